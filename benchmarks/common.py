@@ -1,0 +1,33 @@
+"""Shapes and helpers that the benchmarks share."""
+
+import platform
+from pathlib import Path
+
+import torch
+import transformers
+
+# DiariZen's WavLM Base+ at 80% sparsity.
+S80 = {
+    "conv_dim": [90, 161, 173, 181, 351, 155, 137],
+    "kept_heads": [
+        [1, 6], [5, 7, 8], [0, 3, 9], [0, 1, 4, 8, 11], [6, 8], [0], [7, 8, 10, 11], [0, 1, 4, 8], [], [], [4, 7], [5],
+    ],
+    "intermediate_sizes": [666, 660, 649, 1080, 237, 299, 437, 573, 53, 80, 211, 334],
+}  # fmt: skip
+
+
+def print_hardware() -> None:
+    info = Path("/proc/cpuinfo")
+    lines = info.read_text().splitlines() if info.exists() else []
+    name = next((line.split(":")[1].strip() for line in lines if line.startswith("model name")), platform.processor())
+    gpu = f", {torch.cuda.get_device_name()}" if torch.cuda.is_available() else ""
+    print(
+        f"{name} ({torch.backends.cpu.get_cpu_capability()}), {torch.get_num_threads()} threads{gpu}; "
+        f"torch {torch.__version__}, transformers {transformers.__version__}\n"
+    )
+
+
+def print_table(header: list[str], rows: list[list[object]]) -> None:
+    for row in (header, ["---"] * len(header), *rows):
+        print("| " + " | ".join(str(cell) for cell in row) + " |")
+    print(flush=True)

@@ -1,0 +1,91 @@
+"""A task head apart from its encoder, so that pruners and objectives only ever see encoders."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+from transformers.modeling_outputs import Wav2Vec2BaseModelOutput
+
+from ..modeling.compact_backbone import EncoderStates
+from .families import Model, compact_class, compact_config, family_of, stock_class
+
+
+class _Replay(nn.Module):
+    """Stands in for the backbone, and returns states that were already computed."""
+
+    output: Any = None
+
+    def forward(self, *args: Any, **kwargs: Any) -> Any:
+        return self.output
+
+
+class TaskHead(nn.Module):
+    """Runs the stock head's own code on an encoder's states.
+
+    Attributes:
+        task: The suffix of the class name, such as "ForCTC".
+        fresh: Names of the tensors that `weights` had no fitting value for, and that are random.
+    """
+
+    def __init__(self, config: Any, task: str, weights: Mapping[str, Tensor]) -> None:
+        super().__init__()
+        self.task = task
+        # A one-unit backbone keeps this cheap; the head reads only the depth and the width.
+        layers = config.num_hidden_layers
+        hollow = compact_config(config, kept_heads=[[]] * layers, intermediate_sizes=[0] * layers, intermediate_size=1)
+        with torch.random.fork_rng(devices=[]):
+            torch.manual_seed(0)
+            self.model = compact_class(family_of(config), task)(hollow)
+        setattr(self.model, self.model.base_model_prefix, _Replay())
+        own = self.model.state_dict()
+        fitting = {name: value for name, value in weights.items() if name in own and own[name].shape == value.shape}
+        self.fresh = sorted(set(own) - set(fitting))
+        self.model.load_state_dict(fitting, strict=False)
+        self.eval()
+
+    @classmethod
+    def from_model(cls, model: Model, task: str) -> TaskHead:
+        return cls(model.config, task, model.state_dict())
+
+    def weights(self) -> dict[str, Tensor]:
+        return dict(self.model.state_dict())
+
+    def fitted_to(self, config: Any) -> TaskHead:
+        """A copy for an encoder of this config. Tensors whose shape changes start anew."""
+        return TaskHead(config, self.task, self.weights())
+
+    @property
+    def is_framewise(self) -> bool:
+        return self.task in ("ForCTC", "ForAudioFrameClassification")
+
+    def forward(self, states: EncoderStates) -> Tensor:
+        """Logits (batch, frames, labels) or (batch, labels); for an x-vector head, embeddings (batch, size)."""
+        replay = getattr(self.model, self.model.base_model_prefix)
+        last: Any = states.last
+        hidden: Any = states.hidden_states
+        if self.task == "ForXVector":
+            config = self.model.config
+            context = sum((k - 1) * d for k, d in zip(config.tdnn_kernel, config.tdnn_dilation))
+            repeats = -(-(context + 2) // last.shape[1])  # the TDNN and its pooled deviation need this many frames
+            if repeats > 1:
+                last, hidden = last.repeat(1, repeats, 1), tuple(state.repeat(1, repeats, 1) for state in hidden)
+        replay.output = Wav2Vec2BaseModelOutput(last_hidden_state=last, extract_features=last, hidden_states=hidden)
+        try:
+            outputs = self.model(last, return_dict=True)
+        finally:
+            replay.output = None
+        result: Tensor = outputs.embeddings if self.task == "ForXVector" else outputs.logits
+        return result
+
+    def attach(self, encoder: Model) -> Model:
+        """The whole task model, sharing weights with the head and `encoder` (stock or compact)."""
+        family = family_of(encoder.config)
+        stock = type(encoder) is stock_class(family)
+        with torch.device("meta"):
+            model = (stock_class if stock else compact_class)(family, self.task)(encoder.config)
+        prefixed = {f"{model.base_model_prefix}.{name}": value for name, value in encoder.state_dict().items()}
+        model.load_state_dict({**prefixed, **self.weights()}, strict=True, assign=True)
+        return model.eval()

@@ -1,0 +1,71 @@
+"""Writes that are whole or absent after a crash, and bounded reads."""
+
+from __future__ import annotations
+
+import json
+import os
+import shutil
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+from .errors import UserError
+
+MAX_JSON_BYTES = 16 << 20
+
+
+def flush_to_disk(path: Path) -> None:
+    for file in [path] if path.is_file() else [p for p in path.rglob("*") if p.is_file()]:
+        with file.open("rb+") as handle:
+            os.fsync(handle.fileno())
+
+
+def remove(path: Path) -> None:
+    if path.is_dir():
+        shutil.rmtree(path, ignore_errors=True)
+    else:
+        path.unlink(missing_ok=True)
+
+
+@contextmanager
+def atomic(target: Path, shared: bool = False) -> Iterator[Path]:
+    """Yield a scratch path, for a file or a new folder, that becomes `target` once the block succeeds.
+
+    With `shared`, several processes may be writing the same target.
+    """
+    target.parent.mkdir(parents=True, exist_ok=True)
+    scratch = target.with_name(f".{target.name}.{os.urandom(4).hex() + '.' if shared else ''}partial")
+    remove(scratch)
+    try:
+        yield scratch
+        flush_to_disk(scratch)
+        os.replace(scratch, target)
+    finally:
+        remove(scratch)
+
+
+def write_json(path: Path, value: Any) -> None:
+    with atomic(path) as scratch:
+        scratch.write_text(json.dumps(value, indent=2) + "\n", encoding="utf-8")
+
+
+def read_json(path: Path) -> Any:
+    if path.stat().st_size > MAX_JSON_BYTES:
+        raise UserError(f"{path} is larger than the limit of {MAX_JSON_BYTES >> 20} MB.")
+    try:
+        return json.loads(path.read_bytes())
+    except RecursionError:
+        raise UserError(f"{path} is nested too deeply.") from None
+    except ValueError as error:
+        raise UserError(f"{path} is not valid JSON: {error}") from None
+
+
+def require_empty(folder: Path) -> None:
+    if folder.exists() and (not folder.is_dir() or any(folder.iterdir())):
+        raise UserError(f"{folder} already holds files, and nothing is overwritten. Choose another --output_dir.")
+
+
+def cache_root() -> Path:
+    home = os.environ.get("HF_HOME") or Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "huggingface"
+    return Path(os.environ.get("HF_SPEECH_COMPRESS_CACHE") or Path(home) / "speech_compress")
