@@ -1,0 +1,1 @@
+"""Gates, costs and budgets, the pruners, and the one function that slices."""

@@ -1,0 +1,121 @@
+"""A budget is a cost and a limit on it."""
+
+from __future__ import annotations
+
+import math
+import re
+from collections.abc import Callable, Collection
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from ..checkpoints.families import Model, compact_config, to_compact
+from ..errors import UserError
+from .cost import Cost, mac_cost, parameter_cost
+from .groups import smallest_widths, widths
+from .latency import LatencyMeter
+
+TOLERANCE = 0.005  # of the teacher's cost: how far below the limit a plan may land
+SPEED_TOLERANCE = 0.04
+SPEED_ATTEMPTS = 4
+
+
+def parse_amount(value: str | float, flag: str) -> float:
+    """24M, 1.5G, 300k or a plain number."""
+    text = re.sub(r"[_ ]|,(?=\d{3}(?:\D|$))", "", str(value))
+    match = re.fullmatch(r"(\d+\.?\d*(?:e\+?\d{1,2})?|\.\d+)([kmgb]?)", text, re.IGNORECASE)
+    if not match or not float(match[1]):
+        raise UserError(f"{flag}: expected a positive amount such as 24M or 1.5G, found {value!r}.")
+    return round(float(match[1]) * {"": 1, "k": 1e3, "m": 1e6, "g": 1e9, "b": 1e9}[match[2].lower()], 3)
+
+
+@dataclass(frozen=True)
+class Budget:
+    """Build one with `from_sparsity`, `from_params`, `from_macs` or `from_speedup`.
+
+    Attributes:
+        unit: "parameters", "macs" (a second of audio) or "latency" (as a share of the stock teacher's).
+        limit: The most that the student may cost.
+        reference: What the teacher costs.
+    """
+
+    unit: str
+    limit: float
+    reference: float
+    meter: LatencyMeter | None = None
+    table: Cost | None = None
+
+    @classmethod
+    def from_sparsity(cls, teacher_config: Any, sparsity: float) -> Budget:
+        if not 0 <= sparsity < 1:
+            raise UserError(f"--sparsity: expected a fraction from 0 up to 1, such as 0.75, found {sparsity}.")
+        reference = _total(parameter_cost, teacher_config)
+        return cls("parameters", math.floor(round(reference * (1 - sparsity), 6)), reference)
+
+    @classmethod
+    def from_params(cls, teacher_config: Any, params: str | float) -> Budget:
+        return cls("parameters", parse_amount(params, "--params"), _total(parameter_cost, teacher_config))._smaller()
+
+    @classmethod
+    def from_macs(cls, teacher_config: Any, macs: str | float) -> Budget:
+        return cls("macs", parse_amount(macs, "--macs"), _total(mac_cost, teacher_config))._smaller()
+
+    @classmethod
+    def from_speedup(cls, teacher: Model, speedup: float, precision: str = "fp32") -> Budget:
+        """Timed on the device that the `teacher` encoder is on."""
+        if not 1 <= speedup < math.inf:
+            raise UserError(f"--speedup: expected a factor of 1 or more, found {speedup}.")
+        return cls("latency", 1 / speedup, 1.0, LatencyMeter(to_compact(teacher, copy=False), precision))
+
+    def _smaller(self) -> Budget:
+        if self.limit > self.reference:
+            raise UserError(
+                f"The budget of {self.words(self.limit)} is above the teacher's {self.words(self.reference)}."
+            )
+        return self
+
+    def words(self, amount: float) -> str:
+        if self.unit == "latency":
+            return f"{1 / amount:.2f}x the teacher's speed"
+        return f"{amount:,.0f} {'parameters' if self.unit == 'parameters' else 'MACs a second'}"
+
+    def cost(self, config: Any) -> Cost:
+        if self.meter is not None:
+            return self.table or self.meter.fit_table(config)
+        return parameter_cost(config) if self.unit == "parameters" else mac_cost(config)
+
+    def measured_for(self, config: Any) -> Budget:
+        """The same budget with its latency table measured once, for models of this depth and width."""
+        return self if self.meter is None or self.table else replace(self, table=self.meter.fit_table(config))
+
+    def require_reachable(self, config: Any, units: Collection[str]) -> None:
+        counts = smallest_widths(config, units)
+        least = self.cost(config)(counts) if self.meter is None else self.meter.time_shape(config, counts)
+        if least > self.limit:
+            sparsity = math.floor(1e4 * (1 - least / self.reference)) / 1e4
+            raise UserError(
+                f"The budget of {self.words(self.limit)} cannot be reached by pruning {', '.join(units)}. "
+                f"The smallest reachable model has {self.words(least)}"
+                + (f" (sparsity {sparsity})." if self.unit == "parameters" else ".")
+            )
+
+    def spend(self, config: Any, choose: Callable[[Cost, float, float], np.ndarray]) -> np.ndarray:
+        """Widths (groups,) from `choose(cost, limit, tolerance)`. A latency table's error is corrected by timing."""
+        cost, limit = self.cost(config), self.limit
+        if self.meter is None:
+            return choose(cost, limit, TOLERANCE * self.reference)
+        tried = []
+        for _ in range(SPEED_ATTEMPTS):
+            counts = choose(cost, limit, TOLERANCE * limit)
+            ratio = self.meter.time_shape(config, counts) / self.limit
+            tried.append((abs(math.log(ratio)), counts))
+            if abs(ratio - 1) <= SPEED_TOLERANCE:
+                break
+            limit = cost(counts) / ratio
+        return min(tried, key=lambda attempt: attempt[0])[1]
+
+
+def _total(make_cost: Callable[[Any], Cost], config: Any) -> float:
+    config = compact_config(config)
+    return make_cost(config)(widths(config))

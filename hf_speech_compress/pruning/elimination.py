@@ -1,0 +1,69 @@
+"""Greedy second-order elimination (Optimal Brain Surgeon) of the inputs of one linear map."""
+
+from __future__ import annotations
+
+import torch
+from torch import Tensor
+
+POOL_COLUMNS = 128
+
+
+def eliminate(covariance: Tensor, importance: Tensor, size: int, damping: float) -> tuple[Tensor, Tensor]:
+    """Remove units one by one, each time the one whose loss the remaining inputs repair best.
+
+    Args:
+        covariance: (columns, columns) of the map's inputs. A unit owns `size` adjacent columns.
+        importance: (columns, columns), W^T G W for the map W and the metric G on its output.
+        damping: Added to the covariance's diagonal, as a share of its mean.
+
+    Returns:
+        The units (units,) in order of removal, and the error (units,) that each removal adds. On the CPU.
+    """
+    covariance, importance = covariance.cpu().double(), importance.cpu().double()
+    ridge = damping * covariance.diagonal().mean() + 1e-12
+    inverse = torch.cholesky_inverse(torch.linalg.cholesky(covariance + ridge * torch.eye(len(covariance))))
+    alive, order, errors = torch.arange(len(covariance) // size), [], []
+    pool_size = max(POOL_COLUMNS // size, 16)
+    while len(alive):
+        # Exact greedy steps among the cheapest candidates, then one update of the large matrices.
+        pool = _removal_errors(inverse, importance, size).argsort(stable=True)[:pool_size]
+        columns = _columns(pool, size)
+        small = inverse[columns][:, columns], importance[columns][:, columns]
+        removed = []
+        for _ in range(len(pool) if len(pool) == len(alive) else len(pool) // 2):
+            error, best = _removal_errors(*small, size).min(0)
+            removed.append(pool[best])
+            errors.append(error)
+            *small, rest = _remove(*small, best[None], size)  # type: ignore[assignment]
+            pool = pool[rest]
+        gone = torch.stack(removed)
+        order.append(alive[gone])
+        inverse, importance, rest = _remove(inverse, importance, gone, size)
+        alive = alive[rest]
+    return torch.cat(order), torch.stack(errors).clamp(min=0)
+
+
+def _columns(units: Tensor, size: int) -> Tensor:
+    return (units[:, None] * size + torch.arange(size)).flatten()
+
+
+def _removal_errors(inverse: Tensor, importance: Tensor, size: int) -> Tensor:
+    """(units,) the trace of inverse[u, u]^-1 importance[u, u]."""
+    if size == 1:
+        return importance.diagonal() / inverse.diagonal()
+    a, b = (m.reshape(-1, size, len(m) // size, size).diagonal(0, 0, 2).permute(2, 0, 1) for m in (inverse, importance))
+    errors: Tensor = torch.linalg.solve(a, b).diagonal(0, 1, 2).sum(-1)
+    return errors
+
+
+def _remove(inverse: Tensor, importance: Tensor, units: Tensor, size: int) -> tuple[Tensor, Tensor, Tensor]:
+    """Both matrices once the other columns have taken over from `units`, and the units that are left."""
+    keep = torch.ones(len(inverse) // size, dtype=torch.bool).index_fill_(0, units, False)
+    rest = keep.nonzero()[:, 0]
+    gone, left = _columns(units, size), _columns(rest, size)
+    inverse_rows, importance_rows = inverse[gone], importance[gone]
+    shift = torch.linalg.solve(inverse_rows[:, gone], inverse_rows[:, left])
+    cross = importance_rows[:, left] - 0.5 * importance_rows[:, gone] @ shift
+    inverse = inverse.index_select(0, left).index_select(1, left).addmm_(inverse_rows[:, left].t(), shift, alpha=-1)
+    importance = importance.index_select(0, left).index_select(1, left)
+    return inverse, importance.addmm_(torch.cat([shift, cross]).t(), torch.cat([cross, shift]), alpha=-1), rest

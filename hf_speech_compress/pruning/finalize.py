@@ -1,0 +1,98 @@
+"""Apply a plan: the one place where weights are sliced."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ..checkpoints.families import Model, assemble, compact_class, compact_config, family_of, is_compact, to_compact
+from ..modeling.compact_plan import PruningPlan, Units, scale_bias, take_columns, take_rows
+from .groups import kinds, widths
+
+Weights = dict[str, Tensor]
+
+
+@torch.no_grad()
+def finalize(model: Model, plan: PruningPlan | None = None) -> Model:
+    """A new, physically smaller compact model that computes what `model` computes under `plan`.
+
+    Without a plan, a gated model's own eval-mode gates are used.
+    """
+    model = model if is_compact(model.config) else to_compact(model, copy=False)
+    if plan is None:
+        if not hasattr(model, "gates"):
+            raise ValueError("finalize needs a plan, or a gated model.")
+        plan = model.gates.settled_plan()
+    config = model.config
+    _check(config, plan)
+    weights = {name: value for name, value in model.state_dict().items() if not name.startswith("gates.")}
+    shape: dict[str, Any] = {
+        name: list(getattr(config, name)) for name in ("conv_dim", "kept_heads", "intermediate_sizes")
+    }
+    for position, units in enumerate(plan.conv):
+        if units is not None:
+            _slice_conv(weights, position, position == len(plan.conv) - 1, units)
+            shape["conv_dim"][position] = len(units.index)
+    for layer, (heads, ffn) in enumerate(zip(plan.heads, plan.ffn)):
+        if heads is not None and config.kept_heads[layer]:
+            head_dim = config.hidden_size // config.num_attention_heads
+            _slice_attention(weights, f"encoder.layers.{layer}.attention.", heads, head_dim)
+            shape["kept_heads"][layer] = [config.kept_heads[layer][position] for position in heads.index.tolist()]
+        if ffn is not None and config.intermediate_sizes[layer]:
+            _slice_sublayer(weights, f"encoder.layers.{layer}.feed_forward.", ["intermediate_dense"], "output_dense", ffn)
+            shape["intermediate_sizes"][layer] = len(ffn.index)
+    sliced = compact_config(config, **shape)
+    vars(sliced).pop("gated_units", None)
+    return assemble(compact_class(family_of(config)), sliced, weights)
+
+
+def _check(config: Any, plan: PruningPlan) -> None:
+    expected = (len(config.conv_dim), config.num_hidden_layers, config.num_hidden_layers)
+    if tuple(map(len, plan)) != expected:
+        raise ValueError(f"The plan's conv, heads and ffn lists: expected {expected}, found {tuple(map(len, plan))}.")
+    for units, width, kind in zip([*plan.conv, *plan.heads, *plan.ffn], widths(config), kinds(config)):
+        if units is None:
+            continue
+        index = units.index.tolist()
+        if index != sorted(set(index)) or any(not 0 <= i < width for i in index) or len(units.scale) != len(index):
+            raise ValueError(f"A {kind} entry of the plan: expected ascending indices below {width}, a scale each.")
+        if kind == "conv" and (not index or config.front_end != "conv"):
+            raise ValueError("A conv layer must keep at least one channel, and log-mel bins cannot be pruned.")
+
+
+def _slice_rows(weights: Weights, module: str, units: Units) -> None:
+    for name in (f"{module}.weight", f"{module}.bias"):
+        if name in weights:
+            weights[name] = take_rows(weights[name], units)
+
+
+def _slice_conv(weights: Weights, position: int, is_last: bool, units: Units) -> None:
+    prefix = "feature_extractor.conv_layers"
+    _slice_rows(weights, f"{prefix}.{position}.conv", units)
+    _slice_rows(weights, f"{prefix}.{position}.layer_norm", units)
+    if is_last:
+        _slice_rows(weights, "feature_projection.layer_norm", units)
+    reader = "feature_projection.projection.weight" if is_last else f"{prefix}.{position + 1}.conv.weight"
+    weights[reader] = take_columns(weights[reader], units)
+
+
+def _slice_attention(weights: Weights, prefix: str, heads: Units, head_dim: int) -> None:
+    constant = f"{prefix}gru_rel_pos_const"
+    if constant in weights:
+        weights[constant] = weights[constant].index_select(1, heads.index)
+    _slice_sublayer(weights, prefix, ["q_proj", "k_proj", "v_proj"], "out_proj", heads.widen(head_dim))
+
+
+def _slice_sublayer(weights: Weights, prefix: str, inputs: list[str], output: str, units: Units) -> None:
+    bias = scale_bias(weights[f"{prefix}{output}.bias"], units)
+    if len(units.index) == 0:
+        for name in [name for name in weights if name.startswith(prefix) and "rel_attn_embed" not in name]:
+            del weights[name]
+        weights[f"{prefix}bias"] = bias
+        return
+    for module in inputs:
+        _slice_rows(weights, prefix + module, units)
+    weights[f"{prefix}{output}.weight"] = take_columns(weights[f"{prefix}{output}.weight"], units)
+    weights[f"{prefix}{output}.bias"] = bias

@@ -1,0 +1,56 @@
+"""Prunable units in one flat order: each conv layer's channels, each layer's heads, each layer's FFN units."""
+
+from __future__ import annotations
+
+from collections.abc import Collection, Sequence
+from typing import Any, Literal
+
+import numpy as np
+from torch import Tensor
+
+from ..modeling.compact_plan import PruningPlan, Units
+
+Kind = Literal["conv", "heads", "ffn"]
+KINDS: tuple[Kind, ...] = ("conv", "heads", "ffn")
+
+
+def widths(config: Any) -> np.ndarray:
+    """(groups,) how many units each group of a compact config has."""
+    return np.array([*config.conv_dim, *map(len, config.kept_heads), *config.intermediate_sizes], dtype=np.int64)
+
+
+def kinds(config: Any) -> np.ndarray:
+    """(groups,) the kind of each group."""
+    return np.repeat(KINDS, [len(config.conv_dim), config.num_hidden_layers, config.num_hidden_layers])
+
+
+def prunable(config: Any, units: Collection[str]) -> np.ndarray:
+    """(groups,) True where a group has units of these kinds. Log-mel bins are never pruned."""
+    allowed = [kind for kind in units if kind != "conv" or config.front_end == "conv"]
+    return np.isin(kinds(config), allowed) & (widths(config) > 0)
+
+
+def smallest_widths(config: Any, units: Collection[str]) -> np.ndarray:
+    """(groups,) what is left when all that may go has gone. A conv layer keeps one channel."""
+    return np.where(prunable(config, units), kinds(config) == "conv", widths(config))
+
+
+def to_plan(config: Any, groups: Sequence[Units | None]) -> PruningPlan:
+    conv, layers = len(config.conv_dim), config.num_hidden_layers
+    return PruningPlan(list(groups[:conv]), list(groups[conv : conv + layers]), list(groups[conv + layers :]))
+
+
+def keep_best(config: Any, scores: Sequence[Tensor | None], counts: np.ndarray) -> PruningPlan:
+    """The plan that keeps each group's `counts` highest-scoring units, unscaled. None keeps a group whole."""
+    groups: list[Units | None] = []
+    for score, count in zip(scores, counts):
+        index = None if score is None else score.argsort(descending=True, stable=True)[:count].sort().values
+        groups.append(None if index is None else Units(index, index.new_ones(len(index)).float()))
+    return to_plan(config, groups)
+
+
+def with_widths(config: Any, counts: np.ndarray) -> dict[str, Any]:
+    """Config fields for a model of these widths, whichever units it keeps."""
+    conv, heads, ffn = (counts[kinds(config) == kind].tolist() for kind in KINDS)
+    kept_heads = [kept[:count] for kept, count in zip(config.kept_heads, heads)]
+    return {"conv_dim": conv, "kept_heads": kept_heads, "intermediate_sizes": ffn}

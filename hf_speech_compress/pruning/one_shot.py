@@ -1,0 +1,82 @@
+"""One-shot pruning: second-order elimination, a budget spent by error for each unit of cost, then a refit."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..checkpoints.families import Model
+from ..options import require
+from .allocate import allocate_by_error
+from .budget import Budget
+from .elimination import eliminate
+from .finalize import finalize
+from .groups import keep_best
+from .moments import Moments
+from .pruner import Calibration, Pruner, Scores
+from .refit import refit
+from .sensitivity import measure_sites
+
+FRAMES_PER_FFN_UNIT = 5
+MIN_SECONDS = 120.0
+METRIC_SECONDS = 48.0
+
+
+def whitening_root(covariance: Tensor, power: float) -> Tensor:
+    """(n, n): covariance ** (-power / 2), scaled so that the transformed states have unit mean variance."""
+    values, vectors = torch.linalg.eigh(covariance.cpu().double())
+    values = values.clamp(min=0)
+    gains = (values + 0.01 * values.mean() + 1e-12) ** (-power / 2)
+    gains = gains / ((values * gains**2).mean() + 1e-12).sqrt()
+    root: Tensor = (vectors * gains) @ vectors.t()
+    return root.to(covariance)
+
+
+class OneShotPruner(Pruner):
+    name = "one-shot"
+
+    @dataclass
+    class Options:
+        calibration_seconds: float | None = None  # default: five frames for each FFN unit, at least two minutes
+        whiten: float = 0.5  # 0 weighs errors as they are; 1 weighs every direction of a state alike
+        damping: float = 1e-3
+        width_multiple: int = 8
+        refit: bool = True
+
+        def __post_init__(self) -> None:
+            require(self.width_multiple >= 1 and self.damping > 0, "width_multiple and damping must be above 0.")
+            require(self.calibration_seconds != 0, "calibration_seconds must be above 0.")
+
+    def _seconds(self, model: Model) -> float:
+        wanted = FRAMES_PER_FFN_UNIT * max(model.config.intermediate_sizes) * model.hop / 16_000
+        return float(self.options.calibration_seconds or max(MIN_SECONDS, wanted))
+
+    def score(self, model: Model, groups: np.ndarray, calibration: Calibration) -> Scores:
+        """For each group, (2, units): each unit's place in the order of removal, and each removal's error."""
+        spreads = {layer: Moments() for layer in range(model.config.num_hidden_layers + 1)}
+        with torch.no_grad():
+            for audio in calibration.batches(min(METRIC_SECONDS, self._seconds(model))):
+                for moments, state in zip(spreads.values(), model.encode(audio).hidden_states):
+                    moments.add(state)
+        metrics = {layer: whitening_root(m.covariance(), self.options.whiten) for layer, m in spreads.items()}
+        sites = measure_sites(model, groups, calibration.batches(self._seconds(model)), metrics)
+        scores: Scores = [None] * len(groups)
+        while sites:
+            group, site = sites.popitem()
+            order, errors = eliminate(site.inputs.covariance(), site.importance(), site.size, self.options.damping)
+            scores[group] = torch.stack([order.argsort().double(), errors])
+        return scores
+
+    def prune(self, model: Model, scores: Scores, budget: Budget, calibration: Calibration) -> Model:
+        config, device = model.config, model.device
+        errors = [None if score is None else score[1].numpy() for score in scores]
+        counts = budget.spend(config, partial(allocate_by_error, config, errors, multiple=self.options.width_multiple))
+        plan = keep_best(config, [None if score is None else score[0].float().to(device) for score in scores], counts)
+        student = finalize(model, plan)
+        if self.options.refit:
+            refit(student, model, plan, partial(calibration.batches, self._seconds(model)), self.options.damping)
+        return student

@@ -1,0 +1,109 @@
+"""For each group: the covariance of its units, and how far the hidden states move with what reads them."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from ..checkpoints.families import Model
+from .moments import Moments
+
+CONV_ROWS_PER_FRAME = 2  # early conv layers have up to 32 rows a frame; a sample of them is enough
+
+
+def conv_windows(inputs: Tensor, layer: Any, every: int = 1) -> Tensor:
+    """(batch, frames, channels) -> every n-th window that `layer` reads: (batch, windows, channels * kernel)."""
+    return inputs.unfold(1, layer.kernel, layer.stride * every).flatten(2)
+
+
+def row_spacing(config: Any, position: int) -> int:
+    """Every how many output frames of this conv layer one is sampled."""
+    return max(1, int(np.prod(config.conv_stride[position + 1 :])) // CONV_ROWS_PER_FRAME)
+
+
+@dataclass
+class Site:
+    """The linear map that reads one group's units.
+
+    Attributes:
+        weight: (out, units * size), each unit's columns adjacent.
+        inputs: Moments of what the map reads.
+        gradients: Moments of the probe's gradient at its output.
+        rows: How many output rows the map made in all, sampled or not.
+    """
+
+    weight: Tensor
+    size: int
+    inputs: Moments
+    every: int = 1
+    gradients: Moments = field(default_factory=lambda: Moments(centred=False))
+    rows: int = 0
+
+    def importance(self) -> Tensor:
+        """(columns, columns): W^T G W."""
+        return self.weight.t() @ (self.gradients.covariance() * self.rows) @ self.weight
+
+
+def measure_sites(
+    model: Model, groups: np.ndarray, batches: Iterable[Tensor], metrics: dict[int, Tensor]
+) -> dict[int, Site]:
+    """One forward and one backward pass a batch.
+
+    The distillation loss has no gradient while student and teacher are equal, so random vectors are
+    back-propagated instead: the covariance of their gradients is the loss's Gauss-Newton matrix.
+
+    Args:
+        metrics: For each matched hidden state, (hidden, hidden), the square root of the metric on its errors.
+    """
+    outputs: list[tuple[Site, Tensor]] = []
+    hooks: list[Any] = []
+    sites = {group: _watch(model, group, outputs, hooks) for group in np.flatnonzero(groups).tolist()}
+    generator = torch.Generator().manual_seed(0)
+    try:
+        for audio in batches:
+            states = model.encode(audio, depth=max(metrics)).hidden_states
+            probe = sum(
+                (states[layer] * (torch.randn(states[layer].shape, generator=generator).to(audio.device) @ root)).sum()
+                for layer, root in metrics.items()
+            )
+            gradients: Sequence[Tensor] = torch.autograd.grad(probe, [out for _, out in outputs]) if outputs else ()
+            for (site, _), gradient in zip(outputs, gradients):
+                site.gradients.add(gradient[:, :: site.every])
+                site.rows += gradient.shape[0] * gradient.shape[1]
+            outputs.clear()
+    finally:
+        for hook in hooks:
+            hook.remove()
+    return sites
+
+
+def _watch(model: Model, group: int, outputs: list[tuple[Site, Tensor]], hooks: list[Any]) -> Site:
+    conv, layers = len(model.config.conv_dim), model.config.num_hidden_layers
+    if group < conv - 1:
+        layer = model.feature_extractor.conv_layers[group + 1]
+        moments = Moments(centred=layer.conv.bias is not None)
+        site = Site(layer.conv.weight.detach().flatten(1), layer.kernel, moments, row_spacing(model.config, group + 1))
+        after: nn.Module = layer.layer_norm or layer.activation
+        hooks.append(layer.register_forward_pre_hook(lambda _, x: moments.add(conv_windows(x[0], layer, site.every))))
+        hooks.append(after.register_forward_pre_hook(lambda _, x: outputs.append((site, x[0]))))
+        return site
+    if group == conv - 1:
+        linear, size = model.feature_projection.projection, 1
+    elif group < conv + layers:
+        attention = model.encoder.layers[group - conv].attention
+        linear, size = attention.out_proj, attention.head_dim
+    else:
+        linear, size = model.encoder.layers[group - conv - layers].feed_forward.output_dense, 1
+    site = Site(linear.weight.detach(), size, Moments())
+
+    def record(module: nn.Module, inputs: tuple[Tensor, ...], output: Tensor) -> None:
+        site.inputs.add(inputs[0])
+        outputs.append((site, output))
+
+    hooks.append(linear.register_forward_hook(record))
+    return site
