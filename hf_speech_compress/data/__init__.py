@@ -1,0 +1,1 @@
+"""Audio as people keep it: sources, decoding, the index and batches."""

@@ -1,0 +1,147 @@
+"""Batches measured in seconds. A batch is a pure function of its number, which makes resuming and sharding exact."""
+
+from __future__ import annotations
+
+import math
+from collections import deque
+from collections.abc import Iterable, Iterator
+from concurrent.futures import Future, ThreadPoolExecutor
+from functools import lru_cache
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..checkpoints.speech_model import SAMPLING_RATE
+from ..errors import UserError
+from .corpus import Corpus
+from .decoded_cache import DecodedCache
+
+LENGTH_STEP = 800  # clip lengths are multiples of 50 ms, so kernels see few distinct shapes
+HELD_OUT_SECONDS, HELD_OUT_SHARE = 120.0, 0.05
+REPLAY_SECONDS = 1200.0  # a rank's audio between two visits to a repeated batch
+MAX_REPLACEMENTS = 100
+
+
+def normalize(audio: Tensor) -> Tensor:
+    """(..., samples) to zero mean and unit variance, as `Wav2Vec2FeatureExtractor` does."""
+    return (audio - audio.mean(-1, keepdim=True)) / (audio.var(-1, correction=0, keepdim=True) + 1e-7).sqrt()
+
+
+def cut_windows(lengths: np.ndarray, seconds: float) -> np.ndarray:
+    """(windows, 3) rows of entry, start and length: each entry in equal parts of at most `seconds`."""
+    parts = -(-lengths // int(seconds * SAMPLING_RATE))
+    entry = np.repeat(np.arange(len(lengths)), parts)
+    size = lengths[entry] // parts[entry]
+    position = np.arange(len(entry)) - np.repeat(np.cumsum(parts) - parts, parts)
+    return np.stack([entry, position * size, size], 1)
+
+
+def hold_out(windows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Training windows and a few others to measure on: whole recordings, unless there are only a few long ones."""
+    wanted = min(HELD_OUT_SECONDS * SAMPLING_RATE, HELD_OUT_SHARE * windows[:, 2].sum())
+    by_entry = np.bincount(windows[:, 0], windows[:, 2])
+    short = np.flatnonzero((by_entry > 0) & (by_entry <= max(wanted, windows[:, 2].max())))
+    owner = windows[:, 0] if by_entry[short].sum() >= wanted else np.arange(len(windows))
+    sizes = np.bincount(owner, windows[:, 2])
+    order = np.random.default_rng(0).permutation(short if by_entry[short].sum() >= wanted else len(windows))
+    held = np.isin(owner, order[: np.searchsorted(np.cumsum(sizes[order]), wanted) + 1])
+    return (windows, windows) if held.all() else (windows[~held], windows[held])
+
+
+class Batches:
+    """Windows of similar length, cropped at random to a common one, so that no batch is padded.
+
+    Args:
+        windows: From `cut_windows`.
+        seconds: The audio in a batch; less only where too few windows have a similar length.
+        fixed: Give every epoch the same batches, in a new order, so that teacher targets can be reused.
+        repeats: Visit each batch this many times, close together, before moving on.
+    """
+
+    def __init__(
+        self,
+        corpus: Corpus,
+        windows: np.ndarray,
+        seconds: float,
+        normalized: bool = False,
+        seed: int = 0,
+        fixed: bool = False,
+        repeats: int = 1,
+    ) -> None:
+        self.reader, self.seconds, self.normalized = DecodedCache(corpus), seconds, normalized
+        self.seed, self.fixed, self.repeats = seed, fixed, repeats
+        self.windows = windows[np.argsort(windows[:, 2] // LENGTH_STEP, kind="stable")]
+        self.usable = self.windows[:, 2] // LENGTH_STEP * LENGTH_STEP
+        self.spans = self._group(int(seconds * SAMPLING_RATE))
+        self._epoch = lru_cache(maxsize=2)(self._shuffle)
+
+    def __len__(self) -> int:
+        return len(self.spans)
+
+    def _group(self, samples: int) -> np.ndarray:
+        """(batches, 3) rows of first window, one past the last, and the crop length."""
+        spans, first = [], 0
+        while first < len(self.usable):
+            shortest = int(self.usable[first])
+            wanted = math.ceil(samples / shortest - 1e-9)
+            end = min(first + wanted, int(np.searchsorted(self.usable, 2 * shortest, side="right")))
+            crop = min(shortest, max(LENGTH_STEP, samples // (end - first) // LENGTH_STEP * LENGTH_STEP))
+            spans.append((first, end, crop))
+            first = end
+        return np.array(spans)
+
+    def _shuffle(self, epoch: int) -> tuple[np.ndarray, np.ndarray]:
+        members = np.random.default_rng([self.seed, 0, 0 if self.fixed else epoch]).random(len(self.usable))
+        order = np.random.default_rng([self.seed, 1, 0 if self.fixed else epoch]).permutation(len(self))
+        return np.lexsort((members, self.usable)), order
+
+    def number(self, position: int, rank: int = 0, ranks: int = 1) -> int:
+        """The batch that a rank takes at this position. A reused batch comes back to the same rank."""
+        if self.repeats > 1:
+            block = max(1, int(REPLAY_SECONDS / self.seconds))
+            (which, visit), offset = divmod(position // block, self.repeats), position % block
+            position = which * block + int(np.random.default_rng([self.seed, 2, which, visit]).permutation(block)[offset])
+        if self.fixed:
+            slots = -(-len(self) // ranks)
+            epoch, offset = divmod(position, slots)
+            slot = int(np.random.default_rng([self.seed, 3, epoch]).permutation(slots)[offset])
+            return (slot * ranks + rank) % len(self)
+        return position * ranks + rank
+
+    def load(self, number: int) -> Tensor:
+        """(clips, samples). A window that cannot be read gives way to another."""
+        epoch, offset = divmod(number, len(self))
+        members, order = self._epoch(epoch)
+        first, end, crop = self.spans[order[offset]].tolist()
+        random = np.random.default_rng([self.seed, 4, number])
+        audio = torch.from_numpy(np.stack([self._clip(window, crop, random) for window in members[first:end]]))
+        return normalize(audio) if self.normalized else audio
+
+    def _clip(self, window: int, crop: int, random: np.random.Generator) -> np.ndarray:
+        for _ in range(MAX_REPLACEMENTS):
+            wave = self.reader.read(*self.windows[window].tolist())
+            if wave is not None:
+                start = random.integers(max(len(wave) - crop, 0) + 1)
+                return np.resize(wave[start : start + crop], crop)
+            window = int(random.integers(len(self.windows)))
+        raise UserError(f"{MAX_REPLACEMENTS} audio files in a row could not be read. Is the disk still mounted?")
+
+    def prefetch(self, numbers: Iterable[int], threads: int = 1, ahead: int = 2) -> Iterator[tuple[int, Tensor]]:
+        """Each number with its batch. Decoders release the GIL, so threads load while the model computes."""
+        pool, pending = ThreadPoolExecutor(threads), deque[tuple[int, Future[Tensor]]]()
+        try:
+            for number in numbers:
+                pending.append((number, pool.submit(self.load, number)))
+                if len(pending) > max(ahead, threads):
+                    ready, future = pending.popleft()
+                    yield ready, future.result()
+            yield from ((ready, future.result()) for ready, future in pending)
+        finally:
+            pool.shutdown(cancel_futures=True)
+
+    def sample(self, seconds: float, device: torch.device | None = None) -> Iterator[Tensor]:
+        """About `seconds` of audio, or one epoch if that is less. The same audio on every call."""
+        sizes = ((self.spans[:, 1] - self.spans[:, 0]) * self.spans[:, 2])[self._epoch(0)[1]]
+        count = min(len(self), int(np.searchsorted(np.cumsum(sizes), seconds * SAMPLING_RATE)) + 1)
+        return (audio.to(device) for _, audio in self.prefetch(range(count)))
