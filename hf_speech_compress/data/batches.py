@@ -7,6 +7,7 @@ from collections import deque
 from collections.abc import Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
 from functools import lru_cache
+from typing import Any
 
 import numpy as np
 import torch
@@ -75,6 +76,13 @@ class Batches:
         self.usable = self.windows[:, 2] // LENGTH_STEP * LENGTH_STEP
         self.spans = self._group(int(seconds * SAMPLING_RATE))
         self._epoch = lru_cache(maxsize=2)(self._shuffle)
+
+    @classmethod
+    def for_training(cls, corpus: Corpus, windows: np.ndarray, normalized: bool, args: Any) -> Batches:
+        """Batches as `DistillPruneArguments` describe them."""
+        seed = args.seed if args.data_seed is None else args.data_seed
+        fixed = args.teacher_cache_gb > 0
+        return cls(corpus, windows, args.seconds_per_batch, normalized, seed, fixed, args.batch_repeats)
 
     def __len__(self) -> int:
         return len(self.spans)

@@ -42,7 +42,7 @@ class OneShotPruner(Pruner):
     @dataclass
     class Options:
         calibration_seconds: float | None = None  # default: five frames for each FFN unit, at least two minutes
-        whiten: float = 0.5  # 0 weighs errors as they are; 1 weighs every direction of a state alike
+        whiten: float = 0.0  # 0 weighs errors as they are; 1 weighs every direction of a state alike
         damping: float = 1e-3
         width_multiple: int = 8
         refit: bool = True

@@ -1,0 +1,101 @@
+"""k-means targets, and the linear head that predicts them. Models on the Hub ship neither."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass
+from typing import Any, Literal
+
+import torch
+from torch import Tensor, nn
+from torch.nn import functional as F
+
+from ..checkpoints.families import Model
+from ..modeling.compact_backbone import EncoderStates
+from ..options import Count, Share, require, resolve
+
+FRAMES_PER_CLUSTER = 60
+MAX_FRAMES = 200_000
+
+
+@dataclass
+class ClusterOptions:
+    layer: Count | Literal["input"] = Share("9/12")  # input: the front end's frames, such as log-mel
+    clusters: int = 500
+    calibration_seconds: float | None = None  # default: 60 frames a cluster
+
+    def __post_init__(self) -> None:
+        require(self.clusters >= 2, "clusters must be at least 2.")
+
+
+class Codebook(nn.Module):
+    """k-means centroids of one teacher layer."""
+
+    centroids: Tensor  # (clusters, width)
+    fitted: Tensor  # (clusters,) False for centroids that a tiny corpus left unused
+
+    def __init__(self, teacher: Any, options: ClusterOptions) -> None:
+        super().__init__()
+        self.options, depth = options, teacher.num_hidden_layers
+        self.layer = None if options.layer == "input" else resolve(options.layer, depth)
+        require((self.layer or 0) <= depth, f"layer: expected 0 to {depth}, found {self.layer}.")
+        # The 20 ms log-mel model stacks two frames; its targets are those of the first.
+        inputs = teacher.conv_dim[0 if getattr(teacher, "front_end", "conv") == "log_mel" else -1]
+        width = inputs if self.layer is None else teacher.hidden_size
+        self.register_buffer("centroids", torch.zeros(options.clusters, width))
+        self.register_buffer("fitted", torch.zeros(options.clusters, dtype=torch.bool))
+
+    def frames(self, states: EncoderStates) -> Tensor:
+        if self.layer is None:
+            return states.extract_features[..., : self.centroids.shape[1]]
+        return states.hidden_states[self.layer]
+
+    def distances(self, frames: Tensor) -> Tensor:
+        """(..., width) -> L2 distances (..., clusters)."""
+        return torch.cdist(frames, self.centroids).masked_fill(~self.fitted, 1e9)
+
+    @torch.no_grad()
+    def fit(
+        self, teacher: Model, audio: Callable[[float], Iterable[Tensor]], reader: Model | None
+    ) -> tuple[Tensor, Tensor | None]:
+        """Fit the centroids. Returns the labels (n,) and, for a head, `reader`'s last states (n, hidden)."""
+        from sklearn.cluster import KMeans
+        from threadpoolctl import threadpool_limits
+
+        wanted = FRAMES_PER_CLUSTER * self.options.clusters * teacher.hop / 16_000
+        frames, outputs = [], []
+        for batch in audio(self.options.calibration_seconds or wanted):
+            states = teacher.encode(batch, depth=None if reader is teacher else self.layer or 0)
+            frames.append(self.frames(states).flatten(0, 1).cpu())
+            if reader is not None:
+                outputs.append((states if reader is teacher else reader.encode(batch)).last.flatten(0, 1).cpu())
+            if sum(map(len, frames)) >= MAX_FRAMES:
+                break
+        rows = torch.cat(frames)
+        count = min(len(self.centroids), len(rows.unique(dim=0)))
+        with threadpool_limits(2, "openmp"):  # with more threads the order of sums, and so a resumed run, would vary
+            means = KMeans(count, init="random", n_init=1, max_iter=20, random_state=0).fit(rows.numpy())
+        self.centroids[:count] = torch.from_numpy(means.cluster_centers_)
+        self.fitted[:count] = True
+        device = self.centroids.device
+        return torch.from_numpy(means.labels_).long().to(device), torch.cat(outputs).to(device) if outputs else None
+
+
+def fit_head(head: nn.Linear, states: Tensor, labels: Tensor) -> None:
+    """Set `head` to the L2-regularised logistic regression from `states` (n, hidden) to `labels` (n,)."""
+    mean, scale = states.mean(0), states.std(0, correction=0).mean() + 1e-6
+    inputs = (states - mean) / scale
+    weight, bias = (torch.zeros_like(parameter, requires_grad=True) for parameter in (head.weight, head.bias))
+    optimizer = torch.optim.LBFGS([weight, bias], max_iter=20, line_search_fn="strong_wolfe")
+
+    def loss() -> Tensor:
+        optimizer.zero_grad()
+        value = F.cross_entropy(F.linear(inputs, weight, bias), labels) + 1e-3 * weight.square().sum()
+        value.backward()
+        return value
+
+    with torch.enable_grad():
+        optimizer.step(loss)
+    with torch.no_grad():
+        head.weight.copy_(weight / scale)
+        head.bias.copy_(bias - head.weight @ mean)

@@ -1,0 +1,80 @@
+"""Masked prediction of k-means labels: HuBERT's loss, as DiceHuBERT (Chi et al., 2025) and MelHuBERT use it."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+from torch import Tensor, nn
+from torch.nn import functional as F
+
+from ..checkpoints.families import Model
+from ..modeling.compact_backbone import EncoderStates
+from ..modeling.compact_front_end import frame_geometry
+from ..options import require
+from .clusters import ClusterOptions, Codebook, fit_head
+from .matching import masked_mean, projection, span_mask, student_layer
+from .objective import Audio, Objective, Tensors
+
+
+class MaskedPredictionObjective(Objective):
+    name = "masked-prediction"
+
+    @dataclass
+    class Options(ClusterOptions):
+        temperature: float = 0.0  # 0: hard labels. Above 0: soft labels, softmax(-distance / temperature)
+        mask_probability: float = 0.08  # the share of frames that start a span
+        mask_span: int = 10
+        feature_weight: float = 0.0  # adds the MSE between projected student layers and the teacher's
+        unmasked_weight: float = 0.0  # adds the same prediction loss on the frames that are not masked
+        fit_head: bool = False  # start the head fitted to the student, for students that are already trained
+
+        def __post_init__(self) -> None:
+            super().__post_init__()
+            require(0 < self.mask_probability <= 1 and self.mask_span >= 1, "the mask needs a probability and a span.")
+
+    def build(self, teacher: Any, student: Any) -> None:
+        self.codebook = Codebook(teacher, self.options)
+        self.head = nn.Linear(student.hidden_size, self.options.clusters)
+        require(
+            not self.options.fit_head or frame_geometry(teacher) == frame_geometry(student),
+            "fit_head needs a student with the teacher's frame rate.",
+        )
+        layers = range(1, teacher.num_hidden_layers + 1) if self.options.feature_weight else ()
+        self.pairs = {student_layer(layer, teacher, student): layer for layer in layers}
+        self.projections = nn.ModuleList(projection(student, teacher) for _ in self.pairs)
+        self.teacher_depth = max([self.codebook.layer or 0, *layers])
+
+    def prepare(self, teacher: Model, student: Model, audio: Audio) -> None:
+        labels, states = self.codebook.fit(teacher, audio, student if self.options.fit_head else None)
+        if states is not None:
+            fit_head(self.head, states, labels)
+
+    def targets(self, teacher: EncoderStates) -> Tensors:
+        distances, temperature = self.codebook.distances(self.codebook.frames(teacher)), self.options.temperature
+        labels = (-distances / temperature).softmax(-1) if temperature else distances.argmin(-1)
+        return {"labels": labels, **{str(layer): teacher.hidden_states[layer] for layer in self.pairs.values()}}
+
+    def draw_mask(self, batch: int, frames: int) -> Tensor:
+        return span_mask(batch, frames, self.options.mask_probability, self.options.mask_span)
+
+    def forward(self, student: EncoderStates, targets: Tensors, mask: Tensor | None) -> Tensors:
+        assert mask is not None
+        predicted, labels = self.head(student.last).log_softmax(-1), targets["labels"]
+        if self.options.temperature:
+            losses = F.kl_div(predicted, labels, reduction="none").sum(-1)
+        else:
+            losses = -predicted.gather(-1, labels.unsqueeze(-1)).squeeze(-1)
+        terms = {"masked": masked_mean(losses, mask)}
+        if self.options.unmasked_weight:
+            terms["unmasked"] = self.options.unmasked_weight * masked_mean(losses, ~mask)
+        if self.pairs:
+            errors = [
+                F.mse_loss(project(student.hidden_states[own]), targets[str(layer)])
+                for project, (own, layer) in zip(self.projections, self.pairs.items())
+            ]
+            terms["features"] = self.options.feature_weight * sum(errors[1:], errors[0]) / len(errors)
+        return terms
+
+    def describe(self) -> dict[str, Any]:
+        return {"cluster_layer": self.codebook.layer, "clusters": int(self.codebook.fitted.sum())}

@@ -1,0 +1,93 @@
+"""Pieces that objectives share: layer choice, projections, distances, masks and frame alignment."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from typing import Any, Literal
+
+import torch
+from torch import Tensor, nn
+from torch.nn import functional as F
+
+from ..modeling.compact_backbone import EncoderStates
+from ..options import require, resolve
+
+LayerZero = Literal["features", "hidden"]
+
+
+def teacher_layers(layers: Sequence[int | str] | str, teacher: Any) -> list[int]:
+    """Hidden-state indices from numbers, shares of the depth such as "1/3", or "all"."""
+    depth = teacher.num_hidden_layers
+    chosen = list(range(depth + 1)) if layers == "all" else [resolve(layer, depth) for layer in layers]
+    require(bool(chosen) and max(chosen) <= depth, f"layers: expected some of 0 to {depth}, found {chosen}.")
+    return list(dict.fromkeys(chosen))
+
+
+def student_layer(layer: int, teacher: Any, student: Any) -> int:
+    """The student's hidden state at the same relative depth."""
+    return max(min(layer, 1), resolve(f"{layer}/{teacher.num_hidden_layers}", student.num_hidden_layers))
+
+
+def state(states: EncoderStates, layer: int, layer_zero: LayerZero = "hidden") -> Tensor:
+    """(batch, frames, hidden). DPHuBERT's layer 0 is the features, before the positional convolution."""
+    return states.features if layer == 0 and layer_zero == "features" else states.hidden_states[layer]
+
+
+def projection(student: Any, teacher: Any) -> nn.Linear:
+    """From the student's width to the teacher's; it starts as the identity where they are equal."""
+    linear = nn.Linear(student.hidden_size, teacher.hidden_size)
+    if student.hidden_size == teacher.hidden_size:
+        nn.init.eye_(linear.weight)
+        nn.init.zeros_(linear.bias)
+    return linear
+
+
+@dataclass
+class Distances:
+    """Weights of the three distances between frames."""
+
+    l1: float = 1.0
+    l2: float = 0.0
+    cosine: float = 1.0
+    cosine_form: Literal["negative", "log-sigmoid"] = "negative"
+
+    def __post_init__(self) -> None:
+        require(self.l1 + self.l2 + self.cosine > 0, "one of l1, l2 and cosine must be above 0.")
+
+    def terms(self, pairs: Iterable[tuple[float, Tensor, Tensor]]) -> dict[str, Tensor]:
+        """Each distance, summed over (weight, student, teacher) pairs of shape (batch, frames, width)."""
+        totals: dict[str, Any] = {name: 0.0 for name in ("l1", "l2", "cosine") if getattr(self, name)}
+        for weight, ours, theirs in pairs:
+            for name in totals:
+                totals[name] = totals[name] + weight * getattr(self, name) * self._distance(name, ours, theirs)
+        return totals
+
+    def _distance(self, name: str, ours: Tensor, theirs: Tensor) -> Tensor:
+        if name != "cosine":
+            return F.l1_loss(ours, theirs) if name == "l1" else F.mse_loss(ours, theirs)
+        norms = torch.linalg.vector_norm(ours, dim=-1) * torch.linalg.vector_norm(theirs, dim=-1)
+        similarity = (ours * theirs).sum(-1) / norms.clamp(min=1e-8)
+        return -(F.logsigmoid(similarity) if self.cosine_form == "log-sigmoid" else similarity).mean()
+
+
+def span_mask(batch: int, frames: int, start_probability: float, span: int) -> Tensor:
+    """(batch, frames): this share of frames start a masked span. Spans may overlap; each clip has at least one."""
+    span = min(span, max(1, frames // 2))
+    room = frames - span + 1
+    starts = (start_probability * frames + torch.rand(batch, 1)).floor().clamp(min=1)
+    chosen = torch.rand(batch, room).argsort(1) < starts
+    return F.max_pool1d(F.pad(chosen.float(), (span - 1, span - 1))[:, None], span, 1)[:, 0].bool()
+
+
+def masked_mean(values: Tensor, mask: Tensor) -> Tensor:
+    """The mean of (batch, frames) values where `mask` is True, without indexing, which would wait for the device."""
+    return (values * mask).sum() / mask.sum().clamp(min=1)
+
+
+def align(values: Tensor, hop: int, frames: int, new_hop: int) -> Tensor:
+    """Resample (batch, frames at `hop`, ...) to `frames` frames at `new_hop`, by the nearest earlier frame."""
+    if hop == new_hop and values.shape[1] >= frames:
+        return values[:, :frames]
+    index = (torch.arange(frames, device=values.device) * new_hop // hop).clamp(max=values.shape[1] - 1)
+    return values.index_select(1, index)

@@ -1,0 +1,72 @@
+"""What the Trainer needs of a training objective."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass
+from typing import Any, ClassVar
+
+import torch
+from torch import Tensor, nn
+
+from ..checkpoints.families import Model
+from ..modeling.compact_backbone import EncoderStates
+from ..options import parse
+
+Tensors = dict[str, Tensor]
+Audio = Callable[[float], Iterable[Tensor]]  # seconds -> that much calibration audio, as (batch, samples)
+
+
+class Objective(nn.Module):
+    """Turns teacher and student states into named loss terms, which the Trainer adds up and logs.
+
+    A subclass sets `name`, declares its options in a nested `Options` dataclass and writes `targets`
+    and `forward`. Its parameters train with the student, and its `state_dict` is all that is resumed.
+
+    Attributes:
+        teacher_depth: How many teacher layers the targets need.
+    """
+
+    name: ClassVar[str]
+    prepared: Tensor
+
+    @dataclass
+    class Options:
+        pass
+
+    def __init__(self, teacher_config: Any, student_config: Any, **options: Any) -> None:
+        super().__init__()
+        self.options: Any = parse(self.Options, options, f"objective {self.name}")
+        self.teacher_depth: int = teacher_config.num_hidden_layers
+        self.register_buffer("prepared", torch.tensor(False))
+        self.build(teacher_config, student_config)
+
+    def build(self, teacher: Any, student: Any) -> None:
+        """Create modules and buffers from the two configs. Raise `UserError` if the options do not fit them."""
+
+    def prepare(self, teacher: Model, student: Model, audio: Audio) -> None:
+        """Fit whatever needs audio, once, before the first step."""
+
+    def targets(self, teacher: EncoderStates) -> Tensors:
+        """Tensors (batch, frames, ...) from the teacher's pass over clean audio. They may be cached."""
+        raise NotImplementedError
+
+    def draw_mask(self, batch: int, frames: int) -> Tensor | None:
+        """(batch, frames) True where the student's input is masked, or None for clean input."""
+        return None
+
+    def masked_targets(self, run_teacher: Callable[[], EncoderStates]) -> Tensors:
+        """Further targets, from the teacher's pass over the masked input. `run_teacher` makes that pass."""
+        return {}
+
+    def forward(self, student: EncoderStates, targets: Tensors, mask: Tensor | None) -> Tensors:
+        """Weighted loss terms (). Everything is in fp32, and the targets are aligned to the student's frames."""
+        raise NotImplementedError
+
+    def finish(self, student: Model) -> Model:
+        """The student as it is saved after this objective's last stage."""
+        return student
+
+    def describe(self) -> dict[str, Any]:
+        """JSON facts for the report and the model card."""
+        return {}

@@ -1,0 +1,39 @@
+"""`TrainingArguments` with the settings of distillation and pruning."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+from transformers import TrainingArguments
+
+
+@dataclass
+class DistillPruneArguments(TrainingArguments):
+    """Attributes:
+    seconds_per_batch: Audio in one forward pass on one device. It replaces `per_device_train_batch_size`.
+    max_clip_seconds: Longer recordings are cut into windows of at most this length.
+    max_minutes: Train for this long. Schedules follow the clock, or `max_steps` if that runs out first.
+    gate_learning_rate: The peak rate of the gates and the multipliers.
+    target_ramp: The share of training over which the target moves from the student's size to the budget.
+    task_weight: The weight of the loss on a task head's outputs.
+    teacher_cache_gb: Keep this much of the teacher's targets. Every epoch then has the same crops.
+    batch_repeats: Train on each batch this many times, so that cached targets are reused in any corpus.
+    save_minutes: Save the training state this often.
+    """
+
+    seconds_per_batch: float = 40.0
+    max_clip_seconds: float = 15.6
+    max_minutes: float | None = None
+    gate_learning_rate: float = 2e-2
+    target_ramp: float = 0.1
+    task_weight: float = 1.0
+    teacher_cache_gb: float = 0.0
+    batch_repeats: int = 1
+    save_minutes: float = 5.0
+
+    learning_rate: float = 2e-4
+    warmup_steps: float = 0.3
+    max_grad_norm: float = 10.0
+    logging_steps: float = 50
+    save_strategy: str = "no"
+    save_total_limit: int | None = 1

@@ -1,0 +1,50 @@
+"""How far training has come, by steps or by the clock, as all ranks see it."""
+
+from __future__ import annotations
+
+import time
+from collections.abc import Callable
+
+import torch
+from transformers import TrainingArguments, get_scheduler
+
+ENDLESS = 10**9  # max_steps of a run that only the clock bounds
+RESOLUTION = 10**6
+
+
+class Clock:
+    def __init__(self, max_steps: int, max_minutes: float | None) -> None:
+        self.max_steps, self.limit = max_steps, None if max_minutes is None else 60 * max_minutes
+        self.start(0.0)
+
+    def start(self, elapsed: float) -> None:
+        self.elapsed, self._origin = elapsed, time.monotonic() - elapsed
+
+    def read(self) -> float:
+        """Seconds of training on this rank. `elapsed` is the value that the ranks last agreed on."""
+        return time.monotonic() - self._origin
+
+    def progress(self, steps: float) -> float:
+        by_time = 0.0 if self.limit is None else self.elapsed / max(self.limit, 1e-9)
+        return min(1.0, max(steps / self.max_steps, by_time))
+
+
+def rate_schedule(args: TrainingArguments, clock: Clock) -> Callable[[int], float]:
+    """The stock schedule that `args` names, stretched over the clock's progress."""
+    in_steps = args.warmup_steps >= 1
+    warmup = min(args.warmup_steps / clock.max_steps if in_steps else args.warmup_steps, 1.0)
+    scheduler = get_scheduler(
+        args.lr_scheduler_type,
+        torch.optim.SGD([torch.zeros(())], lr=args.learning_rate),
+        round(warmup * RESOLUTION),
+        RESOLUTION,
+        args.lr_scheduler_kwargs,
+    )
+    curve = scheduler.lr_lambdas[0]
+
+    def factor(step: int) -> float:
+        # A step's midpoint, so that neither the first step nor the last has a rate of zero.
+        value = float(curve(clock.progress(step + 0.5) * RESOLUTION))
+        return min(value, (step + 0.5) / args.warmup_steps) if in_steps and step < args.warmup_steps else value
+
+    return factor

@@ -1,0 +1,36 @@
+"""The augmented Lagrangian that holds a gated student to its budget (DPHuBERT, equation 6)."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from ..pruning.budget import Budget
+from ..pruning.gates import Gates
+from ..pruning.groups import widths
+
+
+class Lagrangian(nn.Module):
+    """Sparsity here is 1 - cost / the teacher's cost, whichever cost the budget is in."""
+
+    def __init__(self, budget: Budget, config: Any) -> None:
+        super().__init__()
+        self.cost, self.reference = budget.cost(config), budget.reference
+        self.start = 1 - self.cost(widths(config)) / budget.reference
+        self.end = 1 - budget.limit / budget.reference
+        self.multipliers = nn.Parameter(torch.zeros(2))
+
+    def target(self, ramp: float) -> float:
+        return self.start + (self.end - self.start) * min(ramp, 1.0)
+
+    def expected_sparsity(self, gates: Gates) -> Tensor:
+        return 1 - self.cost.expected(*gates.expected_widths()) / self.reference
+
+    def forward(self, gates: Gates, ramp: float) -> Tensor:
+        """The penalty (), `ramp` of the way from the starting size to the budget."""
+        gap = self.expected_sparsity(gates) - self.target(ramp)
+        # The same values with the opposite gradient, so that any descending optimiser makes them ascend.
+        ascending = 2 * self.multipliers.detach() - self.multipliers
+        return ascending[0] * gap + ascending[1] * gap.square()

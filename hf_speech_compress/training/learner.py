@@ -1,0 +1,61 @@
+"""Everything that trains, in one module, so that one wrapper synchronises it and one file saves it."""
+
+from __future__ import annotations
+
+from collections.abc import Hashable
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from ..checkpoints.families import Model
+from ..checkpoints.task_head import TaskHead
+from ..distillation.objective import Objective, Tensors
+from ..distillation.task_outputs import output_loss
+from .lagrangian import Lagrangian
+from .teacher import TASK_OUTPUT, Teacher, in_fp32
+
+
+class Learner(nn.Module):
+    def __init__(
+        self,
+        student: Model,
+        objective: Objective,
+        teacher: Teacher,
+        head: TaskHead | None = None,
+        lagrangian: Lagrangian | None = None,
+        task_weight: float = 1.0,
+    ) -> None:
+        super().__init__()
+        self.student, self.objective, self.head, self.lagrangian = student, objective, head, lagrangian
+        self.teacher, self.task_weight = teacher, task_weight
+
+    def train(self, mode: bool = True) -> Learner:
+        if mode != self.training or mode != self.student.training:  # Trainer calls this on every step
+            super().train(mode)
+            if self.head is not None:
+                self.head.eval()  # its dropout would only add noise to a matching loss
+        return self
+
+    def activation_checkpointing_enable(self, **kwargs: Any) -> None:
+        self.student.feature_extractor.gradient_checkpointing = self.student.encoder.gradient_checkpointing = True
+
+    def pruning_parameters(self) -> list[nn.Parameter]:
+        """Gates and multipliers: they have their own rate, and are neither decayed nor clipped."""
+        modules = (getattr(self.student, "gates", None), self.lagrangian)
+        return [parameter for module in modules if module is not None for parameter in module.parameters()]
+
+    def forward(self, input_values: Tensor, batch_key: Hashable = None, ramp: float | None = None) -> Tensors:
+        """Loss terms () for (batch, samples). With `ramp`, the budget's penalty is one of them."""
+        frames = self.student.count_frames(input_values.shape[1])
+        mask = self.objective.draw_mask(len(input_values), frames)
+        mask = None if mask is None else mask.to(input_values.device, non_blocking=True)
+        targets = self.teacher.targets(input_values, frames, self.student.hop, mask, batch_key)
+        states = in_fp32(self.student.encode(input_values, mask_time_indices=mask))
+        with torch.autocast(input_values.device.type, enabled=False):
+            terms: Tensors = self.objective(states, targets, mask)
+            if self.head is not None:
+                terms["task"] = self.task_weight * output_loss(self.head, self.head(states), targets[TASK_OUTPUT])
+            if self.lagrangian is not None and ramp is not None:
+                terms["budget"] = self.lagrangian(self.student.gates, ramp)
+        return terms

@@ -1,0 +1,43 @@
+"""Running sums of the loss terms, kept on the device so that a step never waits for them."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ..errors import UserError
+from . import ranks
+
+
+class Ledger:
+    def __init__(self) -> None:
+        self.sums: dict[str, Any] = {}
+        self.count, self.last_loss = 0, torch.zeros(())
+        self.first_bad_step: Tensor | None = None  # 0 while every loss has been finite
+
+    def record(self, terms: dict[str, Tensor], loss: Tensor, step: int) -> None:
+        self.sums = {name: self.sums.get(name, 0.0) + value.detach() for name, value in terms.items()}
+        self.count, self.last_loss = self.count + 1, loss.detach()
+        bad = ~self.last_loss.isfinite() * step
+        self.first_bad_step = bad if self.first_bad_step is None else self.first_bad_step.where(self.first_bad_step > 0, bad)
+
+    def drain(self, accelerator: Any) -> dict[str, float]:
+        """Each term's mean over the ranks and the batches since the last call."""
+        means = accelerator.reduce(torch.stack(list(self.sums.values())) / self.count, "mean").tolist()
+        names, self.sums, self.count = list(self.sums), {}, 0
+        return {f"loss_{name}": mean for name, mean in zip(names, means)}
+
+    def require_finite(self, parameters: Iterable[Tensor], step: int) -> None:
+        """Raise on every rank if any has seen a non-finite loss, or holds a non-finite parameter."""
+        bad = 0 if self.first_bad_step is None else int(self.first_bad_step)
+        if not bad and not all(parameter.isfinite().all() for parameter in parameters):
+            bad = step
+        earliest = -ranks.largest(-bad if bad else -float("inf"))[0]
+        if earliest != float("inf"):
+            raise UserError(
+                f"The loss became non-finite at step {earliest:.0f}. Nothing from that step on was saved; the last "
+                "good state is kept. Start a new run with a lower --learning_rate, or with bf16 or fp32 in place of fp16."
+            )

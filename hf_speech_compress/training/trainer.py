@@ -1,0 +1,323 @@
+"""One Trainer for every objective, with or without gates."""
+
+from __future__ import annotations
+
+import copy
+import math
+from collections.abc import Iterator
+from dataclasses import replace
+from itertools import count
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+from safetensors import SafetensorError
+from safetensors.torch import load_file, save_file
+from torch import Tensor
+from transformers import PrinterCallback, ProgressCallback, Trainer, TrainingArguments
+from transformers.trainer_utils import TrainOutput
+
+from ..checkpoints.families import Model, is_compact
+from ..checkpoints.speech_model import SpeechModel, load_model
+from ..data.batches import HELD_OUT_SECONDS, Batches, cut_windows
+from ..data.corpus import Corpus
+from ..distillation.layerwise import LayerwiseObjective
+from ..distillation.objective import Objective
+from ..errors import UserError, first_line
+from ..files import remove
+from ..options import require
+from ..pruning.budget import Budget
+from ..pruning.finalize import finalize
+from ..pruning.gates import pruned_kinds
+from . import ranks, safety
+from .arguments import DistillPruneArguments
+from .clock import ENDLESS, Clock, rate_schedule
+from .lagrangian import Lagrangian
+from .learner import Learner
+from .ledger import Ledger
+from .progress import ProgressBar
+from .teacher import Teacher
+from .watchdog import Watchdog
+
+
+def _seed(*numbers: int) -> int:
+    return int(np.random.SeedSequence(numbers).generate_state(1)[0])
+
+
+def _as_student(model: Any) -> SpeechModel:
+    """A compact or gated encoder trains in place; anything else is loaded as a compact copy."""
+    in_place = isinstance(model, torch.nn.Module) and is_compact(model.config) and model.base_model is model
+    return SpeechModel(model) if in_place else load_model(model)
+
+
+class DistillPruneTrainer(Trainer):
+    """Distils `teacher` into `model`, and prunes it to `budget` if it has gates.
+
+    Args:
+        model: The student: a gated or compact encoder, which trains in place, or a stock model or a path.
+        teacher: A model, a folder or a Hub id. It stays frozen.
+        args: `DistillPruneArguments`, or plain `TrainingArguments` for their defaults.
+        train_dataset, eval_dataset: Anything that `compress` takes as `data`.
+        objective: Default: DPHuBERT's layer-to-layer loss.
+        budget: Required for a gated student.
+        **kwargs: Passed to `Trainer`, such as `callbacks`.
+
+    Attributes:
+        student: The encoder that trains. `finalized()` and `save_model()` give it sliced to the budget.
+    """
+
+    loss_is_scaled_for_ga = False
+
+    def __init__(
+        self,
+        model: Model,
+        teacher: Model,
+        args: TrainingArguments,
+        train_dataset: Any = None,
+        eval_dataset: Any = None,
+        objective: Objective | None = None,
+        budget: Budget | None = None,
+        **kwargs: Any,
+    ) -> None:
+        self.teacher, self._student = load_model(teacher), _as_student(model)
+        self.student = self._student.encoder
+        args = self._complete_arguments(args)
+        self.objective = objective or LayerwiseObjective(self.teacher.encoder.config, self.student.config)
+        require(hasattr(self.student, "gates") == (budget is not None), "Gates and a budget go together: see add_gates.")
+        self.budget = budget and budget.measured_for(self.student.config)
+        if self.budget and self.budget.meter is None:
+            self.budget.require_reachable(self.student.config, pruned_kinds(self.student.config.gated_units))
+        head = self._student.head if self.teacher.head is not None and args.task_weight else None
+        self.learner = Learner(
+            self.student,
+            self.objective,
+            Teacher(self.teacher.to(args.device), self.objective, head is not None, args.teacher_cache_gb * 1e9),
+            head,
+            self.budget and Lagrangian(self.budget, self.student.config),
+            args.task_weight,
+        )
+        self.batches, self.eval_batches = (self._as_batches(data, args) for data in (train_dataset, eval_dataset))
+        if args.max_steps <= 0:
+            steps = len(self.batches or ()) * args.num_train_epochs / args.world_size / args.gradient_accumulation_steps
+            args.max_steps = ENDLESS if args.max_minutes is not None else max(1, math.ceil(steps))
+        self.clock, self.ledger = Clock(args.max_steps, args.max_minutes), Ledger()
+        super().__init__(self.learner, args, train_dataset=self.batches, eval_dataset=self.eval_batches, **kwargs)
+        if args.fp16 and args.device.type == "cpu":  # Accelerate would quietly train in fp32
+            self.accelerator.native_amp, self.accelerator.scaler = True, torch.amp.GradScaler("cpu")
+        for stock in (ProgressCallback, PrinterCallback):
+            self.remove_callback(stock)
+        self._watchdog = Watchdog(self.clock, self.ledger)
+        self._bar = ProgressBar(self.clock)
+        self.callback_handler.callbacks.insert(1, self._watchdog)
+        if self.is_world_process_zero() and not args.disable_tqdm:
+            self.add_callback(self._bar)
+
+    @staticmethod
+    def _complete_arguments(given: TrainingArguments) -> Any:
+        args: Any = copy.copy(given)
+        if not isinstance(args, DistillPruneArguments):
+            args.__class__ = DistillPruneArguments  # the added fields fall back on the class's defaults
+        require(not (args.fsdp or args.deepspeed), "FSDP and DeepSpeed are not supported; use data parallelism.")
+        require(args.seconds_per_batch >= 0.25, "seconds_per_batch must be at least 0.25.")
+        require(not args.auto_find_batch_size, "auto_find_batch_size does not apply; set seconds_per_batch.")
+        args.ignore_data_skip = True  # the loader starts at the right batch by itself
+        args.logging_nan_inf_filter = False
+        args.ddp_find_unused_parameters = True  # closed gates, and the mask embedding
+        args._n_gpu = min(args.n_gpu, 1)  # several GPUs need one process each, not DataParallel
+        return args
+
+    def _as_batches(self, data: Any, args: Any) -> Batches | None:
+        if data is None or isinstance(data, Batches):
+            return data
+        corpus = Corpus(data)
+        windows = cut_windows(corpus.lengths, min(args.max_clip_seconds, args.seconds_per_batch))
+        return Batches.for_training(corpus, windows, self.teacher.normalize, args)
+
+    @property
+    def last_loss(self) -> Tensor:
+        return self.ledger.last_loss
+
+    def get_train_dataloader(self) -> Iterator[dict[str, Any]]:
+        batches, args = self.batches, self.args
+        assert batches is not None
+        # A generator: this line runs at the first step, after a resumed state has been loaded.
+        positions = count(self.state.global_step * args.gradient_accumulation_steps)
+        numbers = (batches.number(position, args.process_index, args.world_size) for position in positions)
+        threads = args.dataloader_num_workers or (1 if args.device.type == "cpu" else 4)
+        loaded = batches.prefetch(numbers, threads, ahead=2 * args.gradient_accumulation_steps)
+        for position, (number, audio) in enumerate(loaded, self.state.global_step * args.gradient_accumulation_steps):
+            pinned = audio.pin_memory() if args.device.type == "cuda" else audio
+            yield {"input_values": pinned.to(args.device, non_blocking=True), "batch_key": number, "position": position}
+
+    def compute_loss(self, model: Any, inputs: dict[str, Any], return_outputs: bool = False, **kwargs: Any) -> Any:
+        args, step = self.args, self.state.global_step
+        if "position" in inputs:
+            # Randomness follows from the position alone, so a resumed run repeats it. Ranks share the gates' noise.
+            torch.manual_seed(_seed(args.seed, 0, inputs["position"], args.process_index))
+        if self.budget:
+            self.student.gates.generator = torch.Generator().manual_seed(_seed(args.seed, 1, step))
+        terms = model(inputs["input_values"], inputs.get("batch_key"), self._ramp())
+        loss = torch.stack(list(terms.values())).sum()
+        self.ledger.record(terms, loss, step + 1)
+        return (loss, terms) if return_outputs else loss
+
+    def _ramp(self) -> float:
+        return self.clock.progress(self.state.global_step) / self.args.target_ramp if self.args.target_ramp else 1.0
+
+    def _weights(self) -> list[Any]:
+        pruning = {id(parameter) for parameter in self.learner.pruning_parameters()}
+        return [p for p in self.learner.parameters() if p.requires_grad and id(p) not in pruning]
+
+    def create_optimizer(self, model: Any = None) -> torch.optim.Optimizer:
+        if self.optimizer is None:
+            weights, args = self._weights(), self.args
+            groups = [
+                {"params": [p for p in weights if p.dim() > 1], "weight_decay": args.weight_decay},
+                {"params": [p for p in weights if p.dim() <= 1], "weight_decay": 0.0},
+                {"params": self.learner.pruning_parameters(), "weight_decay": 0.0, "lr": args.gate_learning_rate},
+            ]
+            optimizer_class, options = self.optimizer_cls_and_kwargs or self.get_optimizer_cls_and_kwargs(args)
+            self.optimizer: Any = optimizer_class([group for group in groups if group["params"]], **options)
+        return self.optimizer
+
+    def create_scheduler(self, num_training_steps: int, optimizer: Any = None) -> Any:
+        if self.lr_scheduler is None:
+            schedule = rate_schedule(self.args, self.clock)
+            self.lr_scheduler: Any = torch.optim.lr_scheduler.LambdaLR(optimizer or self.optimizer, schedule)
+            self._created_lr_scheduler = True
+        return self.lr_scheduler
+
+    def _clip_grad_norm(self, model: Any) -> Tensor:
+        return self.accelerator.clip_grad_norm_(self._weights(), self.args.max_grad_norm)
+
+    def floating_point_ops(self, inputs: dict[str, Any]) -> int:
+        return 0
+
+    def prepare_objective(self) -> None:
+        """Let the objective calibrate on the training audio. `train` and `evaluate` do this if it is needed."""
+        batches = self.batches or self.eval_batches
+        if batches is not None and not self.objective.prepared:
+            self.learner.eval()
+            self.objective.prepare(self.teacher.encoder, self.student, lambda s: batches.sample(s, self.args.device))
+            self.objective.prepared.fill_(True)
+
+    def train(self, resume_from_checkpoint: str | bool | None = None, **kwargs: Any) -> TrainOutput:
+        """As `Trainer.train`. With `resume_from_checkpoint=True`, the last complete state is used if there is one."""
+        require(self.batches is not None, "Training needs a train_dataset.")
+        checkpoint = Path(resume_from_checkpoint) if isinstance(resume_from_checkpoint, str | Path) else None
+        if resume_from_checkpoint is True:
+            checkpoint = safety.last_complete(Path(self.args.output_dir))
+        self.clock.start(0.0)
+        if checkpoint is None:
+            self.prepare_objective()
+        elif self._restore(checkpoint):
+            return TrainOutput(self.state.global_step, math.nan, {})
+        try:
+            with self._watchdog.signals:
+                output = super().train(checkpoint and str(checkpoint), **kwargs)
+        except (torch.OutOfMemoryError, MemoryError, RuntimeError) as error:
+            if type(error) is RuntimeError and not any(s in str(error) for s in ("allocate memory", "out of memory")):
+                raise
+            raise UserError(
+                f"Out of memory at --seconds_per_batch {self.args.seconds_per_batch:g}. Lower it, and raise "
+                "--gradient_accumulation_steps to keep the batch; --gradient_checkpointing also saves memory."
+            ) from None
+        finally:
+            self._bar.close()
+            self.learner.eval()
+        if self._watchdog.stopped_by:
+            raise safety.Interrupted(self._watchdog.stopped_by, self.state.global_step)
+        self.ledger.require_finite(self.learner.parameters(), self.state.global_step)
+        return output
+
+    def _stateful_callbacks(self) -> dict[str, Any]:
+        return {type(c).__name__: c for c in self.callback_handler.callbacks if hasattr(c, "load_state_dict")}
+
+    def _restore(self, checkpoint: Path) -> bool:
+        """Restore what `Trainer` does not. True if that state had already finished training."""
+        mark = safety.read_mark(checkpoint)
+        self.clock.start(mark.get("elapsed", 0.0))
+        for name, callback in self._stateful_callbacks().items():
+            callback.load_state_dict(mark["callbacks"][name])
+        if self.clock.progress(mark.get("step", 0)) < 1:
+            return False
+        self._load_from_checkpoint(str(checkpoint))
+        self.state: Any = type(self.state).load_from_json(str(checkpoint / "trainer_state.json"))
+        return True
+
+    def _load_from_checkpoint(self, resume_from_checkpoint: str, model: Any = None) -> None:
+        self.learner.load_state_dict(load_file(Path(resume_from_checkpoint, "model.safetensors")), strict=True)
+
+    def _load_rng_state(self, checkpoint: str | None) -> None:
+        """Nothing to load: `compute_loss` seeds each step."""
+
+    def _save_rng_state(self, output_dir: str) -> None:
+        """Nothing to save: `compute_loss` seeds each step."""
+
+    def _save_checkpoint(self, model: Any, trial: Any) -> None:
+        step, keep = self.state.global_step, self.args.save_total_limit
+        self.ledger.require_finite(self.learner.parameters(), step)
+        checkpoint = Path(self.args.output_dir, f"checkpoint-{step}")
+        self.args.save_total_limit = None  # the stock rotation could delete the last complete state
+        try:
+            super()._save_checkpoint(model, trial)
+            if self.args.should_save:
+                callbacks = {name: callback.state_dict() for name, callback in self._stateful_callbacks().items()}
+                safety.commit(checkpoint, {"step": step, "elapsed": self.clock.elapsed, "callbacks": callbacks}, keep)
+        except (OSError, RuntimeError, SafetensorError) as error:
+            if not (checkpoint / safety.MARK).exists():
+                remove(checkpoint)
+            raise UserError(
+                f"Step {step} could not be saved in {checkpoint.parent} ({first_line(error)}). Is the disk full? "
+                "The last good state is kept: free some space and run the same command again."
+            ) from None
+        finally:
+            self.args.save_total_limit = keep
+        ranks.barrier()
+
+    def log(self, logs: dict[str, float], start_time: float | None = None) -> None:
+        if "loss" in logs:
+            logs.update(self.ledger.drain(self.accelerator))
+            self.ledger.require_finite((), self.state.global_step)
+            if (lagrangian := self.learner.lagrangian) is not None:
+                logs["expected_sparsity"] = lagrangian.expected_sparsity(self.student.gates).item()
+                logs["target_sparsity"] = lagrangian.target(self._ramp())
+                logs["lambda1"], logs["lambda2"] = lagrangian.multipliers.tolist()
+        super().log(logs, start_time)
+
+    @torch.no_grad()
+    def evaluate(self, eval_dataset: Any = None, ignore_keys: Any = None, metric_key_prefix: str = "eval") -> Any:
+        """The objective's mean loss terms on two minutes of `eval_dataset`. No labels are needed."""
+        batches = self._as_batches(eval_dataset, self.args) or self.eval_batches
+        if batches is None:
+            raise UserError("Evaluation needs an eval_dataset.")
+        self.prepare_objective()
+        self.learner.eval()
+        ledger = Ledger()
+        with torch.random.fork_rng(devices=[]), self.accelerator.autocast():
+            torch.default_generator.manual_seed(0)
+            for audio in batches.sample(HELD_OUT_SECONDS, self.args.device):
+                terms = self.learner(audio)
+                ledger.record(terms, torch.stack(list(terms.values())).sum(), 0)
+        means = ledger.drain(self.accelerator)
+        metrics = {f"{metric_key_prefix}_{name}": value for name, value in {"loss": sum(means.values()), **means}.items()}
+        self.log(metrics)
+        self.control: Any = self.callback_handler.on_evaluate(self.args, self.state, self.control, metrics)
+        return metrics
+
+    def finalized(self) -> Model:
+        """The student encoder as it would be saved: for a gated one, a copy sliced to the budget."""
+        return finalize(self.student, self.student.gates.plan_for(self.budget)) if self.budget else self.student
+
+    def save_model(self, output_dir: str | None = None, _internal_call: bool = False) -> None:
+        """Save a checkpoint that `AutoModel` loads, with the teacher's preprocessor."""
+        if not self.args.should_save:
+            return
+        folder = Path(output_dir or self.args.output_dir)
+        folder.mkdir(parents=True, exist_ok=True)
+        if _internal_call:
+            weights = {name: value.contiguous() for name, value in self.learner.state_dict().items()}
+            save_file(weights, folder / "model.safetensors")
+        else:
+            replace(self.teacher, encoder=self.objective.finish(self.finalized()), head=self._student.head).save(folder)

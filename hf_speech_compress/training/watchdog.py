@@ -1,0 +1,38 @@
+"""After each step, the ranks agree on the time, and on whether to save or to stop."""
+
+from __future__ import annotations
+
+from typing import Any
+
+from transformers import TrainerCallback
+
+from . import ranks
+from .clock import Clock
+from .ledger import Ledger
+from .safety import SignalWatch
+
+STEPS_BETWEEN_CHECKS = 50  # of the loss, on an accelerator, where looking at it makes the host wait
+
+
+class Watchdog(TrainerCallback):
+    def __init__(self, clock: Clock, ledger: Ledger) -> None:
+        self.clock, self.ledger, self.signals = clock, ledger, SignalWatch()
+        self.stopped_by = 0
+
+    def on_train_begin(self, args: Any, state: Any, control: Any, **kwargs: Any) -> None:
+        self.saved_at, self.stopped_by = self.clock.elapsed, 0
+
+    def on_step_end(self, args: Any, state: Any, control: Any, **kwargs: Any) -> None:
+        step = state.global_step
+        self.clock.elapsed, received = ranks.largest(self.clock.read(), self.signals.received)
+        if args.device.type == "cpu" or step % STEPS_BETWEEN_CHECKS == 0:
+            self.ledger.require_finite((), step)
+        self.stopped_by, finished = int(received), self.clock.progress(step) >= 1
+        control.should_training_stop |= finished or bool(received)
+        control.should_log |= finished and args.logging_strategy != "no"
+        control.should_save |= bool(received) or (
+            not finished and self.clock.elapsed - self.saved_at >= 60 * args.save_minutes
+        )
+
+    def on_save(self, args: Any, state: Any, control: Any, **kwargs: Any) -> None:
+        self.saved_at = self.clock.elapsed
