@@ -4,8 +4,8 @@ from __future__ import annotations
 
 import statistics
 import time
-from collections.abc import Callable, Mapping
-from contextlib import AbstractContextManager
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import AbstractContextManager, contextmanager
 from typing import Any, TypeVar
 
 import torch
@@ -49,6 +49,20 @@ def describe(device: torch.device) -> str:
     if device.type == "cuda":
         return torch.cuda.get_device_name(device)
     return f"CPU, {torch.get_num_threads()} threads" if device.type == "cpu" else device.type
+
+
+@contextmanager
+def explain_out_of_memory(seconds_per_batch: float) -> Iterator[None]:
+    try:
+        yield
+    except (MemoryError, RuntimeError) as error:
+        named = any(words in str(error) for words in ("allocate memory", "out of memory"))
+        if not (named or isinstance(error, MemoryError | torch.OutOfMemoryError)):
+            raise
+        raise UserError(
+            f"Out of memory at --seconds_per_batch {seconds_per_batch:g}. Lower it, and raise "
+            "--gradient_accumulation_steps to keep the batch; --gradient_checkpointing also saves memory."
+        ) from None
 
 
 def time_in_turn(

@@ -54,7 +54,9 @@ def stock_config(config: Any) -> Any:
     """The stock config of the same shape, or None if the stock class cannot express it."""
     family, widths = family_of(config), set(config.intermediate_sizes)
     all_heads = list(range(config.num_attention_heads))
-    if config.front_end != "conv" or config.num_prediction_heads or len(widths) != 1 or widths == {0}:
+    if config.front_end != "conv" or config.front_end_scale or config.num_prediction_heads:
+        return None
+    if len(widths) != 1 or widths == {0}:
         return None
     if any(kept != all_heads for kept in config.kept_heads):
         return None

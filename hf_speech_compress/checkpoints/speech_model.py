@@ -65,6 +65,9 @@ class SpeechModel:
     def save(self, folder: Path) -> None:
         with quiet_transformers():
             self.whole().save_pretrained(folder)
+        self.save_processor(folder)
+
+    def save_processor(self, folder: Path) -> None:
         for name, content in self.processor_files.items():
             (folder / name).write_bytes(content)
         if not {"preprocessor_config.json", "processor_config.json"} & set(self.processor_files):

@@ -1,0 +1,1 @@
+"""Argument parsing and printing only. Heavy imports wait until a command runs."""

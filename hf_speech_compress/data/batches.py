@@ -20,7 +20,7 @@ from .decoded_cache import DecodedCache
 
 LENGTH_STEP = 800  # clip lengths are multiples of 50 ms, so kernels see few distinct shapes
 HELD_OUT_SECONDS, HELD_OUT_SHARE = 120.0, 0.05
-REPLAY_SECONDS = 1200.0  # a rank's audio between two visits to a repeated batch
+REPLAY_SECONDS = 600.0  # a rank's audio between two visits to a repeated batch
 MAX_REPLACEMENTS = 100
 
 
@@ -81,7 +81,7 @@ class Batches:
     def for_training(cls, corpus: Corpus, windows: np.ndarray, normalized: bool, args: Any) -> Batches:
         """Batches as `DistillPruneArguments` describe them."""
         seed = args.seed if args.data_seed is None else args.data_seed
-        fixed = args.teacher_cache_gb > 0
+        fixed = args.teacher_cache_gb > 0 and args.batch_repeats == 1
         return cls(corpus, windows, args.seconds_per_batch, normalized, seed, fixed, args.batch_repeats)
 
     def __len__(self) -> int:

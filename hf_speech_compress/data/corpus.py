@@ -12,6 +12,7 @@ from collections import Counter
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
+from dataclasses import replace
 from functools import lru_cache
 from typing import Any
 
@@ -142,3 +143,9 @@ class Corpus:
                 f"{len(problems)} of {len(self)} audio entries cannot be used: "
                 f"{'; '.join(f'{count} {reason}' for reason, count in reasons)}. For example: {self.entry(example).path}"
             )
+
+
+def open_corpora(data: Any, eval_data: Any, options: DataOptions, eval_split: str | None) -> tuple[Corpus, Corpus | None]:
+    """The training and the evaluation corpus. `eval_split` alone names another split of `data`."""
+    corpus, other = Corpus(data, options), data if eval_data is None and eval_split else eval_data
+    return corpus, None if other is None else Corpus(other, replace(options, dataset_split=eval_split))

@@ -6,7 +6,7 @@ import glob
 import os
 import re
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
 from pathlib import Path
 from typing import Any
 
@@ -32,6 +32,11 @@ class DataOptions:
     audio_column: str | None = None
     streaming: bool = False
     streaming_hours: float = 100.0
+
+    @classmethod
+    def take_from(cls, options: dict[str, Any]) -> DataOptions:
+        """Remove these fields from `options`."""
+        return cls(**{field.name: options.pop(field.name) for field in fields(cls) if field.name in options})
 
 
 def _is_dataset(source: Any) -> bool:

@@ -1,0 +1,1 @@
+"""What was traded: size, speed, similarity to the teacher, probes, and the page that compares them."""

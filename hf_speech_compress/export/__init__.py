@@ -1,0 +1,1 @@
+"""Ways out and in: the model card, the Hub, ONNX, and other checkpoint formats."""

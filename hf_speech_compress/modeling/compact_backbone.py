@@ -84,6 +84,8 @@ class CompactBackbone:
             nn.init.zeros_(own["bias"])
         if isinstance(module, WavLMAttention) and module.heads:
             nn.init.ones_(module.gru_rel_pos_const)
+        if isinstance(module, ConvFrontEnd) and module.scale is not None:
+            nn.init.ones_(module.scale)
         if isinstance(module, LogMelFrontEnd):
             nn.init.zeros_(module.mean)
             nn.init.ones_(module.std)
@@ -103,6 +105,7 @@ class CompactBackbone:
         *,
         plan: PruningPlan | None = None,
         depth: int | None = None,
+        extracted: Tensor | None = None,
         augment: bool = False,
         output_hidden_states: bool = True,
         output_attentions: bool = False,
@@ -114,6 +117,7 @@ class CompactBackbone:
             mask_time_indices: (batch, frames), True where the mask embedding replaces a frame.
             plan: Compute these units only. Default: `current_plan()`.
             depth: Stop after this many layers.
+            extracted: (batch, frames, channels), the output of `feature_extractor`, if it is already known.
             augment: Apply the config's SpecAugment and layerdrop.
         """
         if input_values.dim() != 2:
@@ -129,9 +133,9 @@ class CompactBackbone:
             audio = F.pad(audio, (0, self.window - audio.shape[1]))
 
         conv_plan = None if plan is None else plan.conv
-        if self.feature_extractor.gradient_checkpointing and self.training:
+        if extracted is None and self.feature_extractor.gradient_checkpointing and self.training:
             extracted = checkpoint(self.feature_extractor, audio, lengths, conv_plan, use_reentrant=False)
-        else:
+        elif extracted is None:
             extracted = self.feature_extractor(audio, lengths, conv_plan)
         if lengths is not None:
             ends = torch.arange(extracted.shape[1], device=audio.device) * self.hop + self.window

@@ -30,10 +30,41 @@ def conv_time_major(
     inputs: Tensor, weight: Tensor, bias: Tensor | None, stride: int = 1, padding: int = 0, groups: int = 1
 ) -> Tensor:
     """conv1d from (batch, frames, in) to (batch, frames, out), on channels-last views of the same memory."""
-    if torch.onnx.is_in_onnx_export():
-        return F.conv1d(inputs.transpose(1, 2), weight, bias, stride, padding, 1, groups).transpose(1, 2)
     image = inputs.unsqueeze(1).permute(0, 3, 1, 2)
     return F.conv2d(image, weight.unsqueeze(2), bias, (1, stride), (0, padding), 1, groups).squeeze(2).transpose(1, 2)
+
+
+class StridedConvByMatmul(torch.autograd.Function):
+    """`conv_time_major` without padding or groups, for training on a CPU, where the stock backward is slow.
+
+    Time-major, `stride` adjacent taps of all windows form one matrix that is a view of the input.
+    """
+
+    @staticmethod
+    def taps(clip: Tensor, kernel: int, stride: int) -> list[Tensor]:
+        """(frames, in) -> views (fewer frames, taps * in) that together cover each window."""
+        windows = clip.flatten().unfold(0, kernel * clip.shape[1], stride * clip.shape[1])
+        return list(windows.split(stride * clip.shape[1], 1))
+
+    @staticmethod
+    def forward(ctx: Any, inputs: Tensor, weight: Tensor, stride: int) -> Tensor:
+        ctx.save_for_backward(inputs, weight)
+        ctx.stride = stride
+        return conv_time_major(inputs, weight, None, stride)
+
+    @staticmethod
+    def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor, Tensor, None]:
+        inputs, weight = ctx.saved_tensors
+        (outputs, channels, kernel), taps = weight.shape, StridedConvByMatmul.taps
+        matrix, inputs = weight.transpose(1, 2).flatten(1), inputs.contiguous()
+        to_inputs, to_matrix = torch.zeros_like(inputs), matrix.new_zeros(matrix.shape)
+        parts, to_parts = (whole.split(ctx.stride * channels, 1) for whole in (matrix, to_matrix))
+        for clip, to_clip, rows in zip(inputs, to_inputs, gradient.contiguous()):
+            views = zip(taps(clip, kernel, ctx.stride), taps(to_clip, kernel, ctx.stride), parts, to_parts)
+            for view, to_view, part, to_part in views:
+                to_view.addmm_(rows, part)
+                to_part.addmm_(rows.t(), view)
+        return to_inputs, to_matrix.view(outputs, kernel, channels).transpose(1, 2), None
 
 
 def _valid_mean(values: Tensor, valid: Tensor | None) -> Tensor:
@@ -62,8 +93,12 @@ class ConvLayer(nn.Module):
         if type(self.conv) is not nn.Conv1d:  # wrapped by LoRA or a quantiser
             return self.conv(inputs.transpose(1, 2)).transpose(1, 2)
         weight, bias = take_columns(take_rows(self.conv.weight, writes), reads), take_rows(self.conv.bias, writes)
-        if self.conv.in_channels == 1 and not torch.onnx.is_in_onnx_export():
+        if self.conv.in_channels == 1:
             return F.linear(inputs[..., 0].unfold(1, self.kernel, self.stride).contiguous(), weight[:, 0], bias)
+        eager_cpu = inputs.device.type == "cpu" and not torch.compiler.is_compiling() and not torch.jit.is_tracing()
+        if eager_cpu and inputs.requires_grad and inputs.dtype == weight.dtype and not torch.is_autocast_enabled("cpu"):
+            outputs = StridedConvByMatmul.apply(inputs, weight, self.stride)
+            return outputs if bias is None else outputs + bias
         return conv_time_major(inputs, weight, bias, self.stride)
 
     def forward(
@@ -125,11 +160,14 @@ class FrontEnd(nn.Module):
 
 
 class ConvFrontEnd(FrontEnd):
+    scale: Tensor | None
+
     def __init__(self, config: Any) -> None:
         super().__init__()
         self.conv_layers: Any = nn.ModuleList(ConvLayer(config, i) for i in range(len(config.conv_dim)))
         self.window, self.hop = frame_geometry(config)
         self.values_per_frame = config.conv_dim[0] * self.hop // config.conv_stride[0]
+        self.register_buffer("scale", torch.ones(config.conv_dim[-1]) if config.front_end_scale else None)
 
     def forward(
         self, audio: Tensor, lengths: Tensor | None = None, plan: Sequence[Units | None] | None = None
@@ -167,7 +205,7 @@ class ConvFrontEnd(FrontEnd):
     def _upper_layers(self, hidden: Tensor, kept: Sequence[Units | None]) -> Tensor:
         for position in range(1, len(self.conv_layers)):
             hidden = self.conv_layers[position](hidden, kept[position - 1], kept[position])
-        return hidden
+        return hidden if self.scale is None else hidden * take_rows(self.scale, kept[-1]).to(hidden.dtype)
 
 
 class FeatureProjection(nn.Module):

@@ -7,7 +7,7 @@ from typing import Any
 from transformers import HubertConfig, Wav2Vec2Config, WavLMConfig
 
 FORMAT_VERSION = 1
-COMPACT_FIELDS = ("kept_heads", "intermediate_sizes", "front_end", "num_prediction_heads", "compact_format_version")
+COMPACT_FIELDS = ("kept_heads", "intermediate_sizes", "front_end", "front_end_scale", "num_prediction_heads", "compact_format_version")
 AUTO_CLASSES = {
     "Model": "AutoModel",
     "ForCTC": "AutoModelForCTC",
@@ -33,6 +33,7 @@ def _set_compact_fields(config: Any, family: str, fields: dict[str, Any]) -> Non
     config.kept_heads = [list(kept) for kept in ([range(heads)] * layers if kept_heads is None else kept_heads)]
     config.intermediate_sizes = [config.intermediate_size] * layers if sizes is None else list(sizes)
     config.front_end = fields["front_end"] or "conv"
+    config.front_end_scale = bool(fields["front_end_scale"])
     config.num_prediction_heads = fields["num_prediction_heads"] or 0
     config.compact_format_version = version
     config.auto_map = {
@@ -71,6 +72,7 @@ class CompactHubertConfig(HubertConfig):
         intermediate_sizes: For each layer, its FFN width. Default: `intermediate_size`.
         front_end: "conv", or "log_mel". For log-mel, `conv_kernel`, `conv_stride` and `conv_dim` are
             `[window, stack]`, `[hop, stack]` and `[bins, bins * stack]`.
+        front_end_scale: Multiply the last conv layer's channels by a stored vector, as DPHuBERT's files do.
         num_prediction_heads: DistilHuBERT-style heads on the last hidden state.
     """
 

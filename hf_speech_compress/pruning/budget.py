@@ -13,7 +13,7 @@ import numpy as np
 from ..checkpoints.families import Model, compact_config, to_compact
 from ..errors import UserError
 from .cost import Cost, mac_cost, parameter_cost
-from .groups import smallest_widths, widths
+from .groups import prunable, smallest_widths, widths
 from .latency import LatencyMeter
 
 TOLERANCE = 0.005  # of the teacher's cost: how far below the limit a plan may land
@@ -35,7 +35,7 @@ class Budget:
     """Build one with `from_sparsity`, `from_params`, `from_macs` or `from_speedup`.
 
     Attributes:
-        unit: "parameters", "macs" (a second of audio) or "latency" (as a share of the stock teacher's).
+        unit: "parameters", "macs" (a second of audio), "latency" (as a share of the stock teacher's) or "units".
         limit: The most that the student may cost.
         reference: What the teacher costs.
     """
@@ -68,6 +68,12 @@ class Budget:
             raise UserError(f"--speedup: expected a factor of 1 or more, found {speedup}.")
         return cls("latency", 1 / speedup, 1.0, LatencyMeter(to_compact(teacher, copy=False), precision))
 
+    @classmethod
+    def from_kept_share(cls, config: Any, units: Collection[str], share: float) -> Budget:
+        """Keep this share of the units of these kinds that a compact `config` has."""
+        table = replace(Cost.zero(config), per_unit=prunable(config, units).astype(float))
+        return cls("units", round(share * table(widths(config))), table(widths(config)), table=table)
+
     def _smaller(self) -> Budget:
         if self.limit > self.reference:
             raise UserError(
@@ -78,11 +84,13 @@ class Budget:
     def words(self, amount: float) -> str:
         if self.unit == "latency":
             return f"{1 / amount:.2f}x the teacher's speed"
-        return f"{amount:,.0f} {'parameters' if self.unit == 'parameters' else 'MACs a second'}"
+        return f"{amount:,.0f} {'MACs a second' if self.unit == 'macs' else self.unit}"
 
     def cost(self, config: Any) -> Cost:
+        if self.table is not None:
+            return self.table
         if self.meter is not None:
-            return self.table or self.meter.fit_table(config)
+            return self.meter.fit_table(config)
         return parameter_cost(config) if self.unit == "parameters" else mac_cost(config)
 
     def measured_for(self, config: Any) -> Budget:

@@ -72,6 +72,8 @@ def _slice_conv(weights: Weights, position: int, is_last: bool, units: Units) ->
     prefix = "feature_extractor.conv_layers"
     _slice_rows(weights, f"{prefix}.{position}.conv", units)
     _slice_rows(weights, f"{prefix}.{position}.layer_norm", units)
+    if is_last and "feature_extractor.scale" in weights:
+        weights["feature_extractor.scale"] = take_rows(weights["feature_extractor.scale"], units)
     if is_last:
         _slice_rows(weights, "feature_projection.layer_norm", units)
     reader = "feature_projection.projection.weight" if is_last else f"{prefix}.{position + 1}.conv.weight"

@@ -43,7 +43,7 @@ class HeadGradientPruner(Pruner):
         totals: dict[int, Any] = dict.fromkeys(attentions, 0.0)
         try:
             for audio in calibration.batches(self.options.calibration_seconds) if attentions else ():
-                loss = calibration.loss(model, audio)
+                loss = calibration.loss(audio)
                 gradients = torch.autograd.grad(loss, list(outputs.values()), materialize_grads=True)
                 for (group, output), gradient in zip(outputs.items(), gradients):
                     products = (output.detach() * gradient).abs().unflatten(-1, (len(attentions[group].heads), -1))

@@ -26,11 +26,11 @@ class Calibration:
 
     Attributes:
         batches: Given a number of seconds, yields about that much audio as (batch, samples); the same each call.
-        loss: The recovery objective's loss () of a model on one batch.
+        loss: The recovery objective's loss () of the model on one batch.
     """
 
     batches: Callable[[float], Iterable[Tensor]]
-    loss: Callable[[Model, Tensor], Tensor] | None = None
+    loss: Callable[[Tensor], Tensor] | None = None
 
 
 class Pruner:

@@ -45,13 +45,22 @@ class Learner(nn.Module):
         modules = (getattr(self.student, "gates", None), self.lagrangian)
         return [parameter for module in modules if module is not None for parameter in module.parameters()]
 
+    def _frozen_front_end(self, audio: Tensor, batch_key: Hashable) -> Tensor | None:
+        """The output (batch, frames, channels) of a front end that does not learn. It is cached like a target."""
+        front_end = self.student.feature_extractor
+        if self.lagrangian is not None or any(parameter.requires_grad for parameter in front_end.parameters()):
+            return None
+        key = None if batch_key is None else ("front end", batch_key)
+        return self.teacher.cache.fetch(key, audio.device, lambda: {"frames": front_end(audio)})["frames"]
+
     def forward(self, input_values: Tensor, batch_key: Hashable = None, ramp: float | None = None) -> Tensors:
         """Loss terms () for (batch, samples). With `ramp`, the budget's penalty is one of them."""
         frames = self.student.count_frames(input_values.shape[1])
         mask = self.objective.draw_mask(len(input_values), frames)
         mask = None if mask is None else mask.to(input_values.device, non_blocking=True)
         targets = self.teacher.targets(input_values, frames, self.student.hop, mask, batch_key)
-        states = in_fp32(self.student.encode(input_values, mask_time_indices=mask))
+        extracted = self._frozen_front_end(input_values, batch_key)
+        states = in_fp32(self.student.encode(input_values, mask_time_indices=mask, extracted=extracted))
         with torch.autocast(input_values.device.type, enabled=False):
             terms: Tensors = self.objective(states, targets, mask)
             if self.head is not None:

@@ -1,7 +1,9 @@
-"""A progress bar with the time left, on standard error."""
+"""The messages of a run, and a progress bar with the time left, on standard error."""
 
 from __future__ import annotations
 
+import logging
+import sys
 from datetime import timedelta
 from typing import Any
 
@@ -9,9 +11,23 @@ from rich.console import Console
 from rich.progress import BarColumn, Progress, TaskProgressColumn, TextColumn
 from transformers import TrainerCallback
 
+from . import ranks
 from .clock import Clock
 
 SECONDS_BETWEEN_LINES = 20.0  # in a log file, where a bar cannot redraw itself
+
+
+class _StandardError(logging.Handler):
+    def emit(self, record: logging.LogRecord) -> None:
+        if record.levelno > logging.INFO or ranks.is_main():
+            print(record.getMessage(), file=sys.stderr, flush=True)
+
+
+logger = logging.getLogger("hf_speech_compress")
+logger.addHandler(_StandardError())
+logger.propagate = False
+if logger.level == logging.NOTSET:
+    logger.setLevel(logging.INFO)
 
 
 class ProgressBar(TrainerCallback):

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from datetime import timedelta
 from functools import cache
 from typing import Any
@@ -35,3 +37,20 @@ def largest(*values: float) -> list[float]:
 
 def barrier() -> None:
     largest(0.0)
+
+
+@contextmanager
+def main_first() -> Iterator[None]:
+    """The other ranks enter the block once the first has left it."""
+    if not is_main():
+        barrier()
+    yield
+    if is_main():
+        barrier()
+
+
+def leave() -> None:
+    """Close the process group, as torch asks before the program ends."""
+    if _distributed():
+        _host_group.cache_clear()
+        dist.destroy_process_group()

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections import OrderedDict
-from collections.abc import Hashable
+from collections.abc import Callable, Hashable
 
 import torch
 from torch import Tensor
@@ -28,14 +28,18 @@ class TargetCache:
         self.limit, self.size, self.hits = limit, 0, 0
         self._items: OrderedDict[Hashable, Tensors] = OrderedDict()
 
-    def get(self, key: Hashable, device: torch.device) -> Tensors | None:
-        if key not in self._items:
-            return None
-        self.hits += 1
-        self._items.move_to_end(key)
-        return {name: value.to(device, non_blocking=True) for name, value in self._items[key].items()}
+    def fetch(self, key: Hashable, device: torch.device, compute: Callable[[], Tensors]) -> Tensors:
+        """What `compute` gives, from the cache if `key` is there. A key of None bypasses the cache."""
+        if key in self._items:
+            self.hits += 1
+            self._items.move_to_end(key)
+            return {name: value.to(device, non_blocking=True) for name, value in self._items[key].items()}
+        targets = compute()
+        if key is not None and self.limit:
+            self._put(key, targets)
+        return targets
 
-    def put(self, key: Hashable, targets: Tensors) -> None:
+    def _put(self, key: Hashable, targets: Tensors) -> None:
         # CUDA orders this copy before any later copy back, so the host need not wait for it.
         self._items[key] = {name: value.to("cpu", non_blocking=value.is_cuda) for name, value in targets.items()}
         self.size += sum(value.nbytes for value in targets.values())
@@ -55,12 +59,7 @@ class Teacher:
         Args:
             key: Names this batch in the cache; None bypasses it.
         """
-        key = key if self.cache.limit else None
-        targets = self.cache.get(key, audio.device)
-        if targets is None:
-            targets = self._clean_targets(audio)
-            if key is not None:
-                self.cache.put(key, targets)
+        targets = self.cache.fetch(key, audio.device, lambda: self._clean_targets(audio))
         if mask is not None:
             own_mask = align(mask, hop, self.encoder.count_frames(audio.shape[1]), self.encoder.hop)
             depth = self.objective.teacher_depth

@@ -22,6 +22,7 @@ from ..checkpoints.families import Model, is_compact
 from ..checkpoints.speech_model import SpeechModel, load_model
 from ..data.batches import HELD_OUT_SECONDS, Batches, cut_windows
 from ..data.corpus import Corpus
+from ..devices import explain_out_of_memory
 from ..distillation.layerwise import LayerwiseObjective
 from ..distillation.objective import Objective
 from ..errors import UserError, first_line
@@ -130,7 +131,7 @@ class DistillPruneTrainer(Trainer):
     def _as_batches(self, data: Any, args: Any) -> Batches | None:
         if data is None or isinstance(data, Batches):
             return data
-        corpus = Corpus(data)
+        corpus = data if isinstance(data, Corpus) else Corpus(data)
         windows = cut_windows(corpus.lengths, min(args.max_clip_seconds, args.seconds_per_batch))
         return Batches.for_training(corpus, windows, self.teacher.normalize, args)
 
@@ -214,15 +215,8 @@ class DistillPruneTrainer(Trainer):
         elif self._restore(checkpoint):
             return TrainOutput(self.state.global_step, math.nan, {})
         try:
-            with self._watchdog.signals:
+            with self._watchdog.signals, explain_out_of_memory(self.args.seconds_per_batch):
                 output = super().train(checkpoint and str(checkpoint), **kwargs)
-        except (torch.OutOfMemoryError, MemoryError, RuntimeError) as error:
-            if type(error) is RuntimeError and not any(s in str(error) for s in ("allocate memory", "out of memory")):
-                raise
-            raise UserError(
-                f"Out of memory at --seconds_per_batch {self.args.seconds_per_batch:g}. Lower it, and raise "
-                "--gradient_accumulation_steps to keep the batch; --gradient_checkpointing also saves memory."
-            ) from None
         finally:
             self._bar.close()
             self.learner.eval()

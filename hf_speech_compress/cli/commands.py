@@ -1,0 +1,136 @@
+"""One function a command. Each takes the parsed flags, calls the library and prints."""
+
+from __future__ import annotations
+
+import json
+import sys
+from contextlib import redirect_stdout
+from pathlib import Path
+from typing import Any
+
+from ..errors import UserError
+from ..files import atomic
+from ..options import require
+from . import tables
+
+
+def run_compress(**options: Any) -> None:
+    from ..recipes.run import compress
+    from ..training import ranks
+
+    try:
+        results = compress(**options)
+        for result in (results if isinstance(results, list) else [results]) if ranks.is_main() else ():
+            tables.print_result(result)
+    finally:
+        ranks.leave()
+
+
+def run_demo(output_dir: str = "demo-student") -> None:
+    from ..demo import DESCRIPTION, compress_demo
+
+    print(DESCRIPTION, file=sys.stderr)
+    tables.print_result(compress_demo(output_dir))
+    print(f"Load it with: AutoModel.from_pretrained({output_dir!r}, trust_remote_code=True)")
+
+
+def run_recipes(name: str | None) -> None:
+    from ..recipes.catalog import find_recipe, packaged, read_recipe
+
+    if name is not None:
+        print(find_recipe(name).read_text(encoding="utf-8", errors="replace"), end="")
+        return
+    tables.print_table(["Recipe", "What it does"], [(n, read_recipe(n)[0]["description"]) for n in packaged()], False)
+    print("To edit one: hf-speech-compress recipes NAME > my.yaml, then compress --recipe my.yaml")
+
+
+def run_profile(
+    models: list[str],
+    device: str | None = None,
+    precision: str = "fp32",
+    seconds: float = 10.0,
+    batch_size: int = 1,
+    as_json: bool = False,
+) -> None:
+    from ..checkpoints.speech_model import load_model
+    from ..devices import pick_device
+    from ..evaluation.profile import profile_models
+
+    with redirect_stdout(sys.stderr):
+        results = profile_models(list(map(load_model, models)), pick_device(device), precision, seconds, batch_size)
+    if as_json:
+        print(json.dumps(results, indent=2))
+    else:
+        tables.print_profiles(results)
+
+
+def run_evaluate(
+    models: list[str],
+    data: list[str],
+    eval_data: list[str] | None = None,
+    eval_split: str | None = None,
+    teacher: str | None = None,
+    device: str | None = None,
+    report: Path | None = None,
+    update_card: bool = False,
+    as_json: bool = False,
+    **options: Any,
+) -> None:
+    from ..checkpoints.speech_model import load_model
+    from ..data.corpus import open_corpora
+    from ..data.sources import DataOptions
+    from ..devices import describe, pick_device
+    from ..evaluation.page import comparison_page, comparison_rows
+    from ..evaluation.suite import Suite, training_curves
+    from ..export.card import add_scores, require_card
+
+    with redirect_stdout(sys.stderr):
+        require(report is None or not report.is_dir(), f"--report {report} is a folder; name a file such as report.html.")
+        for name in models if update_card else ():
+            require_card(name)
+        chosen, loaded, original = pick_device(device), list(map(load_model, models)), teacher and load_model(teacher)
+        corpora = open_corpora(data, eval_data, DataOptions.take_from(options), eval_split)
+        results = Suite(*corpora, **options).run(loaded, original or None, chosen)
+    if as_json:
+        print(json.dumps(results, indent=2))
+    else:
+        tables.print_table(["", *models], comparison_rows(results))
+        print(*results[0]["notes"], *["These are not official SUPERB scores."] * bool(results[0]["scores"]), sep="\n")
+    if report is not None:
+        with atomic(report) as scratch:
+            scratch.write_text(comparison_page(results, list(map(training_curves, models)), describe(chosen)), "utf-8")
+    for name, result in zip(models, results) if update_card else ():
+        source = (eval_data or data)[0]
+        add_scores(name, result["scores"], Path(source).name if Path(source).exists() else source)
+
+
+def run_export(
+    model: str, output_dir: Path, int8: bool = False, attention_mask: str = "optional", data: list[str] | None = None
+) -> None:
+    from ..checkpoints.speech_model import load_model
+    from ..data.batches import Batches, cut_windows
+    from ..data.corpus import Corpus
+    from ..demo import SPEECH
+
+    try:
+        import onnxscript  # noqa: F401 - torch.onnx would ask for it only after tracing
+
+        from ..export.onnx_export import export_onnx
+    except ImportError:
+        raise UserError("export needs the onnx extra: pip install 'hf-speech-compress[onnx]'") from None
+    loaded, corpus = load_model(model), Corpus(data or SPEECH)
+    speech = Batches(corpus, cut_windows(corpus.lengths, 10), 10, loaded.normalize).sample(60)
+    tables.print_export(export_onnx(loaded, output_dir, speech, int8, attention_mask))
+    print(f"Saved {output_dir / 'model.onnx'}")
+
+
+def run_import(file: Path, output_dir: Path) -> None:
+    from ..export.dphubert_format import import_checkpoint
+
+    print(*import_checkpoint(file, output_dir).notes, f"Saved in {output_dir}", sep="\n")
+
+
+def run_push(model: Path, hub_model_id: str, hub_private_repo: bool | None = None, hub_token: str | None = None) -> None:
+    from ..export.hub import push
+
+    print(f"Pushed to {push(model, hub_model_id, hub_private_repo, hub_token)}")

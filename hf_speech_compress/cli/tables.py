@@ -1,0 +1,69 @@
+"""Tables on standard output. Cells are plain text, whatever they hold."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Sequence
+from typing import Any
+
+from rich import box
+from rich.console import Console
+from rich.table import Table
+from rich.text import Text
+
+from ..evaluation.summary import amount, figure_rows, megabytes, method_sentence
+
+PIPE_WIDTH = 200
+
+
+def print_table(header: Sequence[str], rows: Iterable[Sequence[str]], numbers: bool = True) -> None:
+    table, console = Table(box=box.SIMPLE_HEAD), Console(highlight=False)
+    for position, name in enumerate(header):
+        table.add_column(Text(name), justify="right" if position and numbers else "left", overflow="fold")
+    for row in rows:
+        table.add_row(*map(Text, row))
+    if not console.is_terminal:
+        console.width = PIPE_WIDTH
+    console.print(table)
+
+
+def print_result(result: Any) -> None:
+    header, *rows = figure_rows(result.report)
+    print_table(header, rows)
+    print(method_sentence(result.report))
+    if skipped := result.report["data"]["skipped"]:
+        print(f"{skipped:,} audio entries were skipped; the report names them.")
+    for note in result.report["notes"]:
+        print(f"Note: {note}")
+    print(f"Saved in {result.output_dir}" + (f", and pushed to {result.url}" if result.url else ""))
+
+
+def print_profiles(results: Sequence[dict[str, Any]]) -> None:
+    figures: dict[str, tuple[str, Any]] = {
+        "Parameters": ("parameters", "{:,}".format),
+        "Non-zeros": ("nonzeros", "{:,}".format),
+        "Weights": ("bytes", megabytes),
+        "MACs a second": ("macs", amount),
+        "Real-time factor": ("real_time_factor", "{:.3g}".format),
+        "Peak activation memory": ("peak_memory_bytes", megabytes),
+    }
+    rows, first = [], results[0]
+    for name, (key, show) in figures.items():
+        rows.append([name, *(show(result[key]) for result in results)])
+        for part in first["parts"]:
+            rows.append([f"  {part.replace('_', ' ')}", *(show(result["parts"][part][key]) for result in results)])
+    rows.append(["Speed against the first", *(f"{first['seconds'] / result['seconds']:.2f}x" for result in results)])
+    print_table(["", *(result["model"] for result in results)], rows)
+    print(
+        f"Encoders only; {first['batch_size']} x {first['clip_seconds']:g} s in {first['precision']} "
+        f"({first['hardware']}). `other` is mostly the positional convolution."
+    )
+
+
+def print_export(report: dict[str, Any]) -> None:
+    times = report["seconds_for_10_s"]
+    sizes = {name: megabytes(size) for name, size in report["bytes"].items()}
+    rows = [[name, sizes.get(name, ""), f"{1e3 * t:,.1f} ms", f"{times['pytorch'] / t:.2f}x"] for name, t in times.items()]
+    print_table(["", "File", "Time for 10 s", "Speed"], rows)
+    print(f"In fp32, ONNX Runtime is within {report['largest_relative_error']:.1e} of PyTorch's largest output.")
+    if "int8_cosine" in report:
+        print(f"In int8, the output's mean cosine to PyTorch's is {report['int8_cosine']:.4f}.")

@@ -1,0 +1,20 @@
+"""The real pipeline on a small packaged teacher and synthetic speech. README.md here says what they are."""
+
+from __future__ import annotations
+
+import os
+from pathlib import Path
+
+from ..recipes.run import CompressionResult, compress
+
+TEACHER, SPEECH = Path(__file__).parent / "teacher", Path(__file__).parent / "speech"
+STEPS = 200
+DESCRIPTION = (
+    "The teacher is a 3.8M-parameter stand-in with HuBERT's architecture, not HuBERT. The audio is synthetic "
+    "(espeak-ng). The pipeline is the real one: the recipe `fast`, at 75% sparsity."
+)
+
+
+def compress_demo(output_dir: str | os.PathLike[str]) -> CompressionResult:
+    result: CompressionResult = compress(TEACHER, SPEECH, output_dir=output_dir, sparsity=0.75, max_steps=STEPS)
+    return result

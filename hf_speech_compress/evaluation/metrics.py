@@ -1,0 +1,51 @@
+"""Metrics as `evaluate` modules that need no Hub. All are in percent."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import datasets
+import evaluate
+import jiwer
+import numpy as np
+from sklearn.metrics import roc_curve
+
+
+class _OfflineMetric(evaluate.Metric):
+    types: tuple[str, str]
+
+    def __init__(self) -> None:
+        super().__init__(keep_in_memory=True)
+
+    def _info(self) -> Any:
+        features = {name: datasets.Value(kind) for name, kind in zip(("predictions", "references"), self.types)}
+        return evaluate.MetricInfo(description=self.__doc__, citation="", features=datasets.Features(features))
+
+
+class Accuracy(_OfflineMetric):
+    """The share of predictions that equal their reference."""
+
+    types = ("int64", "int64")
+
+    def _compute(self, predictions: Any, references: Any) -> dict[str, float]:
+        return {"accuracy": 100 * float(np.mean(np.asarray(predictions) == np.asarray(references)))}
+
+
+class ErrorRates(_OfflineMetric):
+    """Edits for each reference word and character, over all texts. Phones between spaces count as words."""
+
+    types = ("string", "string")
+
+    def _compute(self, predictions: Any, references: Any) -> dict[str, float]:
+        texts = list(references), list(predictions)
+        return {"word_error_rate": 100 * jiwer.wer(*texts), "character_error_rate": 100 * jiwer.cer(*texts)}
+
+
+class EqualErrorRate(_OfflineMetric):
+    """Where false acceptances equal false rejections. Predictions are scores; a reference is 1 for a true pair."""
+
+    types = ("float32", "int64")
+
+    def _compute(self, predictions: Any, references: Any) -> dict[str, float]:
+        accepted, found, _ = roc_curve(np.asarray(references), np.asarray(predictions))
+        return {"eer": 100 * float(np.interp(1.0, accepted + found, accepted))}

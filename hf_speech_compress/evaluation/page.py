@@ -1,0 +1,125 @@
+"""The comparison table, and the self-contained HTML page around it."""
+
+from __future__ import annotations
+
+import base64
+import io
+from collections.abc import Callable, Iterator, Sequence
+from html import escape
+from typing import Any
+
+from .summary import AGREEMENT_NAMES, amount, mean_of, score_name
+
+Result = dict[str, Any]
+STYLE = """
+body { font: 16px/1.5 system-ui, sans-serif; color: #1c2128; background: #fff; max-width: 72rem; margin: auto;
+       padding: 1rem; }
+h2 { margin-top: 2rem; } li, p { overflow-wrap: anywhere; }
+.table { overflow-x: auto; } table { border-collapse: collapse; font-variant-numeric: tabular-nums; }
+th, td { padding: .35rem .6rem; border-bottom: 1px solid #d8dde3; text-align: right; white-space: nowrap; }
+tr > :first-child { text-align: left; white-space: normal; min-width: 8rem; position: sticky; left: 0; background: #fff; }
+tbody th { font-weight: 400; }
+.pictures { display: grid; grid-template-columns: repeat(auto-fill, minmax(min(100%, 20rem), 1fr)); gap: 1rem; }
+img { width: 100%; }
+"""
+
+
+def _quality(result: Result) -> dict[str, float]:
+    figures = {score_name(key): value for key, value in result["scores"].items()}
+    figures.update({f"Own head: {score_name(key)}": value for key, value in result.get("task_scores", {}).items()})
+    if similarity := result.get("similarity"):
+        for name, key in (("CKA", "cka"), ("Cosine", "cosine"), ("L1", "l1")):
+            if (mean := mean_of(similarity, key)) is not None:
+                figures[f"{name} to the teacher"] = mean
+        figures.update({AGREEMENT_NAMES[key]: value for key, value in similarity.get("agreement", {}).items()})
+    return figures
+
+
+def comparison_rows(results: Sequence[Result]) -> list[tuple[str, ...]]:
+    """One row a figure, one column a model; no header."""
+    costs: dict[str, Callable[[Result], str]] = {
+        "Parameters": lambda result: f"{result['parameters']:,}",
+        "Non-zeros": lambda result: f"{result['nonzeros']:,}",
+        "MACs a second": lambda result: amount(result["macs"]),
+        "Time for 10 s (ms)": lambda result: f"{1e3 * result['seconds']:,.1f}",
+    }
+    rows, qualities = [(name, *map(show, results)) for name, show in costs.items()], list(map(_quality, results))
+    for name in dict.fromkeys(name for quality in qualities for name in quality):
+        digits = 2 if "%" in name else 3
+        rows.append((name, *(f"{quality[name]:.{digits}f}" if name in quality else "" for quality in qualities)))
+    return rows
+
+
+def _sections(results: Sequence[Result], curves: Sequence[Any]) -> Iterator[tuple[str, list[tuple[str, Any]]]]:
+    from . import pictures
+
+    qualities = list(map(_quality, results))
+    costs = (("Parameters (M)", "parameters", 1e-6), ("GMACs a second", "macs", 1e-9), ("ms for 10 s", "seconds", 1e3))
+    names = [name for name in dict.fromkeys(n for quality in qualities for n in quality) if not name.startswith(("L1", "Cos"))]
+    yield (
+        "Quality against size, arithmetic and speed",
+        [
+            (f"{y} against {x}", pictures.scatter([(r[key] * scale, q.get(y)) for r, q in zip(results, qualities)], x, y))
+            for y in names
+            for x, key, scale in costs
+        ],
+    )
+    units = {
+        title: [(range(1, len(own) + 1), own) if (own := result["units"][kind]) else None for result in results]
+        for kind, title in pictures.UNIT_TITLES.items()
+    }
+    yield "Units in each layer", [(y, pictures.lines(series, "layer", y)) for y, series in units.items() if any(series)]
+    layers = [result.get("similarity", {}).get("layers", []) for result in results]
+    alike = {y: [_series(rows, "teacher_layer", key) for rows in layers] for y, key in (("CKA", "cka"), ("Cosine", "cosine"), ("L1", "l1"))}
+    yield "Similarity to the teacher", [(y, pictures.lines(s, "teacher layer", y)) for y, s in alike.items() if any(s)]
+    logged = {y: [_series(_joined(run), "step", y.replace(" ", "_")) for run in curves] for y in ("loss", "expected sparsity")}
+    yield "Training", [(y, pictures.lines(s, "step", y, marked=False)) for y, s in logged.items() if any(s)]
+
+
+def _series(rows: Sequence[dict[str, Any]], x: str, y: str) -> tuple[list[float], list[float]] | None:
+    rows = [row for row in rows if row.get(y) is not None]
+    return ([row[x] for row in rows], [row[y] for row in rows]) if rows else None
+
+
+def _joined(stages: Sequence[Sequence[dict[str, float]]]) -> list[dict[str, float]]:
+    """The stages' rows, with steps counted from the start of the run."""
+    rows: list[dict[str, float]] = []
+    for stage in stages:
+        before = rows[-1]["step"] if rows else 0
+        rows += [{**row, "step": before + row["step"]} for row in stage]
+    return rows
+
+
+def _image(description: str, figure: Any) -> str:
+    buffer = io.BytesIO()
+    figure.savefig(buffer, format="svg", metadata={"Date": None, "Creator": None})
+    return f'<img alt="{escape(description)}" src="data:image/svg+xml;base64,{base64.b64encode(buffer.getvalue()).decode()}">'
+
+
+def comparison_page(results: Sequence[Result], curves: Sequence[Any], hardware: str) -> str:
+    """Args:
+    curves: For each model, what `training_curves` gives.
+    """
+    header = "".join(f'<th scope="col">#{number}</th>' for number in range(1, len(results) + 1))
+    rows = (
+        f'<tr><th scope="row">{escape(name)}</th>{"".join(f"<td>{escape(cell)}</td>" for cell in cells)}</tr>'
+        for name, *cells in comparison_rows(results)
+    )
+    notes = [
+        f"Timed in turn, at batch 1 in fp32 ({hardware}).",
+        "Probes are small heads on the frozen encoder. They are not official SUPERB scores.",
+        *results[0]["notes"],
+    ]
+    parts = [
+        '<!doctype html><html lang="en"><head><meta charset="utf-8">',
+        '<meta name="viewport" content="width=device-width, initial-scale=1">',
+        "<meta http-equiv=\"Content-Security-Policy\" content=\"default-src 'none'; img-src data:; style-src 'unsafe-inline'\">",
+        f"<title>Speech model comparison</title><style>{STYLE}</style></head><body><h1>Speech model comparison</h1>",
+        f"<ol>{''.join(f'<li>{escape(name)}</li>' for name in (result['model'] for result in results))}</ol>",
+        f'<div class="table"><table><thead><tr><th></th>{header}</tr></thead><tbody>{"".join(rows)}</tbody></table></div>',
+        f"<p>{escape(' '.join(notes))}</p>",
+    ]
+    for title, figures in _sections(results, curves):
+        if figures:
+            parts.append(f'<h2>{title}</h2><div class="pictures">{"".join(_image(*each) for each in figures)}</div>')
+    return "\n".join([*parts, "</body></html>\n"])

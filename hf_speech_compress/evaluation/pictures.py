@@ -1,0 +1,71 @@
+"""The pictures of the model card and the comparison page."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator
+
+PANEL = (4.2, 3.0)
+UNIT_TITLES = {"conv": "Conv channels", "heads": "Attention heads", "ffn": "FFN units"}
+MARKERS = "osD^vP*X"
+
+
+def _panel(x: str, y: str) -> tuple[Figure, Any]:
+    figure = Figure(PANEL, layout="constrained")
+    axes = figure.subplots()
+    axes.set_xlabel(x)
+    axes.set_ylabel(y, parse_math=False)
+    axes.spines[["top", "right"]].set_visible(False)
+    return figure, axes
+
+
+def _style(position: int) -> dict[str, str]:
+    return {"color": f"C{position % 10}", "marker": MARKERS[position % len(MARKERS)]}
+
+
+def kept_units_picture(student: Mapping[str, Any], teacher: Mapping[str, Any] | None) -> Figure:
+    shown = [kind for kind in UNIT_TITLES if student[kind] or (teacher and teacher[kind])]
+    figure = Figure((3.2 * len(shown), 2.6), layout="constrained")
+    for axes, kind in zip(figure.subplots(1, len(shown), squeeze=False)[0], shown):
+        for units, colour, label in ((teacher, "#d0d4da", "teacher"), (student, "#1f6fb4", "student")):
+            if units:
+                axes.bar(np.arange(len(units[kind])) + 1, units[kind], color=colour, label=label)
+        axes.set(title=UNIT_TITLES[kind], xlabel="layer")
+        axes.spines[["top", "right"]].set_visible(False)
+        for axis in (axes.xaxis, axes.yaxis):
+            axis.set_major_locator(MaxNLocator(integer=True))
+    figure.legend(*axes.get_legend_handles_labels(), loc="outside right upper", frameon=False)
+    return figure
+
+
+def heat_map(similarity: Sequence[Sequence[float]]) -> Figure:
+    figure, axes = _panel("teacher layer", "teacher layer")
+    figure.colorbar(axes.imshow(similarity, vmax=1, origin="lower"), label="linear CKA")
+    return figure
+
+
+def lines(series: Sequence[tuple[Sequence[float], Sequence[float]] | None], x: str, y: str, marked: bool = True) -> Figure:
+    """One line a model, or a gap where it has none. Models are numbered, so no name is drawn."""
+    figure, axes = _panel(x, y)
+    for position, points in enumerate(series):
+        if points is not None:
+            style = _style(position) if marked else {"color": _style(position)["color"]}
+            axes.plot(*points, **style, markersize=4, label=f"#{position + 1}")
+    axes.xaxis.set_major_locator(MaxNLocator(6, integer=True))
+    figure.legend(loc="outside right upper", frameon=False)
+    return figure
+
+
+def scatter(points: Sequence[tuple[float, float | None]], x: str, y: str) -> Figure:
+    figure, axes = _panel(x, y)
+    for position, (across, up) in enumerate(points):
+        if up is not None:
+            axes.scatter(across, up, **_style(position), s=45)
+            axes.annotate(f"#{position + 1}", (across, up), (5, 4), textcoords="offset points")
+    axes.margins(0.15)
+    axes.set_xlim(left=0)
+    return figure

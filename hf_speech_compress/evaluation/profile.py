@@ -1,0 +1,164 @@
+"""Size, arithmetic, time and memory of a model, whole and by part."""
+
+from __future__ import annotations
+
+import math
+import time
+import weakref
+import zlib
+from collections import Counter
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import ExitStack, contextmanager
+from functools import partial
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.utils._python_dispatch import TorchDispatchMode
+from torch.utils._pytree import tree_leaves
+
+from ..checkpoints.families import Model, count_parameters, to_stock
+from ..checkpoints.speech_model import SAMPLING_RATE, SpeechModel
+from ..devices import PRECISIONS, autocast, describe, time_in_turn
+from ..options import require
+from ..pruning.cost import REFERENCE_SECONDS, mac_cost
+from ..pruning.groups import kinds, widths
+
+PARTS = {"front_end": ("feature_extractor", "feature_projection"), "attention": ("attention",), "ffn": ("feed_forward",)}
+OTHER = "other"  # mostly the positional convolution; also norms and residual sums
+MAX_BATCH_SECONDS = 7200
+
+
+def _part_of(name: str) -> str:
+    return next((part for part, modules in PARTS.items() if set(modules) & set(name.split("."))), OTHER)
+
+
+def kept_units(config: Any) -> dict[str, Any]:
+    conv = list(config.conv_dim) if config.front_end == "conv" else []
+    heads = [len(kept) for kept in config.kept_heads]
+    return {"conv": conv, "heads": heads, "ffn": list(config.intermediate_sizes), "width": config.hidden_size}
+
+
+def size_figures(model: SpeechModel, compressed: bool = False) -> dict[str, Any]:
+    """Of the encoder; the bytes include a task head."""
+    encoder = model.encoder
+    tensors = [*encoder.state_dict().values(), *(model.head.weights().values() if model.head else ())]
+    figures = {
+        "parameters": count_parameters(encoder),
+        "nonzeros": sum(int(parameter.count_nonzero()) for parameter in encoder.parameters()),
+        "macs": round(mac_cost(encoder.config)(widths(encoder.config))),
+        "file_bytes": sum(tensor.nbytes for tensor in tensors),
+    }
+    if compressed:
+        figures["compressed_bytes"] = sum(len(zlib.compress(tensor.cpu().numpy().tobytes(), 1)) for tensor in tensors)
+    return figures
+
+
+def _noise(device: torch.device, seconds: float, batch: int) -> Tensor:
+    return 0.1 * torch.randn(batch, round(seconds * SAMPLING_RATE), generator=torch.Generator().manual_seed(0)).to(device)
+
+
+def time_models(
+    models: Sequence[SpeechModel], device: torch.device, precision: str, seconds: float = REFERENCE_SECONDS, batch: int = 1
+) -> list[float]:
+    """Median seconds for one pass of each encoder, in the class that `AutoModel` would load."""
+    audio = _noise(device, seconds, batch)
+    calls = {position: partial(to_stock(model.to(device).encoder), audio) for position, model in enumerate(models)}
+    with torch.no_grad(), autocast(device, precision):
+        return list(time_in_turn(calls, device, rounds=25, seconds=2.0).values())
+
+
+class LiveBytes(TorchDispatchMode):
+    """Follows the tensors that operators create, on any device. A kernel's private workspace is not seen."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.now, self.part = 0, OTHER
+        self.peaks: Counter[str] = Counter()
+
+    def _free(self, size: int) -> None:
+        self.now -= size
+
+    def __torch_dispatch__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        outputs = func(*args, **(kwargs or {}))
+        known = {leaf.untyped_storage().data_ptr() for leaf in tree_leaves((args, kwargs)) if isinstance(leaf, Tensor)}
+        for storage in (leaf.untyped_storage() for leaf in tree_leaves(outputs) if isinstance(leaf, Tensor)):
+            if storage.data_ptr() not in known:
+                known.add(storage.data_ptr())
+                self.now += storage.nbytes()
+                weakref.finalize(storage, self._free, storage.nbytes())
+        self.peaks[self.part] = max(self.peaks[self.part], self.now)
+        return outputs
+
+
+@contextmanager
+def _following_parts(model: Model, enter: Callable[[str], None]) -> Iterator[None]:
+    """Calls `enter` with a part's name whenever the forward pass moves into it."""
+    with ExitStack() as hooks:
+        for name, module in model.named_modules():
+            if (part := _part_of(name.rpartition(".")[2])) != OTHER:
+                hooks.enter_context(module.register_forward_pre_hook(lambda *_, part=part: enter(part)))
+                hooks.enter_context(module.register_forward_hook(lambda *_: enter(OTHER)))
+        yield
+
+
+def peak_bytes(model: Model, audio: Tensor) -> Counter[str]:
+    """The most bytes of activations alive while each part runs."""
+    with LiveBytes() as live, _following_parts(model, partial(setattr, live, "part")):
+        model(audio)
+    return live.peaks
+
+
+def _time_shares(model: Model, audio: Tensor) -> dict[str, float]:
+    marks: list[tuple[str, float]] = []
+
+    def mark(part: str) -> None:
+        if audio.device.type != "cpu":
+            torch.accelerator.synchronize(audio.device)
+        marks.append((part, time.perf_counter()))
+
+    with _following_parts(model, mark):
+        mark(OTHER)
+        model(audio)
+        mark(OTHER)
+    shares = dict.fromkeys([*PARTS, OTHER], 0.0)
+    for (part, start), (_, end) in zip(marks, marks[1:], strict=False):
+        shares[part] += (end - start) / (marks[-1][1] - marks[0][1])
+    return shares
+
+
+def _macs_by_part(config: Any, seconds: float) -> dict[str, float]:
+    cost, counts, kind = mac_cost(config, seconds), widths(config), kinds(config)
+    parts = {part: cost(counts * (kind == name)) - cost.constant for part, name in zip(PARTS, ("conv", "heads", "ffn"))}
+    return {**parts, OTHER: cost.constant}
+
+
+def profile_models(
+    models: Sequence[SpeechModel], device: torch.device, precision: str, seconds: float = REFERENCE_SECONDS, batch: int = 1
+) -> list[dict[str, Any]]:
+    """One entry a model, with its totals and the same figures under `parts`."""
+    require(math.isfinite(seconds) and seconds >= 0.1 and batch >= 1, "--seconds must be 0.1 or more, --batch_size 1 or more.")
+    require(seconds * batch <= MAX_BATCH_SECONDS, f"A batch may hold {MAX_BATCH_SECONDS} s of audio at most.")
+    audio, results = _noise(device, seconds, batch), []
+    for model, elapsed in zip(models, time_models(models, device, precision, seconds, batch)):
+        with torch.no_grad(), autocast(device, precision):
+            loaded = to_stock(model.encoder)
+            loaded(audio)  # fills the caches that a warm model has
+            shares, peaks = _time_shares(loaded, audio), peak_bytes(loaded, audio)
+        parts = {}
+        for part, macs in _macs_by_part(model.encoder.config, seconds).items():
+            own = [parameter for name, parameter in model.encoder.named_parameters() if _part_of(name) == part]
+            count = sum(parameter.numel() for parameter in own)
+            parts[part] = {
+                "parameters": count,
+                "nonzeros": sum(int(parameter.count_nonzero()) for parameter in own),
+                "bytes": count * PRECISIONS[precision].itemsize,
+                "macs": round(macs),
+                "real_time_factor": shares[part] * elapsed / (seconds * batch),
+                "peak_memory_bytes": peaks[part],
+            }
+        totals = {key: (max if key.startswith("peak") else sum)(p[key] for p in parts.values()) for key in parts[OTHER]}
+        setting = {"hardware": describe(device), "precision": precision, "clip_seconds": seconds, "batch_size": batch}
+        head = count_parameters(model.head) if model.head else 0
+        results.append({"model": model.name, **totals, "head_parameters": head, "seconds": elapsed, "parts": parts, **setting})
+    return results

@@ -1,0 +1,134 @@
+"""Everything that `evaluate` measures, for several models on the same clips."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Collection, Iterator, Sequence
+from functools import partial
+from typing import Any
+
+import numpy as np
+import torch
+
+from ..checkpoints.speech_model import SpeechModel, find_file
+from ..data.batches import Batches, cut_windows
+from ..data.corpus import Corpus
+from ..data.entry import column_key
+from ..errors import UserError, suggest
+from ..files import read_json
+from ..options import require
+from ..training.progress import logger
+from . import probes as heads
+from . import splits
+from .features import FeatureStore
+from .fidelity import compare_with_teacher
+from .labels import CLASS_COLUMNS, plain_text, read_phones
+from .profile import kept_units, size_figures, time_models
+from .splits import Clip
+from .summary import REPORT_FILE
+from .task_scores import score_task
+
+PROBES = ("phone_frames", "phone_ctc", "text_ctc", "speaker_id", "speaker_verification", "classes")
+SIMILARITY_SECONDS = 300.0
+MAX_CTC_SECONDS = 120
+Task = tuple[str, Callable[..., dict[str, float]], list[Clip], list[Clip]]
+
+
+def _tasks(fit: list[Clip], test: list[Clip], columns: Sequence[str], seed: int) -> Iterator[Task]:
+    """Each probe that some label calls for: its name, its function, and its two sides."""
+
+    def sides(usable: Callable[[Clip], Any]) -> tuple[list[Clip], list[Clip]]:
+        return list(filter(usable, fit)), list(filter(usable, test))
+
+    def phones(clip: Clip) -> Any:
+        return read_phones(clip.labels.get("phones", []), clip.name)
+
+    def short(clip: Clip) -> bool:
+        return clip.seconds <= MAX_CTC_SECONDS
+
+    yield "phone_frames", heads.frame_phones, *sides(lambda clip: phones(clip)[1])
+    yield "phone_ctc", heads.phone_recognition, *sides(lambda clip: short(clip) and phones(clip)[0])
+    yield "text_ctc", heads.speech_recognition, *sides(lambda clip: short(clip) and plain_text(clip.labels.get("text", "")))
+    known, tested = sides(lambda clip: clip.speaker)
+    learned, met = ({clip.speaker for clip in side} for side in (known, tested))
+    closed_set = (known, tested) if met and met <= learned else splits.split_within_speakers(known, seed)
+    if len(learned) > 1:
+        yield "speaker_id", partial(heads.classification, column="speaker"), *closed_set
+        others = [clip for clip in known if clip.speaker not in met]
+        yield "speaker_verification", heads.verification, others if len(learned - met) > 1 else [], tested
+    for column in columns:
+        yield "classes", partial(heads.classification, column=column), *sides(lambda clip, c=column: c in clip.labels)  # type: ignore[misc]
+
+
+class Suite:
+    """Args:
+    max_hours: The most audio on each side of a probe.
+    label_column: Class columns to probe. Default: those with a usual name, such as `label` or `emotion`.
+    """
+
+    def __init__(
+        self,
+        data: Corpus,
+        eval_data: Corpus | None,
+        probes: Collection[str] = PROBES,
+        label_column: Sequence[str] = (),
+        max_hours: float = 1.0,
+        seed: int = 0,
+    ) -> None:
+        for name in probes:
+            require(name in PROBES, f"Unknown probe {name!r}. {suggest(name, PROBES)}")
+        require(0 < max_hours < math.inf and seed >= 0, "--max_hours must be above 0, and --seed 0 or more.")
+        clips, self.unlabelled, self.chosen, self.seed = splits.list_clips(data), eval_data or data, probes, seed
+        fit, test = splits.split(clips, seed) if eval_data is None else (clips, splits.list_clips(eval_data))
+        clean = splits.without_leaks(fit, test)
+        self.notes = [f"{len(fit) - len(clean)} clips are also in --eval_data; no probe learns from them."] * (fit != clean)
+        self.fit, self.test = (splits.limit_hours(side, max_hours, seed) for side in (clean, test))
+        if {clip.speaker for clip in self.fit} & {clip.speaker for clip in self.test} - {None}:
+            self.notes.append("Some speakers are on both sides of the probes, so content scores are optimistic.")
+        present = {name for clip in clips for name in clip.labels}
+        self.columns = [column_key(name) for name in label_column] or [name for name in CLASS_COLUMNS if name in present]
+        for name in self.columns:
+            require(name in present, f"The data has no column {name!r}. {suggest(name, present)}")
+        tasks = [task for task in _tasks(self.fit, self.test, self.columns, seed) if task[0] in probes]
+        self.has_probes = any(fit and test for _, _, fit, test in tasks)
+        self.notes += [f"{name} is left out: its labels are not on both sides." for name, _, a, b in tasks if bool(a) != bool(b)]
+
+    def probe(self, model: SpeechModel) -> dict[str, float]:
+        if not self.has_probes:
+            return {}
+        store, scores = FeatureStore(model, [*self.fit, *self.test]), {}
+        test = [clip for clip in self.test if clip in store]
+        fit = splits.without_leaks([clip for clip in self.fit if clip in store], test)
+        for name, run, own_fit, own_test in _tasks(fit, test, self.columns, self.seed):
+            if name in self.chosen and len(own_fit) > 1 and own_test:
+                with torch.random.fork_rng(devices=[]), torch.enable_grad():
+                    torch.default_generator.manual_seed(self.seed)
+                    scores.update(run(store, own_fit, own_test))
+        return scores
+
+    def run(self, models: Sequence[SpeechModel], teacher: SpeechModel | None, device: torch.device) -> list[dict[str, Any]]:
+        if teacher is None and not self.has_probes and not any(model.head for model in models):
+            raise UserError(
+                "Nothing to measure: give --teacher, or data with labels (phones, text, speaker or a class column). "
+                + " ".join(self.notes)
+            )
+        audio, results = Batches(self.unlabelled, cut_windows(self.unlabelled.lengths, 15.6), 16, seed=self.seed), []
+        for model, seconds in zip(models, time_models(models, device, "fp32")):
+            logger.info("Evaluating %s", model.name)
+            result = {"model": model.name, **size_figures(model), "seconds": seconds}
+            result.update(units=kept_units(model.encoder.config), scores=self.probe(model), notes=self.notes)
+            if teacher is not None:
+                result["similarity"] = compare_with_teacher(model, teacher.to(device), audio.sample(SIMILARITY_SECONDS, device))
+            if model.head is not None:
+                own = score_task([model], self.unlabelled, np.flatnonzero(self.unlabelled.lengths).tolist(), 3600)
+                result["task_scores"] = {key: value["scores"][0] for key, value in own.items()}
+            model.to("cpu")
+            results.append(result)
+        return results
+
+
+def training_curves(name: str) -> list[list[dict[str, float]]]:
+    """The logged rows of each training stage, if the model has a report."""
+    file = find_file(name, REPORT_FILE)
+    stages = read_json(file).get("stages", []) if file else []
+    return [rows for stage in stages if (rows := [row for row in stage.get("curve", ()) if "loss" in row])]

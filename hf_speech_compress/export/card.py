@@ -1,0 +1,153 @@
+"""The model card: metadata, a usage snippet, and measured facts only."""
+
+from __future__ import annotations
+
+import html
+import json
+import re
+from collections.abc import Iterable, Mapping
+from pathlib import Path
+from typing import Any
+
+import yaml
+from huggingface_hub import EvalResult, ModelCard, ModelCardData
+
+from ..checkpoints.speech_model import find_file
+from ..errors import UserError
+from ..evaluation.summary import figure_rows, method_sentence, score_name
+from ..files import atomic, read_json
+from ..modeling.configuration_compact import AUTO_CLASSES
+
+CARD_FILE, RECIPE_FILE = "README.md", "recipe.yaml"
+UNITS_PICTURE, SIMILARITY_PICTURE = "kept_units.png", "layer_similarity.png"
+PIPELINES = {None: "feature-extraction", "ForCTC": "automatic-speech-recognition"}
+INHERITED = ("license", "license_name", "license_link", "language")
+MAX_CARD_BYTES = 1 << 20
+
+
+def as_text(value: Any) -> str:
+    """Anyone's words, so that Markdown shows them and does not act on them."""
+    return re.sub(r"([\\`*_\[\]|#~$!])", r"\\\1", html.escape(" ".join(str(value).split()), quote=False))
+
+
+def inherited_metadata(teacher: str) -> dict[str, Any]:
+    """The teacher's licence and language, and the teacher as `base_model` if it is on the Hub."""
+    if not teacher:
+        return {}
+    metadata: dict[str, Any] = {} if Path(teacher).is_dir() else {"base_model": teacher}
+    try:
+        file = find_file(teacher, CARD_FILE)
+        text = file.read_text("utf-8-sig", "replace") if file and file.stat().st_size < MAX_CARD_BYTES else ""
+        header = re.match(r"\s*---\n(.*?)\n---", text, re.DOTALL)
+        written = yaml.safe_load(header[1]) if header else None
+    except Exception:  # a teacher's unreadable card must not cost a finished run
+        return metadata
+    for name in INHERITED if isinstance(written, dict) else ():
+        value = written.get(name)
+        if isinstance(value, str) or (isinstance(value, list) and all(isinstance(item, str) for item in value)):
+            metadata[name] = value
+    return metadata
+
+
+def usage_snippet(folder: Path, name: str, task: str | None) -> str:
+    auto = AUTO_CLASSES[task or "Model"]
+    remote = ", trust_remote_code=True" * ("auto_map" in read_json(folder / "config.json"))
+    output = {None: "last_hidden_state", "ForXVector": "embeddings"}.get(task, "logits")
+    return f"""```python
+import torch
+from transformers import AutoFeatureExtractor, {auto}
+
+name = {_literal(name)}
+extractor = AutoFeatureExtractor.from_pretrained(name{remote})
+model = {auto}.from_pretrained(name{remote}).eval()
+
+audio = torch.randn(16_000).numpy()  # one second at 16 kHz; put your audio here
+with torch.no_grad():
+    outputs = model(**extractor(audio, sampling_rate=16_000, return_tensors="pt"))
+print(outputs.{output}.shape)
+```"""
+
+
+def _literal(name: str) -> str:
+    return json.dumps(name, ensure_ascii=False).replace("`", "\\x60")
+
+
+def with_name(card: str, name: str) -> str:
+    """The card, with its snippet loading `name`."""
+    return re.sub(r'(?m)^name = ".*"$', lambda _: f"name = {_literal(name)}", card, count=1)
+
+
+def save_card(folder: Path, name: str, task: str | None, metadata: Mapping[str, Any], sections: Iterable[str]) -> None:
+    """Args:
+    name: What the snippet loads.
+    sections: Markdown. The first stands above the snippet.
+    """
+    family = read_json(folder / "config.json")["model_type"].removeprefix("compact_")
+    tags = ["hf-speech-compress", family, "audio", *metadata.get("tags", ())]
+    pipeline = PIPELINES.get(task, "audio-classification")
+    data = ModelCardData(**{**metadata, "tags": tags}, library_name="transformers", pipeline_tag=pipeline)
+    first, *others = sections
+    parts = [f"---\n{data.to_yaml()}\n---", f"# {as_text(Path(name).resolve().name)}", first, "## Use"]
+    (folder / CARD_FILE).write_text("\n\n".join([*parts, usage_snippet(folder, name, task), *others]) + "\n", "utf-8")
+
+
+def write_card(folder: Path, report: dict[str, Any], inherited: Mapping[str, Any], name: str) -> None:
+    """The card of a compressed model, and its pictures. The config and the recipe must be in `folder`."""
+    from ..evaluation import pictures
+
+    teacher, recipe, data, training = (report[key] for key in ("teacher", "recipe", "data", "training"))
+    origin = f"Made from {as_text(teacher['name'] or 'a model in memory')}" if teacher else "Pre-trained"
+    budget = f", to a budget of {report['budget']['words']}" if report["budget"] else ""
+    header, *rows = (f"| {' | '.join(map(as_text, row))} |" for row in figure_rows(report))
+    units = pictures.kept_units_picture(report["student"]["units"], teacher and teacher["units"])
+    units.savefig(folder / UNITS_PICTURE, dpi=110)
+    sections = [
+        f"{origin} with the `hf-speech-compress` recipe {as_text(recipe['name'])}{budget}. It takes 16 kHz mono audio.",
+        "## Measured",
+        "\n".join([header, "|---" + "|---:" * (1 + bool(teacher)) + "|", *rows]),
+        as_text(method_sentence(report)) + " Similarity is no task score: test the model on your own task.",
+        *(f"- {as_text(note)}" for note in report["notes"]),
+        f"![Channels, heads and FFN units in each layer]({UNITS_PICTURE})",
+    ]
+    clustered = next((s["objective"] for s in report["stages"] if "layer_similarity" in s.get("objective", {})), None)
+    if clustered:
+        pictures.heat_map(clustered["layer_similarity"]).savefig(folder / SIMILARITY_PICTURE, dpi=110)
+        sections.append(f"Clusters of teacher layers: {as_text(clustered['clusters'])}.")
+        sections.append(f"![Linear CKA between the teacher's layers]({SIMILARITY_PICTURE})")
+    text = (folder / RECIPE_FILE).read_text(encoding="utf-8")
+    fence = "`" * max([3, *(len(run) + 1 for run in re.findall("`+", text))])
+    options = " ".join(f"--{key} {value}" for key, value in report["options"].items())
+    sections += [
+        "## Training",
+        f"{training['steps']:,} steps of {training['seconds_per_step']:.4g} s of audio in {training['precision']}, from "
+        f"{data['hours']:.3g} hours ({data['skipped']:,} of {data['entries']:,} entries skipped). "
+        f"The run took {training['minutes']:.3g} minutes." + f" Options: {as_text(options)}." * bool(options),
+        *([f"Method: {as_text(recipe['reference'])}."] if recipe["reference"] else []),
+        f"<details><summary>The recipe</summary>\n\n{fence}yaml\n{text}{fence}\n\n</details>",
+    ]
+    if teacher and "license" not in inherited:
+        sections.append("The teacher's card names no licence. Check its terms before you share this model.")
+    metadata = {**inherited, "datasets": data["datasets"] or None, "tags": ["compression", "distillation"]}
+    save_card(folder, name, report["task"], metadata, sections)
+
+
+def require_card(folder: str) -> Path:
+    if not Path(folder, CARD_FILE).is_file():
+        raise UserError(f"--update_card needs a local folder with a {CARD_FILE}; {folder} is not one.")
+    return Path(folder, CARD_FILE)
+
+
+def add_scores(folder: str, scores: Mapping[str, float], dataset: str) -> None:
+    """Write probe scores into the card's model-index, in place of earlier ones on the same data."""
+    file = require_card(folder)
+    card = ModelCard.load(file)
+    slug = re.sub(r"[^\w./-]+", "-", dataset)
+    results = [
+        EvalResult("feature-extraction", slug, dataset, key, round(value, 2), "Frozen-encoder probe", metric_name=score_name(key))
+        for key, value in scores.items()
+    ]
+    earlier = [old for old in card.data.eval_results or () if (old.dataset_type, old.metric_type) not in {(slug, key) for key in scores}]
+    card.data.eval_results = [*earlier, *results] or None
+    card.data.model_name = card.data.model_name or Path(folder).resolve().name
+    with atomic(file) as scratch:
+        card.save(scratch)

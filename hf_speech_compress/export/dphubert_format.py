@@ -1,0 +1,133 @@
+"""Read the `{"config": ..., "state_dict": ...}` files of DPHuBERT, DPWavLM and DiariZen's pruned WavLM."""
+
+from __future__ import annotations
+
+import pickle
+import re
+import warnings
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ..checkpoints.families import assemble, compact_class, count_parameters
+from ..checkpoints.speech_model import MAX_LAYERS, SpeechModel
+from ..errors import UserError, first_line
+from ..files import atomic, require_empty
+from ..options import require
+from .card import as_text, save_card
+
+RENAMES = {
+    "encoder.feature_projection.": "feature_projection.",
+    "encoder.transformer.": "encoder.",
+    "conv.weight_g": "conv.parametrizations.weight.original0",
+    "conv.weight_v": "conv.parametrizations.weight.original1",
+    "feature_extractor.dummy_weight": "feature_extractor.scale",
+}
+DROPOUTS = {
+    "feat_proj_dropout": "encoder_projection_dropout",
+    "attention_dropout": "encoder_attention_dropout",
+    "activation_dropout": "encoder_ff_interm_dropout",
+    "hidden_dropout": "encoder_dropout",
+    "layerdrop": "encoder_layer_drop",
+}
+
+
+def _read(path: Path) -> tuple[Mapping[str, Any], dict[str, Tensor]]:
+    require(path.is_file(), f"{path} does not exist.")
+    try:
+        with warnings.catch_warnings(action="ignore"):
+            content = torch.load(path, map_location="cpu", weights_only=True)
+    except pickle.UnpicklingError:
+        raise UserError(
+            f"{path} is not a file of plain tensors and settings. Other objects are never unpickled, since they can run "
+            'code. In the code that wrote it, save {"config": ..., "state_dict": ...} alone.'
+        ) from None
+    except Exception as error:
+        raise UserError(f"{path} is not a PyTorch file, or is cut short: {first_line(error)}") from None
+    require(
+        isinstance(content, Mapping) and all(isinstance(content.get(key), Mapping) for key in ("config", "state_dict")),
+        f"{path} is not in DPHuBERT's format: it needs the entries `config` and `state_dict`.",
+    )
+    require(
+        not any("hard_concrete" in str(name) for name in content["state_dict"]),
+        f"{path} still has its gates. Prune it with the code that trained it, and import the result.",
+    )
+    return content["config"], dict(content["state_dict"])
+
+
+def _config(theirs: Mapping[str, Any], scaled: bool) -> Any:
+    width, layers = theirs["encoder_embed_dim"], theirs["encoder_num_layers"]
+    require(1 <= layers <= MAX_LAYERS, f"encoder_num_layers: expected 1 to {MAX_LAYERS}, found {layers}.")
+    wavlm, extra = "encoder_remaining_heads" in theirs, {}
+    if wavlm:
+        heads, kept = theirs["encoder_total_num_heads"][0], theirs["encoder_remaining_heads"]
+        extra = {"num_buckets": theirs["encoder_num_buckets"], "max_bucket_distance": theirs["encoder_max_distance"]}
+    else:
+        heads = width // theirs["encoder_head_dim"]
+        kept = [range(min(count, heads + 1)) for count in theirs["encoder_num_heads"]]
+    channels, kernels, strides = zip(*theirs["extractor_conv_layer_config"])
+    sizes = [int(size) * bool(used) for size, used in zip(theirs["encoder_ff_interm_features"], theirs["encoder_use_feed_forward"])]
+    return compact_class("WavLM" if wavlm else "Hubert").config_class(
+        hidden_size=width,
+        num_hidden_layers=layers,
+        num_attention_heads=heads,
+        intermediate_size=max([4 * width, *sizes]),
+        intermediate_sizes=sizes,
+        kept_heads=[list(map(int, own)) if used else [] for own, used in zip(kept, theirs["encoder_use_attention"])],
+        conv_dim=list(channels),
+        conv_kernel=list(kernels),
+        conv_stride=list(strides),
+        conv_bias=theirs["extractor_conv_bias"],
+        feat_extract_norm={"group_norm": "group", "layer_norm": "layer"}[theirs["extractor_mode"]],
+        do_stable_layer_norm=theirs["encoder_layer_norm_first"],
+        num_conv_pos_embeddings=theirs["encoder_pos_conv_kernel"],
+        num_conv_pos_embedding_groups=theirs["encoder_pos_conv_groups"],
+        front_end_scale=scaled,
+        **{ours: float(theirs[name]) for ours, name in DROPOUTS.items() if name in theirs},
+        **extra,
+    )
+
+
+def _convert(theirs: Mapping[str, Any], stored: dict[str, Tensor]) -> SpeechModel:
+    pattern = "|".join(map(re.escape, RENAMES))
+    weights = {re.sub(pattern, lambda found: RENAMES[found[0]], name): value.float() for name, value in stored.items()}
+    notes = [f"Not kept: {name}." for name in weights if name.startswith("aux.")]
+    weights = {name: value for name, value in weights.items() if not name.startswith("aux.")}
+    # The scale acts after the last activation and before a LayerNorm, so no weight can absorb it.
+    if (weights.get("feature_extractor.scale", torch.ones(())) == 1).all():
+        weights.pop("feature_extractor.scale", None)
+    config = _config(theirs, "feature_extractor.scale" in weights)
+    weights["masked_spec_embed"] = torch.zeros(config.hidden_size)
+    for layer, (heads, size) in enumerate(zip(config.kept_heads, config.intermediate_sizes)):
+        prefix = f"encoder.layers.{layer}."
+        for sublayer in ["attention"] * (not heads) + ["feed_forward"] * (not size):
+            weights[f"{prefix}{sublayer}.bias"] = torch.zeros(config.hidden_size)  # there, a removed sublayer adds nothing
+        if (constant := f"{prefix}attention.gru_rel_pos_const") in weights:
+            weights[constant] = weights[constant][:, heads]
+    wavlm = "encoder_remaining_heads" in theirs
+    if wavlm and not config.kept_heads[0]:  # there, the position bias of all layers goes with the first attention
+        weights["encoder.layers.0.attention.rel_attn_embed.weight"] = torch.zeros(config.num_buckets, config.num_attention_heads)
+    encoder = assemble(compact_class("WavLM" if wavlm else "Hubert"), config, weights)
+    return SpeechModel(encoder, normalize=bool(theirs.get("normalize_waveform")), notes=notes)
+
+
+def import_checkpoint(path: Path, output_dir: Path) -> SpeechModel:
+    require_empty(output_dir)
+    theirs, stored = _read(path)
+    try:
+        model = _convert(theirs, stored)
+    except KeyError as error:
+        raise UserError(f"{path} is not in DPHuBERT's format: its config lacks {error}.") from None
+    except (RuntimeError, ValueError, TypeError, AttributeError, IndexError, ZeroDivisionError) as error:
+        raise UserError(f"{path}: its weights and its config do not fit: {' '.join(str(error).split())[:300]}") from None
+    summary = (
+        f"Imported from {as_text(path.name)} with `hf-speech-compress`: {count_parameters(model.encoder):,} parameters. "
+        "The original's licence applies. Pass audio through the feature extractor, which holds its normalisation."
+    )
+    with atomic(output_dir.resolve()) as scratch:
+        model.save(scratch)
+        save_card(scratch, str(output_dir), None, {}, [summary, *(f"- {as_text(note)}" for note in model.notes)])
+    return model

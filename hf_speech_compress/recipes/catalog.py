@@ -1,0 +1,93 @@
+"""Recipe files: the packaged ones, and a bounded reader for anyone's. It does not import torch."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import yaml
+
+from ..errors import UserError, suggest
+from ..files import marked_encoding
+
+FOLDER = Path(__file__).parent
+MAX_BYTES = 256 << 10
+MAX_DEPTH = 16
+MAX_VALUES = 50_000  # after anchors are expanded
+
+
+def packaged() -> dict[str, Path]:
+    return {path.stem: path for path in sorted(FOLDER.glob("*.yaml"))}
+
+
+def find_recipe(name: str | os.PathLike[str]) -> Path:
+    path, known = Path(name).expanduser(), packaged()
+    if (key := str(name).lower().replace("_", "-")) in known:
+        return known[key]
+    if not path.is_file():
+        raise UserError(f"The recipe {str(name)!r} is neither packaged nor a file. {suggest(key, known)}")
+    return path
+
+
+class _Loader(yaml.SafeLoader):
+    depth = 0
+
+    def compose_node(self, parent: Any, index: Any) -> Any:
+        self.depth += 1
+        if self.depth > MAX_DEPTH:
+            raise yaml.YAMLError(f"nested deeper than the limit of {MAX_DEPTH}")
+        node = super().compose_node(parent, index)
+        self.depth -= 1
+        return node
+
+    def get_single_node(self) -> Any:
+        # Checked before anything is built: a few anchors can stand for billions of values.
+        root = super().get_single_node()
+        pending, seen = [root], 0
+        while pending:
+            node, seen = pending.pop(), seen + 1
+            if seen + len(pending) > MAX_VALUES:
+                raise yaml.YAMLError(f"more values than the limit of {MAX_VALUES:,}")
+            if isinstance(node, yaml.MappingNode):
+                _refuse_repeated_keys(node)
+                pending += [part for pair in node.value for part in pair]
+            elif isinstance(node, yaml.SequenceNode):
+                pending += node.value
+        return root
+
+
+def _refuse_repeated_keys(node: yaml.MappingNode) -> None:
+    seen = set()
+    for key, _ in node.value:
+        if isinstance(key, yaml.ScalarNode):
+            if (name := key.value.lower().replace("-", "_")) in seen:
+                raise yaml.YAMLError(f"{key.value!r} is given twice (line {key.start_mark.line + 1})")
+            seen.add(name)
+
+
+def _decode(content: bytes) -> str:
+    try:
+        text = content.decode(marked_encoding(content[:4096]) or "utf-8")
+    except UnicodeDecodeError:
+        text = content.decode("cp1252", "replace")  # only descriptions and comments hold such letters
+    # What editors and web pages leave behind, and YAML refuses.
+    lines = text.replace("\xa0", " ").replace("\ufeff", "").rstrip("\0\x1a").splitlines()
+    return "\n".join(line.rstrip().expandtabs(2) for line in lines)
+
+
+def read_recipe(source: str | os.PathLike[str] | Mapping[str, Any]) -> tuple[Any, str]:
+    """The plain values of a packaged recipe, a file or a mapping, and a name for messages."""
+    if isinstance(source, Mapping):
+        return source, "The recipe"
+    path = find_recipe(source)
+    if path.stat().st_size > MAX_BYTES:
+        raise UserError(f"{path} is larger than the limit of {MAX_BYTES >> 10} kB for a recipe.")
+    try:
+        return yaml.load(_decode(path.read_bytes()), _Loader), f"The recipe {source}"
+    except yaml.MarkedYAMLError as error:
+        line = f", line {error.problem_mark.line + 1}" if error.problem_mark else ""
+        raise UserError(f"{path}{line}: not valid YAML: {error.problem}.") from None
+    except (yaml.YAMLError, ValueError) as error:
+        raise UserError(f"{path}: {' '.join(str(error).split())}.") from None

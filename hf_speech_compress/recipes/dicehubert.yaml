@@ -1,0 +1,20 @@
+format: 1
+name: dicehubert
+description: Train a narrow student from scratch, by masked prediction of the teacher's k-means labels.
+reference: "Chi et al., DiceHuBERT: Distilling HuBERT with a Self-Supervised Learning Objective, 2025"
+seconds_per_step: 2800  # HuBERT's 32 GPUs with 87.5 s each
+stages:
+  - student: {width: 1/2, init: random, fit: width}  # shallow: {layers: 2, init: random}
+  - train:
+      steps: 400000
+      learning_rate: 5.0e-4
+      warmup: 0.08
+      teacher_cache_gb: 2  # hard labels for about 1,400 hours
+      objective:
+        name: masked-prediction
+        layer: 9/12
+        clusters: 500
+        temperature: 0  # above 0: soft labels
+        mask_probability: 0.08
+        mask_span: 10
+        feature_weight: 0  # above 0: add the feature loss

@@ -1,0 +1,120 @@
+"""A recipe and a budget as a flat list of jobs, checked on configs alone before any work starts."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import torch
+
+from ..checkpoints.families import compact_class, compact_config, family_of
+from ..distillation.objective import Objective
+from ..errors import UserError
+from ..options import require
+from ..pruning.allocate import allocate
+from ..pruning.budget import Budget
+from ..pruning.gates import pruned_kinds
+from ..pruning.groups import prunable, widths, with_widths
+from ..training.weight_pruning import final_density
+from .schema import Promote, Prune, Recipe, Stage, Student, Train, build_method
+from .student import student_config
+
+
+@dataclass
+class Job:
+    """One stage, or one round of one. It takes a model and leaves one.
+
+    Attributes:
+        budget: What the model must meet after this job, or after its stage's last round.
+        rounds_left: Rounds of this prune stage that remain, this one included.
+        steps: For training, this job's part of the step budget.
+    """
+
+    stage: Stage
+    budget: Budget | None = None
+    rounds_left: int = 1
+    steps: int = 0
+
+    @property
+    def title(self) -> str:
+        stage = self.stage
+        if isinstance(stage, Train):
+            pruning = " with gates" if stage.gates else " with weight pruning" if stage.weights else ""
+            return f"train ({stage.objective['name']}){pruning}"
+        return f"prune ({stage.pruner['name']})" if isinstance(stage, Prune) else type(stage).__name__.lower()
+
+
+def _sets_size(stage: Stage) -> bool:
+    return bool(stage.gates or stage.weights) if isinstance(stage, Train) else not isinstance(stage, Promote)
+
+
+def _takes_budget(recipe: Recipe, position: int) -> bool:
+    """The last stage that sets the size does; so does one that has no size of its own."""
+    stage, later = recipe.stages[position], recipe.stages[position + 1 :]
+    if isinstance(stage, Student):  # in pre-training, every generation of the model has the final size
+        return all(isinstance(other, Student) for other in later if _sets_size(other))
+    own_size = isinstance(stage, Prune) and stage.keep is not None
+    return _sets_size(stage) and not (own_size and any(map(_sets_size, later)))
+
+
+def plan_jobs(recipe: Recipe, teacher: Any, budget: Budget | None, max_steps: int | None) -> list[Job]:
+    """Raises UserError if a stage does not fit the `teacher` config, or the budget is out of reach."""
+    require(budget is None or any(map(_sets_size, recipe.stages)), "No stage of this recipe can meet a budget.")
+    jobs: list[Job] = []
+    student = original = teacher
+    for position, stage in enumerate(recipe.stages):
+        own = budget if _takes_budget(recipe, position) else None
+        try:
+            if isinstance(stage, Promote):
+                teacher = student
+            elif isinstance(stage, Student):
+                student = student_config(original if stage.init == "random" else teacher, stage, own)
+            elif isinstance(stage, Train):
+                student = _after_training(stage, teacher, student, own)
+            else:
+                if own is None and stage.kept_share is not None:
+                    own = Budget.from_kept_share(student, stage.units, stage.kept_share)
+                student = _after_pruning(student, stage.units, own)
+                if stage.recovery:
+                    _after_training(stage.recovery, teacher, student, None)
+        except UserError as error:
+            raise UserError(f"Stage {position + 1} of the recipe {recipe.name}: {error}") from None
+        if not isinstance(stage, Prune):
+            jobs.append(Job(stage, own))
+            continue
+        for rounds_left in range(stage.rounds, 0, -1):
+            jobs += [Job(stage, own, rounds_left), *([Job(stage.recovery)] if stage.recovery else [])]
+    return _share_steps(jobs, max_steps)
+
+
+def _after_training(stage: Train, teacher: Any, student: Any, budget: Budget | None) -> Any:
+    with torch.device("meta"):
+        build_method(Objective, stage.objective, teacher, student)
+        model = compact_class(family_of(student))(student)
+    if stage.weights:
+        final_density(model, _required(budget))
+    return _after_pruning(student, pruned_kinds(stage.gates.units), budget) if stage.gates else student
+
+
+def _required(budget: Budget | None) -> Budget:
+    if budget is None:
+        raise UserError("it needs a budget: give --sparsity, --params, --macs or --speedup.")
+    return budget
+
+
+def _after_pruning(config: Any, units: Any, budget: Budget | None) -> Any:
+    """A shape of the size that pruning will leave, for checking the stages after it."""
+    budget = _required(budget)
+    budget.require_reachable(config, units)
+    if budget.meter is not None:
+        return config
+    even = [np.arange(n) / n if open_ else None for n, open_ in zip(widths(config), prunable(config, units))]
+    return compact_config(config, **with_widths(config, allocate(config, even, budget.cost(config), budget.limit, np.inf)))
+
+
+def _share_steps(jobs: list[Job], max_steps: int | None) -> list[Job]:
+    wanted = np.array([job.stage.steps if isinstance(job.stage, Train) else 0 for job in jobs], dtype=float)
+    if max_steps is not None and wanted.sum():
+        wanted = np.diff(np.floor(np.cumsum(wanted) * max_steps / wanted.sum() + 0.5), prepend=0)
+    return [replace(job, steps=int(steps)) for job, steps in zip(jobs, wanted)]

@@ -1,0 +1,24 @@
+format: 1
+name: melhubert
+description: Pre-train a log-mel model in two stages. A teacher, if given, only lends its shape.
+reference: "Lin et al., Is Smaller Always Faster?, section IV-A"
+seconds_per_step: 400  # 32 LibriSpeech utterances
+stages:
+  # For the 10 ms model: frame_ms 10, mask_probability 0.07, mask_span 10, and 1760000 steps in both stages.
+  - student: &model {front_end: log_mel, frame_ms: 20, init: random}
+  - promote  # so the first targets come from its own log-mel frames
+  - train:
+      steps: 1760000  # 200 epochs of LibriSpeech
+      learning_rate: 1.0e-4
+      warmup: 0.02
+      schedule: constant_with_warmup
+      objective: &loss {name: masked-prediction, layer: input, clusters: 512, mask_probability: 0.14, mask_span: 5}
+  - promote
+  - student: *model  # without this line, stage two goes on from stage one's weights
+  - train:
+      steps: 880000
+      learning_rate: 1.0e-4
+      warmup: 0.02
+      schedule: constant_with_warmup
+      teacher_cache_gb: 2
+      objective: {<<: *loss, layer: 9/12}

@@ -1,0 +1,141 @@
+"""The output folder: the finished checkpoint at the top, and in `run/` what resuming needs."""
+
+from __future__ import annotations
+
+import json
+import os
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from pathlib import Path
+from typing import Any
+
+from filelock import FileLock, Timeout
+
+from ..errors import UserError
+from ..evaluation.summary import REPORT_FILE
+from ..files import flush_to_disk, read_json, remove, write_json
+from ..options import require
+from ..training import ranks, safety
+from ..training.progress import logger
+from .settings import MEMORY_FLAGS
+
+FORMAT_VERSION = 1
+
+
+def foreign_files(folder: Path, ours: set[str]) -> list[str]:
+    if folder.exists() and not folder.is_dir():
+        raise UserError(f"--output_dir {folder} is a file. Choose a folder.")
+    litter = {".DS_Store", "Thumbs.db", "lost+found"}
+    return sorted({path.name for path in folder.iterdir()} - ours - litter) if folder.exists() else []
+
+
+class RunFolder:
+    """Attributes:
+    state: The settings, each finished job's facts, the job whose model is the teacher, and the time used.
+    """
+
+    def __init__(self, output_dir: Path) -> None:
+        self.output_dir, self.path = output_dir, output_dir / "run"
+        self.state: dict[str, Any] = {}
+
+    @property
+    def is_finished(self) -> bool:
+        return (self.output_dir / REPORT_FILE).is_file()
+
+    def result(self, job: int) -> Path:
+        return self.path / f"model-{job + 1}"
+
+    def training(self, job: int) -> Path:
+        return self.path / f"training-{job + 1}"
+
+    def require_usable(self) -> None:
+        """The quick check, before the model and the data are read."""
+        if (self.path / "state.json").is_file():
+            return
+        files = foreign_files(self.output_dir, {"run"}) + foreign_files(self.path, {"lock", ".state.json.partial"})
+        if files:
+            kind = "a finished checkpoint" if self.is_finished else f"other files, such as {files[0]}"
+            raise UserError(f"{self.output_dir} already holds {kind}. Nothing is overwritten: choose another --output_dir.")
+
+    @contextmanager
+    def opened(self, settings: dict[str, Any]) -> Iterator[None]:
+        """Start or resume a run with these settings, and keep any other command out of it."""
+        lock = FileLock(self.path / "lock", timeout=0)
+        try:
+            if ranks.is_main():
+                self.path.mkdir(parents=True, exist_ok=True)
+                lock.acquire()
+                self._start_or_resume(json.loads(json.dumps(settings)))
+            self.refresh()
+            yield
+        except Timeout:
+            raise UserError(f"Another command is running in {self.output_dir}. Wait, or choose another folder.") from None
+        finally:
+            lock.release()
+
+    def refresh(self) -> None:
+        """Wait for the first process, then read what it wrote."""
+        ranks.barrier()
+        require((self.path / "state.json").is_file(), f"All machines must share the folder {self.output_dir}.")
+        self.state = read_json(self.path / "state.json")
+        ranks.barrier()
+
+    def _start_or_resume(self, settings: dict[str, Any]) -> None:
+        file = self.path / "state.json"
+        state = read_json(file) if file.is_file() else None
+        if state is not None:
+            require(
+                isinstance(state, dict) and state.get("format") == FORMAT_VERSION,
+                f"{file} is not a run of format {FORMAT_VERSION}. Upgrade hf-speech-compress, or choose another folder.",
+            )
+        if state is None or not (state["jobs"] or safety.last_complete(self.training(0))):
+            remove(self.path / "skipped.jsonl")
+            state = {"format": FORMAT_VERSION, "settings": settings, "jobs": [], "teacher": None, "seconds": 0.0}
+        before = state["settings"]
+        changed = sorted(name for name in {*settings, *before} if settings.get(name) != before.get(name))
+        if changed and (self.is_finished or set(changed) - set(MEMORY_FLAGS)):
+            words = [
+                name if name in ("teacher", "data", "eval_data", "recipe") else f"{name} was {before.get(name, 'not set')}"
+                for name in changed
+            ]
+            raise UserError(
+                f"{self.output_dir} holds {'a finished' if self.is_finished else 'an unfinished'} run with other settings "
+                f"({'; '.join(words)}). Nothing is overwritten: repeat its command, or choose another --output_dir."
+            )
+        if changed:
+            logger.warning("Going on with another %s. The order of the audio changes.", " and ".join(changed))
+        if not self.is_finished:
+            write_json(file, {**state, "settings": settings})
+
+    def record(self, facts: dict[str, Any], seconds: float, promoted: bool) -> None:
+        """Count the next job as done. Its model must be on disk; models that no job needs are deleted."""
+        job = len(self.state["jobs"])
+        teacher = job if promoted else self.state["teacher"]
+        state = {**self.state, "jobs": [*self.state["jobs"], facts], "teacher": teacher, "seconds": seconds}
+        write_json(self.path / "state.json", state)
+        self.delete_models({self.result(job), *([] if teacher is None else [self.result(teacher)])})
+
+    def delete_models(self, kept: set[Path]) -> None:
+        for folder in {*self.path.glob("model-*"), *self.path.glob("training-*/checkpoint-*")} - kept:
+            remove(folder)
+        for folder in self.path.glob("training-*"):
+            with suppress(OSError):  # it stays if it holds TensorBoard logs
+                folder.rmdir()
+
+    def note_skipped(self, name: str, reason: str) -> None:
+        logger.warning("Skipped %s: %s", name, reason)
+        with suppress(OSError), (self.path / "skipped.jsonl").open("a", encoding="utf-8") as file:
+            file.write(json.dumps([name, reason]) + "\n")
+
+    def skipped_while_reading(self) -> list[tuple[str, str]]:
+        file = self.path / "skipped.jsonl"
+        lines = file.read_text(encoding="utf-8").splitlines() if file.is_file() else []
+        return [tuple(json.loads(line)) for line in lines if line.endswith('"]') and line.count('["') == 1]
+
+    def publish(self, staged: Path) -> None:
+        """Move the finished files up. The report goes last, and marks the run as finished."""
+        flush_to_disk(staged)
+        for file in sorted(staged.iterdir(), key=lambda file: file.name == REPORT_FILE):
+            os.replace(file, self.output_dir / file.name)
+        remove(staged)
+        self.delete_models(set())

@@ -1,0 +1,184 @@
+"""What a recipe may say. docs/recipes.md describes each option."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Mapping
+from dataclasses import asdict, dataclass, field
+from typing import Any, Literal
+
+from ..distillation.objective import Objective
+from ..errors import UserError, suggest
+from ..options import Count, Share, find_subclasses, parse, require
+from ..pruning.groups import KINDS, Kind
+from ..pruning.pruner import Pruner
+from ..training.weight_pruning import WeightSchedule
+from .catalog import read_recipe
+
+FORMAT_VERSION = 1
+MAX_STAGES = 200
+MAX_ROUNDS = 200
+
+
+def method_class(base: Any, name: Any) -> Any:
+    """The `Objective` or `Pruner` subclass of this name."""
+    known = find_subclasses(base, base.__module__.rpartition(".")[0])
+    if not isinstance(name, str) or name not in known:
+        raise UserError(f"unknown {base.__name__.lower()} {name!r}. {suggest(str(name), known)}")
+    return known[name]
+
+
+def _resolve_method(base: Any, written: Any) -> dict[str, Any]:
+    """`name`, or `{name: ..., option: ...}`, as the name with every option filled in."""
+    options = dict(written) if isinstance(written, Mapping) else {"name": written}
+    require("name" in options, f"the {base.__name__.lower()} needs a name.")
+    name = options.pop("name")
+    parsed = parse(method_class(base, name).Options, options, f"{base.__name__.lower()} {name}")
+    return {"name": name, **asdict(parsed)}
+
+
+def build_method(base: Any, resolved: Mapping[str, Any], *arguments: Any) -> Any:
+    options = {key: value for key, value in resolved.items() if key != "name"}
+    return method_class(base, resolved["name"])(*arguments, **options)
+
+
+@dataclass
+class Student:
+    """A new model, shaped after the teacher."""
+
+    layers: Count = Share("1/1")
+    width: Count = Share("1/1")
+    ffn: Count | None = None
+    front_end: Literal["teacher", "log_mel"] = "teacher"
+    frame_ms: int = 20
+    init: Literal["teacher", "front_end", "random"] = "teacher"
+    fit: Literal["layers", "width"] = "layers"
+
+    def __post_init__(self) -> None:
+        require(self.frame_ms in (10, 20), f"frame_ms: expected 10 or 20, found {self.frame_ms}.")
+        require(0 not in (self.layers, self.width, self.ffn), "layers, width and ffn must be above 0.")
+        require(self.fit == "layers" or self.init != "teacher", "fit: width needs init: front_end or random.")
+
+
+@dataclass
+class GateOptions:
+    units: list[Literal["conv", "heads", "ffn", "attention_sublayers", "ffn_sublayers"]] = field(
+        default_factory=lambda: list(KINDS)
+    )
+    learning_rate: float = 2e-2
+    ramp: float = 0.1
+
+    def __post_init__(self) -> None:
+        require(bool(self.units) and self.ramp <= 1, "gates need some units, and a ramp of at most 1.")
+
+
+@dataclass
+class Train:
+    """Training with one objective; with `gates` or `weights` it also prunes."""
+
+    steps: int
+    objective: Any = "layerwise"
+    learning_rate: float = 2e-4
+    rate_width: int | None = None
+    warmup: float = 0.1
+    schedule: Literal["linear", "cosine", "constant_with_warmup"] = "linear"
+    dropout: float | None = None
+    front_end_gradient: float | Literal["auto"] = 1.0
+    teacher_cache_gb: float = 0.0
+    batch_repeats: int = 1
+    gates: GateOptions | None = None
+    weights: WeightSchedule | None = None
+
+    def __post_init__(self) -> None:
+        self.objective = _resolve_method(Objective, self.objective)
+        require(self.warmup < 1, f"warmup is a share of the stage: expected less than 1, found {self.warmup:g}.")
+        require((self.dropout or 0) < 1, "dropout must be below 1.")
+        require(self.learning_rate > 0 and self.batch_repeats >= 1, "learning_rate and batch_repeats must be above 0.")
+        require(not (self.gates and self.weights), "gates and weights need a stage each.")
+
+
+@dataclass
+class Prune:
+    """Pruning without gradients on the weights, in equal rounds, each followed by `recovery`."""
+
+    pruner: Any = "one-shot"
+    units: list[Kind] = field(default_factory=lambda: list(KINDS))
+    keep: Share | float | None = None
+    rounds: int = 1
+    recovery: Train | None = None
+
+    def __post_init__(self) -> None:
+        self.pruner = _resolve_method(Pruner, self.pruner)
+        name, pruner = self.pruner["name"], method_class(Pruner, self.pruner["name"])
+        require(bool(self.units) and set(self.units) <= set(pruner.kinds), f"{name} takes units: {list(pruner.kinds)}.")
+        require(1 <= self.rounds <= MAX_ROUNDS, f"rounds: expected 1 to {MAX_ROUNDS}, found {self.rounds}.")
+        require(self.recovery is not None or not pruner.needs_loss, f"{name} scores with the loss of a recovery.")
+        require(not (self.recovery and (self.recovery.gates or self.recovery.weights)), "a recovery cannot prune.")
+        require(self.kept_share is None or self.kept_share <= 1, f"keep: expected at most 1, found {self.keep}.")
+
+    @property
+    def kept_share(self) -> float | None:
+        if not isinstance(self.keep, str):
+            return self.keep
+        above, below = self.keep.split("/")
+        return int(above) / int(below)
+
+
+@dataclass
+class Promote:
+    """The student becomes the teacher of the stages that follow."""
+
+
+Stage = Student | Train | Prune | Promote
+STAGES: dict[str, Any] = {"student": Student, "train": Train, "prune": Prune, "promote": Promote}
+
+
+def _parse_stage(written: Any, where: str) -> Stage:
+    written = {written: None} if isinstance(written, str) else written
+    require(
+        isinstance(written, Mapping) and len(written) == 1,
+        f"{where}: expected one of {', '.join(STAGES)}, with its options indented below it.",
+    )
+    ((kind, options),) = written.items()
+    kind = str(kind).strip().lower()
+    require(kind in STAGES, f"{where}: unknown stage {kind!r}. {suggest(kind, STAGES)}")
+    return parse(STAGES[kind], {} if options is None else options, f"{where} ({kind})")
+
+
+@dataclass
+class Recipe:
+    stages: list[Any]
+    format: int = FORMAT_VERSION
+    name: str = "custom"
+    description: str = ""
+    reference: str = ""
+    sparsity: float | None = None
+    seconds_per_step: float = 160.0
+    max_clip_seconds: float = 15.6
+
+    def __post_init__(self) -> None:
+        require(1 <= len(self.stages) <= MAX_STAGES, f"stages: expected 1 to {MAX_STAGES}, found {len(self.stages)}.")
+        require(min(self.seconds_per_step, self.max_clip_seconds) >= 0.25, "a step and a clip need 0.25 s or more.")
+        require((self.sparsity or 0) < 1, f"sparsity: expected a fraction such as 0.75, found {self.sparsity}.")
+        self.stages = [_parse_stage(stage, f"stage {number}") for number, stage in enumerate(self.stages, 1)]
+
+    @property
+    def needs_teacher(self) -> bool:
+        """False where a random model is its own first teacher, as in pre-training."""
+        first, second = [*self.stages, None][:2]
+        return not (isinstance(first, Student) and first.init == "random" and isinstance(second, Promote))
+
+    def to_dict(self) -> dict[str, Any]:
+        """Every option spelled out. It parses back to the same recipe."""
+        fields = {name: value for name, value in vars(self).items() if name != "stages"}
+        return {**fields, "stages": [{type(stage).__name__.lower(): asdict(stage)} for stage in self.stages]}
+
+
+def load_recipe(source: str | os.PathLike[str] | Mapping[str, Any]) -> Recipe:
+    values, where = read_recipe(source)
+    version = values.get("format") if isinstance(values, Mapping) else None
+    require(
+        version is None or str(version) == str(FORMAT_VERSION),
+        f"{where} has format {version}; this release reads format {FORMAT_VERSION}. Upgrade hf-speech-compress.",
+    )
+    return parse(Recipe, values, where)

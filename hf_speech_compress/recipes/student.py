@@ -1,0 +1,109 @@
+"""The `student` stage: a shallower, narrower or log-mel model, shaped after the teacher."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Iterable
+from dataclasses import replace
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ..checkpoints.families import Model, compact_class, compact_config, family_of
+from ..devices import device_of
+from ..distillation.matching import align
+from ..errors import UserError
+from ..options import require, resolve
+from ..pruning.budget import Budget
+from ..pruning.groups import widths
+from ..pruning.moments import Moments
+from .schema import Student
+
+MEL_BINS, MEL_WINDOW, MEL_HOP = 40, 400, 160
+STATISTICS_SECONDS = 300.0
+MAX_GROWTH = 4  # a student may be at most this many times as deep or as wide as its teacher
+
+
+def _width_step(teacher: Any) -> int:
+    return math.lcm(teacher.num_attention_heads, teacher.num_conv_pos_embedding_groups)
+
+
+def _shape(teacher: Any, stage: Student) -> Any:
+    layers, step = max(1, resolve(stage.layers, teacher.num_hidden_layers)), _width_step(teacher)
+    hidden = max(step, round(resolve(stage.width, teacher.hidden_size) / step) * step)
+    ffn = max(1, resolve(stage.ffn or f"{hidden}/{teacher.hidden_size}", teacher.intermediate_size))
+    sizes = ((layers, teacher.num_hidden_layers), (hidden, teacher.hidden_size), (ffn, teacher.intermediate_size))
+    require(all(own <= MAX_GROWTH * its for own, its in sizes), f"The student is over {MAX_GROWTH} times the teacher.")
+    changes: dict[str, Any] = {"num_hidden_layers": layers, "num_prediction_heads": 0}
+    if stage.init == "teacher":
+        require(
+            layers <= teacher.num_hidden_layers and (hidden, ffn) == (teacher.hidden_size, teacher.intermediate_size),
+            f"init: teacher needs the teacher's widths and at most its {teacher.num_hidden_layers} layers. "
+            "Use init: front_end or random.",
+        )
+        changes.update(kept_heads=teacher.kept_heads[:layers], intermediate_sizes=teacher.intermediate_sizes[:layers])
+    else:
+        changes.update(hidden_size=hidden, intermediate_size=ffn, kept_heads=None, intermediate_sizes=None)
+        if hasattr(teacher, "output_hidden_size"):
+            changes["output_hidden_size"] = hidden
+    if stage.front_end == "log_mel":
+        stack = stage.frame_ms // 10
+        changes.update(front_end="log_mel", feat_proj_layer_norm=False, front_end_scale=False, conv_dim=[MEL_BINS, MEL_BINS * stack])
+        changes.update(conv_kernel=[MEL_WINDOW, stack], conv_stride=[MEL_HOP, stack])
+    return compact_config(teacher, **changes)
+
+
+def student_config(teacher: Any, stage: Student, budget: Budget | None) -> Any:
+    """The stage's shape; with a budget, the deepest or widest one that fits."""
+    if budget is None:
+        return _shape(teacher, stage)
+    require(budget.unit != "latency", "--speedup needs a recipe that prunes. Give this one --params or --macs.")
+    step = _width_step(teacher)
+    if stage.fit == "layers":
+        candidates = [replace(stage, layers=layers) for layers in range(teacher.num_hidden_layers, 0, -1)]
+    else:
+        candidates = [replace(stage, width=width) for width in range(teacher.hidden_size, 0, -step)]
+    for candidate in candidates:
+        config = _shape(teacher, candidate)
+        if (cost := budget.cost(config)(widths(config))) <= budget.limit:
+            return config
+    raise UserError(
+        f"The budget of {budget.words(budget.limit)} cannot be reached by changing the student's {stage.fit}. "
+        f"The smallest reachable model has {budget.words(cost)}."
+    )
+
+
+@torch.no_grad()
+def build_student(teacher: Model, config: Any, stage: Student, audio: Callable[[float], Iterable[Tensor]]) -> Model:
+    student = compact_class(family_of(config))(config).to(device_of(teacher)).eval()
+    new_front_end = stage.front_end == "log_mel"
+    copied = {"teacher": ("",), "front_end": ("feature_extractor.", "feature_projection.layer_norm."), "random": ()}
+    own = student.state_dict()
+    for name, value in teacher.state_dict().items():
+        if name in own and name.startswith(copied[stage.init]) and not (new_front_end and name.startswith("feature_")):
+            own[name].copy_(value)
+    if config.front_end == "log_mel" and (new_front_end or stage.init == "random"):
+        _fit_mel_statistics(student.feature_extractor, audio(STATISTICS_SECONDS))
+    if new_front_end and stage.init == "teacher":
+        _fit_projection(student, teacher, audio(STATISTICS_SECONDS))
+    return student
+
+
+def _fit_mel_statistics(front_end: Any, batches: Iterable[Tensor]) -> None:
+    moments = Moments()
+    for batch in batches:
+        moments.add(front_end.log_mel(batch))
+    front_end.mean.copy_(moments.mean())
+    front_end.std.copy_(moments.covariance().diagonal().clamp(min=1e-4).sqrt())
+
+
+def _fit_projection(student: Model, teacher: Model, batches: Iterable[Tensor]) -> None:
+    """Start the copied layers on the best linear guess of the features they were trained on."""
+    moments = Moments()
+    for batch in batches:
+        frames = student.feature_extractor(batch)
+        wanted = teacher.feature_projection(teacher.feature_extractor(batch))[0]
+        moments.add(frames, align(wanted, teacher.hop, frames.shape[1], student.hop))
+    weight, bias = moments.regress(1e-3)
+    student.feature_projection.projection.load_state_dict({"weight": weight, "bias": bias})
