@@ -77,9 +77,9 @@ def _convert(hint: Any, value: Any, where: str) -> Any:
             number = math.nan
         if 0 <= number < math.inf and (hint is float or number.is_integer()):
             return hint(number)
-    elif hint is Share and isinstance(value, str) and re.fullmatch(r"\d{1,6} ?/ ?[1-9]\d{0,5}", value):
-        return value
-    elif hint in (bool, str) and isinstance(value, hint):
+    elif (hint is Share and isinstance(value, str) and re.fullmatch(r"\d{1,6} ?/ ?[1-9]\d{0,5}", value)) or (
+        hint in (bool, str) and isinstance(value, hint)
+    ):
         return value
     raise UserError(f"{where}: expected {_describe(hint)}, found {reprlib.repr(value)}.")
 

@@ -25,7 +25,14 @@ def main() -> None:
     FOLDER.mkdir(exist_ok=True)
     for number in range(CLIPS):
         text = " ".join(choose.choice(part.split("|")) for _ in range(2) for part in GRAMMAR)
-        voice = ["-v", VOICES[number % len(VOICES)], "-s", str(choose.randint(140, 185)), "-p", str(choose.randint(30, 65))]
+        voice = [
+            "-v",
+            VOICES[number % len(VOICES)],
+            "-s",
+            str(choose.randint(140, 185)),
+            "-p",
+            str(choose.randint(30, 65)),
+        ]
         wav = subprocess.run(["espeak-ng", "--stdout", *voice, text], check=True, capture_output=True).stdout
         wave, rate = soundfile.read(io.BytesIO(wav), dtype="float32")
         wave = 0.5 * soxr.resample(wave, rate, 16_000)

@@ -109,7 +109,9 @@ def _read_config(name: str) -> dict[str, Any]:
             "`hf-speech-compress import`, and a fairseq file with the conversion script of Transformers."
         )
     try:
-        file = Path(name, "config.json") if path.is_dir() else Path(huggingface_hub.hf_hub_download(name, "config.json"))
+        file = (
+            Path(name, "config.json") if path.is_dir() else Path(huggingface_hub.hf_hub_download(name, "config.json"))
+        )
     except hub_errors.HFValidationError:
         raise UserError(f"The model {name} is not a folder, and not a valid Hub id.") from None
     except hub_errors.RepositoryNotFoundError:

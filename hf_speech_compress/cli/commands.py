@@ -85,7 +85,9 @@ def run_evaluate(
     from ..export.card import add_scores, require_card
 
     with redirect_stdout(sys.stderr):
-        require(report is None or not report.is_dir(), f"--report {report} is a folder; name a file such as report.html.")
+        require(
+            report is None or not report.is_dir(), f"--report {report} is a folder; name a file such as report.html."
+        )
         for name in models if update_card else ():
             require_card(name)
         chosen, loaded, original = pick_device(device), list(map(load_model, models)), teacher and load_model(teacher)
@@ -130,7 +132,9 @@ def run_import(file: Path, output_dir: Path) -> None:
     print(*import_checkpoint(file, output_dir).notes, f"Saved in {output_dir}", sep="\n")
 
 
-def run_push(model: Path, hub_model_id: str, hub_private_repo: bool | None = None, hub_token: str | None = None) -> None:
+def run_push(
+    model: Path, hub_model_id: str, hub_private_repo: bool | None = None, hub_token: str | None = None
+) -> None:
     from ..export.hub import push
 
     print(f"Pushed to {push(model, hub_model_id, hub_private_repo, hub_token)}")

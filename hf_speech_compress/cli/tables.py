@@ -62,7 +62,9 @@ def print_profiles(results: Sequence[dict[str, Any]]) -> None:
 def print_export(report: dict[str, Any]) -> None:
     times = report["seconds_for_10_s"]
     sizes = {name: megabytes(size) for name, size in report["bytes"].items()}
-    rows = [[name, sizes.get(name, ""), f"{1e3 * t:,.1f} ms", f"{times['pytorch'] / t:.2f}x"] for name, t in times.items()]
+    rows = [
+        [name, sizes.get(name, ""), f"{1e3 * t:,.1f} ms", f"{times['pytorch'] / t:.2f}x"] for name, t in times.items()
+    ]
     print_table(["", "File", "Time for 10 s", "Speed"], rows)
     print(f"In fp32, ONNX Runtime is within {report['largest_relative_error']:.1e} of PyTorch's largest output.")
     if "int8_cosine" in report:

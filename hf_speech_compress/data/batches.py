@@ -109,7 +109,9 @@ class Batches:
         if self.repeats > 1:
             block = max(1, int(REPLAY_SECONDS / self.seconds))
             (which, visit), offset = divmod(position // block, self.repeats), position % block
-            position = which * block + int(np.random.default_rng([self.seed, 2, which, visit]).permutation(block)[offset])
+            position = which * block + int(
+                np.random.default_rng([self.seed, 2, which, visit]).permutation(block)[offset]
+            )
         if self.fixed:
             slots = -(-len(self) // ranks)
             epoch, offset = divmod(position, slots)

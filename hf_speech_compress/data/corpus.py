@@ -145,7 +145,9 @@ class Corpus:
             )
 
 
-def open_corpora(data: Any, eval_data: Any, options: DataOptions, eval_split: str | None) -> tuple[Corpus, Corpus | None]:
+def open_corpora(
+    data: Any, eval_data: Any, options: DataOptions, eval_split: str | None
+) -> tuple[Corpus, Corpus | None]:
     """The training and the evaluation corpus. `eval_split` alone names another split of `data`."""
     corpus, other = Corpus(data, options), data if eval_data is None and eval_split else eval_data
     return corpus, None if other is None else Corpus(other, replace(options, dataset_split=eval_split))

@@ -132,7 +132,9 @@ def _parse_json(path: Path, number: int, text: str) -> Any:
     else:
         level = [value]
         for _ in range(MAX_NESTING):
-            parents = [item.values() if isinstance(item, dict) else item for item in level if isinstance(item, dict | list)]
+            parents = [
+                item.values() if isinstance(item, dict) else item for item in level if isinstance(item, dict | list)
+            ]
             level = [child for parent in parents for child in parent]
             if not level:
                 return value

@@ -83,7 +83,9 @@ def _path_entries(path: Path, options: DataOptions, tables: list[Table]) -> Iter
         return read_kaldi(path if path.is_file() else path / "wav.scp")
     if path.is_file() and suffix != ".parquet":
         return read_manifest(path, options.audio_column)
-    saved = (path / "dataset_dict.json").is_file() or all((path / n).is_file() for n in ("state.json", "dataset_info.json"))
+    saved = (path / "dataset_dict.json").is_file() or all(
+        (path / n).is_file() for n in ("state.json", "dataset_info.json")
+    )
     if path.is_dir() and not saved and next(_walk(path, AUDIO_SUFFIXES), None):
         return _folder_entries(path)
     shards = [str(path)] if path.is_file() else list(_walk(path, (".parquet",)))
@@ -116,7 +118,9 @@ def _folder_entries(folder: Path) -> Iterator[Entry]:
         if (listing := Path(parent, f"{utterance[1]}.trans.txt")) != current:  # LibriSpeech's layout
             lines = (line.strip().partition(" ") for _, line in read_lines(listing)) if listing.is_file() else ()
             current, transcripts = listing, {key: text for key, _, text in lines}
-        yield Entry(file, labels={"speaker": utterance[2], **({"text": transcripts[stem]} if stem in transcripts else {})})
+        yield Entry(
+            file, labels={"speaker": utterance[2], **({"text": transcripts[stem]} if stem in transcripts else {})}
+        )
 
 
 def _load_local(path: Path, shards: list[str], options: DataOptions) -> Any:

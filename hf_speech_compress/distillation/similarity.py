@@ -35,7 +35,9 @@ class StreamedCKA:
     def compute(self) -> list[float]:
         """CKA for each pair."""
         hsic = {
-            (a, b): float((product - torch.outer(self._sums[a], self._sums[b]) / self._count).cpu().double().square().sum())
+            (a, b): float(
+                (product - torch.outer(self._sums[a], self._sums[b]) / self._count).cpu().double().square().sum()
+            )
             for (a, b), product in self._products.items()
         }
         return [hsic[a, b] / max((hsic[a, a] * hsic[b, b]) ** 0.5, 1e-30) for a, b in self.pairs]

@@ -24,7 +24,9 @@ def _agreement(head: TaskHead, ours: Tensor, theirs: Tensor) -> tuple[str, Tenso
     if ours.shape[-1] == 1 or problem == "regression":
         return "output_rmse", (ours - theirs).square()
     several = problem == "multi_label_classification"
-    return "same_label", 100.0 * (((ours > 0) == (theirs > 0)).all(-1) if several else ours.argmax(-1) == theirs.argmax(-1))
+    return "same_label", 100.0 * (
+        ((ours > 0) == (theirs > 0)).all(-1) if several else ours.argmax(-1) == theirs.argmax(-1)
+    )
 
 
 @torch.no_grad()
@@ -39,7 +41,9 @@ def compare_with_teacher(student: SpeechModel, teacher: SpeechModel, batches: It
     cka, sums = StreamedCKA([(layer, count + layer) for layer in range(count)]), torch.zeros(count, 2)
     frames, samples, agreements, name = 0, 0, [], ""
     for audio in batches:
-        ours, theirs = (model.encoder.encode(normalize(audio) if model.normalize else audio) for model in (student, teacher))
+        ours, theirs = (
+            model.encoder.encode(normalize(audio) if model.normalize else audio) for model in (student, teacher)
+        )
         timing = (teacher.encoder.hop, ours.last.shape[1], student.encoder.hop)
         wanted = [align(theirs.hidden_states[layer], *timing) for layer in partners]
         cka.add([*ours.hidden_states, *wanted])
@@ -50,7 +54,9 @@ def compare_with_teacher(student: SpeechModel, teacher: SpeechModel, batches: It
         if student.head and teacher.head and student.head.task == teacher.head.task:
             outputs, targets = student.head(ours), teacher.head(theirs)
             if outputs.shape[-1] == targets.shape[-1]:
-                name, values = _agreement(student.head, outputs, align(targets, *timing) if targets.dim() == 3 else targets)
+                name, values = _agreement(
+                    student.head, outputs, align(targets, *timing) if targets.dim() == 3 else targets
+                )
                 agreements.append(values.flatten())
         frames, samples = frames + ours.last.shape[0] * ours.last.shape[1], samples + audio.numel()
     means = (sums / frames).tolist() if same_width else [[None, None]] * count

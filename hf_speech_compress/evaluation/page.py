@@ -55,11 +55,18 @@ def _sections(results: Sequence[Result], curves: Sequence[Any]) -> Iterator[tupl
 
     qualities = list(map(_quality, results))
     costs = (("Parameters (M)", "parameters", 1e-6), ("GMACs a second", "macs", 1e-9), ("ms for 10 s", "seconds", 1e3))
-    names = [name for name in dict.fromkeys(n for quality in qualities for n in quality) if not name.startswith(("L1", "Cos"))]
+    names = [
+        name
+        for name in dict.fromkeys(n for quality in qualities for n in quality)
+        if not name.startswith(("L1", "Cos"))
+    ]
     yield (
         "Quality against size, arithmetic and speed",
         [
-            (f"{y} against {x}", pictures.scatter([(r[key] * scale, q.get(y)) for r, q in zip(results, qualities)], x, y))
+            (
+                f"{y} against {x}",
+                pictures.scatter([(r[key] * scale, q.get(y)) for r, q in zip(results, qualities)], x, y),
+            )
             for y in names
             for x, key, scale in costs
         ],
@@ -70,9 +77,14 @@ def _sections(results: Sequence[Result], curves: Sequence[Any]) -> Iterator[tupl
     }
     yield "Units in each layer", [(y, pictures.lines(series, "layer", y)) for y, series in units.items() if any(series)]
     layers = [result.get("similarity", {}).get("layers", []) for result in results]
-    alike = {y: [_series(rows, "teacher_layer", key) for rows in layers] for y, key in (("CKA", "cka"), ("Cosine", "cosine"), ("L1", "l1"))}
+    alike = {
+        y: [_series(rows, "teacher_layer", key) for rows in layers]
+        for y, key in (("CKA", "cka"), ("Cosine", "cosine"), ("L1", "l1"))
+    }
     yield "Similarity to the teacher", [(y, pictures.lines(s, "teacher layer", y)) for y, s in alike.items() if any(s)]
-    logged = {y: [_series(_joined(run), "step", y.replace(" ", "_")) for run in curves] for y in ("loss", "expected sparsity")}
+    logged = {
+        y: [_series(_joined(run), "step", y.replace(" ", "_")) for run in curves] for y in ("loss", "expected sparsity")
+    }
     yield "Training", [(y, pictures.lines(s, "step", y, marked=False)) for y, s in logged.items() if any(s)]
 
 

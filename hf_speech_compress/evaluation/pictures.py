@@ -48,7 +48,9 @@ def heat_map(similarity: Sequence[Sequence[float]]) -> Figure:
     return figure
 
 
-def lines(series: Sequence[tuple[Sequence[float], Sequence[float]] | None], x: str, y: str, marked: bool = True) -> Figure:
+def lines(
+    series: Sequence[tuple[Sequence[float], Sequence[float]] | None], x: str, y: str, marked: bool = True
+) -> Figure:
     """One line a model, or a gap where it has none. Models are numbered, so no name is drawn."""
     figure, axes = _panel(x, y)
     for position, points in enumerate(series):

@@ -121,7 +121,9 @@ def speech_recognition(store: FeatureStore, fit: Clips, test: Clips) -> Scores:
     return _ctc(store, fit, test, letters, spelling=True)
 
 
-def _classifier(store: FeatureStore, fit: Clips, column: str, embedding: int | None = None) -> tuple[Probe, dict[str, int]]:
+def _classifier(
+    store: FeatureStore, fit: Clips, column: str, embedding: int | None = None
+) -> tuple[Probe, dict[str, int]]:
     ids = {name: number for number, name in enumerate(sorted({str(clip.labels[column]) for clip in fit}))}
     # Means over a clip vary little around a large offset, which would slow a linear head down.
     modules = [nn.BatchNorm1d(store.width, affine=False), nn.Linear(store.width, embedding or len(ids))]

@@ -24,7 +24,11 @@ from ..options import require
 from ..pruning.cost import REFERENCE_SECONDS, mac_cost
 from ..pruning.groups import kinds, widths
 
-PARTS = {"front_end": ("feature_extractor", "feature_projection"), "attention": ("attention",), "ffn": ("feed_forward",)}
+PARTS = {
+    "front_end": ("feature_extractor", "feature_projection"),
+    "attention": ("attention",),
+    "ffn": ("feed_forward",),
+}
 OTHER = "other"  # mostly the positional convolution; also norms and residual sums
 MAX_BATCH_SECONDS = 7200
 
@@ -55,11 +59,17 @@ def size_figures(model: SpeechModel, compressed: bool = False) -> dict[str, Any]
 
 
 def _noise(device: torch.device, seconds: float, batch: int) -> Tensor:
-    return 0.1 * torch.randn(batch, round(seconds * SAMPLING_RATE), generator=torch.Generator().manual_seed(0)).to(device)
+    return 0.1 * torch.randn(batch, round(seconds * SAMPLING_RATE), generator=torch.Generator().manual_seed(0)).to(
+        device
+    )
 
 
 def time_models(
-    models: Sequence[SpeechModel], device: torch.device, precision: str, seconds: float = REFERENCE_SECONDS, batch: int = 1
+    models: Sequence[SpeechModel],
+    device: torch.device,
+    precision: str,
+    seconds: float = REFERENCE_SECONDS,
+    batch: int = 1,
 ) -> list[float]:
     """Median seconds for one pass of each encoder, in the class that `AutoModel` would load."""
     audio = _noise(device, seconds, batch)
@@ -134,10 +144,17 @@ def _macs_by_part(config: Any, seconds: float) -> dict[str, float]:
 
 
 def profile_models(
-    models: Sequence[SpeechModel], device: torch.device, precision: str, seconds: float = REFERENCE_SECONDS, batch: int = 1
+    models: Sequence[SpeechModel],
+    device: torch.device,
+    precision: str,
+    seconds: float = REFERENCE_SECONDS,
+    batch: int = 1,
 ) -> list[dict[str, Any]]:
     """One entry a model, with its totals and the same figures under `parts`."""
-    require(math.isfinite(seconds) and seconds >= 0.1 and batch >= 1, "--seconds must be 0.1 or more, --batch_size 1 or more.")
+    require(
+        math.isfinite(seconds) and seconds >= 0.1 and batch >= 1,
+        "--seconds must be 0.1 or more, --batch_size 1 or more.",
+    )
     require(seconds * batch <= MAX_BATCH_SECONDS, f"A batch may hold {MAX_BATCH_SECONDS} s of audio at most.")
     audio, results = _noise(device, seconds, batch), []
     for model, elapsed in zip(models, time_models(models, device, precision, seconds, batch)):
@@ -160,5 +177,7 @@ def profile_models(
         totals = {key: (max if key.startswith("peak") else sum)(p[key] for p in parts.values()) for key in parts[OTHER]}
         setting = {"hardware": describe(device), "precision": precision, "clip_seconds": seconds, "batch_size": batch}
         head = count_parameters(model.head) if model.head else 0
-        results.append({"model": model.name, **totals, "head_parameters": head, "seconds": elapsed, "parts": parts, **setting})
+        results.append(
+            {"model": model.name, **totals, "head_parameters": head, "seconds": elapsed, "parts": parts, **setting}
+        )
     return results

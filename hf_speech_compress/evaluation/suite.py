@@ -48,7 +48,11 @@ def _tasks(fit: list[Clip], test: list[Clip], columns: Sequence[str], seed: int)
 
     yield "phone_frames", heads.frame_phones, *sides(lambda clip: phones(clip)[1])
     yield "phone_ctc", heads.phone_recognition, *sides(lambda clip: short(clip) and phones(clip)[0])
-    yield "text_ctc", heads.speech_recognition, *sides(lambda clip: short(clip) and plain_text(clip.labels.get("text", "")))
+    yield (
+        "text_ctc",
+        heads.speech_recognition,
+        *sides(lambda clip: short(clip) and plain_text(clip.labels.get("text", ""))),
+    )
     known, tested = sides(lambda clip: clip.speaker)
     learned, met = ({clip.speaker for clip in side} for side in (known, tested))
     closed_set = (known, tested) if met and met <= learned else splits.split_within_speakers(known, seed)
@@ -81,17 +85,23 @@ class Suite:
         clips, self.unlabelled, self.chosen, self.seed = splits.list_clips(data), eval_data or data, probes, seed
         fit, test = splits.split(clips, seed) if eval_data is None else (clips, splits.list_clips(eval_data))
         clean = splits.without_leaks(fit, test)
-        self.notes = [f"{len(fit) - len(clean)} clips are also in --eval_data; no probe learns from them."] * (fit != clean)
+        self.notes = [f"{len(fit) - len(clean)} clips are also in --eval_data; no probe learns from them."] * (
+            fit != clean
+        )
         self.fit, self.test = (splits.limit_hours(side, max_hours, seed) for side in (clean, test))
         if {clip.speaker for clip in self.fit} & {clip.speaker for clip in self.test} - {None}:
             self.notes.append("Some speakers are on both sides of the probes, so content scores are optimistic.")
         present = {name for clip in clips for name in clip.labels}
-        self.columns = [column_key(name) for name in label_column] or [name for name in CLASS_COLUMNS if name in present]
+        self.columns = [column_key(name) for name in label_column] or [
+            name for name in CLASS_COLUMNS if name in present
+        ]
         for name in self.columns:
             require(name in present, f"The data has no column {name!r}. {suggest(name, present)}")
         tasks = [task for task in _tasks(self.fit, self.test, self.columns, seed) if task[0] in probes]
         self.has_probes = any(fit and test for _, _, fit, test in tasks)
-        self.notes += [f"{name} is left out: its labels are not on both sides." for name, _, a, b in tasks if bool(a) != bool(b)]
+        self.notes += [
+            f"{name} is left out: its labels are not on both sides." for name, _, a, b in tasks if bool(a) != bool(b)
+        ]
 
     def probe(self, model: SpeechModel) -> dict[str, float]:
         if not self.has_probes:
@@ -106,7 +116,9 @@ class Suite:
                     scores.update(run(store, own_fit, own_test))
         return scores
 
-    def run(self, models: Sequence[SpeechModel], teacher: SpeechModel | None, device: torch.device) -> list[dict[str, Any]]:
+    def run(
+        self, models: Sequence[SpeechModel], teacher: SpeechModel | None, device: torch.device
+    ) -> list[dict[str, Any]]:
         if teacher is None and not self.has_probes and not any(model.head for model in models):
             raise UserError(
                 "Nothing to measure: give --teacher, or data with labels (phones, text, speaker or a class column). "
@@ -118,7 +130,9 @@ class Suite:
             result = {"model": model.name, **size_figures(model), "seconds": seconds}
             result.update(units=kept_units(model.encoder.config), scores=self.probe(model), notes=self.notes)
             if teacher is not None:
-                result["similarity"] = compare_with_teacher(model, teacher.to(device), audio.sample(SIMILARITY_SECONDS, device))
+                result["similarity"] = compare_with_teacher(
+                    model, teacher.to(device), audio.sample(SIMILARITY_SECONDS, device)
+                )
             if model.head is not None:
                 own = score_task([model], self.unlabelled, np.flatnonzero(self.unlabelled.lengths).tolist(), 3600)
                 result["task_scores"] = {key: value["scores"][0] for key, value in own.items()}

@@ -33,7 +33,9 @@ def score_name(key: str) -> str:
 
 
 def amount(value: float) -> str:
-    return next((f"{value / size:.2f} {unit}" for unit, size in (("G", 1e9), ("M", 1e6)) if value >= size), f"{value:,.0f}")
+    return next(
+        (f"{value / size:.2f} {unit}" for unit, size in (("G", 1e9), ("M", 1e6)) if value >= size), f"{value:,.0f}"
+    )
 
 
 def megabytes(value: float) -> str:

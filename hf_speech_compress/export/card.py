@@ -143,10 +143,22 @@ def add_scores(folder: str, scores: Mapping[str, float], dataset: str) -> None:
     card = ModelCard.load(file)
     slug = re.sub(r"[^\w./-]+", "-", dataset)
     results = [
-        EvalResult("feature-extraction", slug, dataset, key, round(value, 2), "Frozen-encoder probe", metric_name=score_name(key))
+        EvalResult(
+            "feature-extraction",
+            slug,
+            dataset,
+            key,
+            round(value, 2),
+            "Frozen-encoder probe",
+            metric_name=score_name(key),
+        )
         for key, value in scores.items()
     ]
-    earlier = [old for old in card.data.eval_results or () if (old.dataset_type, old.metric_type) not in {(slug, key) for key in scores}]
+    earlier = [
+        old
+        for old in card.data.eval_results or ()
+        if (old.dataset_type, old.metric_type) not in {(slug, key) for key in scores}
+    ]
     card.data.eval_results = [*earlier, *results] or None
     card.data.model_name = card.data.model_name or Path(folder).resolve().name
     with atomic(file) as scratch:

@@ -69,7 +69,10 @@ def _config(theirs: Mapping[str, Any], scaled: bool) -> Any:
         heads = width // theirs["encoder_head_dim"]
         kept = [range(min(count, heads + 1)) for count in theirs["encoder_num_heads"]]
     channels, kernels, strides = zip(*theirs["extractor_conv_layer_config"])
-    sizes = [int(size) * bool(used) for size, used in zip(theirs["encoder_ff_interm_features"], theirs["encoder_use_feed_forward"])]
+    sizes = [
+        int(size) * bool(used)
+        for size, used in zip(theirs["encoder_ff_interm_features"], theirs["encoder_use_feed_forward"])
+    ]
     return compact_class("WavLM" if wavlm else "Hubert").config_class(
         hidden_size=width,
         num_hidden_layers=layers,
@@ -104,12 +107,16 @@ def _convert(theirs: Mapping[str, Any], stored: dict[str, Tensor]) -> SpeechMode
     for layer, (heads, size) in enumerate(zip(config.kept_heads, config.intermediate_sizes)):
         prefix = f"encoder.layers.{layer}."
         for sublayer in ["attention"] * (not heads) + ["feed_forward"] * (not size):
-            weights[f"{prefix}{sublayer}.bias"] = torch.zeros(config.hidden_size)  # there, a removed sublayer adds nothing
+            weights[f"{prefix}{sublayer}.bias"] = torch.zeros(
+                config.hidden_size
+            )  # there, a removed sublayer adds nothing
         if (constant := f"{prefix}attention.gru_rel_pos_const") in weights:
             weights[constant] = weights[constant][:, heads]
     wavlm = "encoder_remaining_heads" in theirs
     if wavlm and not config.kept_heads[0]:  # there, the position bias of all layers goes with the first attention
-        weights["encoder.layers.0.attention.rel_attn_embed.weight"] = torch.zeros(config.num_buckets, config.num_attention_heads)
+        weights["encoder.layers.0.attention.rel_attn_embed.weight"] = torch.zeros(
+            config.num_buckets, config.num_attention_heads
+        )
     encoder = assemble(compact_class("WavLM" if wavlm else "Hubert"), config, weights)
     return SpeechModel(encoder, normalize=bool(theirs.get("normalize_waveform")), notes=notes)
 
@@ -122,7 +129,9 @@ def import_checkpoint(path: Path, output_dir: Path) -> SpeechModel:
     except KeyError as error:
         raise UserError(f"{path} is not in DPHuBERT's format: its config lacks {error}.") from None
     except (RuntimeError, ValueError, TypeError, AttributeError, IndexError, ZeroDivisionError) as error:
-        raise UserError(f"{path}: its weights and its config do not fit: {' '.join(str(error).split())[:300]}") from None
+        raise UserError(
+            f"{path}: its weights and its config do not fit: {' '.join(str(error).split())[:300]}"
+        ) from None
     summary = (
         f"Imported from {as_text(path.name)} with `hf-speech-compress`: {count_parameters(model.encoder):,} parameters. "
         "The original's licence applies. Pass audio through the feature extractor, which holds its normalisation."

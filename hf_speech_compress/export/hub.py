@@ -24,7 +24,9 @@ FINISHED_FILES = (
 
 def _reason(error: Exception, token: str | None) -> str:
     status = getattr(getattr(error, "response", None), "status_code", None)
-    text = f"HTTP {status}: {getattr(error, 'server_message', None) or ''}".rstrip(": ") if status else first_line(error)
+    text = (
+        f"HTTP {status}: {getattr(error, 'server_message', None) or ''}".rstrip(": ") if status else first_line(error)
+    )
     return text.replace(token, "***") if token else text
 
 
@@ -33,7 +35,9 @@ def require_access(repository: str, private: bool | None = None, token: str | No
     try:
         validate_repo_id(repository)
     except hub_errors.HFValidationError:
-        raise UserError(f"--hub_model_id: expected a name such as your-name/small-hubert, found {repository!r}.") from None
+        raise UserError(
+            f"--hub_model_id: expected a name such as your-name/small-hubert, found {repository!r}."
+        ) from None
     token = token or get_token()
     require(bool(token), "Pushing needs a Hub token with write access. Run `hf auth login`, or set HF_TOKEN.")
     api = HfApi(token=token)
@@ -48,7 +52,9 @@ def require_access(repository: str, private: bool | None = None, token: str | No
                 f"The Hub token may not write to {repository} ({_reason(error, token)}). "
                 "Check the name, and run `hf auth login` with a token that has write access."
             ) from None
-        raise UserError(f"The Hub cannot be reached for {repository} ({_reason(error, token)}). Check the connection.") from None
+        raise UserError(
+            f"The Hub cannot be reached for {repository} ({_reason(error, token)}). Check the connection."
+        ) from None
     return full_id
 
 
@@ -64,12 +70,20 @@ def push(folder: Path, repository: str, private: bool | None = None, token: str 
     try:
         repository = require_access(repository, private, token)
         operations = [
-            CommitOperationAdd(file.name, with_name(file.read_text("utf-8"), repository).encode() if file.name == CARD_FILE else file)
+            CommitOperationAdd(
+                file.name, with_name(file.read_text("utf-8"), repository).encode() if file.name == CARD_FILE else file
+            )
             for file in files
         ]
         api.create_commit(repository, operations, commit_message="Upload with hf-speech-compress")
     except Exception as error:
-        reason = str(error) if isinstance(error, UserError) else f"The upload failed ({_reason(error, token or get_token())})."
+        reason = (
+            str(error)
+            if isinstance(error, UserError)
+            else f"The upload failed ({_reason(error, token or get_token())})."
+        )
         retry = shlex.join(["hf-speech-compress", "push", str(folder), "--hub_model_id", repository])
-        raise UserError(f"{reason} The checkpoint is safe in {folder}. To retry: {retry}{' --hub_private_repo' * bool(private)}") from None
+        raise UserError(
+            f"{reason} The checkpoint is safe in {folder}. To retry: {retry}{' --hub_private_repo' * bool(private)}"
+        ) from None
     return f"{api.endpoint}/{repository}"

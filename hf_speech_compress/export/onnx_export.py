@@ -55,7 +55,9 @@ def _largest_error(session: Any, mode: str, reference: Callable[..., list[Tensor
         if batch > 1 and mode != "none":
             mask = (torch.arange(samples) < torch.linspace(samples, samples // 2, batch)[:, None]).long()
         for found, wanted in zip(_run(session, mode, audio, mask), reference(audio, mask), strict=True):
-            require(found.shape == wanted.shape, f"The export gives the shape {found.shape}, not {tuple(wanted.shape)}.")
+            require(
+                found.shape == wanted.shape, f"The export gives the shape {found.shape}, not {tuple(wanted.shape)}."
+            )
             errors.append((torch.from_numpy(found) - wanted).abs().max() / wanted.abs().max().clamp(min=1e-6))
     return float(torch.stack(errors).max())
 
@@ -78,7 +80,9 @@ def export_onnx(
     """
     require_empty(output_dir)
     require(mask in MASK_MODES, f"--attention_mask: expected one of {', '.join(MASK_MODES)}, found {mask!r}.")
-    require(count_parameters(model.encoder) <= MAX_PARAMETERS, "The model is past ONNX's limit of 2 GB. Compress it first.")
+    require(
+        count_parameters(model.encoder) <= MAX_PARAMETERS, "The model is past ONNX's limit of 2 GB. Compress it first."
+    )
     reference = partial(_in_pytorch, model.to("cpu"))
     with atomic(output_dir.resolve()) as scratch:
         scratch.mkdir()
@@ -90,9 +94,15 @@ def export_onnx(
             make_mask_optional(file)
         sessions = {name: open_session(file) for name, file in files.items()}
         error = _largest_error(sessions["fp32"], mask, reference)
-        require(error <= TOLERANCE, f"The export differs from PyTorch by {error:.2g} of its largest output. Nothing is kept.")
+        require(
+            error <= TOLERANCE,
+            f"The export differs from PyTorch by {error:.2g} of its largest output. Nothing is kept.",
+        )
         clip, cpu = 0.1 * torch.randn(1, 10 * SAMPLING_RATE), torch.device("cpu")
-        calls = {"pytorch": partial(model.whole(), clip), **{n: partial(_run, s, mask, clip) for n, s in sessions.items()}}
+        calls = {
+            "pytorch": partial(model.whole(), clip),
+            **{n: partial(_run, s, mask, clip) for n, s in sessions.items()},
+        }
         report: dict[str, Any] = {
             "format": 1,
             "precision": list(files)[-1],
@@ -105,8 +115,12 @@ def export_onnx(
         }
         if int8:
             report["int8_largest_relative_error"] = _largest_error(sessions["int8"], mask, reference)
-            pairs = ((torch.from_numpy(_run(sessions["int8"], mask, audio)[-1]), reference(audio)[-1]) for audio in speech)
-            report["int8_cosine"] = float(torch.cat([F.cosine_similarity(*pair, -1).flatten() for pair in pairs]).mean())
+            pairs = (
+                (torch.from_numpy(_run(sessions["int8"], mask, audio)[-1]), reference(audio)[-1]) for audio in speech
+            )
+            report["int8_cosine"] = float(
+                torch.cat([F.cosine_similarity(*pair, -1).flatten() for pair in pairs]).mean()
+            )
             require(np.isfinite(report["int8_cosine"]), "The int8 model gives non-finite outputs. Nothing is kept.")
         sessions.clear()
         files.popitem()[1].rename(scratch / "model.onnx")

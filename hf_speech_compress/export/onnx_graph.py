@@ -151,7 +151,9 @@ def make_mask_optional(path: Path) -> None:
     mask = next(value for value in graph.input if value.name == "attention_mask")
     for node in graph.node:
         node.input[:] = [filled if name == mask.name else name for name in node.input]
-    mask.type.CopyFrom(helper.make_optional_type_proto(helper.make_tensor_type_proto(TensorProto.INT64, ["batch", "samples"])))
+    mask.type.CopyFrom(
+        helper.make_optional_type_proto(helper.make_tensor_type_proto(TensorProto.INT64, ["batch", "samples"]))
+    )
 
     def branch(*nodes: Any) -> Any:
         output = helper.make_tensor_value_info(nodes[-1].output[0], TensorProto.INT64, ["batch", "samples"])

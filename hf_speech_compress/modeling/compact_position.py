@@ -86,8 +86,7 @@ class PositionalConv(nn.Module):
             return weight_spectrum(self.conv.weight, self.groups)
         # Writes through `.data` (PEFT's merge, some optimisers) leave no version mark, so look at the values too.
         key = [
-            (p.data_ptr(), p.dtype, 0 if p.is_inference() else p._version, _checksum(p))
-            for p in self.conv.parameters()
+            (p.data_ptr(), p.dtype, 0 if p.is_inference() else p._version, _checksum(p)) for p in self.conv.parameters()
         ]
         cached = self._spectrum
         if cached is None or cached[0] != key:

@@ -7,7 +7,14 @@ from typing import Any
 from transformers import HubertConfig, Wav2Vec2Config, WavLMConfig
 
 FORMAT_VERSION = 1
-COMPACT_FIELDS = ("kept_heads", "intermediate_sizes", "front_end", "front_end_scale", "num_prediction_heads", "compact_format_version")
+COMPACT_FIELDS = (
+    "kept_heads",
+    "intermediate_sizes",
+    "front_end",
+    "front_end_scale",
+    "num_prediction_heads",
+    "compact_format_version",
+)
 AUTO_CLASSES = {
     "Model": "AutoModel",
     "ForCTC": "AutoModelForCTC",

@@ -41,7 +41,9 @@ def finalize(model: Model, plan: PruningPlan | None = None) -> Model:
             _slice_attention(weights, f"encoder.layers.{layer}.attention.", heads, head_dim)
             shape["kept_heads"][layer] = [config.kept_heads[layer][position] for position in heads.index.tolist()]
         if ffn is not None and config.intermediate_sizes[layer]:
-            _slice_sublayer(weights, f"encoder.layers.{layer}.feed_forward.", ["intermediate_dense"], "output_dense", ffn)
+            _slice_sublayer(
+                weights, f"encoder.layers.{layer}.feed_forward.", ["intermediate_dense"], "output_dense", ffn
+            )
             shape["intermediate_sizes"][layer] = len(ffn.index)
     sliced = compact_config(config, **shape)
     vars(sliced).pop("gated_units", None)

@@ -60,7 +60,9 @@ class LatencyMeter:
         layers, macs = len(config.conv_dim), mac_cost(config)
         values, pairs = 1 / np.cumprod(config.conv_stride), macs.per_pair[: layers - 1]
         stems = {counts: time for (part, counts), time in table.items() if part == "conv"}
-        features = [[1, values @ n, pairs @ (n[:-1] * n[1:]) + macs.per_unit[:layers] @ n] for n in map(np.array, stems)]
+        features = [
+            [1, values @ n, pairs @ (n[:-1] * n[1:]) + macs.per_unit[:layers] @ n] for n in map(np.array, stems)
+        ]
         floor, per_value, per_mac = _relative_fit(features, list(stems.values()))
         cost.constant += floor
         cost.per_unit[:layers] = per_value * values + per_mac * macs.per_unit[:layers]

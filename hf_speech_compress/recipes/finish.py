@@ -52,13 +52,19 @@ def finish(bench: Bench, folder: RunFolder, budget: Budget | None, facts: dict[s
             "steps": sum(job.get("steps", 0) for job in jobs),
         },
         "stages": jobs,
-        "versions": {"hf_speech_compress": __version__, "torch": torch.__version__, "transformers": transformers.__version__},
+        "versions": {
+            "hf_speech_compress": __version__,
+            "torch": torch.__version__,
+            "transformers": transformers.__version__,
+        },
     }
     notes = [*bench.original.notes, *(note for job in jobs for note in job.get("notes", ()))]
     report["notes"] = list(dict.fromkeys([*notes, *_budget_notes(report, budget)]))
     report["training"]["minutes"] = round(bench.time.used() / 60, 2)
     if bench.time.used() > bench.time.limit:
-        report["notes"].append("--max_minutes was too short for loading, pruning and measuring, which cannot be left out.")
+        report["notes"].append(
+            "--max_minutes was too short for loading, pruning and measuring, which cannot be left out."
+        )
     text = yaml.safe_dump(recipe.to_dict(), sort_keys=False, allow_unicode=True, default_flow_style=None)
     (staged / RECIPE_FILE).write_text(text, encoding="utf-8")
     write_card(staged, report, inherited_metadata(bench.original.name), str(folder.output_dir))
@@ -81,7 +87,9 @@ def _measure(bench: Bench, staged: Path, has_teacher: bool, sparse: bool) -> dic
         figures["sparsity"] = 1 - figures["student"]["parameters"] / figures["teacher"]["parameters"]
         figures["speedup"] = times[0] / times[1]
         seconds = bench.time.held_out_seconds()
-        figures["similarity"] = compare_with_teacher(bench.student, bench.original, bench.held_out.sample(seconds, device))
+        figures["similarity"] = compare_with_teacher(
+            bench.student, bench.original, bench.held_out.sample(seconds, device)
+        )
     if bench.student.head is not None:
         corpus, windows = bench.held_out.reader.corpus, bench.held_out.windows
         held = np.bincount(windows[:, 0], windows[:, 2], len(corpus))
@@ -104,7 +112,9 @@ def _data_facts(bench: Bench, folder: RunFolder, facts: dict[str, Any]) -> dict[
         "skipped": len(skipped),
         "skipped_by_reason": dict(Counter(reason for _, reason in skipped).most_common(20)),
         # The report is published, so it names files without the folders above them.
-        "skipped_files": [{"file": "/".join(Path(name).parts[-2:]), "reason": why} for name, why in skipped[:MAX_NAMED_FILES]],
+        "skipped_files": [
+            {"file": "/".join(Path(name).parts[-2:]), "reason": why} for name, why in skipped[:MAX_NAMED_FILES]
+        ],
     }
 
 

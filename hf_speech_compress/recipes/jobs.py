@@ -110,7 +110,9 @@ def _after_pruning(config: Any, units: Any, budget: Budget | None) -> Any:
     if budget.meter is not None:
         return config
     even = [np.arange(n) / n if open_ else None for n, open_ in zip(widths(config), prunable(config, units))]
-    return compact_config(config, **with_widths(config, allocate(config, even, budget.cost(config), budget.limit, np.inf)))
+    return compact_config(
+        config, **with_widths(config, allocate(config, even, budget.cost(config), budget.limit, np.inf))
+    )
 
 
 def _share_steps(jobs: list[Job], max_steps: int | None) -> list[Job]:

@@ -170,7 +170,9 @@ def _requests(recipe: Recipe, **budgets: Amounts) -> tuple[list[Request], bool]:
         try:
             values = [float(each) for each in values]
         except ValueError:
-            raise UserError(f"--{name}: expected a number such as {0.75 if name == 'sparsity' else 4}, found {value!r}.") from None
+            raise UserError(
+                f"--{name}: expected a number such as {0.75 if name == 'sparsity' else 4}, found {value!r}."
+            ) from None
     return [(name, each) for each in dict.fromkeys(values)], several
 
 
@@ -188,7 +190,10 @@ def _budget(request: Request, teacher: Model, precision: str) -> Budget | None:
 def _folders(root: Path, requests: list[Request]) -> list[RunFolder]:
     names = [f"{name}-{value}".removesuffix(".0") for name, value in filter(None, requests)]
     if len(requests) > 1 and (files := [n for n in foreign_files(root, set()) if not (root / n / "run").is_dir()]):
-        require(set(files) <= set(names), f"{root} already holds other files, such as {files[0]}. Choose another --output_dir.")
+        require(
+            set(files) <= set(names),
+            f"{root} already holds other files, such as {files[0]}. Choose another --output_dir.",
+        )
     folders = [RunFolder(root / name) for name in names] if len(requests) > 1 else [RunFolder(root)]
     for folder in folders:
         folder.require_usable()
@@ -197,7 +202,9 @@ def _folders(root: Path, requests: list[Request]) -> list[RunFolder]:
 
 def _repositories(hub_model_id: str | None, folders: list[RunFolder]) -> list[str]:
     require(bool(hub_model_id), "--push_to_hub needs --hub_model_id, such as your-name/small-hubert.")
-    return [f"{hub_model_id}-{folder.output_dir.name}" for folder in folders] if len(folders) > 1 else [f"{hub_model_id}"]
+    return (
+        [f"{hub_model_id}-{folder.output_dir.name}" for folder in folders] if len(folders) > 1 else [f"{hub_model_id}"]
+    )
 
 
 def _load_teacher(teacher: Any, recipe: Recipe) -> SpeechModel:
@@ -234,7 +241,13 @@ def _set_up(corpus: Corpus, other: Corpus | None, teacher: SpeechModel, settings
     )
     logger.info(
         "A step: %.4g s of audio x %d passes x %d devices (%s, %s).",
-        *(args.seconds_per_batch, args.gradient_accumulation_steps, args.world_size, args.device.type, settings.precision),
+        *(
+            args.seconds_per_batch,
+            args.gradient_accumulation_steps,
+            args.world_size,
+            args.device.type,
+            settings.precision,
+        ),
     )
     unbounded = TimePlan(time.monotonic(), None, teacher.encoder)
     return Bench(teacher, teacher, teacher, corpus, windows, held_out, settings, unbounded), words

@@ -55,7 +55,9 @@ class RunFolder:
         files = foreign_files(self.output_dir, {"run"}) + foreign_files(self.path, {"lock", ".state.json.partial"})
         if files:
             kind = "a finished checkpoint" if self.is_finished else f"other files, such as {files[0]}"
-            raise UserError(f"{self.output_dir} already holds {kind}. Nothing is overwritten: choose another --output_dir.")
+            raise UserError(
+                f"{self.output_dir} already holds {kind}. Nothing is overwritten: choose another --output_dir."
+            )
 
     @contextmanager
     def opened(self, settings: dict[str, Any]) -> Iterator[None]:
@@ -69,7 +71,9 @@ class RunFolder:
             self.refresh()
             yield
         except Timeout:
-            raise UserError(f"Another command is running in {self.output_dir}. Wait, or choose another folder.") from None
+            raise UserError(
+                f"Another command is running in {self.output_dir}. Wait, or choose another folder."
+            ) from None
         finally:
             lock.release()
 
@@ -95,7 +99,9 @@ class RunFolder:
         changed = sorted(name for name in {*settings, *before} if settings.get(name) != before.get(name))
         if changed and (self.is_finished or set(changed) - set(MEMORY_FLAGS)):
             words = [
-                name if name in ("teacher", "data", "eval_data", "recipe") else f"{name} was {before.get(name, 'not set')}"
+                name
+                if name in ("teacher", "data", "eval_data", "recipe")
+                else f"{name} was {before.get(name, 'not set')}"
                 for name in changed
             ]
             raise UserError(

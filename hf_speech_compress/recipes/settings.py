@@ -123,7 +123,11 @@ class Settings:
             "teacher_cache_gb": stage.teacher_cache_gb,
             "batch_repeats": stage.batch_repeats,
             "logging_steps": 20 if timed else min(50, max(1, steps // 40)),
-            **({"gate_learning_rate": stage.gates.learning_rate, "target_ramp": stage.gates.ramp} if stage.gates else {}),
+            **(
+                {"gate_learning_rate": stage.gates.learning_rate, "target_ramp": stage.gates.ramp}
+                if stage.gates
+                else {}
+            ),
         }
         return self._arguments(
             defaults, output_dir=str(folder), max_steps=steps, learning_rate=self.learning_rate(stage, width)

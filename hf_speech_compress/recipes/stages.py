@@ -179,5 +179,9 @@ def train(bench: Bench, stage: Train, job: Job, folder: Path, time_share: float,
         "learning_rate": args.learning_rate,
         "objective": objective.describe() if objective.prepared else {},
         "curve": curve[:: -max(1, math.ceil(len(curve) / CURVE_POINTS))][::-1],
-        **({"density": pruning.levels[-1], "levels": len(pruning.levels), "plateaus": pruning.plateaus} if pruning else {}),
+        **(
+            {"density": pruning.levels[-1], "levels": len(pruning.levels), "plateaus": pruning.plateaus}
+            if pruning
+            else {}
+        ),
     }

@@ -49,7 +49,12 @@ def _shape(teacher: Any, stage: Student) -> Any:
             changes["output_hidden_size"] = hidden
     if stage.front_end == "log_mel":
         stack = stage.frame_ms // 10
-        changes.update(front_end="log_mel", feat_proj_layer_norm=False, front_end_scale=False, conv_dim=[MEL_BINS, MEL_BINS * stack])
+        changes.update(
+            front_end="log_mel",
+            feat_proj_layer_norm=False,
+            front_end_scale=False,
+            conv_dim=[MEL_BINS, MEL_BINS * stack],
+        )
         changes.update(conv_kernel=[MEL_WINDOW, stack], conv_stride=[MEL_HOP, stack])
     return compact_config(teacher, **changes)
 

@@ -22,7 +22,9 @@ class Ledger:
         self.sums = {name: self.sums.get(name, 0.0) + value.detach() for name, value in terms.items()}
         self.count, self.last_loss = self.count + 1, loss.detach()
         bad = ~self.last_loss.isfinite() * step
-        self.first_bad_step = bad if self.first_bad_step is None else self.first_bad_step.where(self.first_bad_step > 0, bad)
+        self.first_bad_step = (
+            bad if self.first_bad_step is None else self.first_bad_step.where(self.first_bad_step > 0, bad)
+        )
 
     def drain(self, accelerator: Any) -> dict[str, float]:
         """Each term's mean over the ranks and the batches since the last call."""

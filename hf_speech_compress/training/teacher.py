@@ -63,7 +63,9 @@ class Teacher:
         if mask is not None:
             own_mask = align(mask, hop, self.encoder.count_frames(audio.shape[1]), self.encoder.hop)
             depth = self.objective.teacher_depth
-            masked = self.objective.masked_targets(lambda: in_fp32(self.encoder.encode(audio, None, own_mask, depth=depth)))
+            masked = self.objective.masked_targets(
+                lambda: in_fp32(self.encoder.encode(audio, None, own_mask, depth=depth))
+            )
             targets = {**targets, **masked}
         pooled = self.head is not None and not self.head.is_framewise
         return {

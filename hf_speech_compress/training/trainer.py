@@ -85,7 +85,9 @@ class DistillPruneTrainer(Trainer):
         self.student = self._student.encoder
         args = self._complete_arguments(args)
         self.objective = objective or LayerwiseObjective(self.teacher.encoder.config, self.student.config)
-        require(hasattr(self.student, "gates") == (budget is not None), "Gates and a budget go together: see add_gates.")
+        require(
+            hasattr(self.student, "gates") == (budget is not None), "Gates and a budget go together: see add_gates."
+        )
         self.budget = budget and budget.measured_for(self.student.config)
         if self.budget and self.budget.meter is None:
             self.budget.require_reachable(self.student.config, pruned_kinds(self.student.config.gated_units))
@@ -295,7 +297,9 @@ class DistillPruneTrainer(Trainer):
                 terms = self.learner(audio)
                 ledger.record(terms, torch.stack(list(terms.values())).sum(), 0)
         means = ledger.drain(self.accelerator)
-        metrics = {f"{metric_key_prefix}_{name}": value for name, value in {"loss": sum(means.values()), **means}.items()}
+        metrics = {
+            f"{metric_key_prefix}_{name}": value for name, value in {"loss": sum(means.values()), **means}.items()
+        }
         self.log(metrics)
         self.control: Any = self.callback_handler.on_evaluate(self.args, self.state, self.control, metrics)
         return metrics

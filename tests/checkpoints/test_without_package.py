@@ -1,0 +1,69 @@
+"""A checkpoint loads by its own code. OTHER_PYTHONS lists interpreters with other Transformers releases."""
+
+import json
+import os
+import sys
+
+import pytest
+import torch
+import transformers
+from safetensors.torch import save_file
+
+from hf_speech_compress.checkpoints.families import compact_class
+from hf_speech_compress.checkpoints.speech_model import load_model
+from hf_speech_compress.modeling.configuration_compact import AUTO_CLASSES
+from tests.support.models import FAMILIES, ROOT, STYLES, TINY, ctc_processor, noise, run_python
+
+pytestmark = pytest.mark.xdist_group("without the package")
+SHAPE = {
+    "kept_heads": [[], [1, 3], [2]],
+    "intermediate_sizes": [7, 0, 20],
+    "num_conv_pos_embeddings": 64,
+    "vocab_size": 8,
+}
+LOG_MEL = {"front_end": "log_mel", "conv_kernel": [400, 2], "conv_stride": [160, 2], "conv_dim": [40, 80]}
+
+
+@pytest.fixture(scope="module")
+@torch.no_grad()
+def checkpoints(tmp_path_factory):
+    root, audio = tmp_path_factory.mktemp("checkpoints"), noise(2, 12_000)
+    mask = (torch.arange(12_000) < torch.tensor([[12_000], [9000]])).long()
+    cases = [
+        (family, task, STYLES["large" if n % 2 else "base"])
+        for family in FAMILIES
+        for n, task in enumerate(AUTO_CLASSES)
+    ]
+    for number, (family, task, changes) in enumerate(
+        [*cases, ("Hubert", "Model", LOG_MEL), ("WavLM", "Model", {"front_end_scale": True})]
+    ):
+        torch.manual_seed(number)
+        model_class, folder = compact_class(family, task), root / f"case{number}"
+        weighted = {"use_weighted_layer_sum": task not in ("Model", "ForCTC")}
+        model = model_class(model_class.config_class(**{**TINY, **SHAPE, **changes, **weighted})).eval()
+        for tensor in model.state_dict().values():
+            tensor += 0.1 * torch.randn_like(tensor)
+        load_model(model).save(folder)
+        case = {"auto": AUTO_CLASSES[task]}
+        if task == "ForCTC":
+            ctc_processor(folder)
+            case["text"] = transformers.pipeline("automatic-speech-recognition", str(folder))(audio[0].numpy())["text"]
+        outputs = model(audio, mask, output_hidden_states=True)
+        wanted = {
+            "audio": audio,
+            "mask": mask,
+            "first": outputs[0].contiguous(),
+            "states": torch.stack(outputs.hidden_states),
+        }
+        save_file(wanted, folder / "wanted.safetensors")
+        (folder / "case.json").write_text(json.dumps(case))
+    return root
+
+
+@pytest.mark.parametrize("python", [sys.executable, *os.environ.get("OTHER_PYTHONS", "").split()])
+def test_same_outputs_after_load_save_and_reload(checkpoints, python, tmp_path):
+    script = ROOT / "tests/support/without_package.py"
+    done = run_python(
+        script, checkpoints, python=python, cwd=tmp_path, env={"HF_HOME": str(tmp_path), "HF_HUB_OFFLINE": "1"}
+    )
+    assert done.stdout.count("case") == 17

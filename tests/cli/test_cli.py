@@ -1,0 +1,77 @@
+import json
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+from hf_speech_compress import demo
+from hf_speech_compress.recipes.catalog import packaged
+from hf_speech_compress.recipes.schema import load_recipe
+from tests.support.models import run_python
+
+COMMAND = Path(sys.executable).with_name("hf-speech-compress")
+
+
+@pytest.mark.parametrize("arguments", [["--help"], ["compress", "--help"], ["recipes"]])
+def test_help_and_recipes_do_not_import_torch(arguments):
+    done = run_python("-X", "importtime", COMMAND, *arguments)
+    assert "fast" in done.stdout and "torch" not in done.stderr
+
+
+def test_a_printed_recipe_is_the_recipe(cli, tmp_path):
+    listing = cli("recipes")[1]
+    assert all(name in listing for name in packaged())
+    (tmp_path / "mine.yaml").write_text(cli("recipes", "skill")[1])
+    assert load_recipe(tmp_path / "mine.yaml") == load_recipe("skill")
+
+
+def test_dashes_repeated_data_and_trainer_flags(cli, teacher, clips, tmp_path):
+    flags = ["--data", clips, "--data", clips / "00.wav", "--eval-data", clips, "--params=20k", "--max-steps", 2]
+    flags += [
+        "--gradient-accumulation-steps",
+        2,
+        "--gradient_checkpointing",
+        "--seconds-per-batch",
+        3,
+        "--bf16",
+        "false",
+    ]
+    code, output, _ = cli("compress", "--teacher", teacher, "--output-dir", tmp_path / "my-out", *flags)
+    report = json.loads((tmp_path / "my-out" / "compression_report.json").read_text())
+    assert code == 0 and report["data"]["entries"] == 13 and report["training"]["seconds_per_step"] == 6
+    assert all(
+        row in output for row in (f"{report['student']['parameters']:,}", "MACs", "Weights file", "speed", "Cosine")
+    )
+
+
+@pytest.mark.parametrize(
+    ("flags", "message"),
+    [
+        (["--sparsty", "0.5"], "Did you mean '--sparsity'"),
+        (["--weight_decy", "0.1"], "Did you mean '--weight_decay'"),
+        (["--max_steps", "ten"], "invalid int value"),
+        (["--seed", "x"], "invalid int value"),
+        (["--sparsity", "75%"], "such as 0.75"),
+        (["--recipe", "dphubrt"], "Did you mean 'dphubert'"),
+        (["--seconds_per_batch", "0"], "0.25 or more"),
+        (["--max_minutes", "nan"], "above 0"),
+        (["--report_to", "nowhere"], "nowhere"),
+    ],
+)
+def test_a_mistake_is_one_message(cli, teacher, clips, tmp_path, flags, message):
+    code, output, error = cli(
+        "compress", "--teacher", teacher, "--data", clips, "--output_dir", tmp_path / "out", *flags
+    )
+    assert (code, output) == (2, "") and message in error and error.count("\n") == 1
+    assert not (tmp_path / "out").exists()
+
+
+def test_the_demo_runs_offline_without_a_warning(tmp_path, monkeypatch):
+    monkeypatch.setenv("HF_HUB_OFFLINE", "1")
+    program = "import hf_speech_compress.demo as d, hf_speech_compress.cli.main as m; d.STEPS = 4; m.main(['demo'])"
+    done = subprocess.run([sys.executable, "-c", program], cwd=tmp_path, capture_output=True, text=True, check=True)
+    report = json.loads((tmp_path / "demo-student" / "compression_report.json").read_text())
+    assert "warn" not in done.stderr.lower() and "not HuBERT" in done.stderr
+    assert report["sparsity"] >= 0.75 and report["similarity"]["layers"][-1]["cosine"] > 0.8
+    assert sum(file.stat().st_size for file in demo.SPEECH.iterdir()) <= 2e6

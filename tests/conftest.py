@@ -1,0 +1,81 @@
+"""Every Hub request of the tests, and of the processes they start, goes to one loopback server."""
+
+import os
+import tempfile
+
+import pytest
+
+from tests.support.hub import Hub
+
+HUB, HOME = Hub(), tempfile.TemporaryDirectory()
+for name in ("HF_TOKEN", "HF_HUB_OFFLINE", "HF_DATASETS_OFFLINE", "TRANSFORMERS_OFFLINE", "HF_SPEECH_COMPRESS_CACHE"):
+    os.environ.pop(name, None)
+os.environ.update(HF_ENDPOINT=HUB.url, HF_HOME=HOME.name, HF_HUB_DISABLE_XET="1", HF_HUB_DISABLE_TELEMETRY="1")
+os.environ.update(HF_UPDATE_DOWNLOAD_COUNTS="0", NO_PROXY="127.0.0.1", OMP_NUM_THREADS="1", MKL_NUM_THREADS="1")
+
+
+@pytest.fixture
+def hub(monkeypatch):
+    monkeypatch.setattr("datasets.config.USE_PARQUET_EXPORT", False)  # it would ask another host
+    HUB.refuse_commits = False
+    return HUB
+
+
+@pytest.fixture(scope="session")
+def clips(tmp_path_factory):
+    from tests.support.models import write_clips
+
+    return write_clips(tmp_path_factory.mktemp("clips"))
+
+
+@pytest.fixture(scope="session")
+def teacher(tmp_path_factory):
+    from transformers import Wav2Vec2FeatureExtractor
+
+    from tests.support.models import stock_model
+
+    folder = tmp_path_factory.mktemp("models") / "teacher"
+    stock_model().save_pretrained(folder)
+    Wav2Vec2FeatureExtractor(do_normalize=False).save_pretrained(folder)
+    (folder / "README.md").write_text("---\nlicense: cc-by-4.0\nlanguage: en\n---\nA teacher for tests.\n")
+    return folder
+
+
+@pytest.fixture(scope="session")
+def student(teacher, clips, tmp_path_factory):
+    """A finished run. Tests must not change it."""
+    from hf_speech_compress import compress
+
+    folder = tmp_path_factory.mktemp("runs") / "student"
+    return compress(teacher, clips, output_dir=folder, sparsity=0.5, max_steps=6, seconds_per_batch=4).output_dir
+
+
+@pytest.fixture
+def run(teacher, clips, tmp_path):
+    """`compress` with small defaults."""
+    from hf_speech_compress import compress
+
+    defaults = {
+        "teacher": teacher,
+        "data": clips,
+        "output_dir": tmp_path / "out",
+        "max_steps": 4,
+        "seconds_per_batch": 4,
+    }
+    return lambda **options: compress(**{**defaults, **options})
+
+
+@pytest.fixture
+def cli(capsys):
+    """Runs a command in this process. Returns its exit code, standard output and standard error."""
+    from hf_speech_compress.cli.main import main
+
+    def call(*arguments):
+        capsys.readouterr()
+        try:
+            main(list(map(str, arguments)))
+        except SystemExit as stop:
+            return (stop.code, *capsys.readouterr())
+        return (0, *capsys.readouterr())
+
+    return call

@@ -1,0 +1,164 @@
+"""Each loss against NumPy or SciPy, written from the paper's equation."""
+
+import numpy as np
+import pytest
+import torch
+from scipy import special
+from scipy.spatial.distance import cdist
+
+from hf_speech_compress import Objective, UserError
+from hf_speech_compress.checkpoints.families import to_compact
+from hf_speech_compress.distillation.matching import align, span_mask, teacher_layers
+from hf_speech_compress.distillation.similarity import StreamedCKA
+from hf_speech_compress.recipes.schema import method_class
+from tests.support.models import noise, stock_model
+
+AUDIO = noise(2, 12_000)
+
+
+@pytest.fixture(autouse=True)
+def without_gradients():
+    with torch.no_grad():
+        yield
+
+
+class Case:
+    def __init__(self, name, student_width=32, **options):
+        self.teacher, student = to_compact(stock_model()), to_compact(stock_model(seed=1, hidden_size=student_width))
+        self.objective = objective = method_class(Objective, name)(self.teacher.config, student.config, **options)
+        objective.prepare(self.teacher, student, lambda seconds: [AUDIO])
+        self.mask = objective.draw_mask(2, 37)
+        self.ours, self.theirs = student.encode(AUDIO, None, self.mask), self.teacher.encode(AUDIO)
+        targets = {**objective.targets(self.theirs), **objective.masked_targets(self.masked_teacher)}
+        self.terms = {name: float(value) for name, value in objective(self.ours, targets, self.mask).items()}
+        self.total = sum(self.terms.values())
+
+    def masked_teacher(self):
+        return self.teacher.encode(AUDIO, None, self.mask)
+
+
+def layers(states):
+    return [state.numpy() for state in (states.features, *states.hidden_states[1:])]
+
+
+def cosine(a, b):
+    return (a * b).sum(-1) / np.linalg.norm(a, axis=-1) / np.linalg.norm(b, axis=-1)
+
+
+def cka(a, b):
+    centre = np.eye(len(a)) - 1 / len(a)
+    k, m = centre @ a @ a.T @ centre, centre @ b @ b.T @ centre
+    return (k * m).sum() / np.sqrt((k * k).sum() * (m * m).sum())
+
+
+def test_layerwise():
+    case = Case("layerwise", l2=0.5)
+    ours, theirs = np.stack(layers(case.ours)), np.stack(layers(case.theirs))
+    wanted = {
+        "l1": abs(ours - theirs).mean(),
+        "l2": 0.5 * ((ours - theirs) ** 2).mean(),
+        "cosine": -cosine(ours, theirs).mean(),
+    }
+    assert case.terms == pytest.approx(wanted, rel=1e-4) and len(case.objective.projections) == 2
+
+
+@pytest.mark.parametrize(
+    ("depth", "wanted"), [(12, [0, 4, 8, 12]), (24, [0, 8, 16, 24]), (8, [0, 3, 5, 8]), (1, [0, 1])]
+)
+def test_matched_layers_follow_the_depth(depth, wanted):
+    assert teacher_layers([0, "1/3", "2/3", "3/3"], stock_model(num_hidden_layers=depth).config) == wanted
+
+
+def test_prediction_heads():
+    case = Case("prediction", cosine_form="log-sigmoid")
+    pairs = [
+        (head(case.ours.last).numpy(), wanted) for head, wanted in zip(case.objective.heads, layers(case.theirs)[1:])
+    ]
+    assert case.total == pytest.approx(
+        sum(abs(a - b).mean() - np.log(special.expit(cosine(a, b))).mean() for a, b in pairs), 1e-4
+    )
+
+
+def test_streamed_cka():
+    a, b, streamed = noise(90, 5) + 3, noise(90, 7, seed=1), StreamedCKA([(0, 1)])
+    b[:, :3] += a[:, :3]
+    for rows in zip(a.split(25), b.split(25)):
+        streamed.add(rows)
+    assert streamed.compute()[0] == pytest.approx(cka(a.numpy(), b.numpy()), rel=1e-3)
+
+
+@pytest.mark.parametrize("average", ["both", "teacher", "none"])
+def test_skill(average):
+    from sklearn.cluster import AgglomerativeClustering
+
+    case = Case("skill", clusters=2, average=average)
+    ours, theirs = np.stack(layers(case.ours)), np.stack(layers(case.theirs))
+    distances = np.array([[1 - cka(a.reshape(-1, 32), b.reshape(-1, 32)) for a in theirs] for b in theirs])
+    labels = AgglomerativeClustering(2, metric="precomputed", linkage="average").fit_predict(distances)
+    clusters = sorted(np.flatnonzero(labels == label).tolist() for label in (0, 1))
+    assert sorted(case.objective.describe()["clusters"]) == clusters
+    a = np.stack([ours[members if average == "both" else members[-1:]].mean(0) for members in clusters])
+    b = np.stack([theirs[members if average != "none" else members[-1:]].mean(0) for members in clusters])
+    assert case.total == pytest.approx(abs(a - b).mean() - cosine(a, b).mean(), rel=1e-4)
+
+
+@pytest.mark.parametrize("temperature", [0, 2])
+def test_masked_prediction(temperature):
+    case = Case("masked-prediction", 16, layer=2, clusters=5, temperature=temperature)
+    chosen = case.mask.numpy()
+    distances = cdist(layers(case.theirs)[2][chosen], case.objective.codebook.centroids.numpy())
+    wanted = special.softmax(-distances / temperature, -1) if temperature else np.eye(5)[distances.argmin(-1)]
+    found = special.softmax(case.objective.head(case.ours.last).numpy()[chosen], -1)
+    assert case.total == pytest.approx(special.rel_entr(wanted, found).sum(-1).mean(), rel=1e-3)
+
+
+def test_the_feature_loss_adds_to_masked_prediction():
+    case = Case("masked-prediction", clusters=5, feature_weight=2)
+    wanted = 2 * ((np.stack(layers(case.ours)[1:]) - np.stack(layers(case.theirs)[1:])) ** 2).mean()
+    assert case.terms["features"] == pytest.approx(wanted, rel=1e-4)
+
+
+def test_kl_uses_a_head_fitted_to_the_teacher():
+    case = Case("kl", clusters=5, layer=3, temperature=2)
+    theirs, ours = case.objective.teacher_head(case.theirs.last), case.objective.head(case.ours.last)
+    assert (theirs.argmax(-1) == case.objective.codebook.distances(case.theirs.last).argmin(-1)).float().mean() > 0.9
+    wanted = special.rel_entr(*(special.softmax(logits.numpy() / 2, -1) for logits in (theirs, ours))).sum(-1).mean()
+    assert case.total == pytest.approx(wanted, rel=1e-4)
+
+
+def test_masked_distillation():
+    case = Case("masked-distillation")
+    chosen, wanted = case.mask.numpy(), 0.0
+    states = (layers(each)[1:] for each in (case.ours, case.theirs, case.masked_teacher()))
+    for weight, ours, clean, masked in zip([0.1, 0.1, 1], *states):
+        wanted += weight * (((ours - clean)[chosen] ** 2).mean() + ((ours - masked)[~chosen] ** 2).mean())
+    assert case.total == pytest.approx(wanted, rel=1e-4)
+
+
+def test_star_needs_no_projection():
+    case = Case("star", 16)
+    ours, theirs = (torch.stack(states.hidden_states).numpy() for states in (case.ours, case.theirs))
+
+    def error(first, second):
+        grams = [np.einsum("lbic,lbjc->lbij", x[first], x[second]) / x.shape[-1] for x in (ours, theirs)]
+        return ((grams[0] - grams[1]) ** 2).mean((1, 2, 3)).sum()
+
+    wanted = {"layer": error(slice(None), slice(None)), "intra_layer": error(slice(-1), slice(1, None))}
+    assert case.terms == pytest.approx(wanted, rel=1e-4) and not list(case.objective.parameters())
+
+
+def test_spans_cover_what_the_formula_says():
+    torch.manual_seed(0)
+    assert span_mask(100, 700, 0.08, 10).float().mean() == pytest.approx(1 - 0.92**10, abs=0.015)
+    assert span_mask(50, 3, 0.08, 10).any(1).all()
+
+
+def test_frame_rates_are_aligned():
+    frames = torch.arange(6)[None]
+    assert align(frames, 160, 3, 320).tolist() == [[0, 2, 4]]
+    assert align(frames[:, :2], 320, 5, 160).tolist() == [[0, 0, 1, 1, 1]]
+
+
+def test_options_that_do_not_fit_the_teacher_are_refused():
+    with pytest.raises(UserError, match="0 to 3"):
+        Case("layerwise", layers=[4])

@@ -1,0 +1,89 @@
+import re
+import shutil
+
+import datasets
+import pytest
+import transformers
+from huggingface_hub import ModelCard
+
+from hf_speech_compress import UserError
+from hf_speech_compress.recipes.catalog import read_recipe
+from tests.support.hub import READ_TOKEN, WRITE_TOKEN
+from tests.support.models import assert_close, noise
+
+
+def run_snippet(card):
+    names = {}
+    exec(re.search(r"```python\n(.*?)```", card, re.DOTALL)[1], names)
+    return names
+
+
+def test_from_hub_ids_to_a_pushed_model_that_loads(run, hub, teacher, clips, tmp_path, capsys):
+    rows = [{"audio": {"bytes": file.read_bytes(), "path": file.name}} for file in sorted(clips.iterdir())]
+    datasets.Dataset.from_list(rows).to_parquet(tmp_path / "data" / "train.parquet")
+    hub.add("tester/speech", tmp_path / "data", "datasets")
+    hub.add("tester/teacher", teacher)
+    pushing = {"push_to_hub": True, "hub_model_id": "small", "hub_token": WRITE_TOKEN, "report_to": "tensorboard"}
+    result = run(teacher="tester/teacher", data="tester/speech", save_minutes=0, **pushing)
+    files = hub.repos["models", "tester/small"]
+    assert result.url == f"{hub.url}/tester/small"
+    assert set(files) == {file.name for file in result.output_dir.iterdir()} - {"run"}
+    card = ModelCard(files["README.md"].decode())
+    assert (card.data.base_model, card.data.license, card.data.datasets) == (
+        "tester/teacher",
+        "cc-by-4.0",
+        ["tester/speech"],
+    )
+    names = run_snippet(card.text)
+    assert names["name"] == "tester/small" and names["outputs"].last_hidden_state.shape == (1, 49, 32)
+    assert_close(
+        transformers.AutoModel.from_pretrained("tester/small")(noise(1, 4000))[0], result.model(noise(1, 4000))[0], 0
+    )
+    written = b"".join(file.read_bytes() for file in result.output_dir.rglob("*") if file.is_file())
+    assert WRITE_TOKEN.encode() not in written and WRITE_TOKEN not in "".join(capsys.readouterr())
+
+
+@pytest.mark.parametrize(
+    ("token", "message"), [(None, "hf auth login"), ("hf_wrong", "may not write"), (READ_TOKEN, "may not write")]
+)
+@pytest.mark.parametrize("name", ["tester/new", "tester/existing"])
+def test_access_is_checked_before_training(run, hub, teacher, tmp_path, token, message, name):
+    hub.add("tester/existing", teacher)
+    with pytest.raises(UserError, match=message):
+        run(push_to_hub=True, hub_model_id=name, hub_token=token)
+    assert not (tmp_path / "out").exists()
+
+
+def test_a_failed_upload_keeps_the_result_and_its_retry_works(run, hub, cli, tmp_path, monkeypatch):
+    monkeypatch.setenv("HF_TOKEN", WRITE_TOKEN)
+    hub.refuse_commits = True
+    with pytest.raises(UserError, match="quota") as failure:
+        run(push_to_hub=True, hub_model_id="tester/retried", save_minutes=0)
+    assert not any(WRITE_TOKEN.encode() in file.read_bytes() for file in tmp_path.rglob("*") if file.is_file())
+    hub.refuse_commits = False
+    (tmp_path / "out" / "private notes.txt").write_text("not for the Hub")
+    assert cli(*str(failure.value).partition("To retry: hf-speech-compress ")[2].split())[0] == 0
+    assert "model.safetensors" in (files := hub.repos["models", "tester/retried"]) and "private notes.txt" not in files
+
+
+def test_an_unfinished_run_is_not_pushed(student, cli, tmp_path):
+    folder = shutil.copytree(student, tmp_path / "copy")
+    (folder / "compression_report.json").unlink()
+    assert "not a finished checkpoint" in cli("push", folder, "--hub_model_id", "tester/early")[2]
+
+
+def test_the_card_holds_the_measured_facts_and_keeps_text_as_text(run):
+    recipe = {
+        **read_recipe("skill")[0],
+        "name": "<b>mine</b> [x](y)",
+        "description": "```\n<script>",
+        "reference": "![a](b)",
+    }
+    result = run(recipe=recipe)
+    card = ModelCard.load(result.output_dir / "README.md")
+    outside_code = re.sub(r"(?s)````yaml.*?\n````", "", card.text)
+    assert f"{result.report['student']['parameters']:,}" in card.text and card.data.base_model is None
+    assert not any(raw in outside_code for raw in ("<b>", "<script>", "[x](y)", "![a](b)"))
+    for picture in ("kept_units.png", "layer_similarity.png"):
+        assert f"]({picture})" in card.text and (result.output_dir / picture).read_bytes().startswith(b"\x89PNG")
+    assert run_snippet(card.text)["outputs"].last_hidden_state.isfinite().all()

@@ -1,0 +1,117 @@
+import numpy as np
+import peft
+import pytest
+import torch
+from torch.utils.flop_counter import FlopCounterMode
+from transformers import audio_utils
+
+from hf_speech_compress import CompactHubertConfig, CompactHubertModel, CompactWavLMConfig, CompactWavLMModel
+from hf_speech_compress.checkpoints.families import to_compact
+from hf_speech_compress.evaluation.profile import peak_bytes
+from tests.support.models import TINY, assert_close, noise, stock_model, tones
+
+SHAPE = {**TINY, "kept_heads": [[], [1, 3], [2]], "intermediate_sizes": [7, 0, 20], "num_conv_pos_embeddings": 64}
+CLASSES = [(CompactHubertModel, CompactHubertConfig), (CompactWavLMModel, CompactWavLMConfig)]
+
+
+@pytest.mark.parametrize(("model_class", "config_class"), CLASSES)
+@torch.no_grad()
+def test_compiles_as_one_graph(model_class, config_class):
+    model, audio = model_class(config_class(**SHAPE)).eval(), noise(2, 6000)
+    compiled = torch.compile(model, fullgraph=True, backend="eager")
+    for mask in (None, torch.arange(6000) < torch.tensor([[6000], [3000]])):
+        assert_close(compiled(audio, mask)[0], model(audio, mask)[0])
+
+
+@torch.no_grad()
+def test_empty_sublayers_do_no_matmul_and_add_their_bias():
+    layer = (
+        CompactHubertModel(CompactHubertConfig(**{**SHAPE, "intermediate_sizes": [0, 0, 0]})).eval().encoder.layers[0]
+    )
+    hidden, bias = noise(1, 5, 32), layer.attention.bias.normal_()
+    with FlopCounterMode(display=False) as counter:
+        output = layer(hidden)[0]
+    assert counter.get_total_flops() == 0
+    assert_close(output, layer.final_layer_norm(layer.layer_norm(hidden + bias)))
+
+
+@pytest.mark.parametrize("change", ["step", "data", "load", "dtype"])
+def test_the_cached_spectrum_follows_the_weights(change):
+    stock, audio = stock_model(num_conv_pos_embeddings=64), noise(1, 8000)
+    ours = to_compact(stock)
+    with torch.no_grad():
+        ours(audio)
+    for model in (stock, ours):
+        if change == "step":
+            model(audio)[0].abs().mean().backward()
+            torch.optim.SGD(model.parameters(), 0.1).step()
+        elif change == "data":
+            model.encoder.pos_conv_embed.conv.parametrizations.weight.original0.data.mul_(3)
+        elif change == "load":
+            model.load_state_dict(stock_model(seed=1, num_conv_pos_embeddings=64).state_dict())
+        else:
+            model.bfloat16().float()
+    with torch.no_grad():
+        assert_close(ours(audio)[0], stock(audio)[0])
+
+
+@torch.no_grad()
+def test_lora_acts_on_every_projection_and_merges():
+    model, audio = to_compact(stock_model("WavLM")), noise(1, 6000)
+    before = model(audio)[0]
+    targets = r".*(_proj|_dense|projection\.projection|conv_layers\.\d\.conv)"
+    adapted = peft.get_peft_model(model, peft.LoraConfig(r=2, target_modules=targets, init_lora_weights=False)).eval()
+    with_adapters = adapted(audio)[0]
+    assert (with_adapters - before).abs().max() > 0.01
+    assert_close(adapted.merge_and_unload()(audio)[0], with_adapters, 1e-3)
+
+
+@torch.no_grad()
+def test_narrow_groups_are_convolved_in_fp32_under_bf16(monkeypatch):
+    position = to_compact(stock_model(num_conv_pos_embedding_groups=8)).encoder.pos_conv_embed
+    hidden = noise(1, 50, 32)
+    with torch.autocast("cpu", torch.bfloat16):
+        found = position(hidden)
+    assert_close(found, position(hidden), 1e-6)
+
+
+@pytest.mark.parametrize(("model_class", "config_class"), CLASSES)
+@torch.no_grad()
+def test_memory_is_linear_in_length(model_class, config_class):
+    model = model_class(config_class(**SHAPE)).eval()
+    short, long = (max(peak_bytes(model, noise(1, seconds * 16_000)).values()) for seconds in (30, 120))
+    assert long <= 4.2 * short
+
+
+@pytest.mark.parametrize(("stack", "frames"), [(1, 98), (2, 49)])
+@torch.no_grad()
+def test_log_mel_equals_kaldis(stack, frames):
+    front = {
+        "conv_kernel": [400, stack],
+        "conv_stride": [160, stack],
+        "conv_dim": [40, 40 * stack],
+        "front_end": "log_mel",
+    }
+    model, wave = CompactHubertModel(CompactHubertConfig(**{**TINY, **front})).eval(), tones(1.0)
+    filters = audio_utils.mel_filter_bank(257, 40, 20, 8000, 16_000, mel_scale="kaldi", triangularize_in_mel_space=True)
+    wanted = audio_utils.spectrogram(
+        wave * 2**15, np.hamming(400), 400, 160, 512, 2.0, False, preemphasis=0.97, mel_filters=filters, log_mel="log",
+        remove_dc_offset=True,
+    ).T  # fmt: skip
+    audio = torch.from_numpy(wave)[None]
+    assert_close(model.feature_extractor(audio)[0], torch.from_numpy(wanted).reshape(frames, -1), 2e-3)
+    assert model(audio).last_hidden_state.shape == (1, frames, 32)
+
+
+@pytest.mark.parametrize(
+    ("changes", "message"),
+    [
+        ({"kept_heads": [[0]]}, "expected 3, found 1"),
+        ({"kept_heads": [[4], [], []]}, "from 0 to 3"),
+        ({"conv_dim": [0] * 7}, "at least one channel"),
+        ({"compact_format_version": 2}, "Upgrade"),
+    ],
+)
+def test_bad_configs_say_what_is_wrong(changes, message):
+    with pytest.raises(ValueError, match=message):
+        CompactHubertConfig(**{**TINY, **changes})

@@ -1,0 +1,102 @@
+import numpy as np
+import pytest
+import torch
+
+from hf_speech_compress import Budget
+from hf_speech_compress.checkpoints.families import to_compact
+from hf_speech_compress.pruning.elimination import eliminate
+from hf_speech_compress.pruning.groups import KINDS, prunable
+from hf_speech_compress.pruning.head_gradient import HeadGradientPruner
+from hf_speech_compress.pruning.magnitude import MagnitudePruner
+from hf_speech_compress.pruning.moments import Moments
+from hf_speech_compress.pruning.one_shot import OneShotPruner
+from hf_speech_compress.pruning.pruner import Calibration
+from tests.support.models import FAMILIES, STYLES, assert_close, noise, size, stock_model, tones
+
+
+def speech(first, count=4):
+    return [torch.from_numpy(np.stack([tones(2, 2 * n), tones(2, 2 * n + 1)])) for n in range(first, first + count)]
+
+
+def pruned(pruner, model, budget, units=KINDS):
+    calibration = Calibration(lambda seconds: speech(0))
+    return pruner.prune(model, pruner.score(model, prunable(model.config, units), calibration), budget, calibration)
+
+
+@pytest.mark.parametrize("unit_size", [1, 3])
+def test_elimination_equals_brute_force_least_squares(unit_size):
+    torch.manual_seed(0)
+    inputs = torch.randn(400, 12).double() @ torch.randn(12, 12).double()
+    weight = torch.randn(5, 12).double()
+    order, errors = eliminate(inputs.t() @ inputs / 400, weight.t() @ weight, unit_size, 1e-12)
+
+    def error_with(units):
+        kept = inputs[:, [unit * unit_size + offset for unit in units for offset in range(unit_size)]]
+        outputs = inputs @ weight.t()
+        return float((outputs - kept @ torch.linalg.pinv(kept) @ outputs).square().sum() / 400)
+
+    alive = set(range(12 // unit_size))
+    for unit, total in zip(order.tolist(), errors.cumsum(0).tolist(), strict=True):
+        assert unit == min(alive, key=lambda candidate: error_with(alive - {candidate}))
+        alive.remove(unit)
+        assert total == pytest.approx(error_with(alive), rel=1e-5)
+
+
+def test_streamed_regression_equals_the_one_on_all_rows():
+    inputs, targets, moments = noise(300, 6) + 50, noise(300, 2, seed=1), Moments()
+    for rows in zip(inputs.split(70), targets.split(70)):
+        moments.add(*rows)
+    wanted = torch.linalg.lstsq(torch.nn.functional.pad(inputs, (0, 1), value=1).double(), targets.double()).solution
+    weight, bias = moments.regress(1e-9)
+    assert_close(torch.cat([weight.t(), bias[None]]), wanted.float(), 1e-3)
+
+
+@pytest.mark.parametrize("style", STYLES)
+@pytest.mark.parametrize("family", FAMILIES)
+def test_one_shot_beats_magnitude_on_unseen_audio_and_prunes_conv(family, style):
+    teacher = to_compact(stock_model(family, style))
+    budget, audio = (
+        Budget.from_macs(teacher.config, 0.5 * Budget.from_macs(teacher.config, 1).reference),
+        speech(9, 1)[0],
+    )
+    students = [
+        pruned(pruner, teacher, budget) for pruner in (OneShotPruner(), OneShotPruner(refit=False), MagnitudePruner())
+    ]
+    errors = [(student(audio)[0] - teacher(audio)[0]).square().mean() for student in students]
+    assert errors[0] < min(errors[1:])
+    assert sum(students[0].config.conv_dim) < sum(teacher.config.conv_dim)
+
+
+def test_one_shot_removes_a_duplicate_unit_at_no_cost():
+    teacher = to_compact(stock_model())
+    first = teacher.encoder.layers[1].feed_forward.intermediate_dense
+    first.weight.data[7], first.bias.data[7] = first.weight.data[3], first.bias.data[3]
+    budget = Budget.from_params(teacher.config, size(teacher) - 65)
+    student, audio = pruned(OneShotPruner(width_multiple=1, damping=1e-6), teacher, budget, ["ffn"]), speech(9, 1)[0]
+    assert student.config.intermediate_sizes == [96, 95, 96]
+    assert_close(student(audio)[0], teacher(audio)[0], 1e-3)
+
+
+def test_ffn_pruning_keeps_the_largest_rows_and_columns():
+    teacher = to_compact(stock_model())
+    student = pruned(MagnitudePruner(), teacher, Budget.from_kept_share(teacher.config, ["ffn"], 1 / 3), ["ffn"])
+    for ours, theirs in zip(student.encoder.layers, teacher.encoder.layers):
+        rows, columns = theirs.feed_forward.intermediate_dense.weight, theirs.feed_forward.output_dense.weight
+        best = (rows.abs().sum(1) + columns.abs().sum(0)).topk(32).indices.sort().values
+        assert torch.equal(ours.feed_forward.intermediate_dense.weight, rows[best])
+
+
+def test_head_scores_follow_the_formula_on_the_stock_model():
+    stock, batches, outputs = stock_model(), speech(0, 2), []
+    model, totals = to_compact(stock), torch.zeros(3, 4)
+    for layer in stock.encoder.layers:
+        layer.attention.out_proj.register_forward_pre_hook(lambda _, inputs: outputs.append(inputs[0]))
+    for audio in batches:
+        gradients = torch.autograd.grad(stock(audio)[0].abs().mean(), outputs)
+        totals += torch.stack(
+            [(o * g).abs().reshape(-1, 4, 8).sum((0, 2)) for o, g in zip(outputs, gradients)]
+        ).detach()
+        outputs.clear()
+    calibration = Calibration(lambda seconds: batches, lambda audio: model(audio)[0].abs().mean())
+    scores = HeadGradientPruner().score(model, prunable(model.config, ["heads"]), calibration)
+    assert_close(torch.stack(scores[7:10]), totals / totals.norm(dim=1, keepdim=True))

@@ -1,0 +1,124 @@
+import pytest
+import torch
+import transformers
+
+from hf_speech_compress import UserError
+from hf_speech_compress.checkpoints.families import compact_config
+from hf_speech_compress.pruning.one_shot import OneShotPruner
+from hf_speech_compress.recipes import timing
+from hf_speech_compress.recipes.catalog import read_recipe
+from hf_speech_compress.recipes.schema import load_recipe
+from hf_speech_compress.recipes.settings import default_batch
+from tests.support.models import size, stock_model, write_clips
+
+TEACHER_SIZE = size(stock_model())
+
+
+@pytest.mark.parametrize("recipe", ["fast", "dphubert"])
+@pytest.mark.parametrize("steps", [0, 3])
+def test_the_budget_holds_however_short_the_run(run, recipe, steps):
+    assert 0.295 <= size(run(recipe=recipe, max_steps=steps, sparsity=0.7).model) / TEACHER_SIZE <= 0.3
+
+
+@pytest.mark.parametrize("recipe", ["fast", "dphubert", "dicehubert"])
+def test_a_budget_in_macs(run, recipe):
+    report = run(recipe=recipe, macs="4M").report
+    assert report["student"]["macs"] <= 4e6 < report["teacher"]["macs"]
+    assert recipe == "dicehubert" or 4e6 - report["student"]["macs"] <= 0.005 * report["teacher"]["macs"]
+
+
+def test_a_speed_budget_is_timed_and_a_miss_is_explained(run):
+    report = run(teacher=stock_model(conv_dim=[64] * 7), speedup=2, max_steps=0).report
+    assert abs(report["speedup"] / 2 - 1) <= 0.1 or "was asked for" in report["notes"][-1]
+
+
+def test_several_budgets_share_one_calibration(run, monkeypatch):
+    calls, score = [], OneShotPruner.score
+    monkeypatch.setattr(OneShotPruner, "score", lambda *args: calls.append(1) or score(*args))
+    results = run(sparsity=[0.4, 0.7])
+    assert [result.output_dir.name for result in results] == ["sparsity-0.4", "sparsity-0.7"] and len(calls) == 1
+    assert [round(size(result.model) / TEACHER_SIZE, 2) for result in results] == [0.6, 0.3]
+
+
+def test_steps_and_rates_scale_in_proportion(run):
+    stages = run(recipe="dphubert", max_steps=9, learning_rate=1e-3).report["stages"]
+    assert [(stage["steps"], stage["learning_rate"]) for stage in stages] == [(6, 1e-3), (3, 5e-4)]
+
+
+def test_minutes_are_shared_between_stages_by_the_clock(run, monkeypatch):
+    from hf_speech_compress import DistillPruneTrainer
+
+    now, step = [0.0], DistillPruneTrainer.training_step
+
+    def slow_step(*args, **kwargs):
+        now[0] += 20
+        return step(*args, **kwargs)
+
+    monkeypatch.setattr(DistillPruneTrainer, "training_step", slow_step)
+    monkeypatch.setattr(timing.time, "monotonic", lambda: now[0])
+    monkeypatch.setattr(timing, "FIXED_CLOSING_SECONDS", 21)
+    report = run(recipe="dphubert", max_steps=None, max_minutes=10).report
+    assert [stage["steps"] for stage in report["stages"]] == [20, 9] and report["training"]["minutes"] <= 10
+
+
+def test_step_two_goes_on_with_the_learned_projections(run, monkeypatch):
+    from hf_speech_compress import DistillPruneTrainer
+
+    starts, train = [], DistillPruneTrainer.train
+
+    def note_start(trainer, **options):
+        starts.append(torch.equal(trainer.objective.projections["1"].weight, torch.eye(32)))
+        return train(trainer, **options)
+
+    monkeypatch.setattr(DistillPruneTrainer, "train", note_start)
+    run(recipe="dphubert")
+    assert starts == [True, False]
+
+
+def test_a_pruned_model_is_pruned_again(run, student):
+    result = run(teacher=student, recipe="dphubert", sparsity=0.3)
+    assert size(result.model) <= 0.7 * result.report["teacher"]["parameters"] <= 0.35 * TEACHER_SIZE
+
+
+def test_skipped_files_are_in_the_report(run, tmp_path):
+    data = write_clips(tmp_path / "data")
+    (data / "broken.wav").write_text("no audio")
+    facts = run(data=data).report["data"]
+    assert facts["skipped"] == 1 and facts["skipped_files"][0]["file"] == "data/broken.wav"
+
+
+def test_a_file_that_vanishes_during_the_run_is_skipped(run, tmp_path, monkeypatch):
+    data, score = write_clips(tmp_path / "data"), OneShotPruner.score
+    monkeypatch.setattr(OneShotPruner, "score", lambda *args: (data / "03.wav").unlink() or score(*args))
+    assert run(data=data).report["data"]["skipped_files"] == [{"file": "data/03.wav", "reason": "missing"}]
+
+
+@pytest.mark.parametrize("processes", [1, 4])
+def test_gpus_reach_the_papers_batch_by_accumulation(processes):
+    base, recipe = compact_config(transformers.HubertConfig()), load_recipe("dphubert")
+    seconds, passes = default_batch(base, recipe, torch.device("cuda"), processes)
+    assert seconds * passes * processes == pytest.approx(640) and 15.6 <= seconds <= 100
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"sparsity": 0.99}, "smallest reachable"),
+        ({"recipe": "head-pruning", "sparsity": 0.75}, "by pruning heads"),
+        ({"recipe": "truncate", "speedup": 2}, "needs a recipe that prunes"),
+        ({"recipe": "weight-pruning", "macs": "1M"}, "Zeros save no time"),
+        ({"sparsity": 75}, "such as 0.75"),
+        ({"sparsity": 0.5, "params": "1M"}, "one budget"),
+        ({"params": "1G"}, "above the teacher's"),
+        ({"learning_rat": 1}, "Did you mean 'learning_rate'"),
+        ({"per_device_train_batch_size": 8}, "--seconds_per_batch"),
+        ({"teacher": None}, "needs --teacher"),
+        ({"data": "./nowhere"}, "does not exist"),
+        ({"push_to_hub": True}, "--hub_model_id"),
+        ({"recipe": {**read_recipe("fast")[0], "sparsity": None}}, "needs a budget"),
+    ],
+)
+def test_mistakes_are_refused_before_anything_is_written(run, tmp_path, options, message):
+    with pytest.raises(UserError, match=message):
+        run(**options)
+    assert not (tmp_path / "out").exists()

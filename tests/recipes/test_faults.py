@@ -1,0 +1,134 @@
+import errno
+import json
+import multiprocessing
+import os
+import signal
+
+import pytest
+import torch
+from filelock import FileLock
+from safetensors.torch import load_file
+
+from hf_speech_compress import DistillPruneTrainer, LayerwiseObjective, UserError
+from hf_speech_compress.training import safety
+from tests.support.models import assert_close
+
+OFTEN = {"recipe": "dphubert", "max_steps": 6, "save_minutes": 0}
+
+
+def weights(result):
+    return load_file(result.output_dir / "model.safetensors")
+
+
+def contents(folder):
+    return {file: file.read_bytes() for file in folder.rglob("*") if file.is_file() and file.name != "lock"}
+
+
+def fail_on_call(monkeypatch, owner, name, number, action):
+    calls, original = iter(range(1, 10**6)), getattr(owner, name)
+    monkeypatch.setattr(owner, name, lambda *a, **k: action() if next(calls) == number else original(*a, **k))
+
+
+def throw(error):
+    def action():
+        raise error
+
+    return action
+
+
+@pytest.mark.skipif(torch.cuda.is_available(), reason="forks, and compares bit for bit")
+@pytest.mark.filterwarnings("ignore:.*fork")
+@pytest.mark.parametrize("recipe", ["dphubert", "fast"])
+def test_kill_9_again_and_again_ends_with_the_same_weights(run, tmp_path, recipe):
+    """Each attempt dies at a later rename or sync, so kills land inside saves and between all of their parts."""
+    options = {**OFTEN, "recipe": recipe}
+    unbroken = run(**options, output_dir=tmp_path / "unbroken")
+
+    def attempt(number):
+        with pytest.MonkeyPatch.context() as patch:
+            fail_on_call(
+                patch, os, "fsync" if number % 2 else "replace", number, lambda: os.kill(os.getpid(), signal.SIGKILL)
+            )
+            run(**options)
+
+    codes = []
+    for number in [2, 3, 2, 5, 4, 9, 2, 7, 4, 13, 4, 19, 6, 21, 8]:
+        process = multiprocessing.get_context("fork").Process(target=attempt, args=(number,))
+        process.start()
+        process.join(120)
+        codes.append(process.exitcode)
+    assert set(codes) <= {0, -signal.SIGKILL} and codes.count(-signal.SIGKILL) >= 8
+    assert_close(weights(run(**options)), weights(unbroken), 0)
+
+
+def test_ctrl_c_saves_first_and_says_how_to_go_on(cli, teacher, clips, tmp_path, monkeypatch):
+    fail_on_call(
+        monkeypatch, DistillPruneTrainer, "floating_point_ops", 2, lambda: os.kill(os.getpid(), signal.SIGINT) or 0
+    )
+    code, _, error = cli("compress", "--teacher", teacher, "--data", clips, "--max_steps", 9, "--output_dir", tmp_path)
+    assert code == 130 and "saved at step 2" in error and "same command" in error
+    assert safety.last_complete(tmp_path / "run" / "training-2").name == "checkpoint-2"
+
+
+@pytest.mark.parametrize("number", [9, 16, 30])
+def test_a_full_disk_keeps_the_last_good_state(run, tmp_path, monkeypatch, number):
+    unbroken = run(**OFTEN, output_dir=tmp_path / "unbroken")
+    fail_on_call(monkeypatch, os, "fsync", number, throw(OSError(errno.ENOSPC, "No space left on device")))
+    with pytest.raises(UserError, match="No space left.*last good state"):
+        run(**OFTEN)
+    assert list((tmp_path / "out" / "run").rglob("model.safetensors"))
+    assert_close(weights(run(**OFTEN)), weights(unbroken), 0)
+
+
+def test_a_non_finite_loss_names_its_step_and_is_not_saved(run, tmp_path, monkeypatch):
+    fail_on_call(
+        monkeypatch,
+        LayerwiseObjective,
+        "forward",
+        3,
+        lambda: {"l1": torch.tensor(torch.nan), "cosine": torch.zeros(())},
+    )
+    with pytest.raises(UserError, match="non-finite at step 3"):
+        run(**OFTEN)
+    saved = safety.last_complete(tmp_path / "out" / "run" / "training-1")
+    assert saved.name == "checkpoint-2" and all(
+        t.isfinite().all() for t in load_file(saved / "model.safetensors").values()
+    )
+
+
+def test_out_of_memory_names_the_flag_and_the_run_goes_on_with_it_lowered(run, monkeypatch):
+    fail_on_call(monkeypatch, LayerwiseObjective, "forward", 2, throw(torch.OutOfMemoryError("CUDA out of memory")))
+    with pytest.raises(UserError, match="--seconds_per_batch 4"):
+        run()
+    with pytest.raises(UserError, match=r"unfinished run with other settings \(seed was not set"):
+        run(seed=1)
+    assert run(seconds_per_batch=2).report["training"]["seconds_per_step"] == 2
+
+
+def test_a_finished_run_is_never_changed(run, tmp_path):
+    first, before = run(), contents(tmp_path / "out")
+    assert run().report == first.report
+    for other in ({"sparsity": 0.5}, {"seconds_per_batch": 2}, {"recipe": "skill"}, {"sparsity": [0.5, 0.6]}):
+        with pytest.raises(UserError, match="another --output_dir"):
+            run(**other)
+    assert contents(tmp_path / "out") == before
+
+
+def test_other_files_are_left_alone(run, tmp_path):
+    (tmp_path / "notes.txt").write_text("mine")
+    with pytest.raises(UserError, match=r"notes\.txt"):
+        run(output_dir=tmp_path)
+    assert os.listdir(tmp_path) == ["notes.txt"]
+
+
+def test_two_commands_cannot_share_a_folder(run, tmp_path):
+    (tmp_path / "out" / "run").mkdir(parents=True)
+    with FileLock(tmp_path / "out" / "run" / "lock"), pytest.raises(UserError, match="Another command"):
+        run()
+
+
+def test_a_run_of_a_later_format_is_refused(run, tmp_path):
+    (tmp_path / "out" / "run").mkdir(parents=True)
+    (tmp_path / "out" / "run" / "state.json").write_text(json.dumps({"format": 2}))
+    with pytest.raises(UserError, match="Upgrade"):
+        run()

@@ -1,0 +1,132 @@
+"""What every packaged recipe must do. A new YAML file joins by itself."""
+
+import os
+import signal
+
+import pytest
+import torch
+import transformers
+import yaml
+from safetensors.torch import load_file
+
+from hf_speech_compress import DistillPruneTrainer
+from hf_speech_compress.checkpoints.families import compact_config
+from hf_speech_compress.pruning.cost import parameter_cost
+from hf_speech_compress.pruning.groups import widths
+from hf_speech_compress.recipes.catalog import packaged, read_recipe
+from hf_speech_compress.recipes.jobs import plan_jobs
+from hf_speech_compress.recipes.schema import Student, load_recipe
+from hf_speech_compress.recipes.student import student_config
+from tests.support.models import FAMILIES, assert_close, noise, size, stock_model
+
+RECIPES = list(packaged())
+
+
+@pytest.mark.parametrize("recipe", RECIPES)
+def test_runs_loads_shrinks_and_resumes_exactly(run, recipe, tmp_path, monkeypatch):
+    turn = RECIPES.index(recipe)
+    teacher = stock_model(FAMILIES[turn % 3], ["base", "large"][turn % 2], num_hidden_layers=4, conv_dim=[24] * 7)
+    options = {"teacher": teacher, "recipe": recipe, "max_steps": 24 if recipe.endswith("pruning") else 8}
+    result = run(**options)
+    model = transformers.AutoModel.from_pretrained(result.output_dir)
+    states = model(noise(2, 8000), output_hidden_states=True).hidden_states
+    assert len(states) == model.config.num_hidden_layers + 1 and states[-1].isfinite().all()
+    assert result.report["student"]["parameters"] == size(model)
+    assert sum(int(parameter.count_nonzero()) for parameter in model.parameters()) < 0.95 * size(teacher)
+    assert load_recipe(result.output_dir / "recipe.yaml") == load_recipe(recipe)
+    assert result.report["training"]["steps"] == (0 if recipe == "truncate" else options["max_steps"])
+
+    steps, step = iter(range(1, 1000)), DistillPruneTrainer.training_step
+
+    def interrupting_step(*args, **kwargs):
+        if next(steps) in (3, 7):
+            os.kill(os.getpid(), signal.SIGTERM)
+        return step(*args, **kwargs)
+
+    monkeypatch.setattr(DistillPruneTrainer, "training_step", interrupting_step)
+    for _ in range(0 if recipe == "truncate" else 2):
+        with pytest.raises(KeyboardInterrupt, match="saved at step"):
+            run(**options, output_dir=tmp_path / "broken")
+    resumed = run(**options, output_dir=tmp_path / "broken")
+    assert_close(*(load_file(each.output_dir / "model.safetensors") for each in (resumed, result)), 0)
+
+
+def edited(name, old, new):
+    text = packaged()[name].read_text()
+    assert old in text
+    return yaml.safe_load(text.replace(old, new))
+
+
+@pytest.mark.parametrize(
+    ("name", "old", "new", "millions"),
+    [
+        ("distilhubert", "", "", 23.49),
+        ("dicehubert", "", "", 26),
+        ("dicehubert", "width: 1/2", "width: 1/4", 9),
+        ("dicehubert", "width: 1/2", "layers: 2", 23),
+        ("dicehubert", "width: 1/2", "layers: 3", 30),
+        ("masked-distillation", "", "", 26),
+        ("star", "", "", 26),
+        ("melhubert", "", "", 89.8),  # HuBERT Base without its 4.6M of front end and projection
+        ("kl-distillation", "", "", 51.8),  # six of Base's layers, at 7.09M each, are gone
+        ("truncate", "", "", 51.8),
+    ],
+)
+def test_student_sizes_at_base_scale(name, old, new, millions):
+    stage = next(stage for stage in load_recipe(edited(name, old, new)).stages if isinstance(stage, Student))
+    config = student_config(compact_config(transformers.HubertConfig()), stage, None)
+    found = parameter_cost(config)(widths(config)) / 1e6
+    assert int(found) == millions if isinstance(millions, int) else found == pytest.approx(millions, abs=0.05)
+
+
+@pytest.mark.parametrize(
+    ("name", "kept"),
+    [("head-pruning", [48] * 8), ("ffn-pruning", [12 * 1536] * 12), ("combined", [36] * 2 + [6 * 512] * 5)],
+)
+def test_pruning_rounds_at_base_scale(name, kept):
+    jobs = plan_jobs(load_recipe(name), compact_config(transformers.HubertConfig()), None, None)
+    assert [job.budget.limit for job in jobs if job.budget] == kept
+
+
+def test_distilhubert_saves_the_stock_class_or_keeps_its_heads(run, tmp_path):
+    assert type(run(recipe="distilhubert").model) is transformers.HubertModel
+    kept = run(recipe=edited("distilhubert", "keep_heads: false", "keep_heads: true"), output_dir=tmp_path / "heads")
+    assert len(kept.model(noise(1, 4000)).predictions) == 3
+
+
+@pytest.mark.parametrize("frame_ms", [10, 20])
+def test_melhubert_is_a_teacher_for_other_recipes(run, tmp_path, frame_ms):
+    mel = run(recipe=edited("melhubert", "frame_ms: 20", f"frame_ms: {frame_ms}"), output_dir=tmp_path / "mel")
+    assert mel.model.feature_extractor.mean.min() > 1
+    for recipe in ("fast", "dphubert", "dicehubert"):
+        student = run(teacher=mel.output_dir, recipe=recipe, sparsity=0.5, output_dir=tmp_path / recipe).model
+        assert student(noise(1, 16_000))[0].shape[1] == 980 // frame_ms and size(student) <= size(mel.model) / 2
+
+
+def test_melhubert_needs_no_teacher(run):
+    small = edited("melhubert", "init: random", "init: random, layers: 1, width: 48")
+    result = run(teacher=None, recipe=small)
+    assert result.report["teacher"] is None and result.model.config.front_end == "log_mel"
+
+
+def test_a_10_ms_student_learns_from_a_20_ms_teacher(run):
+    result = run(recipe=edited("log-mel-student", "frame_ms: 20", "frame_ms: 10"))
+    assert (
+        result.model(noise(1, 16_000))[0].shape[1] == 98 and result.report["similarity"]["layers"][-1]["cosine"] > 0.3
+    )
+
+
+def test_weight_pruning_reports_zeros_bytes_and_speed_apart(run):
+    recipe = read_recipe("weight-pruning")[0]
+    recipe["stages"][0]["train"].update(objective="layerwise", weights={"tolerance": 10, "window": 8})
+    report = run(recipe=recipe, sparsity=0.3, max_steps=120).report
+    ours, theirs = report["student"], report["teacher"]
+    assert ours["parameters"] == theirs["parameters"] and 0.695 <= ours["nonzeros"] / theirs["parameters"] <= 0.7
+    assert ours["compressed_bytes"] < 0.9 * theirs["compressed_bytes"] and "nothing runs faster" in report["notes"][-1]
+    assert report["stages"][0]["plateaus"] > 0
+
+
+@torch.no_grad()
+def test_truncate_gives_the_teachers_own_states(run):
+    wanted = stock_model()(noise(1, 8000), output_hidden_states=True).hidden_states[2]
+    assert_close(run(recipe="truncate").model(noise(1, 8000))[0], wanted)

@@ -1,0 +1,152 @@
+"""A loopback server that speaks enough of the Hub's protocol for the real clients."""
+
+import base64
+import hashlib
+import json
+import re
+import threading
+from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
+from pathlib import Path
+from urllib.parse import unquote, urlsplit
+
+import yaml
+
+WRITE_TOKEN, READ_TOKEN = "hf_writeTokenForTests", "hf_readTokenForTests"
+REPO = r"(?P<name>[\w.-]+/[\w.-]+)"
+
+
+class Hub(ThreadingHTTPServer):
+    daemon_threads = True
+
+    def __init__(self):
+        super().__init__(("127.0.0.1", 0), Handler)
+        self.url = f"http://127.0.0.1:{self.server_port}"
+        self.repos, self.blobs, self.refuse_commits = {}, {}, False
+        threading.Thread(target=self.serve_forever, daemon=True).start()
+
+    def add(self, name, folder, kind="models"):
+        files = (file for file in Path(folder).rglob("*") if file.is_file())
+        self.repos[kind, name] = {file.relative_to(folder).as_posix(): file.read_bytes() for file in files}
+
+
+def digest(*contents):
+    return hashlib.sha1(b"".join(contents)).hexdigest()
+
+
+class Handler(BaseHTTPRequestHandler):
+    def log_message(self, *args):
+        pass
+
+    def reply(self, content, status=200, **headers):
+        body = content if isinstance(content, bytes) else json.dumps(content).encode()
+        self.send_response(status)
+        for name, value in {"Content_Length": len(body), **headers}.items():
+            self.send_header(name.replace("_", "-"), str(value))
+        self.end_headers()
+        if self.command != "HEAD":
+            self.wfile.write(body)
+
+    def route(self):
+        self.body = self.rfile.read(int(self.headers.get("Content-Length", 0)))
+        api = rf"/api/(?P<kind>models|datasets)/{REPO}"
+        routes = {
+            "/api/repos/create": self.create,
+            "/api/validate-yaml": lambda: self.reply({"errors": [], "warnings": []}),
+            r"/lfs/(?P<oid>\w+)": self.store_blob,
+            rf"/{REPO}\.git/info/lfs/objects/batch": self.lfs_batch,
+            rf"{api}/preupload/\w+": self.preupload,
+            rf"{api}/commit/\w+": self.commit,
+            rf"{api}/tree/\w+/?(?P<folder>.*)": self.tree,
+            rf"{api}/paths-info/\w+": self.paths_info,
+            rf"{api}(/revision/\w+)?": self.info,
+            rf"/((?P<kind>datasets)/)?{REPO}/resolve/\w+/(?P<path>.+)": self.resolve,
+        }
+        for pattern, action in routes.items():
+            if found := re.fullmatch(pattern, unquote(urlsplit(self.path).path)):
+                parts = found.groupdict()
+                if "name" in parts:
+                    self.name = parts.pop("name")
+                    self.files = self.server.repos.get((parts.pop("kind", None) or "models", self.name))
+                    if self.files is None:
+                        return self.reply({"error": "Repository not found"}, 404, X_Error_Code="RepoNotFound")
+                    self.sha = digest(*self.files.values())
+                return action(**parts)
+        return self.reply({"error": "No such route"}, 404)
+
+    do_GET = do_HEAD = do_POST = do_PUT = route
+
+    def refused(self):
+        token = self.headers.get("Authorization", "").removeprefix("Bearer ")
+        if token != WRITE_TOKEN:
+            self.reply({"error": "No write access"}, 403 if token == READ_TOKEN else 401)
+        return token != WRITE_TOKEN
+
+    def create(self):
+        request = json.loads(self.body)
+        name = f"{request.get('organization') or 'tester'}/{request['name']}"
+        if ("models", name) in self.server.repos:
+            self.reply({"error": "It exists", "url": f"{self.server.url}/{name}"}, 409)
+        elif not self.refused():
+            self.server.repos["models", name] = {}
+            self.reply({"url": f"{self.server.url}/{name}"})
+
+    def preupload(self):
+        if not self.refused():
+            paths = [file["path"] for file in json.loads(self.body)["files"]]
+            modes = ["lfs" if path.endswith(".safetensors") else "regular" for path in paths]
+            self.reply({"files": [{"path": p, "uploadMode": m, "shouldIgnore": False} for p, m in zip(paths, modes)]})
+
+    def lfs_batch(self):
+        objects = json.loads(self.body)["objects"]
+        uploads = [
+            {**each, "actions": {"upload": {"href": f"{self.server.url}/lfs/{each['oid']}"}}} for each in objects
+        ]
+        self.reply({"transfer": "basic", "objects": uploads})
+
+    def store_blob(self, oid):
+        self.server.blobs[oid] = self.body
+        self.reply(b"", 200 if hashlib.sha256(self.body).hexdigest() == oid else 400)
+
+    def commit(self):
+        if self.server.refuse_commits:
+            return self.reply({"error": "Storage quota exceeded"}, 400)
+        if self.refused():
+            return None
+        for line in map(json.loads, self.body.splitlines()):
+            value = line["value"]
+            if line["key"] == "file":
+                self.files[value["path"]] = base64.b64decode(value["content"])
+            elif line["key"] == "lfsFile":
+                self.files[value["path"]] = self.server.blobs[value["oid"]]
+        sha = digest(*self.files.values())
+        return self.reply({"commitUrl": f"{self.server.url}/{self.name}/commit/{sha}", "commitOid": sha})
+
+    def entries(self):
+        folders = {str(parent) for path in self.files for parent in Path(path).parents} - {"."}
+        files = [{"type": "file", "path": p, "size": len(c), "oid": digest(c)} for p, c in self.files.items()]
+        return files + [{"type": "directory", "path": folder, "size": 0, "oid": self.sha} for folder in folders]
+
+    def tree(self, folder):
+        prefix, deep = f"{folder}/" * bool(folder), "recursive=true" in self.path.lower()
+        below = [entry for entry in self.entries() if entry["path"].startswith(prefix)]
+        if folder and not below:
+            return self.reply({"error": "Entry not found"}, 404, X_Error_Code="EntryNotFound")
+        return self.reply([entry for entry in below if deep or "/" not in entry["path"][len(prefix) :]])
+
+    def paths_info(self):
+        self.reply([entry for entry in self.entries() if entry["path"] in unquote(self.body.decode())])
+
+    def info(self):
+        header = re.match(rb"---\n(.*?)\n---", self.files.get("README.md", b""), re.DOTALL)
+        siblings = [{"rfilename": path} for path in self.files]
+        card = {"cardData": yaml.safe_load(header[1])} if header else {}
+        self.reply({"id": self.name, "sha": self.sha, "private": False, "siblings": siblings, **card})
+
+    def resolve(self, path):
+        if path not in self.files:
+            return self.reply({"error": "Entry not found"}, 404, X_Error_Code="EntryNotFound", X_Repo_Commit=self.sha)
+        content, span = self.files[path], re.fullmatch(r"bytes=(\d+)-(\d*)", self.headers.get("Range", ""))
+        headers = {"ETag": f'"{digest(content)}"', "X_Repo_Commit": self.sha}
+        if span:
+            return self.reply(content[int(span[1]) : int(span[2] or len(content)) + 1], 206, **headers)
+        return self.reply(content, **headers)

@@ -1,0 +1,34 @@
+"""Started by `accelerate launch` with two processes: TEACHER CLIPS FOLDER RECIPE..."""
+
+import sys
+from pathlib import Path
+
+import torch
+from safetensors.torch import save_file
+
+from hf_speech_compress import Budget, DistillPruneArguments, DistillPruneTrainer, add_gates, compress
+from tests.support.models import stock_model, tones
+
+STILL = dict.fromkeys(["hidden_dropout", "attention_dropout", "activation_dropout", "feat_proj_dropout"], 0.0)
+
+
+def train_with_sgd(folder, seconds_per_batch):
+    """Each step sees all eight clips: in one batch, or in one for each of two ranks."""
+    teacher, seen = stock_model(**STILL), []
+    options = {"optim": "sgd", "learning_rate": 0.1, "max_steps": 3, "use_cpu": True, "disable_tqdm": True}
+    args = DistillPruneArguments(str(folder), seconds_per_batch=seconds_per_batch, **options)
+    clips, budget = [tones(1, seed) for seed in range(8)], Budget.from_sparsity(teacher.config, 0.6)
+    trainer = DistillPruneTrainer(add_gates(teacher), teacher, args, clips, budget=budget)
+    trainer.learner.register_forward_pre_hook(lambda _, inputs: seen.append(inputs[0]))
+    trainer.train()
+    return {**trainer.learner.state_dict(), "audio": torch.cat(seen)}
+
+
+if __name__ == "__main__":
+    teacher, clips, folder, *recipes = sys.argv[1:]
+    save_file(train_with_sgd(Path(folder, "sgd"), 4), Path(folder, f"rank{torch.distributed.get_rank()}.safetensors"))
+    options = {"seconds_per_batch": 4, "save_minutes": 0.002}
+    for recipe in recipes:
+        compress(teacher, clips, output_dir=Path(folder, recipe), recipe=recipe, max_steps=12, **options)
+    compress(teacher, clips, output_dir=Path(folder, "timed"), recipe="dphubert", max_minutes=0.2, **options)
+    torch.distributed.destroy_process_group()
