@@ -16,6 +16,10 @@ S80 = {
 }  # fmt: skip
 
 
+def noise(batch: int, seconds: float) -> torch.Tensor:
+    return 0.1 * torch.randn(batch, round(16_000 * seconds), generator=torch.Generator().manual_seed(0))
+
+
 def print_hardware() -> None:
     info = Path("/proc/cpuinfo")
     lines = info.read_text().splitlines() if info.exists() else []
@@ -23,7 +27,8 @@ def print_hardware() -> None:
     gpu = f", {torch.cuda.get_device_name()}" if torch.cuda.is_available() else ""
     print(
         f"{name} ({torch.backends.cpu.get_cpu_capability()}), {torch.get_num_threads()} threads{gpu}; "
-        f"torch {torch.__version__}, transformers {transformers.__version__}\n"
+        f"torch {torch.__version__}, transformers {transformers.__version__}\n",
+        flush=True,
     )
 
 

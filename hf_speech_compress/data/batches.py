@@ -89,15 +89,17 @@ class Batches:
 
     def _group(self, samples: int) -> np.ndarray:
         """(batches, 3) rows of first window, one past the last, and the crop length."""
-        spans, first = [], 0
+        spans, visits, first = [], [], 0
         while first < len(self.usable):
             shortest = int(self.usable[first])
             wanted = math.ceil(samples / shortest - 1e-9)
             end = min(first + wanted, int(np.searchsorted(self.usable, 2 * shortest, side="right")))
             crop = min(shortest, max(LENGTH_STEP, samples // (end - first) // LENGTH_STEP * LENGTH_STEP))
             spans.append((first, end, crop))
+            visits.append(self.usable[first:end].mean() / crop)
             first = end
-        return np.array(spans)
+        # Windows that lose much to cropping come up more often, so that all audio counts by its length.
+        return np.repeat(spans, np.diff(np.floor(np.cumsum(visits) + 0.5), prepend=0).astype(int), axis=0)
 
     def _shuffle(self, epoch: int) -> tuple[np.ndarray, np.ndarray]:
         members = np.random.default_rng([self.seed, 0, 0 if self.fixed else epoch]).random(len(self.usable))

@@ -56,7 +56,12 @@ class ListTable:
 
     def entries(self, table: int) -> Iterator[Entry]:
         for row in range(len(self.items)):
-            yield Entry(f"item {row}", (table, row), labels=tidy_labels(_plain(self._split(row)[1])))
+            value, labels = self._split(row)
+            labels = tidy_labels(_plain(labels))
+            if isinstance(value, (str, os.PathLike)):
+                yield Entry(locate(os.fspath(value), Path.cwd()), labels=labels)
+            else:
+                yield Entry(f"item {row}", (table, row), labels=labels)
 
     def fingerprint(self) -> str:
         digest = hashlib.sha256()

@@ -10,6 +10,7 @@ from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from functools import partial
+from itertools import pairwise
 from typing import Any
 
 import torch
@@ -59,9 +60,8 @@ def size_figures(model: SpeechModel, compressed: bool = False) -> dict[str, Any]
 
 
 def _noise(device: torch.device, seconds: float, batch: int) -> Tensor:
-    return 0.1 * torch.randn(batch, round(seconds * SAMPLING_RATE), generator=torch.Generator().manual_seed(0)).to(
-        device
-    )
+    generator = torch.Generator().manual_seed(0)
+    return 0.1 * torch.randn(batch, round(seconds * SAMPLING_RATE), generator=generator).to(device)
 
 
 def time_models(
@@ -132,7 +132,7 @@ def _time_shares(model: Model, audio: Tensor) -> dict[str, float]:
         model(audio)
         mark(OTHER)
     shares = dict.fromkeys([*PARTS, OTHER], 0.0)
-    for (part, start), (_, end) in zip(marks, marks[1:], strict=False):
+    for (part, start), (_, end) in pairwise(marks):
         shares[part] += (end - start) / (marks[-1][1] - marks[0][1])
     return shares
 

@@ -134,7 +134,7 @@ def write_graph(model: SpeechModel, path: Path, masked: bool) -> None:
     assert program is not None
     graph = program.model_proto
     for node in graph.graph.node:
-        del node.metadata_props[:]  # stack traces, with this machine's paths
+        del node.metadata_props[:]  # stack traces, which hold local paths
     del graph.graph.value_info[:]
     for value in (*graph.graph.input, *graph.graph.output):
         shape = value.type.tensor_type.shape.dim

@@ -51,4 +51,6 @@ class LogMelFrontEnd(FrontEnd):
     def forward(self, audio: Tensor, lengths: Tensor | None = None, plan: Any = None) -> Tensor:
         """(batch, samples) -> (batch, frames, bins * stack)."""
         mel = ((self.log_mel(audio) - self.mean) / self.std).to(self.mean.dtype)
-        return mel if self.stack == 1 else mel.unfold(1, self.stack, self.stack).transpose(2, 3).flatten(2)
+        # A gather, because a view's layout would depend on whether the length is even, which export cannot express.
+        firsts = torch.arange(mel.shape[1] // self.stack, device=mel.device) * self.stack
+        return torch.cat([mel.index_select(1, firsts + offset) for offset in range(self.stack)], -1)

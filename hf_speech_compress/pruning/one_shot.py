@@ -7,7 +7,6 @@ from functools import partial
 
 import numpy as np
 import torch
-from torch import Tensor
 
 from ..checkpoints.families import Model
 from ..options import require
@@ -16,24 +15,12 @@ from .budget import Budget
 from .elimination import eliminate
 from .finalize import finalize
 from .groups import keep_best
-from .moments import Moments
 from .pruner import Calibration, Pruner, Scores
 from .refit import refit
 from .sensitivity import measure_sites
 
 FRAMES_PER_FFN_UNIT = 5
 MIN_SECONDS = 120.0
-METRIC_SECONDS = 48.0
-
-
-def whitening_root(covariance: Tensor, power: float) -> Tensor:
-    """(n, n): covariance ** (-power / 2), scaled so that the transformed states have unit mean variance."""
-    values, vectors = torch.linalg.eigh(covariance.cpu().double())
-    values = values.clamp(min=0)
-    gains = (values + 0.01 * values.mean() + 1e-12) ** (-power / 2)
-    gains = gains / ((values * gains**2).mean() + 1e-12).sqrt()
-    root: Tensor = (vectors * gains) @ vectors.t()
-    return root.to(covariance)
 
 
 class OneShotPruner(Pruner):
@@ -42,7 +29,7 @@ class OneShotPruner(Pruner):
     @dataclass
     class Options:
         calibration_seconds: float | None = None  # default: five frames for each FFN unit, at least two minutes
-        whiten: float = 0.0  # 0 weighs errors as they are; 1 weighs every direction of a state alike
+        depth_power: float = 2.0  # an error in hidden state i of n weighs ((i + 1) / n) ** depth_power
         damping: float = 1e-3
         width_multiple: int = 8
         refit: bool = True
@@ -57,13 +44,15 @@ class OneShotPruner(Pruner):
 
     def score(self, model: Model, groups: np.ndarray, calibration: Calibration) -> Scores:
         """For each group, (2, units): each unit's place in the order of removal, and each removal's error."""
-        spreads = {layer: Moments() for layer in range(model.config.num_hidden_layers + 1)}
         with torch.no_grad():
-            for audio in calibration.batches(min(METRIC_SECONDS, self._seconds(model))):
-                for moments, state in zip(spreads.values(), model.encode(audio).hidden_states):
-                    moments.add(state)
-        metrics = {layer: whitening_root(m.covariance(), self.options.whiten) for layer, m in spreads.items()}
-        sites = measure_sites(model, groups, calibration.batches(self._seconds(model)), metrics)
+            states = model.encode(next(iter(calibration.batches(1.0)))).hidden_states
+        # Each state counts relative to its own spread, which grows with depth in pre-norm models.
+        weights = [
+            ((layer + 1) / len(states)) ** self.options.depth_power
+            / (float(state.var((0, 1), correction=0).mean()) + 1e-12)
+            for layer, state in enumerate(states)
+        ]
+        sites = measure_sites(model, groups, calibration.batches(self._seconds(model)), weights)
         scores: Scores = [None] * len(groups)
         while sites:
             group, site = sites.popitem()

@@ -50,7 +50,7 @@ class Site:
 
 
 def measure_sites(
-    model: Model, groups: np.ndarray, batches: Iterable[Tensor], metrics: dict[int, Tensor]
+    model: Model, groups: np.ndarray, batches: Iterable[Tensor], weights: Sequence[float]
 ) -> dict[int, Site]:
     """One forward and one backward pass a batch.
 
@@ -58,7 +58,7 @@ def measure_sites(
     back-propagated instead: the covariance of their gradients is the loss's Gauss-Newton matrix.
 
     Args:
-        metrics: For each matched hidden state, (hidden, hidden), the square root of the metric on its errors.
+        weights: For each hidden state, the weight of its squared error.
     """
     outputs: list[tuple[Site, Tensor]] = []
     hooks: list[Any] = []
@@ -66,10 +66,9 @@ def measure_sites(
     generator = torch.Generator().manual_seed(0)
     try:
         for audio in batches:
-            states = model.encode(audio, depth=max(metrics)).hidden_states
             probe = sum(
-                (states[layer] * (torch.randn(states[layer].shape, generator=generator).to(audio.device) @ root)).sum()
-                for layer, root in metrics.items()
+                weight**0.5 * (state * torch.randn(state.shape, generator=generator).to(audio.device)).sum()
+                for weight, state in zip(weights, model.encode(audio).hidden_states)
             )
             gradients: Sequence[Tensor] = torch.autograd.grad(probe, [out for _, out in outputs]) if outputs else ()
             for (site, _), gradient in zip(outputs, gradients):

@@ -240,14 +240,8 @@ def _set_up(corpus: Corpus, other: Corpus | None, teacher: SpeechModel, settings
         f"; {len(skipped)} skipped, such as {skipped[0][0]} ({skipped[0][1]})" if skipped else "",
     )
     logger.info(
-        "A step: %.4g s of audio x %d passes x %d devices (%s, %s).",
-        *(
-            args.seconds_per_batch,
-            args.gradient_accumulation_steps,
-            args.world_size,
-            args.device.type,
-            settings.precision,
-        ),
+        f"A step: {args.seconds_per_batch:.4g} s of audio x {args.gradient_accumulation_steps} passes x "
+        f"{args.world_size} devices ({args.device.type}, {settings.precision})."
     )
     unbounded = TimePlan(time.monotonic(), None, teacher.encoder)
     return Bench(teacher, teacher, teacher, corpus, windows, held_out, settings, unbounded), words

@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 import torch
+from transformers.integrations import get_available_reporting_integrations
 
 from ..checkpoints.families import family_of
 from ..checkpoints.speech_model import SAMPLING_RATE
@@ -86,6 +87,9 @@ class Settings:
             **{"bf16": self.precision == "bf16", "fp16": self.precision == "fp16"},
         }
         self.base = self._arguments({"output_dir": "unused"})
+        for name in self.base.report_to:
+            installed = ["none", *get_available_reporting_integrations()]
+            require(name in installed, f"--report_to: {name!r} is unknown or not installed. {suggest(name, installed)}")
         if "seconds_per_batch" not in flags:
             seconds, passes = default_batch(teacher, recipe, device, self.base.world_size)
             self._shared = {"seconds_per_batch": seconds, "gradient_accumulation_steps": passes, **self._shared}
@@ -123,12 +127,9 @@ class Settings:
             "teacher_cache_gb": stage.teacher_cache_gb,
             "batch_repeats": stage.batch_repeats,
             "logging_steps": 20 if timed else min(50, max(1, steps // 40)),
-            **(
-                {"gate_learning_rate": stage.gates.learning_rate, "target_ramp": stage.gates.ramp}
-                if stage.gates
-                else {}
-            ),
         }
+        if stage.gates:
+            defaults.update(gate_learning_rate=stage.gates.learning_rate, target_ramp=stage.gates.ramp)
         return self._arguments(
             defaults, output_dir=str(folder), max_steps=steps, learning_rate=self.learning_rate(stage, width)
         )

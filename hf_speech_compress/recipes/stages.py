@@ -174,14 +174,12 @@ def train(bench: Bench, stage: Train, job: Job, folder: Path, time_share: float,
     bench.student = replace(bench.student, encoder=objective.finish(trained) if is_last else trained)
     bench.objective = (stage.objective, objective.state_dict())
     curve = [row for row in trainer.state.log_history if "loss" in row or "eval_loss" in row]
-    return {
+    facts = {
         "steps": trainer.state.global_step,
         "learning_rate": args.learning_rate,
         "objective": objective.describe() if objective.prepared else {},
         "curve": curve[:: -max(1, math.ceil(len(curve) / CURVE_POINTS))][::-1],
-        **(
-            {"density": pruning.levels[-1], "levels": len(pruning.levels), "plateaus": pruning.plateaus}
-            if pruning
-            else {}
-        ),
     }
+    if pruning:
+        facts.update(density=pruning.levels[-1], levels=len(pruning.levels), plateaus=pruning.plateaus)
+    return facts

@@ -25,7 +25,7 @@ def test_a_long_file_counts_by_its_length():
     for number in range(len(source)):
         for clip in source.load(number):
             heard[(clip[0] == 0 and "long") or "short"] += len(clip)
-    assert heard["long"] / heard["short"] == pytest.approx(10, rel=0.3)
+    assert heard["long"] / heard["short"] == pytest.approx(10, rel=0.1)
 
 
 def test_one_second_commands_fill_a_batch():

@@ -4,9 +4,10 @@ import pytest
 import torch
 from torch.utils.flop_counter import FlopCounterMode
 
+from hf_speech_compress import CompactHubertConfig, CompactHubertModel
 from hf_speech_compress.checkpoints.speech_model import load_model
 from hf_speech_compress.evaluation.profile import LiveBytes, profile_models
-from tests.support.models import FAMILIES, noise, size, stock_model
+from tests.support.models import FAMILIES, STYLES, TINY, noise, size, stock_model
 
 
 def counted_macs(model, seconds):
@@ -22,6 +23,13 @@ def test_macs_equal_torchs_count_of_the_stock_model(family):
     assert result["macs"] == pytest.approx(counted_macs(stock, 3), rel=0.002)
 
 
+def test_macs_equal_torchs_count_of_a_pruned_model():
+    shape = {"kept_heads": [[0, 3], [], [2]], "intermediate_sizes": [5, 40, 0], "conv_dim": [3, 9, 4, 12, 7, 8, 5]}
+    model = CompactHubertModel(CompactHubertConfig(**{**TINY, **STYLES["large"], **shape})).eval()
+    (result,) = profile_models([load_model(model)], torch.device("cpu"), "fp32", 3)
+    assert result["macs"] == pytest.approx(counted_macs(model, 3), rel=0.005)
+
+
 def test_the_command_compares_models_by_part(cli, teacher, student):
     code, output, _ = cli(
         "profile", teacher, student, "--json", "--seconds", 2, "--batch-size", 2, "--precision", "bf16"
@@ -31,7 +39,7 @@ def test_the_command_compares_models_by_part(cli, teacher, student):
     assert stock["parts"]["ffn"]["parameters"] == 3 * (2 * 32 * 96 + 96 + 32)
     assert stock["real_time_factor"] == pytest.approx(stock["seconds"] / 4)
     assert stock["peak_memory_bytes"] >= 2 * 6399 * 12 * 2
-    assert compact["macs"] == pytest.approx(counted_macs(load_model(student).encoder, 2), rel=0.06)
+    assert compact["macs"] < stock["macs"] and compact["parameters"] <= stock["parameters"] / 2
     assert "attention" in cli("profile", student, "--seconds", 1)[1]
 
 

@@ -25,9 +25,8 @@ def test_compiles_as_one_graph(model_class, config_class):
 
 @torch.no_grad()
 def test_empty_sublayers_do_no_matmul_and_add_their_bias():
-    layer = (
-        CompactHubertModel(CompactHubertConfig(**{**SHAPE, "intermediate_sizes": [0, 0, 0]})).eval().encoder.layers[0]
-    )
+    model = CompactHubertModel(CompactHubertConfig(**{**SHAPE, "intermediate_sizes": [0, 0, 0]}))
+    layer = model.eval().requires_grad_(False).encoder.layers[0]
     hidden, bias = noise(1, 5, 32), layer.attention.bias.normal_()
     with FlopCounterMode(display=False) as counter:
         output = layer(hidden)[0]

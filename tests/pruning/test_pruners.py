@@ -55,10 +55,8 @@ def test_streamed_regression_equals_the_one_on_all_rows():
 @pytest.mark.parametrize("family", FAMILIES)
 def test_one_shot_beats_magnitude_on_unseen_audio_and_prunes_conv(family, style):
     teacher = to_compact(stock_model(family, style))
-    budget, audio = (
-        Budget.from_macs(teacher.config, 0.5 * Budget.from_macs(teacher.config, 1).reference),
-        speech(9, 1)[0],
-    )
+    audio = speech(9, 1)[0]
+    budget = Budget.from_macs(teacher.config, 0.35 * Budget.from_macs(teacher.config, 1).reference)
     students = [
         pruned(pruner, teacher, budget) for pruner in (OneShotPruner(), OneShotPruner(refit=False), MagnitudePruner())
     ]

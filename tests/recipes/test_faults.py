@@ -74,7 +74,7 @@ def test_ctrl_c_saves_first_and_says_how_to_go_on(cli, teacher, clips, tmp_path,
 def test_a_full_disk_keeps_the_last_good_state(run, tmp_path, monkeypatch, number):
     unbroken = run(**OFTEN, output_dir=tmp_path / "unbroken")
     fail_on_call(monkeypatch, os, "fsync", number, throw(OSError(errno.ENOSPC, "No space left on device")))
-    with pytest.raises(UserError, match="No space left.*last good state"):
+    with pytest.raises(UserError, match=r"No space left.*last good state"):
         run(**OFTEN)
     assert list((tmp_path / "out" / "run").rglob("model.safetensors"))
     assert_close(weights(run(**OFTEN)), weights(unbroken), 0)
