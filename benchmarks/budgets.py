@@ -25,7 +25,7 @@ def main() -> None:
     stock = transformers.HubertModel(transformers.HubertConfig()).eval().to(device)
     teacher, batches = to_compact(stock, copy=False), Batches(corpus, cut_windows(corpus.lengths, 4), 16)
     calibration = Calibration(lambda seconds: batches.sample(seconds, device))
-    pruner = OneShotPruner(calibration_seconds=64, refit=False)  # the refit changes weights, not widths
+    pruner = OneShotPruner(calibration_seconds=160, refit=False)  # the refit changes weights, not widths
     scores = pruner.score(teacher, prunable(teacher.config, KINDS), calibration)
     by_speed = pruner.prune(teacher, scores, Budget.from_speedup(teacher, SPEEDUP), calibration)
     size = count_parameters(by_speed)

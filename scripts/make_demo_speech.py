@@ -12,11 +12,14 @@ FOLDER = Path(__file__).resolve().parent.parent / "hf_speech_compress" / "demo" 
 MAX_BYTES, CLIPS = 2_000_000, 48
 VOICES = ["en-us", "en-us+f3", "en-gb+m3", "en-gb-x-rp+f2", "en-us+m7", "en-gb-scotland+f4", "en-029+m2", "en-us+f5"]
 GRAMMAR = [
-    "On Thursday,|Before the thaw,|Just after lunch,|Year after year,|With great pleasure,|Although it poured,|By noon,",
-    "the young judge|a cheerful pilot|our shy neighbour|six hungry boys|my mother's cousin|the village baker|each visitor",
+    "On Thursday,|Before the thaw,|Just after lunch,|Year after year,|With great pleasure,|"
+    "Although it poured,|By noon,",
+    "the young judge|a cheerful pilot|our shy neighbour|six hungry boys|my mother's cousin|"
+    "the village baker|each visitor",
     "measured|pushed|washed|borrowed|weighed|sketched|chose|dragged|examined|bought|polished",
     "a huge wooden wheel|three beige cushions|the noisy oil pump|some fresh oranges|that heavy book|a thin gold chain",
-    "near the old bridge.|behind the garage.|without a sound.|in the south valley.|for a good joke.|under the pear tree.",
+    "near the old bridge.|behind the garage.|without a sound.|in the south valley.|"
+    "for a good joke.|under the pear tree.",
 ]
 
 

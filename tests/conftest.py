@@ -1,5 +1,6 @@
 """Every Hub request of the tests, and of the processes they start, goes to one loopback server."""
 
+import gc
 import os
 import tempfile
 
@@ -12,6 +13,12 @@ for name in ("HF_TOKEN", "HF_HUB_OFFLINE", "HF_DATASETS_OFFLINE", "TRANSFORMERS_
     os.environ.pop(name, None)
 os.environ.update(HF_ENDPOINT=HUB.url, HF_HOME=HOME.name, HF_HUB_DISABLE_XET="1", HF_HUB_DISABLE_TELEMETRY="1")
 os.environ.update(HF_UPDATE_DOWNLOAD_COUNTS="0", NO_PROXY="127.0.0.1", OMP_NUM_THREADS="1", MKL_NUM_THREADS="1")
+
+
+@pytest.fixture(autouse=True, scope="module")
+def cheap_collections():
+    """Trainer collects garbage before each stage, and would walk all of torch and Transformers every time."""
+    gc.freeze()
 
 
 @pytest.fixture

@@ -139,9 +139,10 @@ class Corpus:
             problems = dict(self._problems)
             reasons = Counter(problems.values()).most_common(3)
             example = next(index for index, reason in problems.items() if reason == reasons[0][0])
+            counted = "; ".join(f"{count} {reason}" for reason, count in reasons)
             raise UserError(
-                f"{len(problems)} of {len(self)} audio entries cannot be used: "
-                f"{'; '.join(f'{count} {reason}' for reason, count in reasons)}. For example: {self.entry(example).path}"
+                f"{len(problems)} of {len(self)} audio entries cannot be used: {counted}. "
+                f"For example: {self.entry(example).path}"
             )
 
 

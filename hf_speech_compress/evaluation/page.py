@@ -11,13 +11,15 @@ from typing import Any
 from .summary import AGREEMENT_NAMES, amount, mean_of, score_name
 
 Result = dict[str, Any]
+POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
 STYLE = """
 body { font: 16px/1.5 system-ui, sans-serif; color: #1c2128; background: #fff; max-width: 72rem; margin: auto;
        padding: 1rem; }
 h2 { margin-top: 2rem; } li, p { overflow-wrap: anywhere; }
 .table { overflow-x: auto; } table { border-collapse: collapse; font-variant-numeric: tabular-nums; }
 th, td { padding: .35rem .6rem; border-bottom: 1px solid #d8dde3; text-align: right; white-space: nowrap; }
-tr > :first-child { text-align: left; white-space: normal; min-width: 8rem; position: sticky; left: 0; background: #fff; }
+tr > :first-child { text-align: left; white-space: normal; min-width: 8rem; position: sticky; left: 0;
+                    background: #fff; }
 tbody th { font-weight: 400; }
 .pictures { display: grid; grid-template-columns: repeat(auto-fill, minmax(min(100%, 20rem), 1fr)); gap: 1rem; }
 img { width: 100%; }
@@ -105,7 +107,8 @@ def _joined(stages: Sequence[Sequence[dict[str, float]]]) -> list[dict[str, floa
 def _image(description: str, figure: Any) -> str:
     buffer = io.BytesIO()
     figure.savefig(buffer, format="svg", metadata={"Date": None, "Creator": None})
-    return f'<img alt="{escape(description)}" src="data:image/svg+xml;base64,{base64.b64encode(buffer.getvalue()).decode()}">'
+    encoded = base64.b64encode(buffer.getvalue()).decode()
+    return f'<img alt="{escape(description)}" src="data:image/svg+xml;base64,{encoded}">'
 
 
 def comparison_page(results: Sequence[Result], curves: Sequence[Any], hardware: str) -> str:
@@ -125,10 +128,11 @@ def comparison_page(results: Sequence[Result], curves: Sequence[Any], hardware: 
     parts = [
         '<!doctype html><html lang="en"><head><meta charset="utf-8">',
         '<meta name="viewport" content="width=device-width, initial-scale=1">',
-        "<meta http-equiv=\"Content-Security-Policy\" content=\"default-src 'none'; img-src data:; style-src 'unsafe-inline'\">",
+        f'<meta http-equiv="Content-Security-Policy" content="{POLICY}">',
         f"<title>Speech model comparison</title><style>{STYLE}</style></head><body><h1>Speech model comparison</h1>",
         f"<ol>{''.join(f'<li>{escape(name)}</li>' for name in (result['model'] for result in results))}</ol>",
-        f'<div class="table"><table><thead><tr><th></th>{header}</tr></thead><tbody>{"".join(rows)}</tbody></table></div>',
+        f'<div class="table"><table><thead><tr><th></th>{header}</tr></thead>',
+        f"<tbody>{''.join(rows)}</tbody></table></div>",
         f"<p>{escape(' '.join(notes))}</p>",
     ]
     for title, figures in _sections(results, curves):

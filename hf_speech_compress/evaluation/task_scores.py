@@ -51,7 +51,8 @@ def score_task(models: Sequence[SpeechModel], corpus: Corpus, entries: Sequence[
     tokenizer = _tokenizer(first) if first.head.task == "ForCTC" else None
     references, predictions = [], []
     for index in entries:
-        labels, wanted = corpus.entry(index).labels, None
+        labels = corpus.entry(index).labels
+        wanted: str | int | None = None
         if tokenizer is not None:
             wanted = plain_text(labels.get("text", "")) or None
         elif first.head.task == "ForSequenceClassification":

@@ -42,8 +42,8 @@ def inherited_metadata(teacher: str) -> dict[str, Any]:
         written = yaml.safe_load(header[1]) if header else None
     except Exception:  # a teacher's unreadable card must not cost a finished run
         return metadata
-    for name in INHERITED if isinstance(written, dict) else ():
-        value = written.get(name)
+    for name in INHERITED:
+        value = written.get(name) if isinstance(written, dict) else None
         if isinstance(value, str) or (isinstance(value, list) and all(isinstance(item, str) for item in value)):
             metadata[name] = value
     return metadata
@@ -119,8 +119,8 @@ def write_card(folder: Path, report: dict[str, Any], inherited: Mapping[str, Any
     options = " ".join(f"--{key} {value}" for key, value in report["options"].items())
     sections += [
         "## Training",
-        f"{training['steps']:,} steps of {training['seconds_per_step']:.4g} s of audio in {training['precision']}, from "
-        f"{data['hours']:.3g} hours ({data['skipped']:,} of {data['entries']:,} entries skipped). "
+        f"{training['steps']:,} steps of {training['seconds_per_step']:.4g} s of audio in {training['precision']}, "
+        f"from {data['hours']:.3g} hours ({data['skipped']:,} of {data['entries']:,} entries skipped). "
         f"The run took {training['minutes']:.3g} minutes." + f" Options: {as_text(options)}." * bool(options),
         *([f"Method: {as_text(recipe['reference'])}."] if recipe["reference"] else []),
         f"<details><summary>The recipe</summary>\n\n{fence}yaml\n{text}{fence}\n\n</details>",

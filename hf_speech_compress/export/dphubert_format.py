@@ -42,8 +42,8 @@ def _read(path: Path) -> tuple[Mapping[str, Any], dict[str, Tensor]]:
             content = torch.load(path, map_location="cpu", weights_only=True)
     except pickle.UnpicklingError:
         raise UserError(
-            f"{path} is not a file of plain tensors and settings. Other objects are never unpickled, since they can run "
-            'code. In the code that wrote it, save {"config": ..., "state_dict": ...} alone.'
+            f"{path} is not a file of plain tensors and settings. Other objects are never unpickled, since they can "
+            'run code. In the code that wrote it, save {"config": ..., "state_dict": ...} alone.'
         ) from None
     except Exception as error:
         raise UserError(f"{path} is not a PyTorch file, or is cut short: {first_line(error)}") from None
@@ -133,7 +133,8 @@ def import_checkpoint(path: Path, output_dir: Path) -> SpeechModel:
             f"{path}: its weights and its config do not fit: {' '.join(str(error).split())[:300]}"
         ) from None
     summary = (
-        f"Imported from {as_text(path.name)} with `hf-speech-compress`: {count_parameters(model.encoder):,} parameters. "
+        f"Imported from {as_text(path.name)} with `hf-speech-compress`: "
+        f"{count_parameters(model.encoder):,} parameters. "
         "The original's licence applies. Pass audio through the feature extractor, which holds its normalisation."
     )
     with atomic(output_dir.resolve()) as scratch:

@@ -59,6 +59,7 @@ class CompactBackbone:
     attention_class: type[Attention] = Attention
     returns_extract_features = True
     config: Any
+    training: bool
 
     def __init__(self, config: Any) -> None:
         model: Any = self

@@ -92,7 +92,8 @@ class ConvLayer(nn.Module):
         """(batch, frames, in) -> (batch, fewer frames, out), before the norm."""
         if type(self.conv) is not nn.Conv1d:  # wrapped by LoRA or a quantiser
             return self.conv(inputs.transpose(1, 2)).transpose(1, 2)
-        weight, bias = take_columns(take_rows(self.conv.weight, writes), reads), take_rows(self.conv.bias, writes)
+        weight = take_columns(take_rows(self.conv.weight, writes), reads)
+        bias = None if self.conv.bias is None else take_rows(self.conv.bias, writes)
         if self.conv.in_channels == 1:
             return F.linear(inputs[..., 0].unfold(1, self.kernel, self.stride).contiguous(), weight[:, 0], bias)
         eager_cpu = inputs.device.type == "cpu" and not torch.compiler.is_compiling() and not torch.jit.is_tracing()

@@ -37,8 +37,8 @@ class PruningPlan(NamedTuple):
 
 
 def take_rows(tensor: Tensor, units: Units | None) -> Tensor:
-    """(units, ...) -> (kept, ...). An absent bias stays absent."""
-    return tensor if units is None or tensor is None else tensor.index_select(0, units.index)
+    """(units, ...) -> (kept, ...)."""
+    return tensor if units is None else tensor.index_select(0, units.index)
 
 
 def take_columns(weight: Tensor, units: Units | None) -> Tensor:

@@ -35,6 +35,10 @@ class Moments:
             self._target_sum = self._target_sum + targets.sum(0)
             self._cross = self._cross + rows.t() @ targets
 
+    def scale_targets(self, factors: Tensor) -> None:
+        """As if every target had been multiplied by `factors` (m,)."""
+        self._target_sum, self._cross = self._target_sum * factors, self._cross * factors
+
     def mean(self) -> Tensor:
         """(n,)"""
         return self._origin + self._sum / self.count

@@ -19,8 +19,9 @@ from .pruner import Calibration, Pruner, Scores
 from .refit import refit
 from .sensitivity import measure_sites
 
-FRAMES_PER_FFN_UNIT = 5
-MIN_SECONDS = 120.0
+FRAMES_PER_FFN_UNIT = 10
+MIN_SECONDS = 400.0
+SCORING_SHARE = 0.4  # of the calibration audio: scoring costs more than the refit, and gains less from more audio
 
 
 class OneShotPruner(Pruner):
@@ -28,11 +29,12 @@ class OneShotPruner(Pruner):
 
     @dataclass
     class Options:
-        calibration_seconds: float | None = None  # default: five frames for each FFN unit, at least two minutes
+        calibration_seconds: float | None = None  # default: ten frames for each FFN unit, at least 400 s
         depth_power: float = 2.0  # an error in hidden state i of n weighs ((i + 1) / n) ** depth_power
         damping: float = 1e-3
         width_multiple: int = 8
         refit: bool = True
+        realign_steps: int = 3  # 0 refits only the maps that read the kept units
 
         def __post_init__(self) -> None:
             require(self.width_multiple >= 1 and self.damping > 0, "width_multiple and damping must be above 0.")
@@ -52,7 +54,7 @@ class OneShotPruner(Pruner):
             / (float(state.var((0, 1), correction=0).mean()) + 1e-12)
             for layer, state in enumerate(states)
         ]
-        sites = measure_sites(model, groups, calibration.batches(self._seconds(model)), weights)
+        sites = measure_sites(model, groups, calibration.batches(SCORING_SHARE * self._seconds(model)), weights)
         scores: Scores = [None] * len(groups)
         while sites:
             group, site = sites.popitem()
@@ -67,5 +69,6 @@ class OneShotPruner(Pruner):
         plan = keep_best(config, [None if score is None else score[0].float().to(device) for score in scores], counts)
         student = finalize(model, plan)
         if self.options.refit:
-            refit(student, model, plan, partial(calibration.batches, self._seconds(model)), self.options.damping)
+            batches = partial(calibration.batches, self._seconds(model))
+            refit(student, model, plan, batches, self.options.damping, self.options.realign_steps)
         return student

@@ -16,6 +16,7 @@ from ..checkpoints.families import Model
 from ..devices import device_of
 from ..modeling.compact_plan import PruningPlan, Units
 from .moments import Moments
+from .realign import correct, realign
 from .sensitivity import conv_windows, row_spacing
 
 ROWS_PER_COLUMN = 40  # a conv layer's regression stops reading audio once it has this many rows for each input
@@ -37,27 +38,26 @@ class Spool:
 
 @torch.no_grad()
 def refit(
-    student: Model, original: Model, plan: PruningPlan, batches: Callable[[], Iterable[Tensor]], damping: float
+    student: Model,
+    original: Model,
+    plan: PruningPlan,
+    batches: Callable[[], Iterable[Tensor]],
+    damping: float,
+    realign_steps: int,
 ) -> None:
     """Change, in place, every map of `student` that reads pruned units, so later layers repair earlier errors."""
-    if any(units is not None for units in plan.conv):
-        for position in range(1, len(plan.conv)):
+    for position in range(1, len(plan.conv)):
+        if list(student.config.conv_dim[:position]) != list(original.config.conv_dim[:position]):
             _refit_conv(student, original, position, plan.conv[position], batches(), damping)
     with tempfile.TemporaryDirectory() as folder:
-        ours, theirs = (Spool(Path(folder, name), device_of(student)) for name in ("student", "original"))
+        ours, theirs, sums = (Spool(Path(folder, name), device_of(student)) for name in ("ours", "theirs", "sums"))
         count = _refit_projection(student, original, batches(), ours, theirs, damping)
         for position in range(student.config.num_hidden_layers):
             for is_attention in (True, False):
                 own, target = (_Sublayer(model, position, is_attention) for model in (student, original))
-                _refit_sublayer(own, target, ours, theirs, count, damping)
-
-
-def _correct(linear: Any, errors: Moments, damping: float) -> None:
-    """Regress what is still wrong, so that the ridge pulls toward the present weights and not toward zero."""
-    weight, bias = errors.regress(damping)
-    linear.weight += weight.view_as(linear.weight)
-    if linear.bias is not None:
-        linear.bias += bias
+                for batch in range(count):
+                    theirs[batch], sums[batch], _ = target.trace(theirs[batch])
+                _refit_sublayer(own, ours, sums, count, damping, realign_steps)
 
 
 def _conv_input(model: Model, audio: Tensor, position: int) -> Tensor:
@@ -82,7 +82,7 @@ def _refit_conv(
         errors.add(conv_windows(inputs, own, every), (wanted - own.convolve(inputs))[:, ::every])
         if done >= 2 and errors.count >= ROWS_PER_COLUMN * own.conv.weight[0].numel():
             break
-    _correct(own.conv, errors, damping)
+    correct(own.conv, errors, damping)
 
 
 def _refit_projection(
@@ -95,7 +95,7 @@ def _refit_projection(
         errors.add(inputs, wanted - features)
         ours[count], theirs[count] = inputs, original.encoder.embed(wanted)
         count += 1
-    _correct(student.feature_projection.projection, errors, damping)
+    correct(student.feature_projection.projection, errors, damping)
     for batch in range(count):
         ours[batch] = student.encoder.embed(student.feature_projection.projection(ours[batch]))
     return count
@@ -128,15 +128,23 @@ class _Sublayer:
         seen[:] = hidden + output, inputs[0]
 
 
-def _refit_sublayer(own: _Sublayer, target: _Sublayer, ours: Spool, theirs: Spool, count: int, damping: float) -> None:
+def _refit_sublayer(own: _Sublayer, ours: Spool, sums: Spool, count: int, damping: float, realign_steps: int) -> None:
+    """Bring the sublayer's residual sums close to `sums`, then advance `ours` through it."""
+
+    def ffn_pairs() -> Iterable[tuple[Tensor, Tensor]]:
+        for batch in range(count):
+            hidden = ours[batch]
+            yield own.layer.final_layer_norm(hidden) if own.layer.pre_norm else hidden, sums[batch] - hidden
+
     errors = Moments()
     for batch in range(count):
-        theirs[batch], wanted, _ = target.trace(theirs[batch])
         _, reached, units = own.trace(ours[batch])
-        errors.add(units, wanted - reached)
+        errors.add(units, sums[batch] - reached)
     if own.output is None:
         own.module.bias += errors.regress(damping)[1]
     else:
-        _correct(own.output, errors, damping)
+        correct(own.output, errors, damping)
+        if realign_steps and not own.is_attention:
+            realign(own.module, ffn_pairs, realign_steps, damping)
     for batch in range(count):
         ours[batch] = own.advance(ours[batch])

@@ -66,7 +66,7 @@ def measure_sites(
     generator = torch.Generator().manual_seed(0)
     try:
         for audio in batches:
-            probe = sum(
+            probe: Any = sum(
                 weight**0.5 * (state * torch.randn(state.shape, generator=generator).to(audio.device)).sum()
                 for weight, state in zip(weights, model.encode(audio).hidden_states)
             )

@@ -90,7 +90,7 @@ class RunFolder:
         if state is not None:
             require(
                 isinstance(state, dict) and state.get("format") == FORMAT_VERSION,
-                f"{file} is not a run of format {FORMAT_VERSION}. Upgrade hf-speech-compress, or choose another folder.",
+                f"{file} is not a run of format {FORMAT_VERSION}. Upgrade hf-speech-compress, or use another folder.",
             )
         if state is None or not (state["jobs"] or safety.last_complete(self.training(0))):
             remove(self.path / "skipped.jsonl")
@@ -104,9 +104,10 @@ class RunFolder:
                 else f"{name} was {before.get(name, 'not set')}"
                 for name in changed
             ]
+            kind = "a finished" if self.is_finished else "an unfinished"
             raise UserError(
-                f"{self.output_dir} holds {'a finished' if self.is_finished else 'an unfinished'} run with other settings "
-                f"({'; '.join(words)}). Nothing is overwritten: repeat its command, or choose another --output_dir."
+                f"{self.output_dir} holds {kind} run with other settings ({'; '.join(words)}). "
+                "Nothing is overwritten: repeat its command, or choose another --output_dir."
             )
         if changed:
             logger.warning("Going on with another %s. The order of the audio changes.", " and ".join(changed))

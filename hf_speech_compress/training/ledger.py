@@ -41,5 +41,5 @@ class Ledger:
         if earliest != float("inf"):
             raise UserError(
                 f"The loss became non-finite at step {earliest:.0f}. Nothing from that step on was saved; the last "
-                "good state is kept. Start a new run with a lower --learning_rate, or with bf16 or fp32 in place of fp16."
+                "good state is kept. Start a new run with a lower --learning_rate, or in bf16 or fp32 if it was fp16."
             )

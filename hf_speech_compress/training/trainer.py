@@ -97,7 +97,7 @@ class DistillPruneTrainer(Trainer):
             self.objective,
             Teacher(self.teacher.to(args.device), self.objective, head is not None, args.teacher_cache_gb * 1e9),
             head,
-            self.budget and Lagrangian(self.budget, self.student.config),
+            Lagrangian(self.budget, self.student.config) if self.budget else None,
             args.task_weight,
         )
         self.batches, self.eval_batches = (self._as_batches(data, args) for data in (train_dataset, eval_dataset))

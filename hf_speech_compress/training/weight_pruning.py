@@ -79,7 +79,8 @@ class WeightPruning(TrainerCallback):
         return {"done": self.done, "plateaus": self.plateaus, "average": average, "history": self.history}
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
-        vars(self).update(state)
+        for name, value in state.items():
+            setattr(self, name, value)
 
     @torch.no_grad()
     def prune_to(self, level: int) -> None:

@@ -65,6 +65,15 @@ def test_one_shot_beats_magnitude_on_unseen_audio_and_prunes_conv(family, style)
     assert sum(students[0].config.conv_dim) < sum(teacher.config.conv_dim)
 
 
+@pytest.mark.parametrize("style", STYLES)
+def test_realigning_lowers_the_error_on_unseen_audio(style):
+    teacher, audio = to_compact(stock_model(style=style)), speech(9, 1)[0]
+    budget = Budget.from_sparsity(teacher.config, 0.5)
+    students = [pruned(OneShotPruner(realign_steps=steps), teacher, budget) for steps in (3, 0)]
+    with_steps, without = ((student(audio)[0] - teacher(audio)[0]).square().mean() for student in students)
+    assert with_steps < without
+
+
 def test_one_shot_removes_a_duplicate_unit_at_no_cost():
     teacher = to_compact(stock_model())
     first = teacher.encoder.layers[1].feed_forward.intermediate_dense

@@ -25,7 +25,7 @@ RECIPES = list(packaged())
 @pytest.mark.parametrize("recipe", RECIPES)
 def test_runs_loads_shrinks_and_resumes_exactly(run, recipe, tmp_path, monkeypatch):
     turn = RECIPES.index(recipe)
-    teacher = stock_model(FAMILIES[turn % 3], ["base", "large"][turn % 2], num_hidden_layers=4, conv_dim=[24] * 7)
+    teacher = stock_model(FAMILIES[turn % 3], ["base", "large"][turn % 2], num_hidden_layers=4, conv_dim=[20] * 7)
     options = {"teacher": teacher, "recipe": recipe, "max_steps": 24 if recipe.endswith("pruning") else 8}
     result = run(**options)
     model = transformers.AutoModel.from_pretrained(result.output_dir)

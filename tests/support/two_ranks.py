@@ -1,5 +1,6 @@
 """Started by `accelerate launch` with two processes: TEACHER CLIPS FOLDER RECIPE..."""
 
+import gc
 import sys
 from pathlib import Path
 
@@ -29,6 +30,7 @@ if __name__ == "__main__":
     save_file(train_with_sgd(Path(folder, "sgd"), 4), Path(folder, f"rank{torch.distributed.get_rank()}.safetensors"))
     options = {"seconds_per_batch": 4, "save_minutes": 0.002}
     for recipe in recipes:
+        gc.freeze()  # Trainer collects before each stage
         compress(teacher, clips, output_dir=Path(folder, recipe), recipe=recipe, max_steps=12, **options)
     compress(teacher, clips, output_dir=Path(folder, "timed"), recipe="dphubert", max_minutes=0.2, **options)
     torch.distributed.destroy_process_group()
