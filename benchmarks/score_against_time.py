@@ -2,8 +2,10 @@
 
 import argparse
 import json
+import os
 import subprocess
 import sys
+import tempfile
 import time
 from collections import defaultdict
 from pathlib import Path
@@ -44,9 +46,11 @@ def run(args: argparse.Namespace, method: str, bound: str, seed: int) -> dict[st
     if not clock.exists():
         flags = ["--teacher", args.teacher, "--data", args.data, "--output_dir", str(folder), *bound.split()]
         flags += ["--sparsity", "0.75", "--seconds_per_batch", "16", "--seed", str(seed)]
-        start = time.monotonic()
-        subprocess.run([sys.executable, *command(method, args.work_dir), *flags], check=True, stdout=sys.stderr)
-        clock.write_text(str(time.monotonic() - start))
+        with tempfile.TemporaryDirectory() as cache:  # empty, so that each run indexes and decodes as a first one does
+            start, environment = time.monotonic(), {**os.environ, "HF_SPEECH_COMPRESS_CACHE": cache}
+            program = [sys.executable, *command(method, args.work_dir), *flags]
+            subprocess.run(program, check=True, stdout=sys.stderr, env=environment)
+            clock.write_text(str(time.monotonic() - start))
     steps = json.loads((folder / "compression_report.json").read_text())["training"]["steps"]
     scores = score(args.scorer, folder, args.work_dir / f"{name}.json")
     return {**scores, "steps": steps, "minutes": float(clock.read_text()) / 60}
@@ -83,7 +87,6 @@ def main() -> None:
             runs = results[method][bound] = [run(args, method, bound, seed) for seed in range(seeds)]
             shown = {"minutes": "{:.2f}", "steps": "{}", "parameters": "{:,}", "phone": "{:.1f}", "speaker": "{:.1f}"}
             rows.append([method, f"`{bound}`", *(" / ".join(s.format(r[k]) for r in runs) for k, s in shown.items())])
-            print(*rows[-1], file=sys.stderr)
     teacher = score(args.scorer, args.teacher, args.work_dir / "teacher.json")
     rows.append(["teacher", "", "", "", f"{teacher['parameters']:,}", teacher["phone"], teacher["speaker"]])
     print_table(["Method", "Bound", "Minutes", "Steps", "Parameters", "Phone %", "Speaker %"], rows)

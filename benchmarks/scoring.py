@@ -3,8 +3,14 @@
 import argparse
 import json
 import runpy
+from functools import cache
 from pathlib import Path
 from typing import Any
+from unittest import mock
+
+import soundfile
+
+_read_once = cache(soundfile.read)  # the scorer reads the same files for every checkpoint
 
 
 def quality_parser(description: str | None) -> argparse.ArgumentParser:
@@ -18,5 +24,6 @@ def quality_parser(description: str | None) -> argparse.ArgumentParser:
 
 def score(scorer: str, checkpoint: str | Path, record: Path) -> dict[str, Any]:
     if not record.exists():
-        record.write_text(json.dumps(runpy.run_path(scorer)["score_checkpoint"](str(checkpoint))))
+        with mock.patch("soundfile.read", _read_once):
+            record.write_text(json.dumps(runpy.run_path(scorer)["score_checkpoint"](str(checkpoint))))
     return json.loads(record.read_text())

@@ -18,4 +18,7 @@ stages:
       front_end_gradient: auto  # a front end that lost few channels is frozen, and its output cached
       batch_repeats: 4  # the teacher runs on one step in four
       teacher_cache_gb: 2
-      objective: layerwise
+      objective:
+        name: layerwise
+        layers: [0, 1/8, 1/3, 2/3, 3/3]  # DPHuBERT's, and an early one, where the speaker is
+        projections: separate
