@@ -42,7 +42,8 @@ print(next(line.split()[1] for line in open("/proc/self/status") if line.startsw
 
 def publish(scratch: Path) -> None:
     rows = [{"audio": {"bytes": file.read_bytes(), "path": file.name}} for file in sorted(demo.SPEECH.iterdir())]
-    datasets.Dataset.from_list(rows).to_parquet(scratch / "speech" / "train.parquet")
+    # Twice over, so that there is as much audio as one-shot pruning asks for.
+    datasets.Dataset.from_list(2 * rows).to_parquet(scratch / "speech" / "train.parquet")
     HUB.add("tester/speech", scratch / "speech", "datasets")
     for name, config in TEACHERS.items():
         transformers.AutoModel.from_config(config).save_pretrained(scratch / name)
@@ -53,6 +54,7 @@ def publish(scratch: Path) -> None:
 def rehearse(teacher: str, recipe: str, seconds: float, scratch: Path) -> list[object]:
     name, start = f"{teacher}-{recipe}", time.monotonic()
     flags = f"--teacher tester/{teacher} --data tester/speech --recipe {recipe} --max_steps {STEPS} --push_to_hub"
+    flags += f" --eval_data {min(demo.SPEECH.iterdir())}"
     flags += f" --seconds_per_batch {seconds} --hub_model_id tester/{name} --output_dir {scratch / name}"
     printed = subprocess.check_output([sys.executable, "-c", PROGRAM, "compress", *flags.split()], text=True)
     minutes, report = (

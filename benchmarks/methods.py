@@ -21,11 +21,20 @@ SPARSITY = 0.6
 OWN_SIZE = ("head-pruning",)  # all heads together are less than that share of the parameters
 LEARNING_RATE = 1e-3  # the papers' rates are for Base, and for runs a thousand times as long
 
+# The same for every recipe: small batches and a cached teacher give a short run the most steps.
+SHARED = {
+    "seconds_per_batch": 8,
+    "max_clip_seconds": 4,
+    "batch_repeats": 4,
+    "teacher_cache_gb": 1,
+    "disable_tqdm": True,
+}
+
 
 def run(args: argparse.Namespace, recipe: str) -> dict[str, Any]:
     torch.set_num_threads(max(1, (os.cpu_count() or 1) // args.workers))
     options: dict[str, Any] = {"recipe": recipe, "sparsity": None if recipe in OWN_SIZE else SPARSITY}
-    options |= {"disable_tqdm": True} | ({} if recipe == "fast" else {"learning_rate": LEARNING_RATE})
+    options |= SHARED | ({} if recipe == "fast" else {"learning_rate": LEARNING_RATE})
     bounds = {"start": {"max_steps": 0}} | ({} if recipe == "truncate" else {"end": {"max_minutes": args.minutes}})
     row = {}
     for name, bound in bounds.items():
@@ -39,7 +48,7 @@ def run(args: argparse.Namespace, recipe: str) -> dict[str, Any]:
 def main() -> None:
     parser = quality_parser(__doc__)
     parser.add_argument("--recipes", nargs="+", choices=packaged(), default=list(packaged()))
-    parser.add_argument("--minutes", type=float, default=1.5)
+    parser.add_argument("--minutes", type=float, default=1.25)
     parser.add_argument("--workers", type=int, default=2, help="recipes at a time; they share the cores equally")
     args = parser.parse_args()
     args.work_dir.mkdir(parents=True, exist_ok=True)

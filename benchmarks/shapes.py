@@ -23,7 +23,7 @@ def main() -> None:
             audio, short = noise(batch, seconds).to(device), batch * seconds <= 10
             models = {"stock": stock, "S80": small, **({"unpruned": to_compact(stock, copy=False)} if short else {})}
             calls = {name: partial(model, audio) for name, model in models.items()}
-            times = time_in_turn(calls, device, rounds=7 if short else 3)
+            times = time_in_turn(calls, device, rounds=5 if short else 2)
             ratios = [f"{times['stock'] / times[name]:.2f}x" if name in times else "" for name in ("unpruned", "S80")]
             peaks = [f"{max(peak_bytes(model, audio).values()) / 1e6:,.0f}" for model in (stock, small)]
             rows.append([family, f"{batch} x {seconds} s", f"{1e3 * times['stock']:,.0f}", *ratios, *peaks])

@@ -90,7 +90,7 @@ def time_steps(folder: str) -> None:
         "Step 2, sliced": our_step(finalize(gated_to_s80(teacher)), teacher, folder),
         "Step 2, sliced, cached targets": our_step(finalize(gated_to_s80(teacher)), teacher, folder, 1.0),
     }
-    times = time_in_turn(rivals, DEVICE, rounds=5)
+    times = time_in_turn(rivals, DEVICE, rounds=3)
     slowest = next(iter(times.values()))
     print_table(["Step", "Seconds", "Speed"], [[name, f"{t:.2f}", f"{slowest / t:.2f}x"] for name, t in times.items()])
 

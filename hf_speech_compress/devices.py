@@ -61,7 +61,7 @@ def explain_out_of_memory(seconds_per_batch: float) -> Iterator[None]:
             raise
         raise UserError(
             f"Out of memory at --seconds_per_batch {seconds_per_batch:g}. Lower it, and raise "
-            "--gradient_accumulation_steps to keep the batch; --gradient_checkpointing also saves memory."
+            "--gradient_accumulation_steps to keep the batch; --activation_checkpointing also saves memory."
         ) from None
 
 

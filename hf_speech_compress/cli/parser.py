@@ -64,7 +64,7 @@ def _add_hub(group: Any, required: bool) -> None:
 def _add_compress(parser: Parser, recipe: str) -> None:
     parser.epilog = (
         "Any flag of transformers.TrainingArguments also works, such as --report_to, --seed and "
-        "--gradient_checkpointing. Flags take dashes or underscores. Run the same command again to resume."
+        "--activation_checkpointing. Flags take dashes or underscores. Run the same command again to resume."
     )
     parser.add_argument("--teacher", metavar="T", help=MODEL)
     parser.add_argument("--output_dir", required=True, metavar="OUT", help="becomes the finished checkpoint")

@@ -107,9 +107,8 @@ def _convert(theirs: Mapping[str, Any], stored: dict[str, Tensor]) -> SpeechMode
     for layer, (heads, size) in enumerate(zip(config.kept_heads, config.intermediate_sizes)):
         prefix = f"encoder.layers.{layer}."
         for sublayer in ["attention"] * (not heads) + ["feed_forward"] * (not size):
-            weights[f"{prefix}{sublayer}.bias"] = torch.zeros(
-                config.hidden_size
-            )  # there, a removed sublayer adds nothing
+            # There, a removed sublayer adds nothing.
+            weights[f"{prefix}{sublayer}.bias"] = torch.zeros(config.hidden_size)
         if (constant := f"{prefix}attention.gru_rel_pos_const") in weights:
             weights[constant] = weights[constant][:, heads]
     wavlm = "encoder_remaining_heads" in theirs

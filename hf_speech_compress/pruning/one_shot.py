@@ -19,7 +19,7 @@ from .pruner import Calibration, Pruner, Scores
 from .refit import refit
 from .sensitivity import measure_sites
 
-FRAMES_PER_FFN_UNIT = 10
+FRAMES_PER_FFN_UNIT = 8
 MIN_SECONDS = 400.0
 SCORING_SHARE = 0.4  # of the calibration audio: scoring costs more than the refit, and gains less from more audio
 
@@ -29,7 +29,7 @@ class OneShotPruner(Pruner):
 
     @dataclass
     class Options:
-        calibration_seconds: float | None = None  # default: ten frames for each FFN unit, at least 400 s
+        calibration_seconds: float | None = None  # default: eight frames for each FFN unit, at least 400 s
         depth_power: float = 2.0  # an error in hidden state i of n weighs ((i + 1) / n) ** depth_power
         damping: float = 1e-3
         width_multiple: int = 8

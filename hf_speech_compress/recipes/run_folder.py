@@ -17,9 +17,14 @@ from ..files import flush_to_disk, read_json, remove, write_json
 from ..options import require
 from ..training import ranks, safety
 from ..training.progress import logger
+from .schema import load_recipe
 from .settings import MEMORY_FLAGS
 
 FORMAT_VERSION = 1
+
+
+def _as_json(value: Any) -> Any:
+    return json.loads(json.dumps(value))
 
 
 def foreign_files(folder: Path, ours: set[str]) -> list[str]:
@@ -67,7 +72,7 @@ class RunFolder:
             if ranks.is_main():
                 self.path.mkdir(parents=True, exist_ok=True)
                 lock.acquire()
-                self._start_or_resume(json.loads(json.dumps(settings)))
+                self._start_or_resume(_as_json(settings))
             self.refresh()
             yield
         except Timeout:
@@ -95,7 +100,8 @@ class RunFolder:
         if state is None or not (state["jobs"] or safety.last_complete(self.training(0))):
             remove(self.path / "skipped.jsonl")
             state = {"format": FORMAT_VERSION, "settings": settings, "jobs": [], "teacher": None, "seconds": 0.0}
-        before = state["settings"]
+        # Parsed again, so that an option added since the run began takes its default on both sides.
+        before = {**state["settings"], "recipe": _as_json(load_recipe(state["settings"]["recipe"]).to_dict())}
         changed = sorted(name for name in {*settings, *before} if settings.get(name) != before.get(name))
         if changed and (self.is_finished or set(changed) - set(MEMORY_FLAGS)):
             words = [

@@ -25,7 +25,12 @@ GPU_BYTES = 12e9  # of a 16 GB card; the rest is for the context, workspaces and
 CPU_SECONDS_PER_STEP = 16.0
 MIN_HALF_PRECISION_CPU_WIDTH = 512
 FLAGS = tuple(field.name for field in dataclasses.fields(DistillPruneArguments) if field.init)
-MEMORY_FLAGS = ("seconds_per_batch", "gradient_accumulation_steps", "gradient_checkpointing")
+MEMORY_FLAGS = (
+    "seconds_per_batch",
+    "gradient_accumulation_steps",
+    "activation_checkpointing",
+    "gradient_checkpointing",
+)
 _WITHOUT_EFFECT_ON_WEIGHTS = (
     *("log", "save_", "eval_", "hub_", "ddp_", "dataloader_", "report_to", "run_name", "project", "trackio"),
     *("disable_tqdm", "local_rank", "do_", "resume_from_checkpoint"),

@@ -13,6 +13,7 @@ from examples import s3prl_upstream
 from hf_speech_compress.checkpoints.speech_model import load_model
 from hf_speech_compress.data.corpus import Corpus
 from hf_speech_compress.evaluation import probes, splits
+from hf_speech_compress.evaluation.features import FeatureStore
 from hf_speech_compress.evaluation.fidelity import compare_with_teacher
 from hf_speech_compress.evaluation.metrics import Accuracy, EqualErrorRate, ErrorRates
 from hf_speech_compress.evaluation.suite import Suite
@@ -60,10 +61,14 @@ def test_probes_solve_what_the_features_hold_and_nothing_else(manifest, log_mel)
     suite, model = Suite(Corpus(manifest), None, label_column=["<i>mood</i>"]), load_model(log_mel)
     scores = suite.probe(model)
     assert min(scores["phone_accuracy"], scores["speaker_accuracy"], scores["i_mood_i_accuracy"]) > 85
-    assert max(scores["phone_error_rate"], scores["character_error_rate"]) < 30 and scores["speaker_eer"] < 40
+    assert scores["character_error_rate"] < 30
+    # A hum that was never heard says nothing to the embedding, so this check meets the same speakers again.
+    fit, test = splits.split_within_speakers(suite.fit, 0)
+    assert probes.verification(FeatureStore(model, suite.fit), fit, test)["speaker_eer"] < 15
     model.encoder.feature_projection.projection.weight.data.zero_()
-    deaf = Suite(Corpus(manifest), None, ["phone_frames", "speaker_id"]).probe(model)
+    deaf = Suite(Corpus(manifest), None, ["phone_frames", "phone_ctc", "speaker_id"]).probe(model)
     assert deaf["phone_accuracy"] < 55 and deaf["speaker_accuracy"] < 55
+    assert scores["phone_error_rate"] < deaf["phone_error_rate"] - 10  # steady tones give a linear head no blanks
 
 
 def test_json_report_and_card(cli, manifest, teacher, student, tmp_path, monkeypatch):

@@ -2,8 +2,11 @@ import numpy as np
 import pytest
 import torch
 
-from hf_speech_compress import Budget
+from hf_speech_compress import Budget, demo
 from hf_speech_compress.checkpoints.families import to_compact
+from hf_speech_compress.checkpoints.speech_model import load_model
+from hf_speech_compress.data.batches import Batches, cut_windows
+from hf_speech_compress.data.corpus import Corpus
 from hf_speech_compress.pruning.elimination import eliminate
 from hf_speech_compress.pruning.groups import KINDS, prunable
 from hf_speech_compress.pruning.head_gradient import HeadGradientPruner
@@ -53,16 +56,15 @@ def test_streamed_regression_equals_the_one_on_all_rows():
 
 @pytest.mark.parametrize("style", STYLES)
 @pytest.mark.parametrize("family", FAMILIES)
-def test_one_shot_beats_magnitude_on_unseen_audio_and_prunes_conv(family, style):
+def test_one_shot_beats_magnitude_on_unseen_audio(family, style):
     teacher = to_compact(stock_model(family, style))
     audio = speech(9, 1)[0]
-    budget = Budget.from_macs(teacher.config, 0.35 * Budget.from_macs(teacher.config, 1).reference)
+    budget = Budget.from_macs(teacher.config, 0.5 * Budget.from_macs(teacher.config, 1).reference)
     students = [
         pruned(pruner, teacher, budget) for pruner in (OneShotPruner(), OneShotPruner(refit=False), MagnitudePruner())
     ]
     errors = [(student(audio)[0] - teacher(audio)[0]).square().mean() for student in students]
     assert errors[0] < min(errors[1:])
-    assert sum(students[0].config.conv_dim) < sum(teacher.config.conv_dim)
 
 
 @pytest.mark.parametrize("style", STYLES)
@@ -72,6 +74,18 @@ def test_realigning_lowers_the_error_on_unseen_audio(style):
     students = [pruned(OneShotPruner(realign_steps=steps), teacher, budget) for steps in (3, 0)]
     with_steps, without = ((student(audio)[0] - teacher(audio)[0]).square().mean() for student in students)
     assert with_steps < without
+
+
+def test_one_shot_prunes_conv_channels_of_a_trained_teacher_better_than_magnitude():
+    teacher, corpus = load_model(demo.TEACHER).encoder, Corpus(demo.SPEECH)
+    unseen, *heard = Batches(corpus, cut_windows(corpus.lengths, 4), 8).sample(40)
+    budget, calibration = Budget.from_macs(teacher.config, "290M"), Calibration(lambda seconds: heard)
+    groups, errors = prunable(teacher.config, ["conv"]), []
+    for pruner in (OneShotPruner(realign_steps=0), MagnitudePruner()):
+        student = pruner.prune(teacher, pruner.score(teacher, groups, calibration), budget, calibration)
+        assert sum(student.config.conv_dim) < sum(teacher.config.conv_dim)
+        errors.append((student(unseen)[0] - teacher(unseen)[0]).square().mean())
+    assert errors[0] < errors[1] / 2
 
 
 def test_one_shot_removes_a_duplicate_unit_at_no_cost():

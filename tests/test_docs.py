@@ -1,0 +1,94 @@
+"""Each page's `bash`, `python` and `yaml` blocks run in order, on tiny stand-ins and for two steps."""
+
+import re
+import runpy
+import shlex
+import shutil
+from dataclasses import fields
+from pathlib import Path
+
+import datasets
+import pytest
+import yaml
+
+import hf_speech_compress
+from hf_speech_compress.distillation.objective import Objective
+from hf_speech_compress.evaluation import probes
+from hf_speech_compress.options import find_subclasses
+from hf_speech_compress.pruning.pruner import Pruner
+from hf_speech_compress.recipes import schema
+from hf_speech_compress.recipes.catalog import packaged
+from tests.support.hub import WRITE_TOKEN
+from tests.support.models import ROOT, ctc_processor, stock_model, write_lines
+
+PAGES = {file.name: file for file in [*ROOT.glob("*.md"), *ROOT.glob("docs/*.md")]}
+BLOCK = re.compile(r"^```(bash|python|yaml)\n(.*?)^```", re.DOTALL | re.MULTILINE)
+DATASET_CARD = "---\nconfigs:\n- config_name: clean\n  data_files:\n  - {split: train.100, path: a.parquet}\n---\n"
+
+
+@pytest.fixture
+def workplace(hub, teacher, clips, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setenv("HF_TOKEN", WRITE_TOKEN)
+    monkeypatch.setattr(probes, "MIN_UPDATES", 5)
+    files = sorted(shutil.copytree(clips, Path("speech")).iterdir())
+    rows = [{"audio": str(file), "text": "AB CD", "speaker": number // 3} for number, file in enumerate(files)]
+    write_lines(Path("train.jsonl"), rows[:6])
+    write_lines(Path("dev.jsonl"), rows[6:])
+    stock_model("Wav2Vec2", task="ForCTC", vocab_size=8).save_pretrained("ctc")
+    ctc_processor(Path("ctc"))
+    audio = [{"audio": {"bytes": file.read_bytes(), "path": file.name}} for file in files]
+    datasets.Dataset.from_list(audio).to_parquet("dataset/a.parquet")
+    Path("dataset/README.md").write_text(DATASET_CARD)
+    hub.add("facebook/hubert-base-ls960", teacher)
+    hub.add("facebook/wav2vec2-base-960h", "ctc")
+    hub.add("openslr/librispeech_asr", "dataset", "datasets")
+
+
+def run_command(line, cli):
+    command, _, redirected = re.sub(r"--max_(minutes|steps) [1-9]\d*", "--max_steps 2", line).partition(" > ")
+    program, *arguments = shlex.split(command.replace("your-name", "tester"))
+    if program == "python":
+        return runpy.run_path(ROOT / arguments[0])["main"](arguments[1:])
+    unbounded = arguments[0] == "compress" and "--max_steps" not in arguments
+    code, output, error = cli(*arguments, *["--max_steps", 2] * unbounded)
+    assert (program, code) == ("hf-speech-compress", 0), error
+    if redirected:
+        Path(redirected).write_text(output)
+
+
+@pytest.mark.parametrize("page", sorted(name for name, file in PAGES.items() if BLOCK.search(file.read_text())))
+def test_snippets_run(page, workplace, student, cli, run):
+    blocks = BLOCK.findall(PAGES[page].read_text())
+    if not any("--output_dir out" in code for _, code in blocks):
+        shutil.copytree(student, "out")
+    for language, code in blocks:
+        if language == "python":
+            exec(re.sub(r"max_(minutes|steps)=[\d_]+", "max_steps=2", code), {"__name__": __name__})
+        elif language == "yaml":
+            assert run(recipe=yaml.safe_load(code), output_dir="from-yaml").report["sparsity"] > 0
+        else:
+            for line in code.replace("\\\n", "").splitlines():
+                run_command(line, cli)
+
+
+@pytest.mark.parametrize("page", sorted(PAGES))
+def test_links_lead_somewhere(page):
+    for target, anchor in re.findall(r"\]\(([\w./-]*)#?([\w-]*)\)", PAGES[page].read_text()):
+        file = PAGES[page].parent / target if target else PAGES[page]
+        assert file.is_file(), target
+        titles = re.findall(r"(?m)^#+ (.*)", file.read_text()) if anchor else []
+        assert not anchor or anchor in [title.strip("`").lower().replace(" ", "-") for title in titles]
+
+
+def test_every_public_name_recipe_and_option_is_documented():
+    methods = [*find_subclasses(Objective, "hf_speech_compress.distillation").values()]
+    methods += find_subclasses(Pruner, "hf_speech_compress.pruning").values()
+    classes = [schema.Recipe, schema.GateOptions, schema.WeightSchedule, *schema.STAGES.values()]
+    classes += [method.Options for method in methods if method.__module__.startswith("hf_speech_compress")]
+    wanted = {
+        "recipes.md": [field.name for each in classes for field in fields(each)],
+        "python-api.md": hf_speech_compress.__all__,
+        "methods.md": packaged(),
+    }
+    assert not [name for page, names in wanted.items() for name in names if f"`{name}`" not in PAGES[page].read_text()]
