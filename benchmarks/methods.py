@@ -19,6 +19,7 @@ from .scoring import quality_parser, score
 
 SPARSITY = 0.6
 OWN_SIZE = ("head-pruning",)  # all heads together are less than that share of the parameters
+OWN_RATE = ("fast", "head-pruning", "weight-pruning")  # these start close to the teacher
 LEARNING_RATE = 1e-3  # the papers' rates are for Base, and for runs a thousand times as long
 
 # The same for every recipe: small batches and a cached teacher give a short run the most steps.
@@ -34,7 +35,7 @@ SHARED = {
 def run(args: argparse.Namespace, recipe: str) -> dict[str, Any]:
     torch.set_num_threads(max(1, (os.cpu_count() or 1) // args.workers))
     options: dict[str, Any] = {"recipe": recipe, "sparsity": None if recipe in OWN_SIZE else SPARSITY}
-    options |= SHARED | ({} if recipe == "fast" else {"learning_rate": LEARNING_RATE})
+    options |= SHARED | ({} if recipe in OWN_RATE else {"learning_rate": LEARNING_RATE})
     bounds = {"start": {"max_steps": 0}} | ({} if recipe == "truncate" else {"end": {"max_minutes": args.minutes}})
     row = {}
     for name, bound in bounds.items():

@@ -26,10 +26,10 @@ def main() -> None:
     print_hardware()
     tuned = args.work_dir / "ctc"
     if not (tuned / "config.json").exists():
-        flags = ["--max_steps", "400", "--batch_size", "2", "--learning_rate", "1e-3"]
+        flags = ["--max_steps", "200", "--batch_size", "2", "--learning_rate", "2e-3"]
         runpy.run_path(str(EXAMPLE))["main"]([args.teacher, args.data, str(tuned), *flags])
     folders = {"Fine-tuned teacher": tuned}
-    for steps in (0, 600):
+    for steps in (0, 300):
         result = compress(tuned, args.data, output_dir=args.work_dir / f"ctc-{steps}", sparsity=0.75, max_steps=steps)
         folders[f"75% sparsity, {steps} steps"] = result.output_dir
     models, corpus = list(map(load_model, folders.values())), Corpus(args.eval_data)

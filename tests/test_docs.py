@@ -30,7 +30,7 @@ DATASET_CARD = "---\nconfigs:\n- config_name: clean\n  data_files:\n  - {split: 
 def workplace(hub, teacher, clips, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     monkeypatch.setenv("HF_TOKEN", WRITE_TOKEN)
-    monkeypatch.setattr(probes, "MIN_UPDATES", 5)
+    monkeypatch.setattr(probes, "MIN_UPDATES", 20)
     files = sorted(shutil.copytree(clips, Path("speech")).iterdir())
     rows = [{"audio": str(file), "text": "AB CD", "speaker": number // 3} for number, file in enumerate(files)]
     write_lines(Path("train.jsonl"), rows[:6])
