@@ -29,12 +29,14 @@ class Job:
         budget: What the model must meet after this job, or after its stage's last round.
         rounds_left: Rounds of this prune stage that remain, this one included.
         steps: For training, this job's part of the step budget.
+        turn: For training, how many training jobs come before it.
     """
 
     stage: Stage
     budget: Budget | None = None
     rounds_left: int = 1
     steps: int = 0
+    turn: int = 0
 
     @property
     def title(self) -> str:
@@ -119,4 +121,5 @@ def _share_steps(jobs: list[Job], max_steps: int | None) -> list[Job]:
     wanted = np.array([job.stage.steps if isinstance(job.stage, Train) else 0 for job in jobs], dtype=float)
     if max_steps is not None and wanted.sum():
         wanted = np.diff(np.floor(np.cumsum(wanted) * max_steps / wanted.sum() + 0.5), prepend=0)
-    return [replace(job, steps=int(steps)) for job, steps in zip(jobs, wanted)]
+    turns = np.cumsum([0, *(isinstance(job.stage, Train) for job in jobs)])
+    return [replace(job, steps=int(steps), turn=int(turn)) for job, steps, turn in zip(jobs, wanted, turns)]

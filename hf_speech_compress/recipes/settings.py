@@ -19,11 +19,14 @@ from ..options import require
 from ..pruning.cost import parameter_cost
 from ..pruning.groups import widths
 from ..training.arguments import DistillPruneArguments
+from ..training.clock import ENDLESS
+from .jobs import Job
 from .schema import Prune, Recipe, Train
 
 GPU_BYTES = 12e9  # of a 16 GB card; the rest is for the context, workspaces and fragmentation
 CPU_SECONDS_PER_STEP = 16.0
 MIN_HALF_PRECISION_CPU_WIDTH = 512
+SEED_STEP = 1_000_003
 FLAGS = tuple(field.name for field in dataclasses.fields(DistillPruneArguments) if field.init)
 MEMORY_FLAGS = (
     "seconds_per_batch",
@@ -125,16 +128,20 @@ class Settings:
         first = next(other for other in stages if isinstance(other, Train))
         return float(self.flags["learning_rate"] * stage.learning_rate / first.learning_rate)
 
-    def for_stage(self, stage: Train, width: int, folder: Path, steps: int, timed: bool) -> DistillPruneArguments:
+    def for_job(self, stage: Train, job: Job, width: int, folder: Path) -> DistillPruneArguments:
         defaults = {
             "warmup_steps": stage.warmup,
             "lr_scheduler_type": stage.schedule,
             "teacher_cache_gb": stage.teacher_cache_gb,
             "batch_repeats": stage.batch_repeats,
-            "logging_steps": 20 if timed else min(50, max(1, steps // 40)),
+            "logging_steps": 20 if job.steps == ENDLESS else min(50, max(1, job.steps // 40)),
         }
         if stage.gates:
             defaults.update(gate_learning_rate=stage.gates.learning_rate, target_ramp=stage.gates.ramp)
+        # With one seed for all jobs, each would train on the same first batches.
+        seeds = {name: getattr(self.base, name) for name in ("seed", "data_seed")}
+        seeds = {name: (seed + SEED_STEP * job.turn) % 2**32 for name, seed in seeds.items() if seed is not None}
+        rate = self.learning_rate(stage, width)
         return self._arguments(
-            defaults, output_dir=str(folder), max_steps=steps, learning_rate=self.learning_rate(stage, width)
+            defaults, output_dir=str(folder), max_steps=max(job.steps, 1), learning_rate=rate, **seeds
         )

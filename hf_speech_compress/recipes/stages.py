@@ -23,7 +23,6 @@ from ..pruning.gated import add_gates
 from ..pruning.groups import prunable, widths
 from ..pruning.pruner import Calibration, Pruner, Scores
 from ..training import ranks, safety
-from ..training.clock import ENDLESS
 from ..training.learner import Learner
 from ..training.teacher import Teacher
 from ..training.trainer import DistillPruneTrainer
@@ -146,7 +145,7 @@ def train(bench: Bench, stage: Train, job: Job, folder: Path, time_share: float,
     before, saved = bench.student.encoder.config, safety.last_complete(folder)
     model = _trainable_copy(bench, stage)
     objective = bench.build_objective(stage, prepare=saved is None and job.steps > 0)
-    args = bench.settings.for_stage(stage, before.hidden_size, folder, max(job.steps, 1), job.steps == ENDLESS)
+    args = bench.settings.for_job(stage, job, before.hidden_size, folder)
     pruning = WeightPruning(model, stage.weights, job.budget) if stage.weights and job.budget else None
     trainer = DistillPruneTrainer(
         replace(bench.student, encoder=model),

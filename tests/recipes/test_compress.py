@@ -2,7 +2,7 @@ import pytest
 import torch
 import transformers
 
-from hf_speech_compress import UserError
+from hf_speech_compress import DistillPruneTrainer, UserError
 from hf_speech_compress.checkpoints.families import compact_config
 from hf_speech_compress.pruning.one_shot import OneShotPruner
 from hf_speech_compress.recipes import timing
@@ -122,3 +122,15 @@ def test_mistakes_are_refused_before_anything_is_written(run, tmp_path, options,
     with pytest.raises(UserError, match=message):
         run(**options)
     assert not (tmp_path / "out").exists()
+
+
+def test_each_training_stage_hears_other_audio(run, monkeypatch):
+    heard, step = [], DistillPruneTrainer.training_step
+
+    def listening(trainer, model, inputs, *args):
+        heard.append(inputs["input_values"].sum().item())
+        return step(trainer, model, inputs, *args)
+
+    monkeypatch.setattr(DistillPruneTrainer, "training_step", listening)
+    run(recipe={"stages": [{"train": {"steps": 1}}] * 3}, max_steps=3)
+    assert len(set(heard)) == 3
