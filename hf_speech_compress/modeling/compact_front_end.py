@@ -10,6 +10,7 @@ from torch import Tensor, nn
 from torch.nn import functional as F
 from transformers.activations import ACT2FN
 
+from .compact_matmul import matmul, takes_onednn
 from .compact_plan import Units, normalize_kept, project_from, take_columns, take_rows
 
 # First-layer values in one piece of audio on a CPU: few enough to stay in its last-level cache.
@@ -96,6 +97,10 @@ class ConvLayer(nn.Module):
         bias = None if self.conv.bias is None else take_rows(self.conv.bias, writes)
         if self.conv.in_channels == 1:
             return F.linear(inputs[..., 0].unfold(1, self.kernel, self.stride).contiguous(), weight[:, 0], bias)
+        if takes_onednn(inputs, weight, bias):  # its convolution is slower than its matmul at these widths
+            channels = inputs.shape[2]
+            windows = inputs.flatten(1).unfold(1, self.kernel * channels, self.stride * channels)
+            return matmul(windows, weight.transpose(1, 2).flatten(1), bias)
         eager_cpu = inputs.device.type == "cpu" and not torch.compiler.is_compiling() and not torch.jit.is_tracing()
         if eager_cpu and inputs.requires_grad and inputs.dtype == weight.dtype and not torch.is_autocast_enabled("cpu"):
             outputs = StridedConvByMatmul.apply(inputs, weight, self.stride)

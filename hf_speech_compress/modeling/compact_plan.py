@@ -8,6 +8,8 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional as F
 
+from .compact_matmul import call_linear, matmul
+
 
 class Units(NamedTuple):
     """The kept units of one conv layer, attention sublayer or FFN.
@@ -54,17 +56,17 @@ def scale_bias(bias: Tensor, units: Units | None) -> Tensor:
 
 
 def project_to(linear: nn.Linear, inputs: Tensor, units: Units | None) -> Tensor:
-    """(..., in) -> (..., kept). Without a plan the module is called, so LoRA and quantisation apply."""
+    """(..., in) -> (..., kept). Without a plan, LoRA and quantisation apply."""
     if units is None:
-        return linear(inputs)
-    return F.linear(inputs, take_rows(linear.weight, units), take_rows(linear.bias, units))
+        return call_linear(linear, inputs)
+    return matmul(inputs, take_rows(linear.weight, units), take_rows(linear.bias, units))
 
 
 def project_from(linear: nn.Linear, inputs: Tensor, units: Units | None) -> Tensor:
     """(..., kept) -> (..., out)."""
     if units is None:
-        return linear(inputs)
-    return F.linear(inputs, take_columns(linear.weight, units), scale_bias(linear.bias, units))
+        return call_linear(linear, inputs)
+    return matmul(inputs, take_columns(linear.weight, units), scale_bias(linear.bias, units))
 
 
 def normalize_kept(norm: nn.LayerNorm, inputs: Tensor, units: Units | None) -> Tensor:

@@ -15,6 +15,7 @@ from .compact_backbone import CompactBackbone
 from .compact_encoder import Encoder  # noqa: F401
 from .compact_front_end import ConvFrontEnd  # noqa: F401
 from .compact_log_mel import LogMelFrontEnd  # noqa: F401
+from .compact_matmul import matmul  # noqa: F401
 from .compact_plan import PruningPlan  # noqa: F401
 from .compact_position import PositionalConv  # noqa: F401
 from .configuration_compact import CompactHubertConfig, CompactWav2Vec2Config, CompactWavLMConfig

@@ -8,6 +8,7 @@ from transformers import audio_utils
 from hf_speech_compress import CompactHubertConfig, CompactHubertModel, CompactWavLMConfig, CompactWavLMModel
 from hf_speech_compress.checkpoints.families import to_compact
 from hf_speech_compress.evaluation.profile import peak_bytes
+from hf_speech_compress.modeling import compact_matmul
 from tests.support.models import TINY, assert_close, noise, stock_model, tones
 
 SHAPE = {**TINY, "kept_heads": [[], [1, 3], [2]], "intermediate_sizes": [7, 0, 20], "num_conv_pos_embeddings": 64}
@@ -63,6 +64,37 @@ def test_lora_acts_on_every_projection_and_merges():
     with_adapters = adapted(audio)[0]
     assert (with_adapters - before).abs().max() > 0.01
     assert_close(adapted.merge_and_unload()(audio)[0], with_adapters, 1e-3)
+
+
+@pytest.fixture
+def onednn_calls(monkeypatch):
+    """Sends every matmul that may go to oneDNN there, on any vendor's CPU, and lists the calls."""
+    if not torch.backends.mkldnn.is_available():
+        pytest.skip("this torch has no oneDNN")
+    calls, real = [], compact_matmul._onednn_linear
+    monkeypatch.setattr(compact_matmul, "MIN_WEIGHTS", 0)
+    monkeypatch.setattr(compact_matmul, "_onednn_pays", lambda: True)
+    monkeypatch.setattr(compact_matmul, "_onednn_linear", lambda *tensors: calls.append(1) or real(*tensors))
+    return calls
+
+
+@pytest.mark.parametrize("changes", [{}, {"feat_extract_norm": "layer", "conv_bias": True}])
+@torch.no_grad()
+def test_onednn_matmuls_equal_the_stock_model(onednn_calls, changes):
+    stock, audio = stock_model(**changes), noise(3, 6000)
+    assert_close(to_compact(stock)(audio)[0], stock(audio)[0])
+    assert len(onednn_calls) == 6 + 1 + 3 * 6  # upper conv layers, the feature projection, the layers
+
+
+def test_onednn_stays_clear_of_gradients_counters_and_hooks(onednn_calls):
+    model, audio, seen = to_compact(stock_model()), noise(1, 6000), []
+    model(audio)
+    with torch.no_grad(), FlopCounterMode(display=False):
+        model.requires_grad_(False)(audio)
+    assert not onednn_calls
+    model.encoder.layers[0].attention.q_proj.register_forward_hook(lambda *_: seen.append(1))
+    model(audio)
+    assert seen and onednn_calls
 
 
 @torch.no_grad()
