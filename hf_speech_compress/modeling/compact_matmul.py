@@ -49,7 +49,7 @@ def matmul(inputs: Tensor, weight: Tensor, bias: Tensor | None) -> Tensor:
 
 def call_linear(linear: nn.Linear, inputs: Tensor) -> Tensor:
     """`linear(inputs)`. A module that is wrapped, quantised, offloaded or hooked is always called."""
-    if type(linear) is nn.Linear and takes_onednn(inputs, linear.weight, linear.bias):
-        if not (linear._forward_hooks or linear._forward_pre_hooks or "forward" in vars(linear)):
-            return _onednn_linear(inputs, linear.weight, linear.bias)
+    hooked = linear._forward_hooks or linear._forward_pre_hooks or "forward" in linear.__dict__
+    if type(linear) is nn.Linear and not hooked and takes_onednn(inputs, linear.weight, linear.bias):
+        return _onednn_linear(inputs, linear.weight, linear.bias)
     return linear(inputs)
