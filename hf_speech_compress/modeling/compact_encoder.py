@@ -52,6 +52,10 @@ class EncoderLayer(nn.Module):
         has_adapter = self.pre_norm and getattr(config, "adapter_attn_dim", None) is not None
         self.adapter_layer = Wav2Vec2AttnAdapterLayer(config) if has_adapter else None
 
+    def _add_residual(self, hidden: Tensor, update: Tensor) -> Tensor:
+        """`update` has the shape of `hidden`, or is (hidden,) from an empty sublayer."""
+        return hidden + (self.dropout(update.expand_as(hidden)) if self.training else update)
+
     def attend(
         self,
         hidden: Tensor,
@@ -63,21 +67,21 @@ class EncoderLayer(nn.Module):
         """The attention sublayer with its residual and norm. Shapes as in `Attention.forward`."""
         if self.attention.is_empty(units):
             batch, frames, _ = hidden.shape
-            update = self.attention.constant(units).expand_as(hidden)
+            update = self.attention.constant(units)
             maps = hidden.new_zeros(batch, 0, frames, frames) if output_attentions else None
         else:
             inputs = self.layer_norm(hidden) if self.pre_norm else hidden
             update, maps = self.attention(inputs, valid, offsets, units, output_attentions)
-        hidden = hidden + self.dropout(update)
+        hidden = self._add_residual(hidden, update)
         return hidden if self.pre_norm else self.layer_norm(hidden), maps
 
     def transform(self, hidden: Tensor, units: Units | None = None) -> Tensor:
         """The FFN sublayer with its residual and norm: (batch, frames, hidden) -> the same shape."""
         if self.feed_forward.is_empty(units):
-            update = self.feed_forward.constant(units).expand_as(hidden)
+            update = self.feed_forward.constant(units)
         else:
             update = self.feed_forward(self.final_layer_norm(hidden) if self.pre_norm else hidden, units)
-        hidden = hidden + self.dropout(update)
+        hidden = self._add_residual(hidden, update)
         if not self.pre_norm:
             return self.final_layer_norm(hidden)
         return hidden if self.adapter_layer is None else hidden + self.adapter_layer(hidden)

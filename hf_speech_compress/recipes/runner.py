@@ -28,7 +28,7 @@ OBJECTIVE_FILE = "objective.safetensors"
 
 
 def run_jobs(bench: Bench, jobs: list[Job], folder: RunFolder, by_clock_alone: bool) -> None:
-    """Do the jobs that `folder` has not recorded yet. `bench.student` is then the finished model."""
+    """Do the jobs that `folder` has not recorded yet. On the first rank, `bench.student` is then the result."""
     bench.time.add_earlier(folder.state["seconds"])
     bench.calibration_limit = bench.time.calibration_seconds(sum(isinstance(job.stage, Prune) for job in jobs))
     if folder.state["jobs"]:
@@ -39,13 +39,15 @@ def run_jobs(bench: Bench, jobs: list[Job], folder: RunFolder, by_clock_alone: b
         logger.info("Stage %d of %d: %s", position + 1, len(jobs), job.title)
         set_seed((bench.settings.base.seed * 1000 + position) % 2**32)
         facts = _do(bench, jobs, position, folder, by_clock_alone)
+        ranks.barrier()  # recording deletes the files that this job started from, which a slow rank may be reading
         if ranks.is_main():
             _save(bench, folder, position)
             size, seconds = count_parameters(bench.student.encoder), round(time.monotonic() - began, 1)
             facts = {"stage": job.title, "parameters": size, "seconds": seconds, **facts}
             folder.record(facts, bench.time.used(), isinstance(job.stage, Promote))
         folder.refresh()
-    _load_latest(bench, folder)
+    if ranks.is_main():  # it goes on to publish, and deletes these files
+        _load_latest(bench, folder)
 
 
 def _do(bench: Bench, jobs: list[Job], position: int, folder: RunFolder, by_clock_alone: bool) -> dict[str, Any]:

@@ -2,12 +2,14 @@
 
 import gc
 import sys
+import time
 from pathlib import Path
 
 import torch
 from safetensors.torch import save_file
 
 from hf_speech_compress import Budget, DistillPruneArguments, DistillPruneTrainer, add_gates, compress
+from hf_speech_compress.recipes import runner
 from tests.support.models import stock_model, tones
 
 STILL = dict.fromkeys(["hidden_dropout", "attention_dropout", "activation_dropout", "feat_proj_dropout"], 0.0)
@@ -32,5 +34,10 @@ if __name__ == "__main__":
     for recipe in recipes:
         gc.freeze()  # Trainer collects before each stage
         compress(teacher, clips, output_dir=Path(folder, recipe), recipe=recipe, max_steps=12, **options)
+    if torch.distributed.get_rank():  # a rank on a slow disk must still find the model that a stage starts from
+        load = runner.load_model
+        runner.load_model = lambda path: time.sleep(1) or load(path)
+    stages = [{"prune": {"pruner": "magnitude", "units": ["ffn"], "keep": "1/2", "rounds": 3}}]
+    compress(teacher, clips, output_dir=Path(folder, "slow"), recipe={"format": 1, "name": "slow", "stages": stages})
     compress(teacher, clips, output_dir=Path(folder, "timed"), recipe="dphubert", max_minutes=0.2, **options)
     torch.distributed.destroy_process_group()
