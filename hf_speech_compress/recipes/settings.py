@@ -11,7 +11,6 @@ import numpy as np
 import torch
 from transformers.integrations import get_available_reporting_integrations
 
-from ..checkpoints.families import family_of
 from ..checkpoints.speech_model import SAMPLING_RATE
 from ..devices import PRECISIONS, fastest_precision, pick_device
 from ..errors import UserError, first_line, suggest
@@ -53,7 +52,7 @@ def activation_bytes(config: Any, clip_seconds: float) -> float:
     """An upper estimate of a training step's memory for each second of audio, in fp32."""
     rates = SAMPLING_RATE / np.cumprod(config.conv_stride)
     front_end = float(rates @ np.array(config.conv_dim)) * (5 if config.feat_extract_norm == "layer" else 3.5)
-    maps = 4 * config.num_attention_heads * rates[-1] * clip_seconds * (family_of(config) == "WavLM")
+    maps = 4 * config.num_attention_heads * rates[-1] * clip_seconds  # SDPA stores them when it has no fused kernel
     layer = 20 * config.hidden_size + 4 * config.intermediate_size + maps
     return 4 * (front_end + float(rates[-1]) * config.num_hidden_layers * layer)
 
