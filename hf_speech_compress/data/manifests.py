@@ -14,7 +14,7 @@ from typing import Any
 
 from ..errors import UserError
 from .audio import AUDIO_SUFFIXES
-from .entry import AUDIO_COLUMNS, Entry, find_audio_column, locate, tidy_labels
+from .entry import AUDIO_COLUMNS, Entry, column_key, find_audio_column, locate, tidy_labels
 from .text import MAX_LINE_CHARACTERS, read_lines
 
 DELIMITERS = "\t,;|"
@@ -35,7 +35,7 @@ def read_manifest(path: Path, column: str | None = None) -> Iterator[Entry]:
         return (_json_line(path, number, line, column) for number, line in _content(path))
     if header := _find_header(head, column):
         return _table(path, *header)
-    if len(head) > 1 and "\t" not in first and all(re.fullmatch(r"[^\t]+\t\s*\d+", line) for _, line in head[1:]):
+    if "\t" not in first and not _is_audio(first) and 2 * sum(_is_fairseq_row(line) for _, line in head) >= len(head):
         return _fairseq(path, first)
     return _headerless(path, [line for _, line in head], column)
 
@@ -50,6 +50,10 @@ def _content(path: Path) -> Iterator[tuple[int, str]]:
 
 def _is_audio(cell: str) -> bool:
     return cell.strip().strip("\"'").lower().endswith(AUDIO_SUFFIXES)
+
+
+def _is_fairseq_row(line: str) -> bool:
+    return re.fullmatch(r'[^\t]+\t[\s"]*\d[\d\s.,eE+"]*', line) is not None
 
 
 def _split(line: str, delimiter: str) -> list[str]:
@@ -99,14 +103,12 @@ def _unquote(cell: str) -> str:
     return cell[1:-1].replace('""', '"') if len(cell) > 1 and cell[0] == cell[-1] == '"' else cell
 
 
-def _seconds(path: Path, number: int, name: str, value: Any) -> float:
+def _seconds(value: Any) -> float | None:
     try:
         seconds = float(str(value).replace(",", "."))
     except ValueError:
-        seconds = math.nan
-    if not 0 <= seconds < math.inf:
-        raise UserError(f"{path}, row {number}: {name} is {value!r}; expected seconds, such as 12.5.")
-    return seconds
+        return None
+    return seconds if 0 <= seconds < math.inf else None
 
 
 def _entry(path: Path, number: int, row: dict[Any, Any], audio: Any) -> Entry:
@@ -115,12 +117,15 @@ def _entry(path: Path, number: int, row: dict[Any, Any], audio: Any) -> Entry:
     if not isinstance(written, str) or not written.strip():
         return Entry(f"{path}, row {number}", problem="no audio path in the row")
     entry = Entry(locate(written, path.parent, path.parent / "clips"), labels=tidy_labels(row))
-    start = next((name for name in ("offset", "start", "start_time", "begin") if name in entry.labels), None)
+    columns = set(map(column_key, row))
+    start = next((name for name in ("offset", "start", "start_time", "begin") if name in columns), None)
     end = next((name for name in ("end", "end_time", "duration") if name in entry.labels), None)
     if start:
-        entry.start = _seconds(path, number, start, entry.labels[start])
-        if end:
-            entry.end = _seconds(path, number, end, entry.labels[end]) + (entry.start if end == "duration" else 0)
+        first, last = _seconds(entry.labels.get(start, 0)), _seconds(entry.labels[end]) if end else None
+        if first is None or (end and last is None):
+            entry.problem = f"{start if first is None else end} is not in seconds, such as 12.5"
+        else:
+            entry.start, entry.end = first, last and last + (first if end == "duration" else 0)
     return entry
 
 

@@ -44,7 +44,9 @@ def _code_page(path: Path, lines: list[bytes]) -> str:
         cells = [cell for text in texts for cell in (text, text.partition(" ")[2], *re.split(r'[\t,;|"]', text))]
         return sum(os.path.isfile(locate(c, path.parent, path.parent / "clips")) for c in cells if not c.isascii())
 
-    return max(CODE_PAGES, key=files_found)
+    text = b"".join(lines).decode("utf-8", "replace")
+    has_stray_bytes = 2 * text.count("\ufffd") < sum(not character.isascii() for character in text)
+    return max(("utf-8", *CODE_PAGES) if has_stray_bytes else CODE_PAGES, key=files_found)
 
 
 def read_lines(path: Path) -> Iterator[tuple[int, str]]:

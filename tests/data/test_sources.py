@@ -30,6 +30,7 @@ MANIFESTS = {
     "tabs.tsv": f"id\tWAV\n1\t{A}\n\n2\t{B}",
     "voice.tsv": 'client_id\tpath\tsentence\nx\té one.wav\t"Never closed\ny\ttwo [b].wav\tFine\n',
     "fairseq.tsv": "clips\né one.wav\t16000\ntwo [b].wav\t24000\n",
+    "resaved.tsv": '"clips"\t\n"é one.wav"\t"16,000"\n"two [b].wav"\t2.4E+04\n',
     "lines.jsonl": f'{{"audio_filepath": "{A}"}}\n\n{{"audio_filepath": "{B}"}}\n',
     "array.json": json.dumps([{"path": A}, {"path": B}], indent=1),
     "plain.txt": f"# two clips\n{A}\n  {B.replace('/', chr(92))}  \n",
@@ -42,6 +43,18 @@ MANIFESTS = {
 def test_manifests_as_people_save_them(folder, name, encoding):
     (folder / name).write_bytes(MANIFESTS[name].encode(encoding))
     assert Corpus(folder / name).lengths.tolist() == LENGTHS
+
+
+def test_a_stray_byte_spoils_only_itself(folder):
+    (folder / "m.csv").write_bytes("audio,text\nclips/two [b].wav,déjà vu à ".encode() + b"\xe9")
+    assert Corpus(folder / "m.csv").entry(0).labels["text"].startswith("déjà vu à")
+
+
+def test_a_row_with_a_bad_time_is_skipped_and_an_empty_start_is_zero(folder):
+    (folder / "m.csv").write_text(f"audio;start;end\n{B};0,25;1\n{B};;0.5\n{A};n/a;1\n", "utf-8")
+    corpus = Corpus(folder / "m.csv")
+    assert corpus.lengths.tolist() == [12_000, 8000, 0]
+    assert list(corpus.skipped()) == [(str(folder / A), "start is not in seconds, such as 12.5")]
 
 
 def test_kaldi_segments_and_labels(folder):
@@ -106,7 +119,7 @@ def test_arrays_and_several_sources(folder):
         (f'audio,text\n{A},"open\n{B},b\n', "never closed"),
         ('{"audio": ' + "[" * 5000 + "]" * 5000 + "}", "nested deeper"),
         ("x" * (5 << 20), "longer than the limit"),
-        (f"audio,offset\n{A},soon\n", "expected seconds"),
+        (f"audio,offset\n{A},soon\n", "offset is not in seconds"),
     ],
     ids=lambda value: value[:16],
 )
