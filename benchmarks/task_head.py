@@ -26,7 +26,7 @@ def main() -> None:
     print_hardware()
     tuned = args.work_dir / "ctc"
     if not (tuned / "config.json").exists():
-        flags = ["--max_steps", "200", "--batch_size", "2", "--learning_rate", "2e-3"]
+        flags = ["--max_steps", "400", "--batch_size", "1", "--learning_rate", "2e-4", "--head_learning_rate", "2e-2"]
         runpy.run_path(str(EXAMPLE))["main"]([args.teacher, args.data, str(tuned), *flags])
     folders = {"Fine-tuned teacher": tuned}
     for steps in (0, 300):

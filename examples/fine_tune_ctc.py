@@ -11,6 +11,7 @@ from pathlib import Path
 from typing import Any
 
 import soundfile
+import torch
 import transformers
 
 
@@ -22,6 +23,7 @@ def main(argv: list[str] | None = None) -> None:
     parser.add_argument("--max_steps", type=int, default=1000)
     parser.add_argument("--batch_size", type=int, default=8)
     parser.add_argument("--learning_rate", type=float, default=3e-4)
+    parser.add_argument("--head_learning_rate", type=float, default=1e-2)
     parser.add_argument("--lora", action="store_true", help="train LoRA adapters and the head only")
     args = parser.parse_args(argv)
 
@@ -52,12 +54,18 @@ def main(argv: list[str] | None = None) -> None:
         args.output_dir,
         max_steps=args.max_steps,
         per_device_train_batch_size=args.batch_size,
-        learning_rate=args.learning_rate,
         warmup_steps=0.1,
         save_strategy="no",
         remove_unused_columns=False,
+        dataloader_pin_memory=torch.cuda.is_available(),
     )
-    transformers.Trainer(model, training, collate, train_dataset=rows).train()
+    # At one rate for both, the encoder learns to say "blank" before the new head has learnt anything.
+    head = [weight for name, weight in model.named_parameters() if "lm_head" in name]
+    body = [weight for name, weight in model.named_parameters() if "lm_head" not in name]
+    optimizer = torch.optim.AdamW(
+        [{"params": body}, {"params": head, "lr": args.head_learning_rate}], args.learning_rate
+    )
+    transformers.Trainer(model, training, collate, train_dataset=rows, optimizers=(optimizer, None)).train()
     (model.merge_and_unload() if args.lora else model).save_pretrained(args.output_dir)
     transformers.Wav2Vec2Processor(extractor, tokenizer).save_pretrained(args.output_dir)
 

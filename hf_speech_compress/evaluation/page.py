@@ -11,6 +11,7 @@ from typing import Any
 from .summary import AGREEMENT_NAMES, amount, mean_of, score_name
 
 Result = dict[str, Any]
+PICTURES_IN_VIEW = 3  # of a section; the rest fold away, or a phone would scroll for minutes
 POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
 STYLE = """
 body { font: 16px/1.5 system-ui, sans-serif; color: #1c2128; background: #fff; max-width: 72rem; margin: auto;
@@ -22,7 +23,7 @@ tr > :first-child { text-align: left; white-space: normal; min-width: 8rem; posi
                     background: #fff; }
 tbody th { font-weight: 400; }
 .pictures { display: grid; grid-template-columns: repeat(auto-fill, minmax(min(100%, 20rem), 1fr)); gap: 1rem; }
-img { width: 100%; }
+img { width: 100%; } summary { cursor: pointer; padding: .5rem 0; }
 """
 
 
@@ -111,6 +112,10 @@ def _image(description: str, figure: Any) -> str:
     return f'<img alt="{escape(description)}" src="data:image/svg+xml;base64,{encoded}">'
 
 
+def _grid(figures: Sequence[tuple[str, Any]]) -> str:
+    return f'<div class="pictures">{"".join(_image(*each) for each in figures)}</div>'
+
+
 def comparison_page(results: Sequence[Result], curves: Sequence[Any], hardware: str) -> str:
     """Args:
     curves: For each model, what `training_curves` gives.
@@ -137,5 +142,7 @@ def comparison_page(results: Sequence[Result], curves: Sequence[Any], hardware: 
     ]
     for title, figures in _sections(results, curves):
         if figures:
-            parts.append(f'<h2>{title}</h2><div class="pictures">{"".join(_image(*each) for each in figures)}</div>')
+            parts.append(f"<h2>{title}</h2>{_grid(figures[:PICTURES_IN_VIEW])}")
+        if more := figures[PICTURES_IN_VIEW:]:
+            parts.append(f"<details><summary>{len(more)} more pictures</summary>{_grid(more)}</details>")
     return "\n".join([*parts, "</body></html>\n"])
