@@ -85,7 +85,7 @@ def main() -> None:
     for method in args.methods:
         for bound, seeds in POINTS[method].items():
             runs = results[method][bound] = [run(args, method, bound, seed) for seed in range(seeds)]
-            shown = {"minutes": "{:.2f}", "steps": "{}", "parameters": "{:,}", "phone": "{:.1f}", "speaker": "{:.1f}"}
+            shown = {"minutes": "{:.2f}", "steps": "{}", "parameters": "{:,}", "phone": "{:.2f}", "speaker": "{:.1f}"}
             rows.append([method, f"`{bound}`", *(" / ".join(s.format(r[k]) for r in runs) for k, s in shown.items())])
     teacher = score(args.scorer, args.teacher, args.work_dir / "teacher.json")
     rows.append(["teacher", "", "", "", f"{teacher['parameters']:,}", teacher["phone"], teacher["speaker"]])
