@@ -75,7 +75,7 @@ def time_models(
     audio = _noise(device, seconds, batch)
     calls = {position: partial(to_stock(model.to(device).encoder), audio) for position, model in enumerate(models)}
     with torch.no_grad(), autocast(device, precision):
-        return list(time_in_turn(calls, device, rounds=25, seconds=2.0).values())
+        return list(time_in_turn(calls, device, rounds=25, seconds=max(2, len(calls))).values())
 
 
 class LiveBytes(TorchDispatchMode):
