@@ -69,5 +69,5 @@ def scatter(points: Sequence[tuple[float, float | None]], x: str, y: str) -> Fig
             axes.scatter(across, up, **_style(position), s=45)
             axes.annotate(f"#{position + 1}", (across, up), (5, 4), textcoords="offset points")
     axes.margins(0.15)
-    axes.set_xlim(left=0)
+    axes.set_xlim(0, 1.15 * max(across for across, _ in points))
     return figure
