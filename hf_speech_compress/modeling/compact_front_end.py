@@ -10,7 +10,7 @@ from torch import Tensor, nn
 from torch.nn import functional as F
 from transformers.activations import ACT2FN
 
-from .compact_matmul import matmul, takes_onednn
+from .compact_matmul import is_eager_cpu, matmul, takes_onednn
 from .compact_plan import Units, normalize_kept, project_from, take_columns, take_rows
 
 # First-layer values in one piece of audio on a CPU: few enough to stay in its last-level cache.
@@ -101,7 +101,7 @@ class ConvLayer(nn.Module):
             channels = inputs.shape[2]
             windows = inputs.flatten(1).unfold(1, self.kernel * channels, self.stride * channels)
             return matmul(windows, weight.transpose(1, 2).flatten(1), bias)
-        eager_cpu = inputs.device.type == "cpu" and not torch.compiler.is_compiling() and not torch.jit.is_tracing()
+        eager_cpu = is_eager_cpu(inputs)
         if eager_cpu and inputs.requires_grad and inputs.dtype == weight.dtype and not torch.is_autocast_enabled("cpu"):
             outputs = StridedConvByMatmul.apply(inputs, weight, self.stride)
             return outputs if bias is None else outputs + bias
@@ -185,7 +185,7 @@ class ConvFrontEnd(FrontEnd):
             if type(first.conv) is not nn.Conv1d:
                 return self._upper_layers(first(audio.unsqueeze(-1), None, kept[0], lengths), kept)
             folded = first.fold_group_norm(audio, lengths, kept[0])
-        if audio.device.type != "cpu" or torch.compiler.is_compiling() or torch.jit.is_tracing():
+        if not is_eager_cpu(audio):
             return self._piece(audio, folded, kept)
         return self._in_pieces(audio, folded, kept)
 

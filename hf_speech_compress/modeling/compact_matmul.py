@@ -11,6 +11,11 @@ from torch.nn import functional as F
 MIN_WEIGHTS = 1 << 18  # below this the two are level
 
 
+def is_eager_cpu(tensor: Tensor) -> bool:
+    """The CPU's fast paths apply only outside a compiled or traced graph."""
+    return tensor.device.type == "cpu" and not torch.compiler.is_compiling() and not torch.jit.is_tracing()
+
+
 def _onednn_linear(inputs: Tensor, weight: Tensor, bias: Tensor | None) -> Tensor:
     return torch.ops.mkldnn._linear_pointwise(inputs.contiguous(), weight.contiguous(), bias, "none", [], "")
 
@@ -30,7 +35,7 @@ def _onednn_pays() -> bool:
 
 def takes_onednn(inputs: Tensor, weight: Tensor, bias: Tensor | None) -> bool:
     """Only for plain eager inference: the operator has no gradient, and FLOP counters do not know it."""
-    if inputs.device.type != "cpu" or torch.compiler.is_compiling() or torch.jit.is_tracing():
+    if not is_eager_cpu(inputs):
         return False
     if weight.numel() < MIN_WEIGHTS or not inputs.numel() or torch.is_autocast_enabled("cpu"):
         return False

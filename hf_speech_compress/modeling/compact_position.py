@@ -10,6 +10,7 @@ from torch.nn import functional as F
 from transformers.activations import ACT2FN
 
 from .compact_front_end import conv_time_major
+from .compact_matmul import is_eager_cpu
 
 MIN_FFT_KERNEL = 64
 MIN_FFT_TRAINING_FRAMES = 400  # below this, transforming the weights each step costs more than it saves
@@ -71,9 +72,7 @@ class PositionalConv(nn.Module):
         return outputs if self.kernel % 2 else outputs[:, :-1]
 
     def _by_fft(self, hidden: Tensor) -> bool:
-        if hidden.device.type != "cpu" or self.kernel < MIN_FFT_KERNEL or hidden.dtype == torch.float64:
-            return False
-        if torch.compiler.is_compiling() or torch.jit.is_tracing():
+        if not is_eager_cpu(hidden) or self.kernel < MIN_FFT_KERNEL or hidden.dtype == torch.float64:
             return False
         return not self._learns() or hidden.shape[0] * hidden.shape[1] >= MIN_FFT_TRAINING_FRAMES
 
