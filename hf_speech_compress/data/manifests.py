@@ -18,6 +18,7 @@ from .entry import AUDIO_COLUMNS, Entry, column_key, find_audio_column, locate, 
 from .text import MAX_LINE_CHARACTERS, read_lines
 
 DELIMITERS = "\t,;|"
+START_COLUMNS = ("offset", "start", "start_time", "begin")
 HEAD_LINES = 50
 MAX_NESTING = 32
 MAX_JSON_ARRAY_BYTES = 256 << 20
@@ -117,15 +118,16 @@ def _entry(path: Path, number: int, row: dict[Any, Any], audio: Any) -> Entry:
     if not isinstance(written, str) or not written.strip():
         return Entry(f"{path}, row {number}", problem="no audio path in the row")
     entry = Entry(locate(written, path.parent, path.parent / "clips"), labels=tidy_labels(row))
-    columns = set(map(column_key, row))
-    start = next((name for name in ("offset", "start", "start_time", "begin") if name in columns), None)
+    start = next((name for name in START_COLUMNS if name in entry.labels), None)
     end = next((name for name in ("end", "end_time", "duration") if name in entry.labels), None)
-    if start:
-        first, last = _seconds(entry.labels.get(start, 0)), _seconds(entry.labels[end]) if end else None
+    if start or (end and any(column_key(name) in START_COLUMNS for name in row)):  # an empty start means zero
+        first = _seconds(entry.labels[start]) if start else 0.0
+        last = _seconds(entry.labels[end]) if end else None
         if first is None or (end and last is None):
             entry.problem = f"{start if first is None else end} is not in seconds, such as 12.5"
         else:
-            entry.start, entry.end = first, last and last + (first if end == "duration" else 0)
+            entry.start = first
+            entry.end = None if last is None else last + (first if end == "duration" else 0)
     return entry
 
 

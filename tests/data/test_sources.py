@@ -57,6 +57,11 @@ def test_a_row_with_a_bad_time_is_skipped_and_an_empty_start_is_zero(folder):
     assert list(corpus.skipped()) == [(str(folder / A), "start is not in seconds, such as 12.5")]
 
 
+def test_an_empty_offset_does_not_hide_a_start(folder):
+    (folder / "m.csv").write_text(f"audio,offset,start,end\n{B},,0.25,1\n", "utf-8")
+    assert Corpus(folder / "m.csv").lengths.tolist() == [12_000]
+
+
 def test_kaldi_segments_and_labels(folder):
     files = {"wav.scp": f"r {B}\n", "segments": "u1 r 0.25 1.0\nu2 r 1.0 -1\n", "text": "u1 HI\n", "utt2spk": "u1 s\n"}
     for name, text in files.items():
