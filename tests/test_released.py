@@ -1,0 +1,156 @@
+"""Programs written against release 0.1 keep working: the names, flags and hooks that its docs and examples use."""
+
+import inspect
+import shutil
+from dataclasses import dataclass, fields
+
+import pytest
+import torch
+import transformers
+from safetensors.torch import load_file
+
+import hf_speech_compress
+from hf_speech_compress import Budget, DistillPruneArguments, DistillPruneTrainer, Objective, compress
+from hf_speech_compress.cli.main import main
+from hf_speech_compress.pruning.pruner import Pruner
+from tests.support.models import ROOT, assert_close, noise
+from tests.test_format_1 import CLIPS, STORED
+
+NAMES = """Budget CompactHubertConfig CompactHubertModel CompactWav2Vec2Config CompactWav2Vec2Model CompactWavLMConfig
+    CompactWavLMModel CompressionResult DistillPruneArguments DistillPruneTrainer GatedHubertModel GatedWav2Vec2Model
+    GatedWavLMModel LayerwiseObjective Objective PruningPlan Units UserError add_gates compress finalize"""
+ARGUMENTS = {
+    "compress": """teacher data output_dir recipe sparsity params macs speedup max_steps max_minutes eval_data precision
+        push_to_hub hub_model_id hub_private_repo hub_token""",
+    "DistillPruneTrainer": "model teacher args train_dataset eval_dataset objective budget",
+    "LayerwiseObjective": "teacher_config student_config",
+    "CompressionResult": "output_dir report url",
+    "add_gates": "model gated_units",
+    "finalize": "model plan",
+    "PruningPlan": "conv heads ffn",
+    "Units": "index scale bias_scale",
+}
+DATA_FLAGS = "data eval_data dataset_config dataset_split eval_split audio_column streaming streaming_hours"
+HUB_FLAGS = "hub_model_id hub_private_repo hub_token"
+FLAGS = {
+    "demo": "output_dir",
+    "compress": f"""teacher output_dir recipe sparsity params macs speedup max_steps max_minutes seconds_per_batch
+        learning_rate precision teacher_cache_gb save_minutes push_to_hub {DATA_FLAGS} {HUB_FLAGS}""",
+    "recipes": "help",
+    "profile": "device json precision seconds batch_size",
+    "evaluate": f"device json teacher probes label_column max_hours seed report update_card {DATA_FLAGS}",
+    "export": "output_dir int8 attention_mask data",
+    "import": "output_dir",
+    "push": HUB_FLAGS,
+}
+FAST = ROOT / "tests/fixtures/format-1-fast"
+
+
+def test_names():
+    assert all(callable(getattr(hf_speech_compress, name)) for name in NAMES.split())
+    assert all(callable(getattr(Budget, f"from_{kind}")) for kind in ("sparsity", "params", "macs", "speedup"))
+    added = "seconds_per_batch max_clip_seconds max_minutes gate_learning_rate target_ramp task_weight teacher_cache_gb"
+    assert {*added.split(), "batch_repeats", "save_minutes"} <= {field.name for field in fields(DistillPruneArguments)}
+
+
+@pytest.mark.parametrize("name", ARGUMENTS)
+def test_arguments_keep_their_names_and_order(name):
+    wanted = ARGUMENTS[name].split()
+    assert list(inspect.signature(getattr(hf_speech_compress, name)).parameters)[: len(wanted)] == wanted
+
+
+@pytest.mark.parametrize("command", FLAGS)
+def test_flags(cli, command):
+    code, output, _ = cli(command, "--help")
+    assert code == 0 and {f"--{flag}" for flag in FLAGS[command].split()} <= set(output.split())
+
+
+def test_main_reads_argv_and_takes_a_default_recipe(teacher, clips, tmp_path, monkeypatch):
+    flags = ["--teacher", teacher, "--data", clips, "--output_dir", tmp_path]
+    monkeypatch.setattr("sys.argv", ["script.py", "compress", *map(str, flags)])
+    main(default_recipe="truncate")
+    assert transformers.AutoConfig.from_pretrained(tmp_path).num_hidden_layers == 2
+
+
+def test_a_users_objective_gets_every_hook(run):
+    called = set()
+
+    class EveryHook(Objective):
+        name = "every-hook"
+
+        @dataclass
+        class Options:
+            beta: float = 1.0
+
+        def build(self, teacher, student):
+            self.projection = torch.nn.Linear(student.hidden_size, teacher.hidden_size)
+            self.teacher_depth = 2
+
+        def prepare(self, teacher, student, audio):
+            batch = next(iter(audio(1.0)))
+            assert teacher(batch).last_hidden_state.shape == student.encode(batch).last.shape
+            called.add("prepare")
+
+        def targets(self, teacher):
+            assert len(teacher.hidden_states) == 3 and teacher.features.shape == teacher.last.shape
+            assert teacher.extract_features.shape == (*teacher.last.shape[:2], 12)
+            return {"last": teacher.last}
+
+        def draw_mask(self, batch, frames):
+            return (torch.arange(frames) % 4 == 0).expand(batch, -1)
+
+        def masked_targets(self, run_teacher):
+            return {"masked": run_teacher().last}
+
+        def forward(self, student, targets, mask):
+            assert not torch.equal(targets["last"], targets["masked"]) and mask.any()
+            return {"own": self.options.beta * (self.projection(student.last) - targets["last"]).abs().mean()}
+
+        def finish(self, student):
+            called.add("finish")
+            return student
+
+        def describe(self):
+            return {"beta": self.options.beta}
+
+    stages = [{"student": {"layers": 2}}, {"train": {"steps": 4, "objective": {"name": "every-hook", "beta": 0.5}}}]
+    stage = run(recipe={"stages": stages}).report["stages"][-1]
+    assert called == {"prepare", "finish"} and stage["objective"] == {"beta": 0.5} and "loss_own" in stage["curve"][0]
+
+
+def test_a_users_pruner_chooses_the_units(run):
+    class FirstUnits(Pruner):
+        name = "first-units"
+
+        @dataclass
+        class Options:
+            sign: float = 1.0
+
+        def score(self, model, groups, calibration):
+            assert next(iter(calibration.batches(1.0))).dim() == 2
+            heads = -self.options.sign * torch.arange(float(model.config.num_attention_heads))
+            return [heads if chosen else None for chosen in groups]
+
+    stages = [{"prune": {"pruner": {"name": "first-units", "sign": 2}, "units": ["heads"], "keep": "1/2"}}]
+    assert run(recipe={"stages": stages}).model.config.kept_heads == [[0, 1]] * 3
+
+
+def test_a_stopped_run_of_the_default_recipe_ends_as_that_release_ended_it(tmp_path, monkeypatch):
+    folder, step, started = (
+        shutil.copytree(FAST / "unfinished", tmp_path / "out"),
+        DistillPruneTrainer.training_step,
+        [],
+    )
+
+    def counted(trainer, *args, **kwargs):
+        started.append(trainer.state.global_step)
+        return step(trainer, *args, **kwargs)
+
+    monkeypatch.setattr(DistillPruneTrainer, "training_step", counted)
+    options = {"output_dir": folder, "sparsity": 0.3, "max_steps": 4, "seconds_per_batch": 1}
+    result = compress(STORED / "checkpoint", CLIPS, **options)
+    assert started == [2, 3]
+    theirs = type(result.model).from_pretrained(folder)
+    theirs.load_state_dict(load_file(FAST / "finished.safetensors"))
+    assert_close(result.model(noise(1, 8000))[0], theirs(noise(1, 8000))[0], 2e-3)
+    assert compress(STORED / "checkpoint", CLIPS, **options).report == result.report
