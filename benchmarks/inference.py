@@ -13,10 +13,10 @@ import transformers
 from hf_speech_compress import CompactHubertConfig, CompactHubertModel
 from hf_speech_compress.checkpoints.families import to_compact
 from hf_speech_compress.checkpoints.speech_model import load_model
+from hf_speech_compress.deploy.onnx_export import open_session, quantise
+from hf_speech_compress.deploy.onnx_graph import make_mask_optional, write_graph
 from hf_speech_compress.devices import PRECISIONS, fastest_precision, pick_device, time_in_turn
 from hf_speech_compress.evaluation.profile import size_figures
-from hf_speech_compress.export.onnx_export import open_session, quantise
-from hf_speech_compress.export.onnx_graph import make_mask_optional, write_graph
 
 from .common import S80, noise, print_table
 

@@ -2,15 +2,16 @@
 
 from __future__ import annotations
 
-import sys
 from importlib import import_module
-from pathlib import Path
+from types import ModuleType
 from typing import Any
+
+import wrapt
 
 __version__ = "0.1.0"
 
 _PUBLIC = {
-    "recipes.run": ("compress", "CompressionResult"),
+    "run.compress": ("compress", "CompressionResult"),
     "training.trainer": ("DistillPruneTrainer",),
     "training.arguments": ("DistillPruneArguments",),
     "distillation.objective": ("Objective",),
@@ -18,7 +19,7 @@ _PUBLIC = {
     "pruning.budget": ("Budget",),
     "pruning.finalize": ("finalize",),
     "pruning.gated": ("GatedHubertModel", "GatedWavLMModel", "GatedWav2Vec2Model", "add_gates"),
-    "modeling.compact_plan": ("PruningPlan", "Units"),
+    "pruning.plan": ("PruningPlan", "Units"),
     "modeling.configuration_compact": ("CompactHubertConfig", "CompactWavLMConfig", "CompactWav2Vec2Config"),
     "modeling.modeling_compact": ("CompactHubertModel", "CompactWavLMModel", "CompactWav2Vec2Model"),
     "errors": ("UserError",),
@@ -37,6 +38,9 @@ def __dir__() -> list[str]:
     return [*__all__, "__version__"]
 
 
-# Registering with the Auto classes imports torch. The command puts that off, so that --help is instant.
-if not any(Path(program).stem == "hf-speech-compress" for program in sys.argv[:1]):
-    import_module(".checkpoints.families", __name__)
+def _register(transformers: ModuleType) -> None:
+    import_module(".registration", __name__)
+
+
+# Registering with the Auto classes needs torch, so it waits for Transformers. That keeps --help instant.
+wrapt.register_post_import_hook(_register, "transformers")

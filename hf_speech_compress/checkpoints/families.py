@@ -3,58 +3,62 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, TypeVar
 
 import torch
 import transformers
 from torch import Tensor
+from transformers import PreTrainedConfig, PreTrainedModel
 
 from ..modeling import modeling_compact
-from ..modeling.configuration_compact import AUTO_CLASSES, COMPACT_FIELDS
+from ..modeling.compact_backbone import CompactBackbone
+from ..modeling.configuration_compact import AUTO_CLASSES, COMPACT_FIELDS, FAMILIES, CompactConfig
 
-# Compact and stock classes share no typed base, so a model is Any throughout the package.
-Model = Any
-
-FAMILIES = {"hubert": "Hubert", "wavlm": "WavLM", "wav2vec2": "Wav2Vec2"}
 TASKS = tuple(suffix for suffix in AUTO_CLASSES if suffix != "Model")
+Built = TypeVar("Built", bound=PreTrainedModel)
 _BOOKKEEPING = ("model_type", "architectures", "auto_map", "transformers_version", "_name_or_path", "dtype")
 
 
-def family_of(config: Any) -> str:
+def family_of(config: PreTrainedConfig) -> str:
     return FAMILIES[config.model_type.removeprefix("compact_")]
 
 
-def is_compact(config: Any) -> bool:
+def is_compact(config: PreTrainedConfig) -> bool:
     return bool(config.model_type.startswith("compact_"))
 
 
-def compact_class(family: str, suffix: str = "Model") -> Any:
+def compact_class(family: str, suffix: str = "Model") -> type[CompactBackbone]:
     return getattr(modeling_compact, f"Compact{family}{suffix}")
 
 
-def stock_class(family: str, suffix: str = "Model") -> Any:
-    """The Transformers class of that name, or None where there is none."""
-    return getattr(transformers, f"{family}{suffix}", None)
+def stock_class(family: str, suffix: str = "Model") -> type[PreTrainedModel]:
+    return getattr(transformers, f"{family}{suffix}")
 
 
-def _fields(config: Any) -> dict[str, Any]:
+def has_stock_class(family: str, suffix: str) -> bool:
+    return hasattr(transformers, f"{family}{suffix}")
+
+
+def _fields(config: PreTrainedConfig) -> dict[str, Any]:
     fields = {name: value for name, value in config.to_dict().items() if name not in _BOOKKEEPING}
     fields.pop("gradient_checkpointing", None)  # a training switch that old Hub configs carry
     return fields
 
 
-def compact_config(config: Any, **changes: Any) -> Any:
+def compact_config(config: PreTrainedConfig, **changes: object) -> CompactConfig:
     """A compact copy of a stock or compact config."""
     fields = {**_fields(config), **changes}
     fields["num_feat_extract_layers"] = len(fields["conv_dim"])
     return compact_class(family_of(config)).config_class(**fields)
 
 
-def stock_config(config: Any) -> Any:
+def stock_config(config: CompactConfig) -> PreTrainedConfig | None:
     """The stock config of the same shape, or None if the stock class cannot express it."""
     family, widths = family_of(config), set(config.intermediate_sizes)
     all_heads = list(range(config.num_attention_heads))
     if config.front_end != "conv" or config.front_end_scale or config.num_prediction_heads:
+        return None
+    if config.has_read_outs or not config.final_norm:
         return None
     if len(widths) != 1 or widths == {0}:
         return None
@@ -69,7 +73,9 @@ def stock_config(config: Any) -> Any:
     return stock_class(family, "Config")(**{**fields, "intermediate_size": widths.pop()})
 
 
-def assemble(model_class: Any, config: Any, weights: Mapping[str, Tensor], copy: bool = True) -> Model:
+def assemble(
+    model_class: type[Built], config: PreTrainedConfig, weights: Mapping[str, Tensor], copy: bool = True
+) -> Built:
     """A model in eval mode that holds exactly these weights, without the cost of a random initialisation."""
     with torch.device("meta"):
         model = model_class(config)
@@ -81,13 +87,13 @@ def assemble(model_class: Any, config: Any, weights: Mapping[str, Tensor], copy:
     return model.eval()
 
 
-def to_compact(model: Model, copy: bool = True) -> Model:
+def to_compact(model: PreTrainedModel, copy: bool = True) -> CompactBackbone:
     """The compact twin of a stock or compact encoder. Without `copy` the two share their weights."""
     config = compact_config(model.config)
     return assemble(compact_class(family_of(config)), config, model.state_dict(), copy)
 
 
-def to_stock(model: Model) -> Model:
+def to_stock(model: CompactBackbone) -> PreTrainedModel:
     """The stock twin of a compact encoder, sharing its weights; the model itself if there is no such twin."""
     config = stock_config(model.config)
     return model if config is None else assemble(stock_class(family_of(config)), config, model.state_dict(), False)
@@ -95,14 +101,3 @@ def to_stock(model: Model) -> Model:
 
 def count_parameters(model: torch.nn.Module) -> int:
     return sum(parameter.numel() for parameter in model.parameters())
-
-
-def _register() -> None:
-    for family in FAMILIES.values():
-        config_class = compact_class(family).config_class
-        transformers.AutoConfig.register(config_class.model_type, config_class, exist_ok=True)
-        for suffix, auto in AUTO_CLASSES.items():
-            getattr(transformers, auto).register(config_class, compact_class(family, suffix), exist_ok=True)
-
-
-_register()

@@ -13,10 +13,23 @@ import huggingface_hub
 import torch
 import transformers
 from huggingface_hub import errors as hub_errors
+from transformers import PreTrainedModel
 
 from ..errors import UserError, first_line
 from ..files import read_json
-from .families import FAMILIES, TASKS, Model, compact_class, family_of, is_compact, stock_class, to_compact, to_stock
+from ..modeling.compact_backbone import CompactBackbone
+from ..modeling.configuration_compact import CompactConfig
+from .families import (
+    FAMILIES,
+    TASKS,
+    compact_class,
+    family_of,
+    has_stock_class,
+    is_compact,
+    stock_class,
+    to_compact,
+    to_stock,
+)
 from .task_head import TaskHead
 
 SAMPLING_RATE = 16_000
@@ -42,7 +55,7 @@ class SpeechModel:
         notes: What could not be kept, in words for the user.
     """
 
-    encoder: Model
+    encoder: CompactBackbone
     head: TaskHead | None = None
     name: str = ""
     processor_files: dict[str, bytes] = field(default_factory=dict)
@@ -55,11 +68,11 @@ class SpeechModel:
             self.head.to(device)
         return self
 
-    def whole(self) -> Model:
+    def whole(self) -> PreTrainedModel:
         """The model as users load it: with its head, and in the stock class where that can express it."""
         if self.head is None:
             return to_stock(self.encoder)
-        has_stock = stock_class(family_of(self.encoder.config), self.head.task) is not None
+        has_stock = has_stock_class(family_of(self.encoder.config), self.head.task)
         return self.head.attach(to_stock(self.encoder) if has_stock else self.encoder)
 
     def save(self, folder: Path) -> None:
@@ -143,12 +156,12 @@ def _task_of(architecture: str) -> str | None:
     return next((task for task in TASKS if architecture.endswith(task)), None)
 
 
-def _load_weights(name: str, notes: list[str]) -> tuple[Model, str | None]:
+def _load_weights(name: str, notes: list[str]) -> tuple[PreTrainedModel, str | None]:
     raw = _read_config(name)
     architecture = (raw.get("architectures") or ["Model"])[0]
     family, task = FAMILIES[raw["model_type"].removeprefix("compact_")], _task_of(architecture)
     pick = compact_class if raw["model_type"].startswith("compact_") else stock_class
-    if task and pick(family, task) is None:
+    if task and pick is stock_class and not has_stock_class(family, task):
         task = None
     try:
         with quiet_transformers():
@@ -168,7 +181,7 @@ def _load_weights(name: str, notes: list[str]) -> tuple[Model, str | None]:
     return model, task
 
 
-def _read_processor(name: str, config: Any, notes: list[str]) -> tuple[dict[str, bytes], bool]:
+def _read_processor(name: str, config: CompactConfig, notes: list[str]) -> tuple[dict[str, bytes], bool]:
     found = {file: path for file in PROCESSOR_FILES if name and (path := find_file(name, file))}
     settings = read_json(found["preprocessor_config.json"]) if "preprocessor_config.json" in found else None
     if "processor_config.json" in found:
@@ -187,7 +200,7 @@ def _read_processor(name: str, config: Any, notes: list[str]) -> tuple[dict[str,
     return files, bool(settings.get("do_normalize", True))
 
 
-def load_model(source: str | os.PathLike[str] | Model) -> SpeechModel:
+def load_model(source: str | os.PathLike[str] | PreTrainedModel) -> SpeechModel:
     """Load a Hub id, a folder or a model in memory, stock or compact, in fp32 on the CPU. Runs no remote code."""
     if isinstance(source, SpeechModel):
         return source

@@ -3,22 +3,23 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from typing import Any
 
 import torch
 from torch import Tensor, nn
+from transformers import PreTrainedModel
 from transformers.modeling_outputs import Wav2Vec2BaseModelOutput
 
 from ..modeling.compact_backbone import EncoderStates
-from .families import Model, compact_class, compact_config, family_of, stock_class
+from ..modeling.configuration_compact import CompactConfig
+from .families import compact_class, compact_config, family_of, stock_class
 
 
 class _Replay(nn.Module):
     """Stands in for the backbone, and returns states that were already computed."""
 
-    output: Any = None
+    output: Wav2Vec2BaseModelOutput | None = None
 
-    def forward(self, *args: Any, **kwargs: Any) -> Any:
+    def forward(self, *args: object, **kwargs: object) -> Wav2Vec2BaseModelOutput | None:
         return self.output
 
 
@@ -30,7 +31,7 @@ class TaskHead(nn.Module):
         fresh: Names of the tensors that `weights` had no fitting value for, and that are random.
     """
 
-    def __init__(self, config: Any, task: str, weights: Mapping[str, Tensor]) -> None:
+    def __init__(self, config: CompactConfig, task: str, weights: Mapping[str, Tensor]) -> None:
         super().__init__()
         self.task = task
         # A one-unit backbone keeps this cheap; the head reads only the depth and the width.
@@ -38,7 +39,7 @@ class TaskHead(nn.Module):
         hollow = compact_config(config, kept_heads=[[]] * layers, intermediate_sizes=[0] * layers, intermediate_size=1)
         with torch.random.fork_rng(devices=[]):
             torch.manual_seed(0)
-            self.model = compact_class(family_of(config), task)(hollow)
+            self.model: PreTrainedModel = compact_class(family_of(config), task)(hollow)
         setattr(self.model, self.model.base_model_prefix, _Replay())
         own = self.model.state_dict()
         fitting = {name: value for name, value in weights.items() if name in own and own[name].shape == value.shape}
@@ -47,13 +48,13 @@ class TaskHead(nn.Module):
         self.eval()
 
     @classmethod
-    def from_model(cls, model: Model, task: str) -> TaskHead:
+    def from_model(cls, model: PreTrainedModel, task: str) -> TaskHead:
         return cls(model.config, task, model.state_dict())
 
     def weights(self) -> dict[str, Tensor]:
         return dict(self.model.state_dict())
 
-    def fitted_to(self, config: Any) -> TaskHead:
+    def fitted_to(self, config: CompactConfig) -> TaskHead:
         """A copy for an encoder of this config. Tensors whose shape changes start anew."""
         return TaskHead(config, self.task, self.weights())
 
@@ -64,8 +65,7 @@ class TaskHead(nn.Module):
     def forward(self, states: EncoderStates) -> Tensor:
         """Logits (batch, frames, labels) or (batch, labels); for an x-vector head, embeddings (batch, size)."""
         replay = getattr(self.model, self.model.base_model_prefix)
-        last: Any = states.last
-        hidden: Any = states.hidden_states
+        last, hidden = states.last, states.hidden_states
         if self.task == "ForXVector":
             config = self.model.config
             context = sum((k - 1) * d for k, d in zip(config.tdnn_kernel, config.tdnn_dilation))
@@ -80,7 +80,7 @@ class TaskHead(nn.Module):
         result: Tensor = outputs.embeddings if self.task == "ForXVector" else outputs.logits
         return result
 
-    def attach(self, encoder: Model) -> Model:
+    def attach(self, encoder: PreTrainedModel) -> PreTrainedModel:
         """The whole task model, sharing weights with the head and `encoder` (stock or compact)."""
         family = family_of(encoder.config)
         stock = type(encoder) is stock_class(family)

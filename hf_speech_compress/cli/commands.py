@@ -15,7 +15,7 @@ from . import tables
 
 
 def run_compress(**options: Any) -> None:
-    from ..recipes.run import compress
+    from ..run.compress import compress
     from ..training import ranks
 
     try:
@@ -82,7 +82,7 @@ def run_evaluate(
     from ..devices import describe, pick_device
     from ..evaluation.page import comparison_page, comparison_rows
     from ..evaluation.suite import Suite, training_curves
-    from ..export.card import add_scores, require_card
+    from ..publish.card import add_scores, require_card
 
     with redirect_stdout(sys.stderr):
         require(
@@ -117,7 +117,7 @@ def run_export(
     try:
         import onnxscript  # noqa: F401 - torch.onnx would ask for it only after tracing
 
-        from ..export.onnx_export import export_onnx
+        from ..deploy.onnx_export import export_onnx
     except ImportError:
         raise UserError("export needs the onnx extra: pip install 'hf-speech-compress[onnx]'") from None
     loaded, corpus = load_model(model), Corpus(data or SPEECH)
@@ -127,7 +127,7 @@ def run_export(
 
 
 def run_import(file: Path, output_dir: Path) -> None:
-    from ..export.dphubert_format import import_checkpoint
+    from ..publish.imported import import_checkpoint
 
     print(*import_checkpoint(file, output_dir).notes, f"Saved in {output_dir}", sep="\n")
 
@@ -135,6 +135,6 @@ def run_import(file: Path, output_dir: Path) -> None:
 def run_push(
     model: Path, hub_model_id: str, hub_private_repo: bool | None = None, hub_token: str | None = None
 ) -> None:
-    from ..export.hub import push
+    from ..publish.hub import push
 
     print(f"Pushed to {push(model, hub_model_id, hub_private_repo, hub_token)}")

@@ -4,14 +4,14 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
-from typing import Any, Literal
+from typing import Literal
 
 import torch
 from torch import Tensor, nn
 from torch.nn import functional as F
 
-from ..checkpoints.families import Model
-from ..modeling.compact_backbone import EncoderStates
+from ..modeling.compact_backbone import CompactBackbone, EncoderStates
+from ..modeling.configuration_compact import CompactConfig
 from ..options import Count, Share, require, resolve
 
 FRAMES_PER_CLUSTER = 60
@@ -34,7 +34,7 @@ class Codebook(nn.Module):
     centroids: Tensor  # (clusters, width)
     fitted: Tensor  # (clusters,) False for centroids that a tiny corpus left unused
 
-    def __init__(self, teacher: Any, options: ClusterOptions) -> None:
+    def __init__(self, teacher: CompactConfig, options: ClusterOptions) -> None:
         super().__init__()
         self.options, depth = options, teacher.num_hidden_layers
         self.layer = None if options.layer == "input" else resolve(options.layer, depth)
@@ -56,7 +56,7 @@ class Codebook(nn.Module):
 
     @torch.no_grad()
     def fit(
-        self, teacher: Model, audio: Callable[[float], Iterable[Tensor]], reader: Model | None
+        self, teacher: CompactBackbone, audio: Callable[[float], Iterable[Tensor]], reader: CompactBackbone | None
     ) -> tuple[Tensor, Tensor | None]:
         """Fit the centroids. Returns the labels (n,) and, for a head, `reader`'s last states (n, hidden)."""
         from sklearn.cluster import KMeans

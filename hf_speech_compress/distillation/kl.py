@@ -3,13 +3,12 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import Any
 
 from torch import Tensor, nn
 from torch.nn import functional as F
 
-from ..checkpoints.families import Model
-from ..modeling.compact_backbone import EncoderStates
+from ..modeling.compact_backbone import CompactBackbone, EncoderStates
+from ..modeling.configuration_compact import CompactConfig
 from ..options import require
 from .clusters import ClusterOptions, Codebook, fit_head
 from .matching import span_mask
@@ -30,12 +29,12 @@ class KLObjective(Objective):
             super().__post_init__()
             require(self.temperature > 0 and self.mask_span >= 1, "temperature and mask_span must be above 0.")
 
-    def build(self, teacher: Any, student: Any) -> None:
+    def build(self, teacher: CompactConfig, student: CompactConfig) -> None:
         self.codebook = Codebook(teacher, self.options)
         self.teacher_head = nn.Linear(teacher.hidden_size, self.options.clusters).requires_grad_(False)
         self.head = nn.Linear(student.hidden_size, self.options.clusters)
 
-    def prepare(self, teacher: Model, student: Model, audio: Audio) -> None:
+    def prepare(self, teacher: CompactBackbone, student: CompactBackbone, audio: Audio) -> None:
         labels, states = self.codebook.fit(teacher, audio, teacher)
         assert states is not None
         fit_head(self.teacher_head, states, labels)

@@ -8,6 +8,7 @@ from typing import Any, Literal
 from torch import Tensor, nn
 
 from ..modeling.compact_backbone import EncoderStates
+from ..modeling.configuration_compact import CompactConfig
 from ..options import Count, Share, require
 from .matching import Distances, LayerZero, projection, state, student_layer, teacher_layers
 from .objective import Objective, Tensors
@@ -25,7 +26,7 @@ class LayerwiseObjective(Objective):
         layer_zero: LayerZero = "features"
         projections: Literal["shared", "separate", "none"] = "shared"  # shared: one for layer 0, one for the rest
 
-    def build(self, teacher: Any, student: Any) -> None:
+    def build(self, teacher: CompactConfig, student: CompactConfig) -> None:
         options = self.options
         self.layers = teacher_layers(options.layers, teacher)
         self.student_layers = [student_layer(layer, teacher, student) for layer in self.layers]

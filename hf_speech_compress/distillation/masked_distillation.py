@@ -9,6 +9,7 @@ from typing import Any
 from torch import Tensor, nn
 
 from ..modeling.compact_backbone import EncoderStates
+from ..modeling.configuration_compact import CompactConfig
 from ..options import require
 from .matching import masked_mean, projection, span_mask, student_layer
 from .objective import Objective, Tensors
@@ -28,7 +29,7 @@ class MaskedDistillationObjective(Objective):
         def __post_init__(self) -> None:
             require(self.mask_span >= 1, "mask_span must be at least 1.")
 
-    def build(self, teacher: Any, student: Any) -> None:
+    def build(self, teacher: CompactConfig, student: CompactConfig) -> None:
         self.pairs = {student_layer(layer, teacher, student): layer for layer in range(1, self.teacher_depth + 1)}
         self.projections = nn.ModuleList(projection(student, teacher) for _ in self.pairs)
 

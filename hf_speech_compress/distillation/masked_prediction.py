@@ -8,9 +8,9 @@ from typing import Any
 from torch import Tensor, nn
 from torch.nn import functional as F
 
-from ..checkpoints.families import Model
-from ..modeling.compact_backbone import EncoderStates
+from ..modeling.compact_backbone import CompactBackbone, EncoderStates
 from ..modeling.compact_front_end import frame_geometry
+from ..modeling.configuration_compact import CompactConfig
 from ..options import require
 from .clusters import ClusterOptions, Codebook, fit_head
 from .matching import masked_mean, projection, span_mask, student_layer
@@ -33,7 +33,7 @@ class MaskedPredictionObjective(Objective):
             super().__post_init__()
             require(0 < self.mask_probability <= 1 and self.mask_span >= 1, "the mask needs a probability and a span.")
 
-    def build(self, teacher: Any, student: Any) -> None:
+    def build(self, teacher: CompactConfig, student: CompactConfig) -> None:
         self.codebook = Codebook(teacher, self.options)
         self.head = nn.Linear(student.hidden_size, self.options.clusters)
         require(
@@ -45,7 +45,7 @@ class MaskedPredictionObjective(Objective):
         self.projections = nn.ModuleList(projection(student, teacher) for _ in self.pairs)
         self.teacher_depth = max([self.codebook.layer or 0, *layers])
 
-    def prepare(self, teacher: Model, student: Model, audio: Audio) -> None:
+    def prepare(self, teacher: CompactBackbone, student: CompactBackbone, audio: Audio) -> None:
         labels, states = self.codebook.fit(teacher, audio, student if self.options.fit_head else None)
         if states is not None:
             fit_head(self.head, states, labels)

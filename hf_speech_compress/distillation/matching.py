@@ -11,12 +11,13 @@ from torch import Tensor, nn
 from torch.nn import functional as F
 
 from ..modeling.compact_backbone import EncoderStates
+from ..modeling.configuration_compact import CompactConfig
 from ..options import require, resolve
 
 LayerZero = Literal["features", "hidden"]
 
 
-def teacher_layers(layers: Sequence[int | str] | str, teacher: Any) -> list[int]:
+def teacher_layers(layers: Sequence[int | str] | str, teacher: CompactConfig) -> list[int]:
     """Hidden-state indices from numbers, shares of the depth such as "1/3", or "all"."""
     depth = teacher.num_hidden_layers
     chosen = list(range(depth + 1)) if layers == "all" else [resolve(layer, depth) for layer in layers]
@@ -24,7 +25,7 @@ def teacher_layers(layers: Sequence[int | str] | str, teacher: Any) -> list[int]
     return list(dict.fromkeys(chosen))
 
 
-def student_layer(layer: int, teacher: Any, student: Any) -> int:
+def student_layer(layer: int, teacher: CompactConfig, student: CompactConfig) -> int:
     """The student's hidden state at the same relative depth."""
     return max(min(layer, 1), resolve(f"{layer}/{teacher.num_hidden_layers}", student.num_hidden_layers))
 
@@ -34,7 +35,7 @@ def state(states: EncoderStates, layer: int, layer_zero: LayerZero = "hidden") -
     return states.features if layer == 0 and layer_zero == "features" else states.hidden_states[layer]
 
 
-def projection(student: Any, teacher: Any) -> nn.Linear:
+def projection(student: CompactConfig, teacher: CompactConfig) -> nn.Linear:
     """From the student's width to the teacher's; it starts as the identity where they are equal."""
     linear = nn.Linear(student.hidden_size, teacher.hidden_size)
     if student.hidden_size == teacher.hidden_size:

@@ -9,8 +9,8 @@ from typing import Any, ClassVar
 import torch
 from torch import Tensor, nn
 
-from ..checkpoints.families import Model
-from ..modeling.compact_backbone import EncoderStates
+from ..modeling.compact_backbone import CompactBackbone, EncoderStates
+from ..modeling.configuration_compact import CompactConfig
 from ..options import parse
 
 Tensors = dict[str, Tensor]
@@ -34,17 +34,17 @@ class Objective(nn.Module):
     class Options:
         pass
 
-    def __init__(self, teacher_config: Any, student_config: Any, **options: Any) -> None:
+    def __init__(self, teacher_config: CompactConfig, student_config: CompactConfig, **options: Any) -> None:
         super().__init__()
         self.options: Any = parse(self.Options, options, f"objective {self.name}")
         self.teacher_depth: int = teacher_config.num_hidden_layers
         self.register_buffer("prepared", torch.tensor(False))
         self.build(teacher_config, student_config)
 
-    def build(self, teacher: Any, student: Any) -> None:
+    def build(self, teacher: CompactConfig, student: CompactConfig) -> None:
         """Create modules and buffers from the two configs. Raise `UserError` if the options do not fit them."""
 
-    def prepare(self, teacher: Model, student: Model, audio: Audio) -> None:
+    def prepare(self, teacher: CompactBackbone, student: CompactBackbone, audio: Audio) -> None:
         """Fit whatever needs audio, once, before the first step."""
 
     def targets(self, teacher: EncoderStates) -> Tensors:
@@ -63,7 +63,7 @@ class Objective(nn.Module):
         """Weighted loss terms (). Everything is in fp32, and the targets are aligned to the student's frames."""
         raise NotImplementedError
 
-    def finish(self, student: Model) -> Model:
+    def finish(self, student: CompactBackbone) -> CompactBackbone:
         """The student as it is saved after this objective's last stage."""
         return student
 

@@ -7,8 +7,9 @@ from typing import Any
 
 from torch import Tensor, nn
 
-from ..checkpoints.families import Model, assemble, compact_config
-from ..modeling.compact_backbone import EncoderStates, prediction_head
+from ..checkpoints.families import assemble, compact_config
+from ..modeling.compact_backbone import CompactBackbone, EncoderStates, prediction_head
+from ..modeling.configuration_compact import CompactConfig
 from ..options import Count, Share, require
 from .matching import Distances, teacher_layers
 from .objective import Objective, Tensors
@@ -24,7 +25,7 @@ class PredictionObjective(Objective):
         layers: list[Count] = field(default_factory=lambda: [Share(f"{i}/3") for i in (1, 2, 3)])
         keep_heads: bool = False  # the checkpoint then also returns `predictions`
 
-    def build(self, teacher: Any, student: Any) -> None:
+    def build(self, teacher: CompactConfig, student: CompactConfig) -> None:
         self.layers = teacher_layers(self.options.layers, teacher)
         self.teacher_depth = max(self.layers)
         same_width = student.hidden_size == teacher.hidden_size
@@ -38,7 +39,7 @@ class PredictionObjective(Objective):
         pairs = ((1.0, head(student.last), targets[str(layer)]) for head, layer in zip(self.heads, self.layers))
         return self.options.terms(pairs)
 
-    def finish(self, student: Model) -> Model:
+    def finish(self, student: CompactBackbone) -> CompactBackbone:
         if not self.options.keep_heads:
             return student
         weights = {name: value for name, value in student.state_dict().items() if "prediction_heads." not in name}

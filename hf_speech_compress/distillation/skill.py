@@ -12,8 +12,9 @@ from scipy.cluster.hierarchy import cut_tree, linkage
 from scipy.spatial.distance import squareform
 from torch import Tensor, nn
 
-from ..checkpoints.families import Model, family_of
-from ..modeling.compact_backbone import EncoderStates
+from ..checkpoints.families import family_of
+from ..modeling.compact_backbone import CompactBackbone, EncoderStates
+from ..modeling.configuration_compact import CompactConfig
 from ..options import Count, require, resolve
 from .matching import Distances, LayerZero, projection, state
 from .objective import Audio, Objective, Tensors
@@ -34,7 +35,7 @@ class SkillObjective(Objective):
         layer_zero: LayerZero = "features"
         calibration_seconds: float = 300.0
 
-    def build(self, teacher: Any, student: Any) -> None:
+    def build(self, teacher: CompactConfig, student: CompactConfig) -> None:
         options, depth = self.options, teacher.num_hidden_layers
         require(student.num_hidden_layers == depth, "skill needs a student as deep as the teacher.")
         default = "6/12" if family_of(teacher) == "WavLM" else "8/12"
@@ -52,7 +53,7 @@ class SkillObjective(Objective):
         return [state(states, layer, self.options.layer_zero) for layer in range(len(self.similarity))]
 
     @torch.no_grad()
-    def prepare(self, teacher: Model, student: Model, audio: Audio) -> None:
+    def prepare(self, teacher: CompactBackbone, student: CompactBackbone, audio: Audio) -> None:
         cka = StreamedCKA(list(combinations(range(len(self.similarity)), 2)))
         for batch in audio(self.options.calibration_seconds):
             cka.add(self._states(teacher.encode(batch)))

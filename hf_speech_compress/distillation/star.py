@@ -4,12 +4,12 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 from itertools import pairwise
-from typing import Any
 
 from torch import Tensor
 from torch.nn import functional as F
 
 from ..modeling.compact_backbone import EncoderStates
+from ..modeling.configuration_compact import CompactConfig
 from .matching import student_layer
 from .objective import Objective, Tensors
 
@@ -29,7 +29,7 @@ class StarObjective(Objective):
         layer_weight: float = 1.0  # each hidden state with itself
         intra_layer_weight: float = 1.0  # each layer's input with its output
 
-    def build(self, teacher: Any, student: Any) -> None:
+    def build(self, teacher: CompactConfig, student: CompactConfig) -> None:
         self.pairs = {student_layer(layer, teacher, student): layer for layer in range(self.teacher_depth + 1)}
 
     def targets(self, teacher: EncoderStates) -> Tensors:

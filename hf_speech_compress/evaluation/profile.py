@@ -18,9 +18,13 @@ from torch import Tensor
 from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
 
-from ..checkpoints.families import Model, count_parameters, to_stock
+from ..checkpoints.families import count_parameters, to_stock
 from ..checkpoints.speech_model import SAMPLING_RATE, SpeechModel
 from ..devices import PRECISIONS, autocast, describe, time_in_turn
+from ..modeling.compact_attention import Attention
+from ..modeling.compact_backbone import CompactBackbone
+from ..modeling.compact_layer import CompactEncoderLayer
+from ..modeling.configuration_compact import CompactConfig
 from ..options import require
 from ..pruning.cost import REFERENCE_SECONDS, mac_cost
 from ..pruning.groups import kinds, widths
@@ -38,7 +42,7 @@ def _part_of(name: str) -> str:
     return next((part for part, modules in PARTS.items() if set(modules) & set(name.split("."))), OTHER)
 
 
-def kept_units(config: Any) -> dict[str, Any]:
+def kept_units(config: CompactConfig) -> dict[str, Any]:
     conv = list(config.conv_dim) if config.front_end == "conv" else []
     heads = [len(kept) for kept in config.kept_heads]
     return {"conv": conv, "heads": heads, "ffn": list(config.intermediate_sizes), "width": config.hidden_size}
@@ -102,24 +106,34 @@ class LiveBytes(TorchDispatchMode):
 
 
 @contextmanager
-def _following_parts(model: Model, enter: Callable[[str], None]) -> Iterator[None]:
+def _following_parts(model: CompactBackbone, enter: Callable[[str], None]) -> Iterator[None]:
     """Calls `enter` with a part's name whenever the forward pass moves into it."""
-    with ExitStack() as hooks:
+
+    def following(part: str, forward: Callable[..., object], *args: object, **kwargs: object) -> object:
+        enter(part)
+        outputs = forward(*args, **kwargs)
+        enter(OTHER)
+        return outputs
+
+    with ExitStack() as patches:
         for name, module in model.named_modules():
-            if (part := _part_of(name.rpartition(".")[2])) != OTHER:
-                hooks.enter_context(module.register_forward_pre_hook(lambda *_, part=part: enter(part)))
-                hooks.enter_context(module.register_forward_hook(lambda *_: enter(OTHER)))
+            part, method = _part_of(name.rpartition(".")[2]), "forward"
+            if isinstance(module, CompactEncoderLayer):  # a watched WavLM attention would leave its fast path
+                part, method = "attention", "attend"
+            if part != OTHER and not isinstance(module, Attention):
+                setattr(module, method, partial(following, part, getattr(module, method)))
+                patches.callback(delattr, module, method)
         yield
 
 
-def peak_bytes(model: Model, audio: Tensor) -> Counter[str]:
+def peak_bytes(model: CompactBackbone, audio: Tensor) -> Counter[str]:
     """The most bytes of activations alive while each part runs."""
     with LiveBytes() as live, _following_parts(model, partial(setattr, live, "part")):
         model(audio)
     return live.peaks
 
 
-def _time_shares(model: Model, audio: Tensor) -> dict[str, float]:
+def _time_shares(model: CompactBackbone, audio: Tensor) -> dict[str, float]:
     marks: list[tuple[str, float]] = []
 
     def mark(part: str) -> None:
@@ -137,7 +151,7 @@ def _time_shares(model: Model, audio: Tensor) -> dict[str, float]:
     return shares
 
 
-def _macs_by_part(config: Any, seconds: float) -> dict[str, float]:
+def _macs_by_part(config: CompactConfig, seconds: float) -> dict[str, float]:
     cost, counts, kind = mac_cost(config, seconds), widths(config), kinds(config)
     parts = {part: cost(counts * (kind == name)) - cost.constant for part, name in zip(PARTS, ("conv", "heads", "ffn"))}
     return {**parts, OTHER: cost.constant}

@@ -3,141 +3,194 @@
 from __future__ import annotations
 
 import math
-from typing import Any
 
 import torch
 from torch import Tensor, nn
 from torch.nn import functional as F
 
-from .compact_plan import Units, project_from, project_to, scale_bias, take_rows
+from .compact_calls import Part
+from .compact_matmul import call_linear
+from .compact_stock import HABITS
+from .configuration_compact import CompactConfig
 
 # WavLM's bias is built for a block of queries at a time, of at most this many values.
 BIAS_VALUES = {"cpu": 1 << 20, "other": 1 << 27}
 MIN_QUERY_BLOCK = 192
 
 
-class Attention(nn.Module):
-    def __init__(self, config: Any, layer: int) -> None:
+def _broadcastable(attention_mask: Tensor | None) -> Tensor | None:
+    """A padding mask (batch, frames) as (batch, 1, 1, frames). A 4-D mask, boolean or additive, stays as it is."""
+    if attention_mask is None or attention_mask.dim() != 2:
+        return attention_mask
+    return attention_mask.bool()[:, None, None, :]
+
+
+def _apply_mask(scores: Tensor, mask: Tensor | None) -> Tensor:
+    if mask is None:
+        return scores
+    return scores.masked_fill(~mask, -math.inf) if mask.dtype == torch.bool else scores + mask
+
+
+class Attention(Part):
+    """Attributes:
+    heads: The original indices of the heads that it has; `head_indices` holds them as a tensor.
+    """
+
+    def __init__(self, config: CompactConfig, layer: int) -> None:
         super().__init__()
-        self.heads = list(config.kept_heads[layer])
-        self.head_dim = config.hidden_size // config.num_attention_heads
-        self.dropout = config.attention_dropout
-        hidden, width = config.hidden_size, len(self.heads) * self.head_dim
+        self.config, self.heads = config, list(config.kept_heads[layer])
+        self.head_indices = torch.tensor(self.heads, dtype=torch.long, device="cpu")
+        self.embed_dim, self.num_heads, self.head_dim = config.stream_width, len(self.heads), config.head_width
+        self.scaling, self.dropout = self.head_dim**-0.5, config.attention_dropout
+        width = self.num_heads * self.head_dim
         if self.heads:
-            self.k_proj, self.v_proj, self.q_proj = (nn.Linear(hidden, width) for _ in range(3))
-            self.out_proj = nn.Linear(width, hidden)
+            self.k_proj = nn.Linear(self.embed_dim, width)
+            self.v_proj = nn.Linear(self.embed_dim, width)
+            self.q_proj = nn.Linear(self.embed_dim, width)
+            self.out_proj = nn.Linear(width, self.embed_dim)
         else:
-            self.bias = nn.Parameter(torch.zeros(hidden))
-
-    def is_empty(self, units: Units | None) -> bool:
-        return not self.heads or (units is not None and len(units.index) == 0)
-
-    def constant(self, units: Units | None) -> Tensor:
-        """(hidden,): what the sublayer adds when it has no heads."""
-        return scale_bias(self.out_proj.bias if self.heads else self.bias, units)
+            self.bias = nn.Parameter(torch.zeros(self.embed_dim))
 
     def forward(
         self,
-        hidden: Tensor,
-        valid: Tensor | None = None,
-        offsets: Tensor | None = None,
-        units: Units | None = None,
-        output_attentions: bool = False,
-    ) -> tuple[Tensor, Tensor | None]:
-        """(batch, frames, hidden) -> the same shape, and on request (batch, kept heads, frames, frames).
+        hidden_states: Tensor,
+        key_value_states: Tensor | None = None,
+        attention_mask: Tensor | None = None,
+        output_attentions: bool | None = False,
+        **kwargs: object,
+    ) -> tuple[Tensor | None, ...]:
+        """(batch, frames, width) -> the same shape, and on request (batch, kept heads, frames, frames)."""
+        if self.heads:
+            source = hidden_states if key_value_states is None else key_value_states
+            query, key, value = self._project(hidden_states, source)
+            explicit = bool(output_attentions) or self.config._attn_implementation == "eager"
+            context, maps = self._attend(query, key, value, _broadcastable(attention_mask), explicit)
+            outputs = (self._merge(context), maps)
+        else:
+            outputs = self._without_heads(hidden_states, bool(output_attentions))
+        return (*outputs, None)[: HABITS[self.config.family].attention_outputs]
 
-        Args:
-            valid: (batch, frames), False on padding.
-            offsets: WavLM only: (original heads, 2 * frames - 1), the bias for each key-minus-query offset.
-        """
-        columns = None if units is None else units.widen(self.head_dim)
-        query, key, value = (
-            project_to(linear, hidden, columns).unflatten(-1, (-1, self.head_dim)).transpose(1, 2)
-            for linear in (self.q_proj, self.k_proj, self.v_proj)
-        )
-        mask = None if valid is None else valid[:, None, None, :]
-        context, maps = self._mix(query, key, value, mask, hidden, offsets, units, output_attentions)
-        return project_from(self.out_proj, context.transpose(1, 2).flatten(2), columns), maps
+    def _without_heads(self, hidden: Tensor, output_attentions: bool) -> tuple[Tensor, Tensor | None]:
+        batch, frames, _ = hidden.shape
+        return self.bias.expand_as(hidden), hidden.new_zeros(batch, 0, frames, frames) if output_attentions else None
 
-    def _mix(
-        self,
-        query: Tensor,
-        key: Tensor,
-        value: Tensor,
-        mask: Tensor | None,
-        hidden: Tensor,
-        offsets: Tensor | None,
-        units: Units | None,
-        output_attentions: bool,
-    ) -> tuple[Tensor, Tensor | None]:
-        return self._attend(query, key, value, mask, output_attentions)
+    def _project(self, hidden: Tensor, source: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """Queries, keys and values, each (batch, heads, frames, head size)."""
+        shape = (len(self.head_indices), self.head_dim)
+        query = call_linear(self.q_proj, hidden).unflatten(-1, shape)
+        key = call_linear(self.k_proj, source).unflatten(-1, shape)
+        value = call_linear(self.v_proj, source).unflatten(-1, shape)
+        return query.transpose(1, 2), key.transpose(1, 2), value.transpose(1, 2)
+
+    def _merge(self, context: Tensor) -> Tensor:
+        """(batch, heads, frames, head size) -> (batch, frames, width)."""
+        return call_linear(self.out_proj, context.transpose(1, 2).flatten(2))
 
     def _attend(
-        self, query: Tensor, key: Tensor, value: Tensor, mask: Tensor | None, output_attentions: bool
+        self, query: Tensor, key: Tensor, value: Tensor, mask: Tensor | None, explicit: bool
     ) -> tuple[Tensor, Tensor | None]:
+        """The context, and the attention maps if they are computed `explicit`ly."""
         dropout = self.dropout if self.training else 0.0
-        if not output_attentions:
+        if not explicit and len(self.head_indices):
             return F.scaled_dot_product_attention(query, key, value, mask, dropout), None
-        scores = query @ key.transpose(-1, -2) / math.sqrt(self.head_dim)
-        if mask is not None:
-            scores = scores.masked_fill(~mask, -math.inf) if mask.dtype == torch.bool else scores + mask
-        maps = scores.softmax(-1)
+        maps = _apply_mask(query @ key.transpose(-1, -2) * self.scaling, mask).softmax(-1)
         return F.dropout(maps, dropout) @ value, maps
 
 
 class WavLMAttention(Attention):
     """Adds WavLM's gated relative position bias, for the kept heads only."""
 
-    def __init__(self, config: Any, layer: int) -> None:
+    def __init__(self, config: CompactConfig, layer: int) -> None:
         super().__init__(config, layer)
         self.num_buckets, self.max_distance = config.num_buckets, config.max_bucket_distance
+        self.gate_proj: nn.Linear | None = None
         if self.heads:
-            self.gru_rel_pos_const = nn.Parameter(torch.ones(1, len(self.heads), 1, 1))
+            self.gru_rel_pos_const = nn.Parameter(torch.ones(1, self.num_heads, 1, 1))
+        if self.heads and config.is_narrow:  # a narrow stream has no slice for each head
+            self.gate_proj = nn.Linear(self.embed_dim, 2 * self.num_heads)
+        elif self.heads:
             self.gru_rel_pos_linear = nn.Linear(self.head_dim, 8)
         if layer == 0:  # every layer reads this table, so it stays even when layer 0 has no heads
             self.rel_attn_embed = nn.Embedding(config.num_buckets, config.num_attention_heads)
 
-    def bias_by_offset(self, frames: int, device: torch.device) -> Tensor:
-        """(original heads, 2 * frames - 1), for offsets from 1 - frames to frames - 1."""
-        offset = torch.arange(1 - frames, frames, device=device)
+    def bias_by_offset(self, frames: int, device: torch.device, step: int = 1) -> Tensor:
+        """(original heads, 2 * frames - 1), for key-minus-query offsets from 1 - frames to frames - 1.
+
+        Args:
+            step: How many of the original frames lie between two of these.
+        """
+        offset = torch.arange(1 - frames, frames, device=device) * step
         half, exact = self.num_buckets // 2, self.num_buckets // 4
         distance = offset.abs()
         far = torch.log(distance.clamp(min=1).float() / exact) / math.log(self.max_distance / exact) * (half - exact)
         bucket = torch.where(distance < exact, distance, (exact + far).long().clamp(max=half - 1))
         return self.rel_attn_embed(bucket + (offset > 0) * half).t()
 
-    def _gate(self, hidden: Tensor, heads: Tensor, units: Units | None) -> Tensor:
-        """(batch, kept heads, frames, 1). A head's gate reads that head's original slice of the input."""
+    def compute_bias(self, query_length: int, key_length: int) -> Tensor:
+        """(original heads, queries, keys), as the stock module gives it."""
+        table = self.bias_by_offset(max(query_length, key_length), self.rel_attn_embed.weight.device)
+        return spread_offsets(table)[:, :query_length, :key_length]
+
+    def gate_logits(self, hidden: Tensor) -> Tensor:
+        """(batch, frames, kept heads, 2). At full width, a head's gate reads its original slice of the input."""
+        if self.gate_proj is not None:
+            return self.gate_proj(hidden).unflatten(-1, (len(self.head_indices), 2))
+        heads = self.head_indices.to(hidden.device, non_blocking=True)
         slices = hidden.unflatten(-1, (-1, self.head_dim)).index_select(2, heads)
-        gates = self.gru_rel_pos_linear(slices).unflatten(-1, (2, 4)).sum(-1).sigmoid().transpose(1, 2)
-        return gates[..., :1] * (gates[..., 1:] * take_rows(self.gru_rel_pos_const[0], units) - 1.0) + 2.0
+        return self.gru_rel_pos_linear(slices).unflatten(-1, (2, 4)).sum(-1)
 
-    def _mix(
+    def forward(  # type: ignore[override]
         self,
-        query: Tensor,
-        key: Tensor,
-        value: Tensor,
-        mask: Tensor | None,
-        hidden: Tensor,
-        offsets: Tensor | None,
-        units: Units | None,
-        output_attentions: bool,
-    ) -> tuple[Tensor, Tensor | None]:
-        assert offsets is not None
-        heads = take_rows(torch.tensor(self.heads).to(hidden.device, non_blocking=True), units)
-        gate, table = self._gate(hidden, heads, units).to(query.dtype), offsets.index_select(0, heads).to(query.dtype)
-        frames = hidden.shape[1]
+        hidden_states: Tensor,
+        attention_mask: Tensor | None = None,
+        position_bias: Tensor | None = None,
+        output_attentions: bool | None = False,
+        **kwargs: object,
+    ) -> tuple[Tensor, Tensor | None, Tensor]:
+        """As `Attention.forward`; it also returns `position_bias`, which layer 0 makes if there is none.
 
-        def attend(queries: Tensor, bias: Tensor) -> tuple[Tensor, Tensor | None]:
-            bias = bias if mask is None else bias.masked_fill(~mask, -math.inf)
-            return self._attend(queries, key, value, bias, output_attentions)
+        Args:
+            position_bias: The stock (batch * original heads, frames, frames), or a table from `bias_by_offset`.
+        """
+        batch, frames, _ = hidden_states.shape
+        if position_bias is None:
+            position_bias = spread_offsets(self.bias_by_offset(frames, hidden_states.device)).repeat(batch, 1, 1)
+        if not self.heads:
+            return (*self._without_heads(hidden_states, bool(output_attentions)), position_bias)
+        query, key, value = self._project(hidden_states, hidden_states)
+        gates = self.gate_logits(hidden_states).sigmoid().transpose(1, 2)
+        gate = (gates[..., :1] * (gates[..., 1:] * self.gru_rel_pos_const - 1.0) + 2.0).to(query.dtype)
+        heads, mask = self.head_indices.to(query.device, non_blocking=True), _broadcastable(attention_mask)
+        if position_bias.dim() == 3:
+            bias = position_bias.unflatten(0, (batch, -1)).index_select(1, heads).to(query.dtype)
+            context, maps = self._attend(query, key, value, _apply_mask(gate * bias, mask), bool(output_attentions))
+        elif output_attentions:
+            bias = spread_offsets(position_bias.index_select(0, heads).to(query.dtype))
+            context, maps = self._attend(query, key, value, _apply_mask(gate * bias, mask), True)
+        else:
+            table = position_bias.index_select(0, heads).to(query.dtype)
+            context, maps = self.attend_by_offset(query, key, value, gate, table, mask), None
+        return self._merge(context), maps, position_bias
 
-        if output_attentions or torch.compiler.is_compiling() or torch.jit.is_tracing():
-            position = torch.arange(frames, device=hidden.device)
-            return attend(query, gate * table[:, position - position[:, None] + (frames - 1)])
+    def attend_by_offset(
+        self, query: Tensor, key: Tensor, value: Tensor, gate: Tensor, table: Tensor, mask: Tensor | None
+    ) -> Tensor:
+        """The context for `gate` (batch, heads, frames, 1) and `table`, in memory that is linear in the frames."""
+        batch, heads, frames, _ = query.shape
+        if torch.compiler.is_compiling() or torch.jit.is_tracing() or not heads:
+            return self._attend(query, key, value, _apply_mask(gate * spread_offsets(table), mask), False)[0]
         # With the queries in reverse order, each one's bias is a window of the table: a view, not a gather.
         query, gate, windows = query.flip(2), gate.flip(2), table.unfold(1, frames, 1)
-        room = BIAS_VALUES.get(hidden.device.type, BIAS_VALUES["other"])
-        block = max(MIN_QUERY_BLOCK, room // (len(hidden) * len(heads) * frames))
-        blocks = zip(query.split(block, 2), gate.split(block, 2), windows.split(block, 1))
-        return torch.cat([attend(q, (g * w).contiguous())[0] for q, g, w in blocks], 2).flip(2), None
+        room = BIAS_VALUES.get(query.device.type, BIAS_VALUES["other"])
+        block = max(MIN_QUERY_BLOCK, room // (batch * heads * frames))
+        contexts = []
+        for queries, gates, rows in zip(query.split(block, 2), gate.split(block, 2), windows.split(block, 1)):
+            contexts.append(self._attend(queries, key, value, _apply_mask((gates * rows).contiguous(), mask), False)[0])
+        return torch.cat(contexts, 2).flip(2)
+
+
+def spread_offsets(table: Tensor) -> Tensor:
+    """(heads, 2 * frames - 1) by offset -> (heads, frames, frames) by query and key."""
+    frames = (table.shape[1] + 1) // 2
+    position = torch.arange(frames, device=table.device)
+    return table[:, position - position[:, None] + (frames - 1)]

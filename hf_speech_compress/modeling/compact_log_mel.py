@@ -1,18 +1,23 @@
-"""MelHuBERT's front end: Kaldi-style log-mel frames, computed inside the model from the waveform."""
+"""Front ends on log-mel frames, which are computed inside the model from the waveform."""
 
 from __future__ import annotations
 
 import math
-from typing import Any
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
+from torch.nn import functional as F
 
-from .compact_front_end import FrontEnd
+from .compact_calls import Part
+from .compact_front_end import FrontEnd, valid_mean
+from .compact_matmul import call_linear
+from .configuration_compact import CompactConfig
 
 SAMPLING_RATE = 16_000
 PREEMPHASIS = 0.97
 LOWEST_HZ = 20.0
+LIGHT_STACK = 4  # spectra that one frame of the light front end reads; two lie between two frames
+LIGHT_FLOOR = 1e-2  # added to the energies of audio of unit variance
 
 
 def mel_filters(bins: int, fft_size: int, device: torch.device) -> Tensor:
@@ -24,33 +29,107 @@ def mel_filters(bins: int, fft_size: int, device: torch.device) -> Tensor:
     return (1 - (1127.0 * torch.log1p(hertz / 700.0)[:, None] - centres).abs() / step).clamp(min=0)
 
 
-class LogMelFrontEnd(FrontEnd):
+def raised_cosine(size: int, base: float, device: torch.device) -> Tensor:
+    """(size,): Hann's window for a base of 0.5, and Hamming's for 0.54."""
+    return base - (1 - base) * (torch.arange(size, device=device) * (2 * math.pi / (size - 1))).cos()
+
+
+class MelEnergies(Part):
+    """Has no weights. An export puts a matmul in its place."""
+
+    def __init__(self, window: int, hop: int, fft_size: int, bins: int, kaldi: bool) -> None:
+        super().__init__()
+        self.window, self.hop, self.fft_size, self.bins, self.kaldi = window, hop, fft_size, bins, kaldi
+
+    def shape_frames(self, frames: Tensor) -> Tensor:
+        """(..., window) -> (..., fft size): all that is linear and comes before the FFT."""
+        if self.kaldi:
+            frames = frames - frames.mean(-1, keepdim=True)
+            frames = frames - PREEMPHASIS * torch.cat([frames[..., :1], frames[..., :-1]], -1)
+        frames = frames * raised_cosine(self.window, 0.54 if self.kaldi else 0.5, frames.device)
+        return frames if self.fft_size == self.window else F.pad(frames, (0, self.fft_size - self.window))
+
+    def forward(self, audio: Tensor) -> Tensor:
+        """(batch, samples) in fp32 -> (batch, spectra, bins)."""
+        spectrum = torch.fft.rfft(self.shape_frames(audio.unfold(1, self.window, self.hop)))
+        # Squares of real and imaginary parts stay side by side, and meet each filter's weight twice.
+        filters = mel_filters(self.bins, self.fft_size, audio.device).repeat_interleave(2, 0)
+        return torch.view_as_real(spectrum).flatten(2).square() @ filters
+
+
+class MelFrontEnd(FrontEnd):
+    """Attributes:
+    mean, std: (bins,) of the log energies, over the audio that the model was made with.
+    """
+
     mean: Tensor
     std: Tensor
 
-    def __init__(self, config: Any) -> None:
+    def __init__(self, energies: MelEnergies, stack: int, stride: int) -> None:
         super().__init__()
-        self.window, self.stack = config.conv_kernel
-        self.hop, self.bins = config.conv_stride[0], config.conv_dim[0]
-        self.fft_size = 1 << (self.window - 1).bit_length()
-        self.register_buffer("mean", torch.zeros(self.bins))
-        self.register_buffer("std", torch.ones(self.bins))
+        self.energies, self.stack, self.stride = energies, stack, stride
+        self.register_buffer("mean", torch.zeros(energies.bins))
+        self.register_buffer("std", torch.ones(energies.bins))
 
-    def log_mel(self, audio: Tensor) -> Tensor:
-        """(batch, samples) -> (batch, 10 ms frames, bins) in fp32, before normalisation."""
-        with torch.autocast(audio.device.type, enabled=False):
-            frames = (audio.float() * 2**15).unfold(1, self.window, self.hop)
-            frames = frames - frames.mean(-1, keepdim=True)
-            frames = frames - PREEMPHASIS * torch.cat([frames[..., :1], frames[..., :-1]], -1)
-            phase = torch.arange(self.window, device=audio.device) * (2 * math.pi / (self.window - 1))
-            frames = torch.nn.functional.pad(frames * (0.54 - 0.46 * phase.cos()), (0, self.fft_size - self.window))
-            power = torch.view_as_real(torch.fft.rfft(frames)).square().sum(-1)
-            energies = power @ mel_filters(self.bins, self.fft_size, audio.device)
-            return energies.clamp(min=torch.finfo(torch.float32).eps).log()
+    def log_mel(self, audio: Tensor, lengths: Tensor | None = None) -> Tensor:
+        """(batch, samples) -> (batch, spectra, bins) in fp32, before normalisation."""
+        raise NotImplementedError
 
-    def forward(self, audio: Tensor, lengths: Tensor | None = None, plan: Any = None) -> Tensor:
+    def stacked(self, audio: Tensor, lengths: Tensor | None = None) -> Tensor:
         """(batch, samples) -> (batch, frames, bins * stack)."""
-        mel = ((self.log_mel(audio) - self.mean) / self.std).to(self.mean.dtype)
+        with torch.autocast(audio.device.type, enabled=False):
+            mel = ((self.log_mel(audio.float(), lengths) - self.mean) / self.std).to(self.mean.dtype)
         # A gather, because a view's layout would depend on whether the length is even, which export cannot express.
-        firsts = torch.arange(mel.shape[1] // self.stack, device=mel.device) * self.stack
-        return torch.cat([mel.index_select(1, firsts + offset) for offset in range(self.stack)], -1)
+        firsts = torch.arange((mel.shape[1] - self.stack) // self.stride + 1, device=mel.device) * self.stride
+        index = (firsts[:, None] + torch.arange(self.stack, device=mel.device)).flatten()
+        return mel.index_select(1, index).reshape(mel.shape[0], -1, self.stack * mel.shape[2])
+
+
+class LogMelFrontEnd(MelFrontEnd):
+    """MelHuBERT's: Kaldi's log-mel frames, stacked."""
+
+    def __init__(self, config: CompactConfig) -> None:
+        window, stack = config.conv_kernel
+        fft_size = 1 << (window - 1).bit_length()
+        super().__init__(MelEnergies(window, config.conv_stride[0], fft_size, config.conv_dim[0], True), stack, stack)
+
+    def log_mel(self, audio: Tensor, lengths: Tensor | None = None) -> Tensor:
+        return self.energies(audio * 2**15).clamp(min=torch.finfo(torch.float32).eps).log()
+
+    def forward(self, input_values: Tensor, lengths: Tensor | None = None) -> Tensor:
+        """(batch, samples) -> (batch, bins * stack, frames)."""
+        return self.stacked(input_values).transpose(1, 2)
+
+
+class LightFrontEnd(MelFrontEnd):
+    """Stands in for a conv front end, on its frames: a small network reads four spectra about each frame's centre.
+
+    Like that front end, it does not hear a clip's level.
+    """
+
+    def __init__(self, config: CompactConfig) -> None:
+        (window,), (hop,), (channels,) = config.conv_kernel, config.conv_stride, config.conv_dim
+        super().__init__(MelEnergies(window, hop // 2, window, config.mel_bins, False), LIGHT_STACK, 2)
+        self.input_dense = nn.Linear(LIGHT_STACK * config.mel_bins, channels)
+        self.intermediate_dense = nn.Linear(channels, channels)
+        self.output_dense = nn.Linear(channels, channels)
+
+    def log_mel(self, audio: Tensor, lengths: Tensor | None = None) -> Tensor:
+        samples, valid = audio.unsqueeze(-1), None
+        if lengths is not None:
+            valid = (torch.arange(audio.shape[1], device=audio.device) < lengths[:, None]).unsqueeze(-1).float()
+        centred = samples - valid_mean(samples, valid)
+        centred = centred if valid is None else centred * valid
+        power = valid_mean(centred * centred, valid) + 1e-10
+        margin = (LIGHT_STACK - 1) * self.energies.hop
+        padded = F.pad(centred[..., 0], (margin // 2, margin - margin // 2))
+        return (self.energies(padded) / power + LIGHT_FLOOR).log()
+
+    def refine(self, stacked: Tensor) -> Tensor:
+        """(batch, frames, bins * stack) -> (batch, frames, channels)."""
+        hidden = call_linear(self.input_dense, stacked)
+        return hidden + call_linear(self.output_dense, F.gelu(call_linear(self.intermediate_dense, hidden)))
+
+    def forward(self, input_values: Tensor, lengths: Tensor | None = None) -> Tensor:
+        """(batch, samples) -> (batch, channels, frames). `lengths` (batch,) counts the real samples."""
+        return self.refine(self.stacked(input_values, lengths)).transpose(1, 2)

@@ -2,15 +2,15 @@
 
 from __future__ import annotations
 
-from typing import Any
-
 import torch
 from torch import Tensor, nn
 from torch.nn import functional as F
 from transformers.activations import ACT2FN
+from transformers.models.wav2vec2.modeling_wav2vec2 import Wav2Vec2SamePadLayer
 
+from .compact_calls import Part, any_watched, is_eager_cpu
 from .compact_front_end import conv_time_major
-from .compact_matmul import is_eager_cpu
+from .configuration_compact import CompactConfig
 
 MIN_FFT_KERNEL = 64
 MIN_FFT_TRAINING_FRAMES = 400  # below this, transforming the weights each step costs more than it saves
@@ -37,34 +37,39 @@ def conv_by_fft(inputs: Tensor, spectrum: Tensor) -> Tensor:
     return outputs.transpose(2, 3).reshape(batch, -1, hidden)[:, :frames]
 
 
-class PositionalConv(nn.Module):
-    def __init__(self, config: Any) -> None:
+class PositionalConv(Part):
+    def __init__(self, config: CompactConfig) -> None:
         super().__init__()
-        hidden = config.hidden_size
+        width = config.stream_width
         self.kernel, self.groups = config.num_conv_pos_embeddings, config.num_conv_pos_embedding_groups
-        self.conv: Any = nn.Conv1d(hidden, hidden, self.kernel, padding=self.kernel // 2, groups=self.groups)
-        self.batch_norm = nn.BatchNorm1d(hidden) if getattr(config, "conv_pos_batch_norm", False) else None
+        self.conv = nn.Conv1d(width, width, self.kernel, padding=self.kernel // 2, groups=self.groups)
+        self.batch_norm = nn.BatchNorm1d(width) if getattr(config, "conv_pos_batch_norm", False) else None
         if self.batch_norm is None:
             self.conv = nn.utils.parametrizations.weight_norm(self.conv, name="weight", dim=2)
+        self.padding = Wav2Vec2SamePadLayer(self.kernel)
         self.activation = ACT2FN[config.feat_extract_activation]
-        self._spectrum: tuple[Any, Tensor] | None = None
+        self._spectrum: tuple[object, Tensor] | None = None
 
-    def forward(self, hidden: Tensor, valid: Tensor | None = None) -> Tensor:
-        """(batch, frames, hidden) -> the same shape. `valid` is (batch, frames), False on padding."""
+    def forward(self, hidden_states: Tensor, valid: Tensor | None = None) -> Tensor:
+        """(batch, frames, width) -> the same shape. `valid` is (batch, frames), False on padding."""
+        hidden = hidden_states
         if self.batch_norm is not None:
-            hidden = self.batch_norm(hidden.flatten(0, 1)).view_as(hidden)
+            hidden = self.batch_norm(hidden.transpose(1, 2)).transpose(1, 2)
         if valid is not None:
             hidden = hidden.masked_fill(~valid.unsqueeze(-1), 0.0)
+        watched = any_watched(self.conv) or any_watched(self.padding) or any_watched(self.activation)
+        if watched or type(self.conv).forward is not nn.Conv1d.forward:
+            inputs = hidden.transpose(1, 2).to(next(self.conv.parameters()).dtype)
+            return self.activation(self.padding(self.conv(inputs))).transpose(1, 2)
         if hidden.device.type == "cpu" and (self._by_fft(hidden) or hidden.shape[-1] // self.groups < MIN_BF16_GROUP):
             with torch.autocast("cpu", enabled=False):
-                return self.activation(self._convolve(hidden, torch.float32)).to(hidden.dtype)
+                exact = torch.promote_types(hidden.dtype, torch.float32)
+                return self.activation(self._convolve(hidden, exact)).to(hidden.dtype)
         return self.activation(self._convolve(hidden, hidden.dtype))
 
     def _convolve(self, hidden: Tensor, dtype: torch.dtype) -> Tensor:
-        if not isinstance(self.conv, nn.Conv1d):  # wrapped by LoRA or a quantiser
-            inputs = hidden.transpose(1, 2).to(next(self.conv.parameters()).dtype)
-            return self.conv(inputs).transpose(1, 2)[:, : hidden.shape[1]]
-        bias: Any = self.conv.bias
+        bias = self.conv.bias
+        assert bias is not None
         if self._by_fft(hidden):
             return conv_by_fft(hidden, self._current_spectrum()) + bias
         weight = self.conv.weight.to(dtype)
@@ -74,18 +79,20 @@ class PositionalConv(nn.Module):
     def _by_fft(self, hidden: Tensor) -> bool:
         if not is_eager_cpu(hidden) or self.kernel < MIN_FFT_KERNEL or hidden.dtype == torch.float64:
             return False
-        return not self._learns() or hidden.shape[0] * hidden.shape[1] >= MIN_FFT_TRAINING_FRAMES
+        return self._can_cache() or hidden.shape[0] * hidden.shape[1] >= MIN_FFT_TRAINING_FRAMES
 
-    def _learns(self) -> bool:
-        return torch.is_grad_enabled() and any(p.requires_grad for p in self.conv.parameters())
+    def _can_cache(self) -> bool:
+        """Not while gradients are taken, and not on the stand-ins that `torch.func` puts in place of the weights."""
+        return not torch.is_grad_enabled() and all(type(p) is nn.Parameter for p in self.conv.parameters())
 
     def _current_spectrum(self) -> Tensor:
-        if self._learns():
+        if not self._can_cache():
             self._spectrum = None
             return weight_spectrum(self.conv.weight, self.groups)
         # Writes through `.data` (PEFT's merge, some optimisers) leave no version mark, so look at the values too.
         key = [
-            (p.data_ptr(), p.dtype, 0 if p.is_inference() else p._version, _checksum(p)) for p in self.conv.parameters()
+            (p.data_ptr(), p.dtype, 0 if p.is_inference() else getattr(p, "_version", 0), _checksum(p))
+            for p in self.conv.parameters()
         ]
         cached = self._spectrum
         if cached is None or cached[0] != key:

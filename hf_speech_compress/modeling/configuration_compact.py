@@ -1,20 +1,17 @@
-"""Configs that add per-layer widths to the stock HuBERT, WavLM and wav2vec 2.0 configs."""
+"""Configs that add per-layer widths, and a student's other shapes, to the stock configs."""
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from typing import Any
 
 from transformers import HubertConfig, Wav2Vec2Config, WavLMConfig
 
-FORMAT_VERSION = 1
-COMPACT_FIELDS = (
-    "kept_heads",
-    "intermediate_sizes",
-    "front_end",
-    "front_end_scale",
-    "num_prediction_heads",
-    "compact_format_version",
-)
+FORMAT_VERSION = 2
+FORMAT_1_FIELDS = {"front_end": "conv", "front_end_scale": False, "num_prediction_heads": 0}
+FORMAT_2_FIELDS = {"mel_bins": 0, "stream_size": None, "half_rate_after": None, "final_norm": True}
+COMPACT_FIELDS = ("kept_heads", "intermediate_sizes", "compact_format_version", *FORMAT_1_FIELDS, *FORMAT_2_FIELDS)
+FAMILIES = {"hubert": "Hubert", "wavlm": "WavLM", "wav2vec2": "Wav2Vec2"}
 AUTO_CLASSES = {
     "Model": "AutoModel",
     "ForCTC": "AutoModelForCTC",
@@ -24,33 +21,131 @@ AUTO_CLASSES = {
 }
 
 
-def _take_compact_fields(kwargs: dict[str, Any]) -> dict[str, Any]:
-    return {name: kwargs.pop(name, None) for name in COMPACT_FIELDS}
+class CompactConfig:
+    """Mixed in ahead of a stock config.
+
+    Args:
+        kept_heads: For each layer, the original indices of the heads it has. Default: all.
+        intermediate_sizes: For each layer, its FFN width. Default: `intermediate_size`.
+        front_end: "conv", "log_mel" or "light". `conv_kernel`, `conv_stride` and `conv_dim` are `[window, stack]`,
+            `[hop, stack]` and `[bins, bins * stack]` for "log_mel", and `[window]`, `[hop]` and `[channels]` for
+            "light".
+        mel_bins: Of the light front end.
+        front_end_scale: Multiply the last conv layer's channels by a stored vector, as DPHuBERT's files do.
+        stream_size: The residual stream's width, if it is not `hidden_size`. Each hidden state then has a read-out.
+        half_rate_after: The layers after this many run on pairs of frames.
+        final_norm: False for a pre-norm model that ends inside its teacher, and so has no norm after its last layer.
+        num_prediction_heads: DistilHuBERT-style heads on the last hidden state.
+    """
+
+    family: str
+    kept_heads: list[list[int]]
+    intermediate_sizes: list[int]
+    front_end: str
+    mel_bins: int
+    front_end_scale: bool
+    stream_size: int | None
+    half_rate_after: int | None
+    final_norm: bool
+    num_prediction_heads: int
+    compact_format_version: int
+
+    # The stock fields that this code reads.
+    model_type: str
+    hidden_size: int
+    num_hidden_layers: int
+    num_attention_heads: int
+    intermediate_size: int
+    conv_dim: Sequence[int]
+    conv_kernel: Sequence[int]
+    conv_stride: Sequence[int]
+    conv_bias: bool
+    feat_extract_norm: str
+    feat_extract_activation: str
+    hidden_act: str
+    do_stable_layer_norm: bool
+    layer_norm_eps: float
+    num_conv_pos_embeddings: int
+    num_conv_pos_embedding_groups: int
+    num_buckets: int
+    max_bucket_distance: int
+    hidden_dropout: float
+    attention_dropout: float
+    activation_dropout: float
+    feat_proj_dropout: float
+    layerdrop: float
+    mask_time_prob: float
+    mask_time_length: int
+    mask_feature_prob: float
+    output_attentions: bool
+    output_hidden_states: bool
+    return_dict: bool
+    _attn_implementation: str | None
+
+    def _take_fields(self, kwargs: dict[str, Any]) -> dict[str, Any]:
+        return {name: kwargs.pop(name, None) for name in COMPACT_FIELDS}
+
+    def _set_fields(self, fields: dict[str, Any]) -> None:
+        version = fields["compact_format_version"] or 1
+        if version > FORMAT_VERSION:
+            raise ValueError(
+                f"This checkpoint has format {version}; this code reads formats up to {FORMAT_VERSION}. "
+                "Upgrade hf-speech-compress, or load with trust_remote_code=True."
+            )
+        for name, default in {**FORMAT_1_FIELDS, **FORMAT_2_FIELDS}.items():
+            setattr(self, name, default if fields[name] is None else fields[name])
+        # The lowest format that can express it, so that an earlier release still opens what it can run.
+        is_new = self.front_end == "light" or any(getattr(self, n) != value for n, value in FORMAT_2_FIELDS.items())
+        self.compact_format_version = 2 if is_new else 1
+        layers, kept_heads, sizes = self.num_hidden_layers, fields["kept_heads"], fields["intermediate_sizes"]
+        if kept_heads is None:
+            kept_heads = [range(self.num_attention_heads)] * layers
+        self.kept_heads = [list(kept) for kept in kept_heads][:layers]
+        self.intermediate_sizes = [self.intermediate_size] * layers if sizes is None else list(sizes)[:layers]
+        self.auto_map = {
+            "AutoConfig": f"configuration_compact.Compact{self.family}Config",
+            **{auto: f"modeling_compact.Compact{self.family}{suffix}" for suffix, auto in AUTO_CLASSES.items()},
+        }
+        check_shape(self)
+
+    def fit_depth(self) -> None:
+        """Follow a changed `num_hidden_layers`: drop the last layers, or add whole ones."""
+        layers = self.num_hidden_layers
+        whole = [list(range(self.num_attention_heads)) for _ in range(layers)]
+        self.kept_heads = [*self.kept_heads, *whole][:layers]
+        self.intermediate_sizes = [*self.intermediate_sizes, *[self.intermediate_size] * layers][:layers]
+
+    @property
+    def head_width(self) -> int:
+        return self.hidden_size // self.num_attention_heads
+
+    @property
+    def stream_width(self) -> int:
+        return self.hidden_size if self.stream_size is None else self.stream_size
+
+    @property
+    def is_narrow(self) -> bool:
+        return self.stream_size is not None
+
+    @property
+    def has_read_outs(self) -> bool:
+        return self.is_narrow or self.half_rate_after is not None
+
+    @property
+    def has_projection_norm(self) -> bool:
+        return bool(getattr(self, "feat_proj_layer_norm", True))
+
+    @property
+    def adapter_width(self) -> int:
+        """Of MMS's language adapters, which only pre-norm HuBERT and wav2vec 2.0 layers have; else 0."""
+        return (getattr(self, "adapter_attn_dim", None) or 0) if self.do_stable_layer_norm else 0
+
+    def is_pooled(self, state: int) -> bool:
+        """Whether the stream runs at half the rate after this many layers."""
+        return self.half_rate_after is not None and state > self.half_rate_after
 
 
-def _set_compact_fields(config: Any, family: str, fields: dict[str, Any]) -> None:
-    version = fields["compact_format_version"] or FORMAT_VERSION
-    if version > FORMAT_VERSION:
-        raise ValueError(
-            f"This checkpoint has format {version}; this code reads formats up to {FORMAT_VERSION}. "
-            "Upgrade hf-speech-compress, or load with trust_remote_code=True."
-        )
-    layers, heads = config.num_hidden_layers, config.num_attention_heads
-    kept_heads, sizes = fields["kept_heads"], fields["intermediate_sizes"]
-    config.kept_heads = [list(kept) for kept in ([range(heads)] * layers if kept_heads is None else kept_heads)]
-    config.intermediate_sizes = [config.intermediate_size] * layers if sizes is None else list(sizes)
-    config.front_end = fields["front_end"] or "conv"
-    config.front_end_scale = bool(fields["front_end_scale"])
-    config.num_prediction_heads = fields["num_prediction_heads"] or 0
-    config.compact_format_version = version
-    config.auto_map = {
-        "AutoConfig": f"configuration_compact.Compact{family}Config",
-        **{auto: f"modeling_compact.Compact{family}{suffix}" for suffix, auto in AUTO_CLASSES.items()},
-    }
-    check_shape(config)
-
-
-def check_shape(config: Any) -> None:
+def check_shape(config: CompactConfig) -> None:
     """Raise ValueError if the widths do not describe a model."""
     layers, heads = config.num_hidden_layers, config.num_attention_heads
     for name in ("kept_heads", "intermediate_sizes"):
@@ -65,54 +160,51 @@ def check_shape(config: Any) -> None:
         raise ValueError(f"conv_dim: every layer needs at least one channel, found {list(config.conv_dim)}.")
     if config.hidden_size % heads:
         raise ValueError(f"hidden_size {config.hidden_size} is not a multiple of num_attention_heads {heads}.")
-    if config.front_end not in ("conv", "log_mel"):
-        raise ValueError(f"front_end: expected 'conv' or 'log_mel', found {config.front_end!r}.")
+    if config.front_end not in ("conv", "log_mel", "light"):
+        raise ValueError(f"front_end: expected 'conv', 'log_mel' or 'light', found {config.front_end!r}.")
+    if config.front_end == "light" and (len(config.conv_dim) != 1 or config.conv_stride[0] % 2 or config.mel_bins < 1):
+        raise ValueError("A light front end needs mel_bins, and one conv_dim, conv_kernel and even conv_stride.")
+    if config.stream_width < 1 or config.stream_width % config.num_conv_pos_embedding_groups:
+        raise ValueError(f"A stream of width {config.stream_width} does not divide into the positional groups.")
+    if config.half_rate_after is not None and config.half_rate_after < 0:
+        raise ValueError(f"half_rate_after: expected a number of layers, found {config.half_rate_after}.")
     if getattr(config, "add_adapter", False):
         raise ValueError("add_adapter=True (the down-sampling adapter of speech encoder-decoders) is not supported.")
 
 
-class CompactHubertConfig(HubertConfig):
-    """A `HubertConfig` with per-layer widths.
+class CompactHubertConfig(CompactConfig, HubertConfig):
+    """A `HubertConfig` with the arguments of `CompactConfig`."""
 
-    Args:
-        kept_heads: For each layer, the original indices of the heads it has. Default: all.
-        intermediate_sizes: For each layer, its FFN width. Default: `intermediate_size`.
-        front_end: "conv", or "log_mel". For log-mel, `conv_kernel`, `conv_stride` and `conv_dim` are
-            `[window, stack]`, `[hop, stack]` and `[bins, bins * stack]`.
-        front_end_scale: Multiply the last conv layer's channels by a stored vector, as DPHuBERT's files do.
-        num_prediction_heads: DistilHuBERT-style heads on the last hidden state.
-    """
-
-    model_type = "compact_hubert"
+    model_type, family = "compact_hubert", "Hubert"
 
     def __init__(self, **kwargs: Any) -> None:
-        fields = _take_compact_fields(kwargs)
+        fields = self._take_fields(kwargs)
         # Stock HuBERT has no frame or x-vector head. Ours are wav2vec 2.0's, which read these fields.
         borrowed = Wav2Vec2Config()
         for name in ("tdnn_dim", "tdnn_kernel", "tdnn_dilation", "xvector_output_dim"):
             kwargs.setdefault(name, getattr(borrowed, name))
         kwargs.setdefault("add_adapter", False)
         super().__init__(**kwargs)
-        _set_compact_fields(self, "Hubert", fields)
+        self._set_fields(fields)
 
 
-class CompactWavLMConfig(WavLMConfig):
-    """A `WavLMConfig` with the extra arguments of `CompactHubertConfig`."""
+class CompactWavLMConfig(CompactConfig, WavLMConfig):
+    """A `WavLMConfig` with the arguments of `CompactConfig`."""
 
-    model_type = "compact_wavlm"
-
-    def __init__(self, **kwargs: Any) -> None:
-        fields = _take_compact_fields(kwargs)
-        super().__init__(**kwargs)
-        _set_compact_fields(self, "WavLM", fields)
-
-
-class CompactWav2Vec2Config(Wav2Vec2Config):
-    """A `Wav2Vec2Config` with the extra arguments of `CompactHubertConfig`."""
-
-    model_type = "compact_wav2vec2"
+    model_type, family = "compact_wavlm", "WavLM"
 
     def __init__(self, **kwargs: Any) -> None:
-        fields = _take_compact_fields(kwargs)
+        fields = self._take_fields(kwargs)
         super().__init__(**kwargs)
-        _set_compact_fields(self, "Wav2Vec2", fields)
+        self._set_fields(fields)
+
+
+class CompactWav2Vec2Config(CompactConfig, Wav2Vec2Config):
+    """A `Wav2Vec2Config` with the arguments of `CompactConfig`."""
+
+    model_type, family = "compact_wav2vec2", "Wav2Vec2"
+
+    def __init__(self, **kwargs: Any) -> None:
+        fields = self._take_fields(kwargs)
+        super().__init__(**kwargs)
+        self._set_fields(fields)

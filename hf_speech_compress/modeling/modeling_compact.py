@@ -2,65 +2,54 @@
 
 from __future__ import annotations
 
-import os
-import shutil
-from pathlib import Path
-from typing import Any
-
 import transformers
+from torch import nn
 
 # Some Transformers releases copy only what this file imports directly, so it names every sibling.
-from .compact_attention import WavLMAttention
+from .compact_attention import Attention  # noqa: F401
 from .compact_backbone import CompactBackbone
+from .compact_calls import Part  # noqa: F401
 from .compact_encoder import Encoder  # noqa: F401
 from .compact_front_end import ConvFrontEnd  # noqa: F401
+from .compact_layer import FeedForward  # noqa: F401
 from .compact_log_mel import LogMelFrontEnd  # noqa: F401
 from .compact_matmul import matmul  # noqa: F401
-from .compact_plan import PruningPlan  # noqa: F401
 from .compact_position import PositionalConv  # noqa: F401
-from .configuration_compact import CompactHubertConfig, CompactWav2Vec2Config, CompactWavLMConfig
+from .compact_pretrained import CompactPreTrained
+from .compact_read_out import ReadOut  # noqa: F401
+from .compact_stock import HABITS  # noqa: F401
+from .configuration_compact import CompactConfig, CompactHubertConfig, CompactWav2Vec2Config, CompactWavLMConfig
 
 
-class ShipsItsCode:
-    """Saves the modelling code beside the weights, so the checkpoint loads without this package."""
-
-    def save_pretrained(self, save_directory: str | os.PathLike[str], *args: Any, **kwargs: Any) -> None:
-        if kwargs.get("is_main_process", True):
-            target = Path(save_directory)
-            target.mkdir(parents=True, exist_ok=True)
-            here = Path(__file__).parent
-            for source in [*here.glob("compact_*.py"), *here.glob("*_compact.py")]:
-                if source.resolve() != (target / source.name).resolve():
-                    shutil.copyfile(source, target / source.name)
-        super().save_pretrained(save_directory, *args, **kwargs)  # type: ignore[misc]
-
-
-class CompactTask(ShipsItsCode):
+class CompactTask(CompactPreTrained):
     """Mixed in ahead of a stock task model, whose hard-coded backbone it swaps for a compact one."""
 
-    backbone_class: Any
+    backbone_class: type[CompactBackbone]
 
-    def __init__(self, config: Any, *args: Any, **kwargs: Any) -> None:
-        model: Any = self
-        super().__init__(config, *args, **kwargs)  # type: ignore[call-arg]
-        setattr(self, model.base_model_prefix, self.backbone_class(config))
+    def __init__(self, config: CompactConfig, *args: object, **kwargs: object) -> None:
+        super().__init__(config, *args, **kwargs)
+        setattr(self, self.base_model_prefix, self.backbone_class(config))
+
+    def _init_weights(self, module: nn.Module) -> None:
+        super()._init_weights(module)
+        if module is self and isinstance(weights := getattr(self, "layer_weights", None), nn.Parameter):
+            nn.init.constant_(weights, 1.0 / len(weights))
 
 
-class CompactHubertModel(ShipsItsCode, CompactBackbone, transformers.HubertModel):
+class CompactHubertModel(CompactBackbone, transformers.HubertModel):
     """`HubertModel` with the per-layer widths of a `CompactHubertConfig`."""
 
     config_class = CompactHubertConfig
     returns_extract_features = False
 
 
-class CompactWavLMModel(ShipsItsCode, CompactBackbone, transformers.WavLMModel):
+class CompactWavLMModel(CompactBackbone, transformers.WavLMModel):
     """`WavLMModel` with the per-layer widths of a `CompactWavLMConfig`."""
 
     config_class = CompactWavLMConfig
-    attention_class = WavLMAttention
 
 
-class CompactWav2Vec2Model(ShipsItsCode, CompactBackbone, transformers.Wav2Vec2Model):
+class CompactWav2Vec2Model(CompactBackbone, transformers.Wav2Vec2Model):
     """`Wav2Vec2Model` with the per-layer widths of a `CompactWav2Vec2Config`."""
 
     config_class = CompactWav2Vec2Config

@@ -4,11 +4,11 @@ from __future__ import annotations
 
 import bisect
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 from scipy.optimize import isotonic_regression
 
+from ..modeling.configuration_compact import CompactConfig
 from .cost import Cost
 from .groups import kinds, widths
 
@@ -16,7 +16,7 @@ Priorities = Sequence[np.ndarray | None]
 
 
 def allocate(
-    config: Any, priorities: Priorities, cost: Cost, limit: float, tolerance: float, multiple: int = 1
+    config: CompactConfig, priorities: Priorities, cost: Cost, limit: float, tolerance: float, multiple: int = 1
 ) -> np.ndarray:
     """Widths (groups,) that keep the units of highest priority and cost at most `limit`.
 
@@ -66,7 +66,7 @@ def allocate(
 
 
 def allocate_by_error(
-    config: Any, errors: Priorities, cost: Cost, limit: float, tolerance: float, multiple: int = 1
+    config: CompactConfig, errors: Priorities, cost: Cost, limit: float, tolerance: float, multiple: int = 1
 ) -> np.ndarray:
     """Spend the limit by error for each unit of cost.
 

@@ -10,8 +10,10 @@ from typing import Any
 
 import numpy as np
 
-from ..checkpoints.families import Model, compact_config, to_compact
+from ..checkpoints.families import compact_config, to_compact
 from ..errors import UserError
+from ..modeling.compact_backbone import CompactBackbone
+from ..modeling.configuration_compact import CompactConfig
 from .cost import Cost, mac_cost, parameter_cost
 from .groups import prunable, smallest_widths, widths
 from .latency import LatencyMeter
@@ -47,29 +49,29 @@ class Budget:
     table: Cost | None = None
 
     @classmethod
-    def from_sparsity(cls, teacher_config: Any, sparsity: float) -> Budget:
+    def from_sparsity(cls, teacher_config: CompactConfig, sparsity: float) -> Budget:
         if not 0 <= sparsity < 1:
             raise UserError(f"--sparsity: expected a fraction from 0 up to 1, such as 0.75, found {sparsity}.")
         reference = _total(parameter_cost, teacher_config)
         return cls("parameters", math.floor(round(reference * (1 - sparsity), 6)), reference)
 
     @classmethod
-    def from_params(cls, teacher_config: Any, params: str | float) -> Budget:
+    def from_params(cls, teacher_config: CompactConfig, params: str | float) -> Budget:
         return cls("parameters", parse_amount(params, "--params"), _total(parameter_cost, teacher_config))._smaller()
 
     @classmethod
-    def from_macs(cls, teacher_config: Any, macs: str | float) -> Budget:
+    def from_macs(cls, teacher_config: CompactConfig, macs: str | float) -> Budget:
         return cls("macs", parse_amount(macs, "--macs"), _total(mac_cost, teacher_config))._smaller()
 
     @classmethod
-    def from_speedup(cls, teacher: Model, speedup: float, precision: str = "fp32") -> Budget:
+    def from_speedup(cls, teacher: CompactBackbone, speedup: float, precision: str = "fp32") -> Budget:
         """Timed on the device that the `teacher` encoder is on."""
         if not 1 <= speedup < math.inf:
             raise UserError(f"--speedup: expected a factor of 1 or more, found {speedup}.")
         return cls("latency", 1 / speedup, 1.0, LatencyMeter(to_compact(teacher, copy=False), precision))
 
     @classmethod
-    def from_kept_share(cls, config: Any, units: Collection[str], share: float) -> Budget:
+    def from_kept_share(cls, config: CompactConfig, units: Collection[str], share: float) -> Budget:
         """Keep this share of the units of these kinds that a compact `config` has."""
         table = replace(Cost.zero(config), per_unit=prunable(config, units).astype(float))
         return cls("units", round(share * table(widths(config))), table(widths(config)), table=table)
@@ -86,18 +88,18 @@ class Budget:
             return f"{1 / amount:.2f}x the teacher's speed"
         return f"{amount:,.0f} {'MACs a second' if self.unit == 'macs' else self.unit}"
 
-    def cost(self, config: Any) -> Cost:
+    def cost(self, config: CompactConfig) -> Cost:
         if self.table is not None:
             return self.table
         if self.meter is not None:
             return self.meter.fit_table(config)
         return parameter_cost(config) if self.unit == "parameters" else mac_cost(config)
 
-    def measured_for(self, config: Any) -> Budget:
+    def measured_for(self, config: CompactConfig) -> Budget:
         """The same budget with its latency table measured once, for models of this depth and width."""
         return self if self.meter is None or self.table else replace(self, table=self.meter.fit_table(config))
 
-    def require_reachable(self, config: Any, units: Collection[str]) -> None:
+    def require_reachable(self, config: CompactConfig, units: Collection[str]) -> None:
         counts = smallest_widths(config, units)
         least = self.cost(config)(counts) if self.meter is None else self.meter.time_shape(config, counts)
         if least > self.limit:
@@ -108,7 +110,7 @@ class Budget:
                 + (f" (sparsity {sparsity})." if self.unit == "parameters" else ".")
             )
 
-    def spend(self, config: Any, choose: Callable[[Cost, float, float], np.ndarray]) -> np.ndarray:
+    def spend(self, config: CompactConfig, choose: Callable[[Cost, float, float], np.ndarray]) -> np.ndarray:
         """Widths (groups,) from `choose(cost, limit, tolerance)`. A latency table's error is corrected by timing."""
         cost, limit = self.cost(config), self.limit
         if self.meter is None:
@@ -124,6 +126,6 @@ class Budget:
         return min(tried, key=lambda attempt: attempt[0])[1]
 
 
-def _total(make_cost: Callable[[Any], Cost], config: Any) -> float:
+def _total(make_cost: Callable[[Any], Cost], config: CompactConfig) -> float:
     config = compact_config(config)
     return make_cost(config)(widths(config))

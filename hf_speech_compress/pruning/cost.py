@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, field
-from typing import Any
 
 import numpy as np
 import torch
@@ -11,6 +10,7 @@ from torch import Tensor
 
 from ..checkpoints.families import compact_class, count_parameters, family_of
 from ..checkpoints.speech_model import SAMPLING_RATE
+from ..modeling.configuration_compact import CompactConfig
 from .groups import kinds, widths
 
 REFERENCE_SECONDS = 10.0  # attention is quadratic, so MACs and latency are stated for clips of this length
@@ -30,7 +30,7 @@ class Cost:
     _on_device: dict[torch.device, list[Tensor]] = field(default_factory=dict, repr=False)
 
     @classmethod
-    def zero(cls, config: Any) -> Cost:
+    def zero(cls, config: CompactConfig) -> Cost:
         groups = len(widths(config))
         return cls(0.0, np.zeros(groups), np.zeros(groups - 1), np.zeros(groups))
 
@@ -52,7 +52,7 @@ class Cost:
         return self.per_unit + np.r_[self.per_pair * counts[1:], 0] + np.r_[0, self.per_pair * counts[:-1]]
 
 
-def parameter_cost(config: Any) -> Cost:
+def parameter_cost(config: CompactConfig) -> Cost:
     cost, kind = Cost.zero(config), kinds(config)
     hidden, wavlm = config.hidden_size, family_of(config) == "WavLM"
     head_dim, last = hidden // config.num_attention_heads, len(config.conv_dim) - 1
@@ -69,7 +69,7 @@ def parameter_cost(config: Any) -> Cost:
     return cost
 
 
-def mac_cost(config: Any, seconds: float = REFERENCE_SECONDS) -> Cost:
+def mac_cost(config: CompactConfig, seconds: float = REFERENCE_SECONDS) -> Cost:
     """Multiply-accumulates for each second of a clip `seconds` long, with every convolution computed directly."""
     cost, kind = Cost.zero(config), kinds(config)
     hidden, last = config.hidden_size, len(config.conv_dim) - 1

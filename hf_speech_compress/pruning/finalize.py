@@ -2,20 +2,21 @@
 
 from __future__ import annotations
 
-from typing import Any
-
 import torch
 from torch import Tensor
+from transformers import PreTrainedModel
 
-from ..checkpoints.families import Model, assemble, compact_class, compact_config, family_of, is_compact, to_compact
-from ..modeling.compact_plan import PruningPlan, Units, scale_bias, take_columns, take_rows
+from ..checkpoints.families import assemble, compact_class, compact_config, family_of, is_compact, to_compact
+from ..modeling.compact_backbone import CompactBackbone
+from ..modeling.configuration_compact import CompactConfig
 from .groups import kinds, widths
+from .plan import PruningPlan, Units, scale_bias, take_columns, take_rows
 
 Weights = dict[str, Tensor]
 
 
 @torch.no_grad()
-def finalize(model: Model, plan: PruningPlan | None = None) -> Model:
+def finalize(model: PreTrainedModel, plan: PruningPlan | None = None) -> CompactBackbone:
     """A new, physically smaller compact model that computes what `model` computes under `plan`.
 
     Without a plan, a gated model's own eval-mode gates are used.
@@ -28,29 +29,39 @@ def finalize(model: Model, plan: PruningPlan | None = None) -> Model:
     config = model.config
     _check(config, plan)
     weights = {name: value for name, value in model.state_dict().items() if not name.startswith("gates.")}
-    shape: dict[str, Any] = {
-        name: list(getattr(config, name)) for name in ("conv_dim", "kept_heads", "intermediate_sizes")
-    }
+    slice_weights(weights, config, plan)
+    conv_dim, kept_heads, sizes = list(config.conv_dim), list(config.kept_heads), list(config.intermediate_sizes)
     for position, units in enumerate(plan.conv):
         if units is not None:
-            _slice_conv(weights, position, position == len(plan.conv) - 1, units)
-            shape["conv_dim"][position] = len(units.index)
+            conv_dim[position] = len(units.index)
     for layer, (heads, ffn) in enumerate(zip(plan.heads, plan.ffn)):
-        if heads is not None and config.kept_heads[layer]:
-            head_dim = config.hidden_size // config.num_attention_heads
-            _slice_attention(weights, f"encoder.layers.{layer}.attention.", heads, head_dim)
-            shape["kept_heads"][layer] = [config.kept_heads[layer][position] for position in heads.index.tolist()]
-        if ffn is not None and config.intermediate_sizes[layer]:
-            _slice_sublayer(
-                weights, f"encoder.layers.{layer}.feed_forward.", ["intermediate_dense"], "output_dense", ffn
-            )
-            shape["intermediate_sizes"][layer] = len(ffn.index)
-    sliced = compact_config(config, **shape)
+        if heads is not None and kept_heads[layer]:
+            kept_heads[layer] = [kept_heads[layer][position] for position in heads.index.tolist()]
+            if not kept_heads[layer]:
+                _keep_only_bias(weights, f"encoder.layers.{layer}.attention.", "out_proj")
+        if ffn is not None and sizes[layer]:
+            sizes[layer] = len(ffn.index)
+            if not sizes[layer]:
+                _keep_only_bias(weights, f"encoder.layers.{layer}.feed_forward.", "output_dense")
+    sliced = compact_config(config, conv_dim=conv_dim, kept_heads=kept_heads, intermediate_sizes=sizes)
     vars(sliced).pop("gated_units", None)
     return assemble(compact_class(family_of(config)), sliced, weights)
 
 
-def _check(config: Any, plan: PruningPlan) -> None:
+def slice_weights(weights: Weights, config: CompactConfig, plan: PruningPlan) -> None:
+    """Put in `weights`, in place of each tensor that the plan touches, its kept part. Gradients flow through."""
+    for position, units in enumerate(plan.conv):
+        if units is not None:
+            _slice_conv(weights, position, position == len(plan.conv) - 1, units)
+    for layer, (heads, ffn) in enumerate(zip(plan.heads, plan.ffn)):
+        if heads is not None and config.kept_heads[layer]:
+            _slice_attention(weights, f"encoder.layers.{layer}.attention.", heads, config.head_width)
+        if ffn is not None and config.intermediate_sizes[layer]:
+            prefix = f"encoder.layers.{layer}.feed_forward."
+            _slice_sublayer(weights, prefix, ["intermediate_dense"], "output_dense", ffn)
+
+
+def _check(config: CompactConfig, plan: PruningPlan) -> None:
     expected = (len(config.conv_dim), config.num_hidden_layers, config.num_hidden_layers)
     if tuple(map(len, plan)) != expected:
         raise ValueError(f"The plan's conv, heads and ffn lists: expected {expected}, found {tuple(map(len, plan))}.")
@@ -86,17 +97,20 @@ def _slice_attention(weights: Weights, prefix: str, heads: Units, head_dim: int)
     constant = f"{prefix}gru_rel_pos_const"
     if constant in weights:
         weights[constant] = weights[constant].index_select(1, heads.index)
+    _slice_rows(weights, f"{prefix}gate_proj", heads.widen(2))
     _slice_sublayer(weights, prefix, ["q_proj", "k_proj", "v_proj"], "out_proj", heads.widen(head_dim))
 
 
 def _slice_sublayer(weights: Weights, prefix: str, inputs: list[str], output: str, units: Units) -> None:
-    bias = scale_bias(weights[f"{prefix}{output}.bias"], units)
-    if len(units.index) == 0:
-        for name in [name for name in weights if name.startswith(prefix) and "rel_attn_embed" not in name]:
-            del weights[name]
-        weights[f"{prefix}bias"] = bias
-        return
     for module in inputs:
         _slice_rows(weights, prefix + module, units)
     weights[f"{prefix}{output}.weight"] = take_columns(weights[f"{prefix}{output}.weight"], units)
-    weights[f"{prefix}{output}.bias"] = bias
+    weights[f"{prefix}{output}.bias"] = scale_bias(weights[f"{prefix}{output}.bias"], units)
+
+
+def _keep_only_bias(weights: Weights, prefix: str, output: str) -> None:
+    bias = weights[f"{prefix}{output}.bias"]
+    for name in list(weights):
+        if name.startswith(prefix) and "rel_attn_embed" not in name:
+            del weights[name]
+    weights[f"{prefix}bias"] = bias

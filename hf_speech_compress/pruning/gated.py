@@ -5,38 +5,76 @@ from __future__ import annotations
 from collections.abc import Sequence
 from typing import Any
 
-from torch import nn
+import torch
+from torch import Tensor, nn
+from torch.nn import functional as F
+from transformers import PreTrainedConfig, PreTrainedModel
 
-from ..checkpoints.families import Model, assemble, compact_config, family_of
+from ..checkpoints.families import assemble, compact_config, family_of
 from ..devices import device_of
-from ..modeling.compact_plan import PruningPlan
+from ..modeling.compact_backbone import CompactBackbone, EncoderStates
+from ..modeling.compact_calls import Caller
 from ..modeling.modeling_compact import CompactHubertModel, CompactWav2Vec2Model, CompactWavLMModel
+from .finalize import slice_weights
 from .gates import Gates
 from .groups import KINDS
+from .plan import PruningPlan
 
 
-class Gated:
+class _NormOverKept(nn.LayerNorm):
+    """A LayerNorm over however many channels it is given, as the sliced model will compute it."""
+
+    def forward(self, input: Tensor) -> Tensor:
+        return F.layer_norm(input, input.shape[-1:], self.weight, self.bias, self.eps)
+
+
+class Gated(CompactBackbone):
     """Mixed in ahead of a compact model. Train mode samples the gates; eval mode uses them without noise.
 
     Args:
         gated_units: Some of "conv", "heads", "ffn", "attention_sublayers" and "ffn_sublayers".
     """
 
-    training: bool
-
-    def __init__(self, config: Any, gated_units: Sequence[str] | None = None) -> None:
+    def __init__(self, config: PreTrainedConfig, gated_units: Sequence[str] | None = None) -> None:
         units = list(getattr(config, "gated_units", KINDS) if gated_units is None else gated_units)
-        config = compact_config(config, gated_units=units)
-        super().__init__(config)  # type: ignore[call-arg]
-        self.gates = Gates(config, units)
+        super().__init__(compact_config(config, gated_units=units))
+        self.gates = Gates(self.config, units)
+        self.gated_units = units
+        for module in (*self.feature_extractor.modules(), *self.feature_projection.modules()):
+            if type(module) is nn.LayerNorm:
+                module.__class__ = _NormOverKept
 
     def _init_weights(self, module: nn.Module) -> None:
-        super()._init_weights(module)  # type: ignore[misc]
+        super()._init_weights(module)
         if isinstance(module, Gates):
             module.reset_parameters()
 
     def current_plan(self) -> PruningPlan:
         return self.gates.sampled_plan() if self.training else self.gates.settled_plan()
+
+    def encode(self, *args: Any, plan: PruningPlan | None = None, **kwargs: Any) -> EncoderStates:
+        """As `CompactBackbone.encode`, on the weights that `plan` leaves. Default: the gates' own plan."""
+        return super().encode(*args, call=self._caller(plan or self.current_plan()), **kwargs)
+
+    def _caller(self, plan: PruningPlan) -> Caller:
+        whole: dict[str, Tensor] = {**dict(self.named_parameters()), **dict(self.named_buffers())}
+        weights = dict(whole)
+        slice_weights(weights, self.config, plan)
+        sliced = {name: value for name, value in weights.items() if value is not whole[name]}
+        prefixes: dict[nn.Module, str] = {self.feature_extractor: "feature_extractor."}
+        prefixes[self.feature_projection] = "feature_projection."
+        for position, (layer, heads) in enumerate(zip(self.encoder.layers, plan.heads)):
+            prefixes[layer] = f"encoder.layers.{position}."
+            if heads is not None:
+                indices = layer.attention.head_indices.to(heads.index.device, non_blocking=True)
+                sliced[f"{prefixes[layer]}attention.head_indices"] = indices.index_select(0, heads.index)
+
+        def call(part: nn.Module, *args: object, **kwargs: object) -> object:
+            prefix = prefixes[part]
+            own = {name.removeprefix(prefix): value for name, value in sliced.items() if name.startswith(prefix)}
+            return torch.func.functional_call(part, own, args, kwargs, tie_weights=False)
+
+        return call
 
 
 class GatedHubertModel(Gated, CompactHubertModel):
@@ -51,9 +89,13 @@ class GatedWav2Vec2Model(Gated, CompactWav2Vec2Model):
     """`CompactWav2Vec2Model` with Hard Concrete gates."""
 
 
-def add_gates(model: Model, gated_units: Sequence[str] = KINDS) -> Model:
+def add_gates(model: PreTrainedModel, gated_units: Sequence[str] = KINDS) -> Gated:
     """A gated copy of a stock or compact encoder."""
-    classes = {"Hubert": GatedHubertModel, "WavLM": GatedWavLMModel, "Wav2Vec2": GatedWav2Vec2Model}
+    classes: dict[str, type[Gated]] = {
+        "Hubert": GatedHubertModel,
+        "WavLM": GatedWavLMModel,
+        "Wav2Vec2": GatedWav2Vec2Model,
+    }
     config = compact_config(model.config, gated_units=list(gated_units))
     log_alpha = Gates(config, gated_units).log_alpha.to(device_of(model))
     return assemble(classes[family_of(config)], config, {**model.state_dict(), "gates.log_alpha": log_alpha})

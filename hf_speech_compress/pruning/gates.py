@@ -5,16 +5,16 @@ from __future__ import annotations
 import math
 from collections.abc import Collection
 from functools import partial
-from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor, nn
 
-from ..modeling.compact_plan import PruningPlan, Units
+from ..modeling.configuration_compact import CompactConfig
 from .allocate import allocate
 from .budget import Budget
 from .groups import keep_best, kinds, prunable, to_plan, widths
+from .plan import PruningPlan, Units
 
 TEMPERATURE = 2 / 3
 LOW, HIGH = -0.1, 1.1
@@ -54,7 +54,7 @@ class Gates(nn.Module):
     generator: The CPU generator of the noise. Ranks that seed it alike draw the same gates.
     """
 
-    def __init__(self, config: Any, gated_units: Collection[str]) -> None:
+    def __init__(self, config: CompactConfig, gated_units: Collection[str]) -> None:
         super().__init__()
         if not gated_units or set(gated_units) - set(GATE_KINDS):
             raise ValueError(f"gated_units: expected some of {GATE_KINDS}, found {list(gated_units)}.")

@@ -8,39 +8,40 @@ from typing import Any, Literal
 import numpy as np
 from torch import Tensor
 
-from ..modeling.compact_plan import PruningPlan, Units
+from ..modeling.configuration_compact import CompactConfig
+from .plan import PruningPlan, Units
 
 Kind = Literal["conv", "heads", "ffn"]
 KINDS: tuple[Kind, ...] = ("conv", "heads", "ffn")
 
 
-def widths(config: Any) -> np.ndarray:
+def widths(config: CompactConfig) -> np.ndarray:
     """(groups,) how many units each group of a compact config has."""
     return np.array([*config.conv_dim, *map(len, config.kept_heads), *config.intermediate_sizes], dtype=np.int64)
 
 
-def kinds(config: Any) -> np.ndarray:
+def kinds(config: CompactConfig) -> np.ndarray:
     """(groups,) the kind of each group."""
     return np.repeat(KINDS, [len(config.conv_dim), config.num_hidden_layers, config.num_hidden_layers])
 
 
-def prunable(config: Any, units: Collection[str]) -> np.ndarray:
+def prunable(config: CompactConfig, units: Collection[str]) -> np.ndarray:
     """(groups,) True where a group has units of these kinds. Log-mel bins are never pruned."""
     allowed = [kind for kind in units if kind != "conv" or config.front_end == "conv"]
     return np.isin(kinds(config), allowed) & (widths(config) > 0)
 
 
-def smallest_widths(config: Any, units: Collection[str]) -> np.ndarray:
+def smallest_widths(config: CompactConfig, units: Collection[str]) -> np.ndarray:
     """(groups,) what is left when all that may go has gone. A conv layer keeps one channel."""
     return np.where(prunable(config, units), kinds(config) == "conv", widths(config))
 
 
-def to_plan(config: Any, groups: Sequence[Units | None]) -> PruningPlan:
+def to_plan(config: CompactConfig, groups: Sequence[Units | None]) -> PruningPlan:
     conv, layers = len(config.conv_dim), config.num_hidden_layers
     return PruningPlan(list(groups[:conv]), list(groups[conv : conv + layers]), list(groups[conv + layers :]))
 
 
-def keep_best(config: Any, scores: Sequence[Tensor | None], counts: np.ndarray) -> PruningPlan:
+def keep_best(config: CompactConfig, scores: Sequence[Tensor | None], counts: np.ndarray) -> PruningPlan:
     """The plan that keeps each group's `counts` highest-scoring units, unscaled. None keeps a group whole."""
     groups: list[Units | None] = []
     for score, count in zip(scores, counts):
@@ -49,7 +50,7 @@ def keep_best(config: Any, scores: Sequence[Tensor | None], counts: np.ndarray) 
     return to_plan(config, groups)
 
 
-def with_widths(config: Any, counts: np.ndarray) -> dict[str, Any]:
+def with_widths(config: CompactConfig, counts: np.ndarray) -> dict[str, Any]:
     """Config fields for a model of these widths, whichever units it keeps."""
     conv, heads, ffn = (counts[kinds(config) == kind].tolist() for kind in KINDS)
     kept_heads = [kept[:count] for kept, count in zip(config.kept_heads, heads)]

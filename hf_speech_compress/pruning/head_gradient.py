@@ -10,7 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..checkpoints.families import Model
+from ..modeling.compact_backbone import CompactBackbone
 from ..options import require
 from .groups import kinds
 from .pruner import Calibration, Pruner, Scores
@@ -30,7 +30,7 @@ class HeadGradientPruner(Pruner):
         def __post_init__(self) -> None:
             require(self.calibration_seconds > 0, "calibration_seconds must be above 0.")
 
-    def score(self, model: Model, groups: np.ndarray, calibration: Calibration) -> Scores:
+    def score(self, model: CompactBackbone, groups: np.ndarray, calibration: Calibration) -> Scores:
         assert calibration.loss is not None
         outputs: dict[int, Tensor] = {}
 

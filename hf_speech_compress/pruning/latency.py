@@ -10,9 +10,11 @@ import numpy as np
 import torch
 from scipy.optimize import nnls
 
-from ..checkpoints.families import Model, compact_class, compact_config, family_of, to_stock
+from ..checkpoints.families import compact_class, compact_config, family_of, to_stock
 from ..checkpoints.speech_model import SAMPLING_RATE
 from ..devices import autocast, device_of, time_in_turn
+from ..modeling.compact_backbone import CompactBackbone
+from ..modeling.configuration_compact import CompactConfig
 from .cost import REFERENCE_SECONDS, Cost, mac_cost
 from .groups import kinds, widths, with_widths
 
@@ -22,17 +24,17 @@ SHARES = (0.0, 0.1, 0.3, 0.6, 1.0)
 class LatencyMeter:
     """Times models on one clip, as a share of the time that the teacher takes in its stock class."""
 
-    def __init__(self, teacher: Model, precision: str) -> None:
+    def __init__(self, teacher: CompactBackbone, precision: str) -> None:
         self.teacher, self.precision, self.device = to_stock(teacher), precision, device_of(teacher)
         noise = torch.randn(1, int(REFERENCE_SECONDS * SAMPLING_RATE), generator=torch.Generator().manual_seed(0))
         self.audio = 0.1 * noise.to(self.device)
 
-    def time_shape(self, config: Any, counts: np.ndarray) -> float:
+    def time_shape(self, config: CompactConfig, counts: np.ndarray) -> float:
         """The relative latency of a model with these widths. Weights do not change it, so they are random."""
         model = to_stock(self._build(config, **with_widths(config, counts)))
         return self._relative({"model": partial(model, self.audio)}, rounds=15, seconds=4.0)["model"]
 
-    def fit_table(self, config: Any) -> Cost:
+    def fit_table(self, config: CompactConfig) -> Cost:
         """Time each part at several widths. A sublayer with any unit pays a fixed cost, and then one a unit."""
         calls: dict[Any, Callable[[], object]] = {}
         for share in SHARES:
@@ -49,7 +51,7 @@ class LatencyMeter:
             calls["conv", tuple(conv)] = partial(model.encode, self.audio, depth=0)
         return self._fit(config, self._relative(calls, rounds=9, seconds=4.0))
 
-    def _fit(self, config: Any, table: dict[Any, float]) -> Cost:
+    def _fit(self, config: CompactConfig, table: dict[Any, float]) -> Cost:
         cost, kind = Cost.zero(config), kinds(config)
         for name in ("heads", "ffn"):
             rows = {count: time for (part, count), time in table.items() if part == name}
@@ -73,7 +75,7 @@ class LatencyMeter:
         cost.per_pair += tiny * macs.per_pair
         return cost
 
-    def _build(self, config: Any, **changes: Any) -> Model:
+    def _build(self, config: CompactConfig, **changes: Any) -> CompactBackbone:
         with torch.random.fork_rng(devices=[]):
             return compact_class(family_of(config))(compact_config(config, **changes)).to(self.device).eval()
 

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..checkpoints.families import Model
+from ..modeling.compact_backbone import CompactBackbone
 from .pruner import Calibration, Pruner, Scores, rank_within_groups, unit_weights
 
 
@@ -20,7 +20,7 @@ class MagnitudePruner(Pruner):
     class Options:
         uniform: bool = True  # every group loses the same share; else scores, normalised in each group, compete
 
-    def score(self, model: Model, groups: np.ndarray, calibration: Calibration) -> Scores:
+    def score(self, model: CompactBackbone, groups: np.ndarray, calibration: Calibration) -> Scores:
         scores: Scores = [None] * len(groups)
         for group in np.flatnonzero(groups).tolist():
             writers, reader = unit_weights(model, group)

@@ -8,7 +8,7 @@ from functools import partial
 import numpy as np
 import torch
 
-from ..checkpoints.families import Model
+from ..modeling.compact_backbone import CompactBackbone
 from ..options import require
 from .allocate import allocate_by_error
 from .budget import Budget
@@ -40,11 +40,11 @@ class OneShotPruner(Pruner):
             require(self.width_multiple >= 1 and self.damping > 0, "width_multiple and damping must be above 0.")
             require(self.calibration_seconds != 0, "calibration_seconds must be above 0.")
 
-    def _seconds(self, model: Model) -> float:
+    def _seconds(self, model: CompactBackbone) -> float:
         wanted = FRAMES_PER_FFN_UNIT * max(model.config.intermediate_sizes) * model.hop / 16_000
         return float(self.options.calibration_seconds or max(MIN_SECONDS, wanted))
 
-    def score(self, model: Model, groups: np.ndarray, calibration: Calibration) -> Scores:
+    def score(self, model: CompactBackbone, groups: np.ndarray, calibration: Calibration) -> Scores:
         """For each group, (2, units): each unit's place in the order of removal, and each removal's error."""
         with torch.no_grad():
             states = model.encode(next(iter(calibration.batches(1.0)))).hidden_states
@@ -62,7 +62,9 @@ class OneShotPruner(Pruner):
             scores[group] = torch.stack([order.argsort().double(), errors])
         return scores
 
-    def prune(self, model: Model, scores: Scores, budget: Budget, calibration: Calibration) -> Model:
+    def prune(
+        self, model: CompactBackbone, scores: Scores, budget: Budget, calibration: Calibration
+    ) -> CompactBackbone:
         config, device = model.config, model.device
         errors = [None if score is None else score[1].numpy() for score in scores]
         counts = budget.spend(config, partial(allocate_by_error, config, errors, multiple=self.options.width_multiple))

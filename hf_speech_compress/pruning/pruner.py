@@ -10,7 +10,7 @@ from typing import Any, ClassVar
 import numpy as np
 from torch import Tensor
 
-from ..checkpoints.families import Model
+from ..modeling.compact_backbone import CompactBackbone
 from ..options import parse
 from .allocate import allocate
 from .budget import Budget
@@ -47,11 +47,13 @@ class Pruner:
     def __init__(self, **options: Any) -> None:
         self.options: Any = parse(self.Options, options, f"pruner {self.name}")
 
-    def score(self, model: Model, groups: np.ndarray, calibration: Calibration) -> Scores:
+    def score(self, model: CompactBackbone, groups: np.ndarray, calibration: Calibration) -> Scores:
         """For each group where `groups` is True, (units,) priorities that compare across groups. Higher stays."""
         raise NotImplementedError
 
-    def prune(self, model: Model, scores: Scores, budget: Budget, calibration: Calibration) -> Model:
+    def prune(
+        self, model: CompactBackbone, scores: Scores, budget: Budget, calibration: Calibration
+    ) -> CompactBackbone:
         priorities = [None if score is None else score.cpu().double().numpy() for score in scores]
         counts = budget.spend(model.config, partial(allocate, model.config, priorities))
         return finalize(model, keep_best(model.config, scores, counts))
@@ -62,7 +64,7 @@ def rank_within_groups(scores: Sequence[Tensor | None]) -> Scores:
     return [None if score is None else (score.argsort().argsort() + 0.5) / len(score) for score in scores]
 
 
-def unit_weights(model: Model, group: int) -> tuple[Collection[Tensor], Tensor]:
+def unit_weights(model: CompactBackbone, group: int) -> tuple[Collection[Tensor], Tensor]:
     """The weights that write a group's units, each (units, ...), and the one that reads them, (units, ...)."""
     conv, layers = len(model.config.conv_dim), model.config.num_hidden_layers
     if group < conv:

@@ -12,10 +12,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..checkpoints.families import Model
 from ..devices import device_of
-from ..modeling.compact_plan import PruningPlan, Units
+from ..modeling.compact_backbone import CompactBackbone
 from .moments import Moments
+from .plan import PruningPlan, Units
 from .realign import correct, realign
 from .sensitivity import conv_windows, row_spacing
 
@@ -38,8 +38,8 @@ class Spool:
 
 @torch.no_grad()
 def refit(
-    student: Model,
-    original: Model,
+    student: CompactBackbone,
+    original: CompactBackbone,
     plan: PruningPlan,
     batches: Callable[[], Iterable[Tensor]],
     damping: float,
@@ -60,25 +60,31 @@ def refit(
                 _refit_sublayer(own, ours, sums, count, damping, realign_steps)
 
 
-def _conv_input(model: Model, audio: Tensor, position: int) -> Tensor:
+def _conv_input(model: CompactBackbone, audio: Tensor, position: int) -> Tensor:
     layers = model.feature_extractor.conv_layers
     if model.config.feat_extract_norm == "group":
-        hidden = layers[0].apply_folded(audio, layers[0].fold_group_norm(audio, None, None))
+        hidden = layers[0].apply_folded(audio, layers[0].fold_group_norm(audio))
     else:
-        hidden = layers[0](audio.unsqueeze(-1))
+        hidden = layers[0](audio[:, None])
     for layer in layers[1:position]:
         hidden = layer(hidden)
-    return hidden
+    return hidden.transpose(1, 2)
 
 
 def _refit_conv(
-    student: Model, original: Model, position: int, kept: Units | None, batches: Iterable[Tensor], damping: float
+    student: CompactBackbone,
+    original: CompactBackbone,
+    position: int,
+    kept: Units | None,
+    batches: Iterable[Tensor],
+    damping: float,
 ) -> None:
     own, target = (model.feature_extractor.conv_layers[position] for model in (student, original))
     errors, every = Moments(centred=own.conv.bias is not None), max(1, row_spacing(student.config, position) // 4)
     for done, audio in enumerate(batches, 1):
         inputs = _conv_input(student, audio, position)
-        wanted = target.convolve(_conv_input(original, audio, position), None, kept)
+        wanted = target.convolve(_conv_input(original, audio, position))
+        wanted = wanted if kept is None else wanted.index_select(2, kept.index)
         errors.add(conv_windows(inputs, own, every), (wanted - own.convolve(inputs))[:, ::every])
         if done >= 2 and errors.count >= ROWS_PER_COLUMN * own.conv.weight[0].numel():
             break
@@ -86,12 +92,17 @@ def _refit_conv(
 
 
 def _refit_projection(
-    student: Model, original: Model, batches: Iterable[Tensor], ours: Spool, theirs: Spool, damping: float
+    student: CompactBackbone,
+    original: CompactBackbone,
+    batches: Iterable[Tensor],
+    ours: Spool,
+    theirs: Spool,
+    damping: float,
 ) -> int:
     errors, count = Moments(), 0
     for audio in batches:
-        features, inputs = student.feature_projection(student.feature_extractor(audio))
-        wanted = original.feature_projection(original.feature_extractor(audio))[0]
+        features, inputs = student.feature_projection(student.feature_extractor(audio).mT, with_input=True)
+        wanted = original.feature_projection(original.feature_extractor(audio).mT, with_input=True)[0]
         errors.add(inputs, wanted - features)
         ours[count], theirs[count] = inputs, original.encoder.embed(wanted)
         count += 1
@@ -104,7 +115,7 @@ def _refit_projection(
 class _Sublayer:
     """One attention or FFN sublayer, seen as: units -> output map -> residual sum -> next state."""
 
-    def __init__(self, model: Model, position: int, is_attention: bool) -> None:
+    def __init__(self, model: CompactBackbone, position: int, is_attention: bool) -> None:
         self.encoder, self.layer, self.is_attention = model.encoder, model.encoder.layers[position], is_attention
         self.module = self.layer.attention if is_attention else self.layer.feed_forward
         self.output = getattr(self.module, "out_proj" if is_attention else "output_dense", None)
@@ -116,7 +127,7 @@ class _Sublayer:
 
     def trace(self, hidden: Tensor) -> list[Tensor]:
         """The next state, the residual sum before any norm, and the units' activations."""
-        seen = [hidden + self.module.constant(None), torch.zeros_like(hidden[..., :1])]
+        seen = [hidden + (self.output or self.module).bias, torch.zeros_like(hidden[..., :1])]
         hook = self.output and self.output.register_forward_hook(partial(self._record, seen, hidden))
         state = self.advance(hidden)
         if hook:

@@ -3,25 +3,30 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Sequence
+from contextlib import ExitStack
 from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor, nn
+from torch.utils.hooks import RemovableHandle
 
-from ..checkpoints.families import Model
+from ..modeling.compact_backbone import CompactBackbone
+from ..modeling.compact_front_end import ConvLayer
+from ..modeling.configuration_compact import CompactConfig
 from .moments import Moments
+from .strided_conv import fast_conv_backward
 
 CONV_ROWS_PER_FRAME = 2  # early conv layers have up to 32 rows a frame; a sample of them is enough
 
 
-def conv_windows(inputs: Tensor, layer: Any, every: int = 1) -> Tensor:
+def conv_windows(inputs: Tensor, layer: ConvLayer, every: int = 1) -> Tensor:
     """(batch, frames, channels) -> every n-th window that `layer` reads: (batch, windows, channels * kernel)."""
     return inputs.unfold(1, layer.kernel, layer.stride * every).flatten(2)
 
 
-def row_spacing(config: Any, position: int) -> int:
+def row_spacing(config: CompactConfig, position: int) -> int:
     """Every how many output frames of this conv layer one is sampled."""
     return max(1, int(np.prod(config.conv_stride[position + 1 :])) // CONV_ROWS_PER_FRAME)
 
@@ -43,6 +48,7 @@ class Site:
     every: int = 1
     gradients: Moments = field(default_factory=lambda: Moments(centred=False))
     rows: int = 0
+    channels_first: bool = False
 
     def importance(self) -> Tensor:
         """(columns, columns): W^T G W."""
@@ -50,7 +56,7 @@ class Site:
 
 
 def measure_sites(
-    model: Model, groups: np.ndarray, batches: Iterable[Tensor], weights: Sequence[float]
+    model: CompactBackbone, groups: np.ndarray, batches: Iterable[Tensor], weights: Sequence[float]
 ) -> dict[int, Site]:
     """One forward and one backward pass a batch.
 
@@ -61,10 +67,13 @@ def measure_sites(
         weights: For each hidden state, the weight of its squared error.
     """
     outputs: list[tuple[Site, Tensor]] = []
-    hooks: list[Any] = []
+    hooks: list[RemovableHandle] = []
     sites = {group: _watch(model, group, outputs, hooks) for group in np.flatnonzero(groups).tolist()}
     generator = torch.Generator().manual_seed(0)
-    try:
+    with ExitStack() as stack:
+        stack.enter_context(fast_conv_backward(model))
+        for hook in hooks:
+            stack.enter_context(hook)
         for audio in batches:
             probe: Any = sum(
                 weight**0.5 * (state * torch.randn(state.shape, generator=generator).to(audio.device)).sum()
@@ -72,23 +81,26 @@ def measure_sites(
             )
             gradients: Sequence[Tensor] = torch.autograd.grad(probe, [out for _, out in outputs]) if outputs else ()
             for (site, _), gradient in zip(outputs, gradients):
+                gradient = gradient.mT if site.channels_first else gradient
                 site.gradients.add(gradient[:, :: site.every])
                 site.rows += gradient.shape[0] * gradient.shape[1]
             outputs.clear()
-    finally:
-        for hook in hooks:
-            hook.remove()
     return sites
 
 
-def _watch(model: Model, group: int, outputs: list[tuple[Site, Tensor]], hooks: list[Any]) -> Site:
+def _watch(
+    model: CompactBackbone, group: int, outputs: list[tuple[Site, Tensor]], hooks: list[RemovableHandle]
+) -> Site:
     conv, layers = len(model.config.conv_dim), model.config.num_hidden_layers
     if group < conv - 1:
         layer = model.feature_extractor.conv_layers[group + 1]
         moments = Moments(centred=layer.conv.bias is not None)
         site = Site(layer.conv.weight.detach().flatten(1), layer.kernel, moments, row_spacing(model.config, group + 1))
         after: nn.Module = layer.layer_norm or layer.activation
-        hooks.append(layer.register_forward_pre_hook(lambda _, x: moments.add(conv_windows(x[0], layer, site.every))))
+        hooks.append(
+            layer.register_forward_pre_hook(lambda _, x: moments.add(conv_windows(x[0].mT, layer, site.every)))
+        )
+        site.channels_first = layer.layer_norm is None
         hooks.append(after.register_forward_pre_hook(lambda _, x: outputs.append((site, x[0]))))
         return site
     if group == conv - 1:

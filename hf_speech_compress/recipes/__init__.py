@@ -1,1 +1,1 @@
-"""The recipes as YAML files, their typed schema, and the runner that takes a model through their stages."""
+"""The recipes as YAML files, and their typed schema."""

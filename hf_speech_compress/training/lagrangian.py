@@ -2,11 +2,10 @@
 
 from __future__ import annotations
 
-from typing import Any
-
 import torch
 from torch import Tensor, nn
 
+from ..modeling.configuration_compact import CompactConfig
 from ..pruning.budget import Budget
 from ..pruning.gates import Gates
 from ..pruning.groups import widths
@@ -15,7 +14,7 @@ from ..pruning.groups import widths
 class Lagrangian(nn.Module):
     """Sparsity here is 1 - cost / the teacher's cost, whichever cost the budget is in."""
 
-    def __init__(self, budget: Budget, config: Any) -> None:
+    def __init__(self, budget: Budget, config: CompactConfig) -> None:
         super().__init__()
         self.cost, self.reference = budget.cost(config), budget.reference
         self.start = 1 - self.cost(widths(config)) / budget.reference

@@ -8,10 +8,10 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from ..checkpoints.families import Model
 from ..checkpoints.task_head import TaskHead
 from ..distillation.objective import Objective, Tensors
 from ..distillation.task_outputs import output_loss
+from ..modeling.compact_backbone import CompactBackbone
 from .lagrangian import Lagrangian
 from .teacher import TASK_OUTPUT, Teacher, in_fp32
 
@@ -19,7 +19,7 @@ from .teacher import TASK_OUTPUT, Teacher, in_fp32
 class Learner(nn.Module):
     def __init__(
         self,
-        student: Model,
+        student: CompactBackbone,
         objective: Objective,
         teacher: Teacher,
         head: TaskHead | None = None,
@@ -46,7 +46,7 @@ class Learner(nn.Module):
         return [parameter for module in modules if module is not None for parameter in module.parameters()]
 
     def _frozen_front_end(self, audio: Tensor, batch_key: Hashable) -> Tensor | None:
-        """The output (batch, frames, channels) of a front end that does not learn. It is cached like a target."""
+        """The output (batch, channels, frames) of a front end that does not learn. It is cached like a target."""
         front_end = self.student.feature_extractor
         if self.lagrangian is not None or any(parameter.requires_grad for parameter in front_end.parameters()):
             return None

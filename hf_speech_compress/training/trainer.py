@@ -18,7 +18,7 @@ from torch import Tensor
 from transformers import PrinterCallback, ProgressCallback, Trainer, TrainingArguments
 from transformers.trainer_utils import TrainOutput
 
-from ..checkpoints.families import Model, is_compact
+from ..checkpoints.families import is_compact
 from ..checkpoints.speech_model import SpeechModel, load_model
 from ..data.batches import HELD_OUT_SECONDS, Batches, cut_windows
 from ..data.corpus import Corpus
@@ -27,10 +27,12 @@ from ..distillation.layerwise import LayerwiseObjective
 from ..distillation.objective import Objective
 from ..errors import UserError, first_line
 from ..files import remove
+from ..modeling.compact_backbone import CompactBackbone
 from ..options import require
 from ..pruning.budget import Budget
 from ..pruning.finalize import finalize
 from ..pruning.gates import pruned_kinds
+from ..pruning.strided_conv import fast_conv_backward
 from . import ranks, safety
 from .arguments import DistillPruneArguments
 from .clock import ENDLESS, Clock, rate_schedule
@@ -72,8 +74,8 @@ class DistillPruneTrainer(Trainer):
 
     def __init__(
         self,
-        model: Model,
-        teacher: Model,
+        model: CompactBackbone,
+        teacher: CompactBackbone,
         args: TrainingArguments,
         train_dataset: Any = None,
         eval_dataset: Any = None,
@@ -217,7 +219,11 @@ class DistillPruneTrainer(Trainer):
         elif self._restore(checkpoint):
             return TrainOutput(self.state.global_step, math.nan, {})
         try:
-            with self._watchdog.signals, explain_out_of_memory(self.args.seconds_per_batch):
+            with (
+                self._watchdog.signals,
+                fast_conv_backward(self.student),
+                explain_out_of_memory(self.args.seconds_per_batch),
+            ):
                 output = super().train(checkpoint and str(checkpoint), **kwargs)
         finally:
             self._bar.close()
@@ -304,7 +310,7 @@ class DistillPruneTrainer(Trainer):
         self.control: Any = self.callback_handler.on_evaluate(self.args, self.state, self.control, metrics)
         return metrics
 
-    def finalized(self) -> Model:
+    def finalized(self) -> CompactBackbone:
         """The student encoder as it would be saved: for a gated one, a copy sliced to the budget."""
         return finalize(self.student, self.student.gates.plan_for(self.budget)) if self.budget else self.student
 

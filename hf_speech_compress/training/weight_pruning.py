@@ -9,8 +9,9 @@ import torch
 from torch import Tensor, nn
 from transformers import TrainerCallback
 
-from ..checkpoints.families import Model, count_parameters
+from ..checkpoints.families import count_parameters
 from ..errors import UserError
+from ..modeling.compact_backbone import CompactBackbone
 from ..options import require
 from ..pruning.budget import Budget
 
@@ -43,12 +44,12 @@ class WeightSchedule:
         return [level for level in levels if level > final + 1e-9] + [final]
 
 
-def linear_parameters(model: Model) -> list[Tensor]:
+def linear_parameters(model: CompactBackbone) -> list[Tensor]:
     linears = [module for module in model.encoder.layers.modules() if isinstance(module, nn.Linear)]
     return [parameter for linear in linears for parameter in linear.parameters()]
 
 
-def final_density(model: Model, budget: Budget) -> float:
+def final_density(model: CompactBackbone, budget: Budget) -> float:
     """The share of the Transformer's linear weights and biases that a budget in non-zeros leaves."""
     require(budget.unit == "parameters", "Zeros save no time and no MACs: give --sparsity or --params.")
     prunable = sum(parameter.numel() for parameter in linear_parameters(model))
@@ -66,7 +67,7 @@ class WeightPruning(TrainerCallback):
 
     trainer: Any
 
-    def __init__(self, student: Model, options: WeightSchedule, budget: Budget) -> None:
+    def __init__(self, student: CompactBackbone, options: WeightSchedule, budget: Budget) -> None:
         self.student, self.options = student, options
         self.levels = options.densities(final_density(student, budget))
         self.done, self.plateaus = 0, 0

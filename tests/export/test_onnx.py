@@ -8,7 +8,7 @@ import torch
 from hf_speech_compress import UserError
 from hf_speech_compress.checkpoints.families import compact_class
 from hf_speech_compress.checkpoints.speech_model import load_model
-from hf_speech_compress.export import onnx_export
+from hf_speech_compress.deploy import onnx_export
 from tests.support.models import ROOT, STYLES, TINY, assert_close, noise, stock_model
 
 SHAPE = {**TINY, "num_hidden_layers": 2, "kept_heads": [[], [1, 3]], "intermediate_sizes": [7, 0]}

@@ -30,7 +30,7 @@ def test_empty_sublayers_do_no_matmul_and_add_their_bias():
     layer = model.eval().requires_grad_(False).encoder.layers[0]
     hidden, bias = noise(1, 5, 32), layer.attention.bias.normal_()
     with FlopCounterMode(display=False) as counter:
-        output = layer(hidden)[0]
+        output = layer(hidden)
     assert counter.get_total_flops() == 0
     assert_close(output, layer.final_layer_norm(layer.layer_norm(hidden + bias)))
 
@@ -130,7 +130,7 @@ def test_log_mel_equals_kaldis(stack, frames):
         remove_dc_offset=True,
     ).T  # fmt: skip
     audio = torch.from_numpy(wave)[None]
-    assert_close(model.feature_extractor(audio)[0], torch.from_numpy(wanted).reshape(frames, -1), 2e-3)
+    assert_close(model.feature_extractor(audio)[0].t(), torch.from_numpy(wanted).reshape(frames, -1), 2e-3)
     assert model(audio).last_hidden_state.shape == (1, frames, 32)
 
 
@@ -140,7 +140,7 @@ def test_log_mel_equals_kaldis(stack, frames):
         ({"kept_heads": [[0]]}, "expected 3, found 1"),
         ({"kept_heads": [[4], [], []]}, "from 0 to 3"),
         ({"conv_dim": [0] * 7}, "at least one channel"),
-        ({"compact_format_version": 2}, "Upgrade"),
+        ({"compact_format_version": 3}, "Upgrade"),
     ],
 )
 def test_bad_configs_say_what_is_wrong(changes, message):

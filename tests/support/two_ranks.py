@@ -9,7 +9,7 @@ import torch
 from safetensors.torch import save_file
 
 from hf_speech_compress import Budget, DistillPruneArguments, DistillPruneTrainer, add_gates, compress
-from hf_speech_compress.recipes import runner
+from hf_speech_compress.run import runner
 from tests.support.models import stock_model, tones
 
 STILL = dict.fromkeys(["hidden_dropout", "attention_dropout", "activation_dropout", "feat_proj_dropout"], 0.0)

@@ -12,12 +12,10 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..checkpoints.families import assemble, compact_class, count_parameters
-from ..checkpoints.speech_model import MAX_LAYERS, SpeechModel
 from ..errors import UserError, first_line
-from ..files import atomic, require_empty
 from ..options import require
-from .card import as_text, save_card
+from .families import assemble, compact_class
+from .speech_model import MAX_LAYERS, SpeechModel
 
 RENAMES = {
     "encoder.feature_projection.": "feature_projection.",
@@ -120,8 +118,7 @@ def _convert(theirs: Mapping[str, Any], stored: dict[str, Tensor]) -> SpeechMode
     return SpeechModel(encoder, normalize=bool(theirs.get("normalize_waveform")), notes=notes)
 
 
-def import_checkpoint(path: Path, output_dir: Path) -> SpeechModel:
-    require_empty(output_dir)
+def read_checkpoint(path: Path) -> SpeechModel:
     theirs, stored = _read(path)
     try:
         model = _convert(theirs, stored)
@@ -131,12 +128,4 @@ def import_checkpoint(path: Path, output_dir: Path) -> SpeechModel:
         raise UserError(
             f"{path}: its weights and its config do not fit: {' '.join(str(error).split())[:300]}"
         ) from None
-    summary = (
-        f"Imported from {as_text(path.name)} with `hf-speech-compress`: "
-        f"{count_parameters(model.encoder):,} parameters. "
-        "The original's licence applies. Pass audio through the feature extractor, which holds its normalisation."
-    )
-    with atomic(output_dir.resolve()) as scratch:
-        model.save(scratch)
-        save_card(scratch, str(output_dir), None, {}, [summary, *(f"- {as_text(note)}" for note in model.notes)])
     return model

@@ -16,7 +16,7 @@ import torch
 from safetensors import SafetensorError
 from transformers import set_seed
 
-from ..checkpoints.families import Model, compact_class
+from ..checkpoints.families import compact_class
 from ..checkpoints.speech_model import SpeechModel, load_model
 from ..data.batches import Batches, cut_windows, hold_out
 from ..data.corpus import Corpus, open_corpora
@@ -24,17 +24,19 @@ from ..data.sources import DataOptions, as_sources, is_hub_id
 from ..devices import explain_out_of_memory
 from ..errors import UserError, first_line
 from ..evaluation.summary import REPORT_FILE
-from ..export import hub
 from ..files import read_json
+from ..modeling.compact_backbone import CompactBackbone
+from ..modeling.configuration_compact import CompactConfig
 from ..options import require
 from ..pruning.budget import Budget
+from ..publish import hub
+from ..recipes.schema import Recipe, load_recipe
 from ..training import ranks
 from ..training.progress import logger
 from .finish import finish
 from .jobs import plan_jobs
 from .run_folder import RunFolder, foreign_files
 from .runner import run_jobs
-from .schema import Recipe, load_recipe
 from .settings import Settings, check_flags
 from .stages import CALIBRATION_BATCH_SECONDS, Bench
 from .timing import TimePlan
@@ -56,13 +58,13 @@ class CompressionResult:
     url: str | None = None
 
     @property
-    def model(self) -> Model:
+    def model(self) -> CompactBackbone:
         """The checkpoint, loaded anew from disk, with its task head if it has one."""
         return load_model(self.output_dir).whole()
 
 
 def compress(
-    teacher: str | os.PathLike[str] | Model | None = None,
+    teacher: str | os.PathLike[str] | CompactBackbone | None = None,
     data: Any = None,
     *,
     output_dir: str | os.PathLike[str],
@@ -176,7 +178,7 @@ def _requests(recipe: Recipe, **budgets: Amounts) -> tuple[list[Request], bool]:
     return [(name, each) for each in dict.fromkeys(values)], several
 
 
-def _budget(request: Request, teacher: Model, precision: str) -> Budget | None:
+def _budget(request: Request, teacher: CompactBackbone, precision: str) -> Budget | None:
     if request is None:
         return None
     name, value = request
@@ -207,7 +209,7 @@ def _repositories(hub_model_id: str | None, folders: list[RunFolder]) -> list[st
     )
 
 
-def _load_teacher(teacher: Any, recipe: Recipe) -> SpeechModel:
+def _load_teacher(teacher: CompactConfig, recipe: Recipe) -> SpeechModel:
     if teacher is not None:
         return load_model(teacher)
     require(not recipe.needs_teacher, f"The recipe {recipe.name} needs --teacher.")

@@ -13,22 +13,23 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..checkpoints.families import Model, assemble, compact_config
+from ..checkpoints.families import assemble, compact_config
 from ..checkpoints.speech_model import SpeechModel
 from ..data.batches import Batches
 from ..data.corpus import Corpus
 from ..distillation.objective import Objective, Tensors
+from ..modeling.compact_backbone import CompactBackbone
 from ..pruning.budget import Budget
 from ..pruning.gated import add_gates
 from ..pruning.groups import prunable, widths
 from ..pruning.pruner import Calibration, Pruner, Scores
+from ..recipes.schema import Prune, Student, Train, build_method
 from ..training import ranks, safety
 from ..training.learner import Learner
 from ..training.teacher import Teacher
 from ..training.trainer import DistillPruneTrainer
 from ..training.weight_pruning import WeightPruning
 from .jobs import Job
-from .schema import Prune, Student, Train, build_method
 from .settings import Settings
 from .student import build_student, student_config
 from .timing import TimePlan
@@ -118,11 +119,11 @@ def prune(bench: Bench, stage: Prune, job: Job, is_first: bool) -> dict[str, Any
     return {}
 
 
-def _with_config(model: Model, changes: dict[str, Any]) -> Model:
+def _with_config(model: CompactBackbone, changes: dict[str, Any]) -> CompactBackbone:
     return assemble(type(model), compact_config(model.config, **changes), model.state_dict())
 
 
-def _trainable_copy(bench: Bench, stage: Train) -> Model:
+def _trainable_copy(bench: Bench, stage: Train) -> CompactBackbone:
     model = _with_config(bench.student.encoder, {} if stage.dropout is None else dict.fromkeys(DROPOUTS, stage.dropout))
     model = add_gates(model, stage.gates.units) if stage.gates else model
     scale = stage.front_end_gradient

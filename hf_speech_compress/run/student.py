@@ -10,26 +10,28 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..checkpoints.families import Model, compact_class, compact_config, family_of
+from ..checkpoints.families import compact_class, compact_config, family_of
 from ..devices import device_of
 from ..distillation.matching import align
 from ..errors import UserError
+from ..modeling.compact_backbone import CompactBackbone
+from ..modeling.configuration_compact import CompactConfig
 from ..options import require, resolve
 from ..pruning.budget import Budget
 from ..pruning.groups import widths
 from ..pruning.moments import Moments
-from .schema import Student
+from ..recipes.schema import Student
 
 MEL_BINS, MEL_WINDOW, MEL_HOP = 40, 400, 160
 STATISTICS_SECONDS = 300.0
 MAX_GROWTH = 4  # a student may be at most this many times as deep or as wide as its teacher
 
 
-def _width_step(teacher: Any) -> int:
+def _width_step(teacher: CompactConfig) -> int:
     return math.lcm(teacher.num_attention_heads, teacher.num_conv_pos_embedding_groups)
 
 
-def _shape(teacher: Any, stage: Student) -> Any:
+def _shape(teacher: CompactConfig, stage: Student) -> Any:
     layers, step = max(1, resolve(stage.layers, teacher.num_hidden_layers)), _width_step(teacher)
     hidden = max(step, round(resolve(stage.width, teacher.hidden_size) / step) * step)
     ffn = max(1, resolve(stage.ffn or f"{hidden}/{teacher.hidden_size}", teacher.intermediate_size))
@@ -59,7 +61,7 @@ def _shape(teacher: Any, stage: Student) -> Any:
     return compact_config(teacher, **changes)
 
 
-def student_config(teacher: Any, stage: Student, budget: Budget | None) -> Any:
+def student_config(teacher: CompactConfig, stage: Student, budget: Budget | None) -> Any:
     """The stage's shape; with a budget, the deepest or widest one that fits."""
     if budget is None:
         return _shape(teacher, stage)
@@ -80,7 +82,9 @@ def student_config(teacher: Any, stage: Student, budget: Budget | None) -> Any:
 
 
 @torch.no_grad()
-def build_student(teacher: Model, config: Any, stage: Student, audio: Callable[[float], Iterable[Tensor]]) -> Model:
+def build_student(
+    teacher: CompactBackbone, config: CompactConfig, stage: Student, audio: Callable[[float], Iterable[Tensor]]
+) -> CompactBackbone:
     student = compact_class(family_of(config))(config).to(device_of(teacher)).eval()
     new_front_end = stage.front_end == "log_mel"
     copied = {"teacher": ("",), "front_end": ("feature_extractor.", "feature_projection.layer_norm."), "random": ()}
@@ -103,12 +107,12 @@ def _fit_mel_statistics(front_end: Any, batches: Iterable[Tensor]) -> None:
     front_end.std.copy_(moments.covariance().diagonal().clamp(min=1e-4).sqrt())
 
 
-def _fit_projection(student: Model, teacher: Model, batches: Iterable[Tensor]) -> None:
+def _fit_projection(student: CompactBackbone, teacher: CompactBackbone, batches: Iterable[Tensor]) -> None:
     """Start the copied layers on the best linear guess of the features they were trained on."""
     moments = Moments()
     for batch in batches:
-        frames = student.feature_extractor(batch)
-        wanted = teacher.feature_projection(teacher.feature_extractor(batch))[0]
+        frames = student.feature_extractor(batch).mT
+        wanted = teacher.feature_projection(teacher.feature_extractor(batch).mT, with_input=True)[0]
         moments.add(frames, align(wanted, teacher.hop, frames.shape[1], student.hop))
     weight, bias = moments.regress(1e-3)
     student.feature_projection.projection.load_state_dict({"weight": weight, "bias": bias})

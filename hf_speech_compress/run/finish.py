@@ -17,9 +17,9 @@ from ..evaluation.fidelity import compare_with_teacher
 from ..evaluation.profile import kept_units, size_figures, time_models
 from ..evaluation.summary import REPORT_FILE, REPORT_FORMAT, short_name
 from ..evaluation.task_scores import score_task
-from ..export.card import RECIPE_FILE, inherited_metadata, write_card
 from ..files import remove, write_json
 from ..pruning.budget import Budget
+from ..publish.card import RECIPE_FILE, inherited_metadata, write_card
 from .run_folder import RunFolder
 from .stages import Bench
 

@@ -14,13 +14,14 @@ from transformers.integrations import get_available_reporting_integrations
 from ..checkpoints.speech_model import SAMPLING_RATE
 from ..devices import PRECISIONS, fastest_precision, pick_device
 from ..errors import UserError, first_line, suggest
+from ..modeling.configuration_compact import CompactConfig
 from ..options import require
 from ..pruning.cost import parameter_cost
 from ..pruning.groups import widths
+from ..recipes.schema import Prune, Recipe, Train
 from ..training.arguments import DistillPruneArguments
 from ..training.clock import ENDLESS
 from .jobs import Job
-from .schema import Prune, Recipe, Train
 
 GPU_BYTES = 12e9  # of a 16 GB card; the rest is for the context, workspaces and fragmentation
 CPU_SECONDS_PER_STEP = 16.0
@@ -48,7 +49,7 @@ _REPLACED = {
 }
 
 
-def activation_bytes(config: Any, clip_seconds: float) -> float:
+def activation_bytes(config: CompactConfig, clip_seconds: float) -> float:
     """An upper estimate of a training step's memory for each second of audio, in fp32."""
     rates = SAMPLING_RATE / np.cumprod(config.conv_stride)
     front_end = float(rates @ np.array(config.conv_dim)) * (5 if config.feat_extract_norm == "layer" else 3.5)
@@ -57,7 +58,7 @@ def activation_bytes(config: Any, clip_seconds: float) -> float:
     return 4 * (front_end + float(rates[-1]) * config.num_hidden_layers * layer)
 
 
-def default_batch(config: Any, recipe: Recipe, device: torch.device, processes: int) -> tuple[float, int]:
+def default_batch(config: CompactConfig, recipe: Recipe, device: torch.device, processes: int) -> tuple[float, int]:
     """Seconds of audio in one pass on one device, and the passes that make up the recipe's step."""
     if device.type == "cpu":
         return min(recipe.seconds_per_step, CPU_SECONDS_PER_STEP), 1
@@ -84,7 +85,7 @@ class Settings:
     base: The arguments that all stages share. Making them joins the other processes, if there are any.
     """
 
-    def __init__(self, flags: dict[str, Any], precision: str | None, recipe: Recipe, teacher: Any) -> None:
+    def __init__(self, flags: dict[str, Any], precision: str | None, recipe: Recipe, teacher: CompactConfig) -> None:
         self.flags, self.recipe = flags, recipe
         device = torch.device("cpu") if flags.get("use_cpu") else pick_device()
         self.precision = precision or self._default_precision(device, teacher)
@@ -102,7 +103,7 @@ class Settings:
             self._shared = {"seconds_per_batch": seconds, "gradient_accumulation_steps": passes, **self._shared}
             self.base = self._arguments({"output_dir": "unused"})
 
-    def _default_precision(self, device: torch.device, teacher: Any) -> str:
+    def _default_precision(self, device: torch.device, teacher: CompactConfig) -> str:
         if "bf16" in self.flags or "fp16" in self.flags:
             return next((name for name in ("bf16", "fp16") if self.flags.get(name)), "fp32")
         small = device.type == "cpu" and teacher.hidden_size < MIN_HALF_PRECISION_CPU_WIDTH

@@ -15,9 +15,9 @@ from ..errors import UserError
 from ..evaluation.summary import REPORT_FILE
 from ..files import flush_to_disk, read_json, remove, write_json
 from ..options import require
+from ..recipes.schema import load_recipe
 from ..training import ranks, safety
 from ..training.progress import logger
-from .schema import load_recipe
 from .settings import MEMORY_FLAGS
 
 FORMAT_VERSION = 1

@@ -5,10 +5,7 @@ from __future__ import annotations
 from typing import NamedTuple
 
 import torch
-from torch import Tensor, nn
-from torch.nn import functional as F
-
-from .compact_matmul import call_linear, matmul
+from torch import Tensor
 
 
 class Units(NamedTuple):
@@ -53,24 +50,3 @@ def take_columns(weight: Tensor, units: Units | None) -> Tensor:
 
 def scale_bias(bias: Tensor, units: Units | None) -> Tensor:
     return bias if units is None or units.bias_scale is None else bias * units.bias_scale.to(bias.dtype)
-
-
-def project_to(linear: nn.Linear, inputs: Tensor, units: Units | None) -> Tensor:
-    """(..., in) -> (..., kept). Without a plan, LoRA and quantisation apply."""
-    if units is None:
-        return call_linear(linear, inputs)
-    return matmul(inputs, take_rows(linear.weight, units), take_rows(linear.bias, units))
-
-
-def project_from(linear: nn.Linear, inputs: Tensor, units: Units | None) -> Tensor:
-    """(..., kept) -> (..., out)."""
-    if units is None:
-        return call_linear(linear, inputs)
-    return matmul(inputs, take_columns(linear.weight, units), scale_bias(linear.bias, units))
-
-
-def normalize_kept(norm: nn.LayerNorm, inputs: Tensor, units: Units | None) -> Tensor:
-    """LayerNorm over the kept channels only, as the sliced model will compute it."""
-    if units is None:
-        return norm(inputs)
-    return F.layer_norm(inputs, inputs.shape[-1:], take_rows(norm.weight, units), take_rows(norm.bias, units), norm.eps)

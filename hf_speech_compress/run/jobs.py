@@ -11,13 +11,14 @@ import torch
 from ..checkpoints.families import compact_class, compact_config, family_of
 from ..distillation.objective import Objective
 from ..errors import UserError
+from ..modeling.configuration_compact import CompactConfig
 from ..options import require
 from ..pruning.allocate import allocate
 from ..pruning.budget import Budget
 from ..pruning.gates import pruned_kinds
 from ..pruning.groups import prunable, widths, with_widths
+from ..recipes.schema import Promote, Prune, Recipe, Stage, Student, Train, build_method
 from ..training.weight_pruning import final_density
-from .schema import Promote, Prune, Recipe, Stage, Student, Train, build_method
 from .student import student_config
 
 
@@ -60,7 +61,7 @@ def _takes_budget(recipe: Recipe, position: int) -> bool:
     return _sets_size(stage) and not (own_size and any(map(_sets_size, later)))
 
 
-def plan_jobs(recipe: Recipe, teacher: Any, budget: Budget | None, max_steps: int | None) -> list[Job]:
+def plan_jobs(recipe: Recipe, teacher: CompactConfig, budget: Budget | None, max_steps: int | None) -> list[Job]:
     """Raises UserError if a stage does not fit the `teacher` config, or the budget is out of reach."""
     require(budget is None or any(map(_sets_size, recipe.stages)), "No stage of this recipe can meet a budget.")
     jobs: list[Job] = []
@@ -90,7 +91,7 @@ def plan_jobs(recipe: Recipe, teacher: Any, budget: Budget | None, max_steps: in
     return _share_steps(jobs, max_steps)
 
 
-def _after_training(stage: Train, teacher: Any, student: Any, budget: Budget | None) -> Any:
+def _after_training(stage: Train, teacher: CompactConfig, student: CompactConfig, budget: Budget | None) -> Any:
     with torch.device("meta"):
         build_method(Objective, stage.objective, teacher, student)
         model = compact_class(family_of(student))(student)
@@ -105,7 +106,7 @@ def _required(budget: Budget | None) -> Budget:
     return budget
 
 
-def _after_pruning(config: Any, units: Any, budget: Budget | None) -> Any:
+def _after_pruning(config: CompactConfig, units: Any, budget: Budget | None) -> Any:
     """A shape of the size that pruning will leave, for checking the stages after it."""
     budget = _required(budget)
     budget.require_reachable(config, units)

@@ -7,10 +7,11 @@ import time
 
 import torch
 
-from ..checkpoints.families import Model, count_parameters
+from ..checkpoints.families import count_parameters
 from ..checkpoints.speech_model import SAMPLING_RATE
 from ..data.batches import HELD_OUT_SECONDS
 from ..devices import device_of, time_in_turn
+from ..modeling.compact_backbone import CompactBackbone
 from ..training import ranks
 
 CALIBRATION_SHARE, MEASURING_SHARE = 0.3, 0.02
@@ -22,7 +23,7 @@ PROBE_SECONDS = 2
 class TimePlan:
     """Without a limit, nothing here bounds anything, and no result depends on the clock."""
 
-    def __init__(self, began: float, minutes: float | None, teacher: Model) -> None:
+    def __init__(self, began: float, minutes: float | None, teacher: CompactBackbone) -> None:
         self.began, self.limit = began, math.inf if minutes is None else 60 * minutes
         self.pass_seconds = 0.0  # the teacher's time for a second of audio
         self.saving_seconds = count_parameters(teacher) / 2e7

@@ -15,13 +15,13 @@ from transformers import set_seed
 from ..checkpoints.families import count_parameters
 from ..checkpoints.speech_model import SpeechModel, load_model
 from ..files import atomic, remove
+from ..recipes.schema import Promote, Prune, Student, Train
 from ..training import ranks
 from ..training.clock import ENDLESS
 from ..training.progress import logger
 from . import stages
 from .jobs import Job
 from .run_folder import RunFolder
-from .schema import Promote, Prune, Student, Train
 from .stages import Bench
 
 OBJECTIVE_FILE = "objective.safetensors"

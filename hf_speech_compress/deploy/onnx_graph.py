@@ -33,13 +33,14 @@ class _ConvAsMatmul(nn.Module):
         self.matrix = nn.Parameter(layer.conv.weight.detach().transpose(1, 2).flatten(1).t().contiguous())
         self.layer_norm, self.activation = layer.layer_norm or nn.Identity(), layer.activation
 
-    def forward(self, inputs: Tensor, *plan: None) -> Tensor:
-        """(batch, frames, in) -> (batch, fewer frames, out)."""
+    def forward(self, inputs: Tensor) -> Tensor:
+        """(batch, in, frames) -> (batch, out, fewer frames)."""
+        inputs = inputs.transpose(1, 2)
         starts = torch.arange((inputs.shape[1] - self.kernel) // self.stride + 1) * self.stride
         outputs = inputs.index_select(1, (starts[:, None] + torch.arange(self.kernel)).flatten())
         outputs = outputs.reshape(inputs.shape[0], -1, len(self.matrix)) @ self.matrix
         result: Tensor = self.activation(self.layer_norm(outputs if self.bias is None else outputs + self.bias))
-        return result
+        return result.transpose(1, 2)
 
 
 class _PositionAsConv2d(nn.Module):
@@ -51,7 +52,7 @@ class _PositionAsConv2d(nn.Module):
         self.kernel, self.groups = original.kernel, original.groups
         self.batch_norm, self.activation = original.batch_norm, original.activation
 
-    def forward(self, hidden: Tensor, valid: Tensor | None) -> Tensor:
+    def forward(self, hidden: Tensor, valid: Tensor | None = None) -> Tensor:
         """(batch, frames, hidden) -> the same shape."""
         channels = hidden.transpose(1, 2)
         if self.batch_norm is not None:

@@ -1,1 +1,0 @@
-"""Ways out and in: the model card, the Hub, ONNX, and other checkpoint formats."""

@@ -1,0 +1,55 @@
+"""What the installed Transformers' own models return. It differs between releases, and ours must do the same."""
+
+from __future__ import annotations
+
+import warnings
+from typing import NamedTuple
+
+import torch
+import transformers
+
+
+class Habits(NamedTuple):
+    """Attributes:
+    layer_returns_tuple: A layer returns `(hidden, ...)`, not `hidden`.
+    attention_outputs: The length of the tuple that an attention module returns.
+    last_state_is_normed: A pre-norm model's `hidden_states[-1]` is taken after its final norm.
+    """
+
+    layer_returns_tuple: bool = False
+    attention_outputs: int = 2
+    last_state_is_normed: bool = False
+
+
+def _observe(family: str) -> Habits:
+    config = getattr(transformers, f"{family}Config")(
+        hidden_size=4,
+        num_hidden_layers=1,
+        num_attention_heads=1,
+        intermediate_size=4,
+        conv_dim=[2],
+        conv_kernel=[2],
+        conv_stride=[2],
+        num_conv_pos_embeddings=2,
+        num_conv_pos_embedding_groups=1,
+        do_stable_layer_norm=True,
+    )
+    model = getattr(transformers, f"{family}Model")(config).eval()
+    outputs = model(torch.randn(1, 8), output_hidden_states=True)
+    layer, last = model.encoder.layers[0], outputs.last_hidden_state
+    return Habits(
+        isinstance(layer(last), tuple), len(layer.attention(last)), torch.equal(outputs.hidden_states[-1], last)
+    )
+
+
+def _habits(family: str) -> Habits:
+    """Seen on a model of a few weights. A checkpoint must still load if a later release refuses that model."""
+    try:
+        with torch.random.fork_rng(devices=[]), torch.device("cpu"), torch.no_grad(), warnings.catch_warnings():
+            warnings.simplefilter("ignore")
+            return _observe(family)
+    except Exception:
+        return Habits()
+
+
+HABITS = {family: _habits(family) for family in ("Hubert", "WavLM", "Wav2Vec2")}
