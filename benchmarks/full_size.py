@@ -22,7 +22,7 @@ import transformers
 from hf_speech_compress import Budget, DistillPruneArguments, DistillPruneTrainer, add_gates, demo
 from hf_speech_compress.evaluation.profile import LiveBytes
 from hf_speech_compress.recipes.schema import load_recipe
-from hf_speech_compress.run.settings import activation_bytes, default_batch
+from hf_speech_compress.run.memory import activation_bytes, default_batch
 
 from .common import noise, print_table
 

@@ -6,22 +6,26 @@ import statistics
 import time
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import AbstractContextManager, contextmanager
-from typing import Any, TypeVar
+from dataclasses import dataclass
+from typing import TypeVar
 
 import torch
+from torch import Tensor
 
 from .errors import UserError, first_line, suggest
 
 PRECISIONS = {"fp32": torch.float32, "bf16": torch.bfloat16, "fp16": torch.float16}
+REFERENCE_SECONDS = 10.0  # attention is quadratic, so MACs and latency are stated for clips of this length
+ACCELERATOR_TIMING_SECONDS = 160.0
 Key = TypeVar("Key")
 
 
 def pick_device(name: str | torch.device | None = None) -> torch.device:
     if name is None:
-        return torch.accelerator.current_accelerator(check_available=True) or torch.device("cpu")
+        name = torch.accelerator.current_accelerator() if torch.accelerator.is_available() else "cpu"
     try:
         return torch.empty(0, device=name).device
-    except (RuntimeError, AssertionError) as error:
+    except (RuntimeError, AssertionError, ImportError) as error:
         raise UserError(f"The device {name} cannot be used: {first_line(error)}") from None
 
 
@@ -29,12 +33,16 @@ def fastest_precision(device: torch.device) -> str:
     """Half precision where the hardware has it. Emulated, it is slower than fp32."""
     if device.type == "cuda":
         return "bf16" if torch.cuda.is_bf16_supported(including_emulation=False) else "fp16"
-    if device.type == "cpu" and (torch.cpu._is_amx_tile_supported() or torch.cpu._is_avx512_bf16_supported()):
-        return "bf16"
-    return "fp32"
+    return "bf16" if device.type == "cpu" and _cpu_has_bf16() else "fp32"
 
 
-def autocast(device: torch.device, precision: str) -> AbstractContextManager[Any]:
+def _cpu_has_bf16() -> bool:
+    """torch tells only through private functions. Where a release lacks them, fp32 is the safe answer."""
+    probes = (getattr(torch.cpu, name, None) for name in ("_is_amx_tile_supported", "_is_avx512_bf16_supported"))
+    return any(probe is not None and probe() for probe in probes)
+
+
+def autocast(device: torch.device, precision: str) -> AbstractContextManager[object]:
     if precision not in PRECISIONS:
         raise UserError(f"Unknown precision {precision!r}. {suggest(precision, PRECISIONS)}")
     half = precision != "fp32"
@@ -45,10 +53,30 @@ def device_of(module: torch.nn.Module) -> torch.device:
     return next(module.parameters()).device
 
 
+def in_fp64(tensor: Tensor) -> Tensor:
+    """On the tensor's own device if that has fp64 linear algebra, else on the CPU."""
+    return (tensor if tensor.device.type == "cuda" else tensor.cpu()).double()
+
+
 def describe(device: torch.device) -> str:
     if device.type == "cuda":
         return torch.cuda.get_device_name(device)
     return f"CPU, {torch.get_num_threads()} threads" if device.type == "cpu" else device.type
+
+
+def free_bytes(device: torch.device) -> float | None:
+    """None where the device does not tell."""
+    try:
+        module = torch.get_device_module(device)
+        if hasattr(module, "mem_get_info"):
+            return float(module.mem_get_info(device)[0])
+        return float(module.recommended_max_memory() - module.driver_allocated_memory())  # Apple's
+    except (AttributeError, RuntimeError, AssertionError):
+        return None
+
+
+class OutOfMemory(UserError):
+    pass
 
 
 @contextmanager
@@ -59,7 +87,7 @@ def explain_out_of_memory(seconds_per_batch: float) -> Iterator[None]:
         named = any(words in str(error) for words in ("allocate memory", "out of memory"))
         if not (named or isinstance(error, MemoryError | torch.OutOfMemoryError)):
             raise
-        raise UserError(
+        raise OutOfMemory(
             f"Out of memory at --seconds_per_batch {seconds_per_batch:g}. Lower it, and raise "
             "--gradient_accumulation_steps to keep the batch; --activation_checkpointing also saves memory."
         ) from None
@@ -84,3 +112,47 @@ def time_in_turn(
                 torch.accelerator.synchronize(device)
             times[name].append(time.perf_counter() - start)
     return {name: statistics.median(values[1:]) for name, values in times.items()}
+
+
+@dataclass(frozen=True)
+class Timing:
+    """What speed is measured on.
+
+    Attributes:
+        threads: Of a CPU; None for as many as torch now uses.
+        seconds, batch_size: Of the input.
+    """
+
+    device: torch.device
+    precision: str = "fp32"
+    threads: int | None = None
+    seconds: float = REFERENCE_SECONDS
+    batch_size: int = 1
+
+    def noise(self) -> Tensor:
+        """(batch, samples)"""
+        generator = torch.Generator().manual_seed(0)
+        return 0.1 * torch.randn(self.batch_size, round(16_000 * self.seconds), generator=generator).to(self.device)
+
+    @contextmanager
+    def applied(self) -> Iterator[None]:
+        before = torch.get_num_threads()
+        torch.set_num_threads(self.threads or before)
+        try:
+            with torch.no_grad(), autocast(self.device, self.precision):
+                yield
+        finally:
+            torch.set_num_threads(before)
+
+    def hardware(self) -> str:
+        with self.applied():
+            return describe(self.device)
+
+    def in_turn(self, rivals: Mapping[Key, Callable[[], object]], rounds: int, seconds: float) -> dict[Key, float]:
+        with self.applied():
+            return time_in_turn(rivals, self.device, rounds, seconds)
+
+
+def default_timing_batch(device: torch.device, seconds: float) -> int:
+    """At batch 1, an accelerator times the launching of kernels and not their arithmetic."""
+    return 1 if device.type == "cpu" else max(1, round(ACCELERATOR_TIMING_SECONDS / seconds))

@@ -5,6 +5,22 @@ from __future__ import annotations
 import difflib
 from collections.abc import Iterable
 
+COMMON_GUESSES = {
+    **dict.fromkeys(["lr", "rate"], ("learning_rate",)),
+    **dict.fromkeys(["batch_size", "batch", "bs", "train_batch_size"], ("seconds_per_batch",)),
+    **dict.fromkeys(["epochs", "num_epochs", "steps", "num_steps", "iterations"], ("max_steps",)),
+    **dict.fromkeys(["minutes", "time", "max_time"], ("max_minutes",)),
+    **dict.fromkeys(["out", "output", "output_path", "save_dir"], ("output_dir",)),
+    **dict.fromkeys(["dataset", "dataset_name", "train_data", "data_dir", "audio", "manifest"], ("data",)),
+    **dict.fromkeys(["gpu", "cuda", "cpu"], ("device",)),
+    **dict.fromkeys(["model", "model_name", "model_name_or_path", "checkpoint"], ("teacher",)),
+    "token": ("hub_token",),
+    "split": ("dataset_split",),
+    "dtype": ("precision",),
+    "threads": ("timing_threads",),
+    "warmup_ratio": ("warmup_steps",),
+}
+
 
 class UserError(ValueError):
     """Bad input or a fault outside the program. The command line prints it without a traceback."""
@@ -19,3 +35,16 @@ def suggest(name: str, known: Iterable[str]) -> str:
 
 def first_line(error: BaseException) -> str:
     return next(iter(str(error).strip().splitlines()), type(error).__name__)[:300]
+
+
+def suggest_flag(name: str, known: Iterable[str]) -> str:
+    """As `suggest`, for flags. What other tools call a thing comes before what is spelled alike."""
+    names, bare = set(known), name.lstrip("-")
+    dashes = name[: len(name) - len(bare)]
+    meant = next((flag for flag in COMMON_GUESSES.get(bare, ()) if dashes + flag in names), None)
+    if meant is not None:
+        return f"Did you mean {dashes + meant!r}?"
+    if dashes and bare in ("model", "models", "model_name_or_path", "checkpoint"):
+        return "Models are given without a flag."
+    hint = suggest(name, names - {"--help", "-h"})
+    return hint if len(hint) < 200 else "See --help."

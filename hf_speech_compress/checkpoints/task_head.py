@@ -62,6 +62,12 @@ class TaskHead(nn.Module):
     def is_framewise(self) -> bool:
         return self.task in ("ForCTC", "ForAudioFrameClassification")
 
+    def input(self, states: EncoderStates) -> Tensor:
+        """(batch, frames, hidden): what the head's first map reads."""
+        if not hasattr(self.model, "layer_weights"):
+            return states.last
+        return (torch.stack(states.hidden_states, -1) * self.model.layer_weights.softmax(0)).sum(-1)
+
     def forward(self, states: EncoderStates) -> Tensor:
         """Logits (batch, frames, labels) or (batch, labels); for an x-vector head, embeddings (batch, size)."""
         replay = getattr(self.model, self.model.base_model_prefix)

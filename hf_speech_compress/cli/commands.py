@@ -20,8 +20,9 @@ def run_compress(**options: Any) -> None:
 
     try:
         results = compress(**options)
-        for result in (results if isinstance(results, list) else [results]) if ranks.is_main() else ():
-            tables.print_result(result)
+        if ranks.is_main():
+            for result in results if isinstance(results, list) else [results]:
+                tables.print_result(result)
     finally:
         ranks.leave()
 

@@ -9,20 +9,20 @@ import sys
 import time
 from collections.abc import Sequence
 from contextlib import suppress
-from typing import Any
 
 import psutil
 
-from ..errors import UserError, suggest
+from ..errors import UserError, suggest_flag
 from .parser import Parser, build_parser, with_underscores
 
 MAX_STARTUP_SECONDS = 60  # an older process was doing something else, or the system's clock was set
 
 
-def _training_flags(arguments: list[str], known: Sequence[str]) -> dict[str, Any]:
+def _training_flags(arguments: list[str], known: Sequence[str]) -> dict[str, object]:
     """The `DistillPruneArguments` flags among `arguments`, typed, and without their defaults."""
     from transformers import HfArgumentParser
 
+    from ..run.flags import REPLACED
     from ..training.arguments import DistillPruneArguments
 
     parser = HfArgumentParser(DistillPruneArguments, allow_abbrev=False)
@@ -31,15 +31,14 @@ def _training_flags(arguments: list[str], known: Sequence[str]) -> dict[str, Any
     for action in parser._actions:
         action.default, action.required = argparse.SUPPRESS, False
     given, unknown = parser.parse_known_args(arguments)
-    _refuse(unknown, [*known, *flags])
+    _refuse(unknown, [*known, *(flag for flag in flags if flag[2:] not in REPLACED)])
     return vars(given)
 
 
 def _refuse(unknown: Sequence[str], known: Sequence[str]) -> None:
     if unknown:
         flag = unknown[0].partition("=")[0]
-        hint = suggest(flag, set(known))
-        raise UserError(f"Unknown argument {flag}. {hint if len(hint) < 200 else 'See --help.'}")
+        raise UserError(f"Unknown argument {flag}. {suggest_flag(flag, known)}")
 
 
 def _process_start() -> float:
@@ -77,7 +76,9 @@ def _run(arguments: Sequence[str], default_recipe: str, began: float) -> None:
         options.update(_training_flags(rest, subparsers[command].flags()) if rest else {})
         options["_began"] = began
     else:
-        _refuse(rest, subparsers[command].flags())
+        # Where models are given without a flag, --teacher is something else, and no answer to --model.
+        known = subparsers[command].flags()
+        _refuse(rest, [flag for flag in known if flag != "--teacher" or "model" not in "".join(rest[:1])])
     from . import commands
 
     getattr(commands, f"run_{command}")(**options)

@@ -11,6 +11,7 @@ from .. import __version__
 from ..errors import UserError
 
 MODEL = "a Hub id or a folder"
+DEVICE = "such as cpu or cuda:0 (default: the best available)"
 PRECISIONS = ("fp32", "bf16", "fp16")
 
 
@@ -29,8 +30,11 @@ class Parser(argparse.ArgumentParser):
 
 def with_underscores(arguments: Sequence[str]) -> list[str]:
     """--max-steps as --max_steps. Values stay as they are."""
-    parts = (argument.partition("=") for argument in arguments)
-    return [f"--{a[2:].replace('-', '_')}{b}{c}" if a.startswith("--") else a + b + c for a, b, c in parts]
+    spelled = []
+    for argument in arguments:
+        flag, equals, value = argument.partition("=")
+        spelled.append(f"--{flag[2:].replace('-', '_')}{equals}{value}" if flag.startswith("--") else argument)
+    return spelled
 
 
 def switch(text: str) -> bool:
@@ -55,7 +59,7 @@ def _add_data(parser: Parser, evaluation_help: str) -> None:
     group.add_argument("--streaming_hours", type=float, metavar="H", help="audio to take from a stream (default: 100)")
 
 
-def _add_hub(group: Any, required: bool) -> None:
+def _add_hub(group: argparse._ActionsContainer, required: bool) -> None:
     group.add_argument("--hub_model_id", required=required, metavar="ID", help="such as your-name/small-hubert")
     group.add_argument("--hub_private_repo", help="create the repository as private", **SWITCH)
     group.add_argument("--hub_token", metavar="TOKEN", help="default: HF_TOKEN, or that of `hf auth login`")
@@ -75,8 +79,20 @@ def _add_compress(parser: Parser, recipe: str) -> None:
     group.add_argument("--sparsity", metavar="0.75", help="1 - student parameters / teacher parameters", **values)
     group.add_argument("--params", metavar="24M", help="parameters of the encoder", **values)
     group.add_argument("--macs", metavar="1.5G", help="multiply-accumulates a second of audio", **values)
-    group.add_argument("--speedup", metavar="4", help="times the teacher's speed, measured on this device", **values)
+    group.add_argument("--speedup", metavar="4", help="times the teacher's speed, as measured", **values)
+    group = parser.add_argument_group("the student")
+    parts = "any of front_end, frame_rate, width, positions: these stay as in the teacher"
+    group.add_argument("--keep", metavar="PART", help=parts, **values)
+    group.add_argument("--layers", type=int, metavar="N", help="only these hidden states matter", **values)
+    group.add_argument("--stock", help="a student that the stock class loads, with no remote code", **SWITCH)
+    group.add_argument("--student", metavar="DIR", help="start from this student; without a budget it keeps its size")
+    group = parser.add_argument_group("what --speedup and the report are timed on")
+    group.add_argument("--timing_device", metavar="DEVICE", help="such as cpu (default: the one that trains)")
+    group.add_argument("--timing_threads", type=int, metavar="N", help="of a CPU (default: all)")
+    group.add_argument("--timing_seconds", type=float, metavar="S", help="the clip's length (default: 10)")
+    group.add_argument("--timing_batch_size", type=int, metavar="N", help="default: 1 on a CPU, else 160 s of audio")
     group = parser.add_argument_group("training")
+    group.add_argument("--device", help=DEVICE)
     group.add_argument("--max_steps", type=int, metavar="N", help="over the whole recipe; 0 means no training")
     group.add_argument("--max_minutes", type=float, metavar="M", help="from the start to the saved checkpoint")
     group.add_argument("--seconds_per_batch", type=float, metavar="S", help="audio in one pass on one device")
@@ -91,7 +107,7 @@ def _add_compress(parser: Parser, recipe: str) -> None:
 
 def _add_measuring(parser: Parser) -> None:
     parser.add_argument("models", nargs="+", metavar="MODEL", help=MODEL)
-    parser.add_argument("--device", help="such as cpu or cuda:0 (default: the best available)")
+    parser.add_argument("--device", help=DEVICE)
     parser.add_argument("--json", dest="as_json", action="store_true", help="print only JSON on standard output")
 
 

@@ -2,15 +2,18 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Sequence
-from typing import Any
+from collections.abc import Callable, Iterable, Sequence
+from typing import TYPE_CHECKING, Any
 
 from rich import box
 from rich.console import Console
 from rich.table import Table
 from rich.text import Text
 
-from ..evaluation.summary import amount, figure_rows, megabytes, method_sentence
+from ..evaluation.summary import amount, drop_in_sentence, figure_rows, megabytes, method_sentence, shape_rows
+
+if TYPE_CHECKING:
+    from ..run.compress import CompressionResult
 
 PIPE_WIDTH = 200
 
@@ -26,10 +29,14 @@ def print_table(header: Sequence[str], rows: Iterable[Sequence[str]], numbers: b
     console.print(table)
 
 
-def print_result(result: Any) -> None:
+def print_result(result: CompressionResult) -> None:
     header, *rows = figure_rows(result.report)
     print_table(header, rows)
+    if shape := shape_rows(result.report):
+        print_table(shape[0], shape[1:])
     print(method_sentence(result.report))
+    if sentence := drop_in_sentence(result.report):
+        print(sentence)
     if skipped := result.report["data"]["skipped"]:
         print(f"{skipped:,} audio entries were skipped; the report names them.")
     for note in result.report["notes"]:
@@ -38,7 +45,7 @@ def print_result(result: Any) -> None:
 
 
 def print_profiles(results: Sequence[dict[str, Any]]) -> None:
-    figures: dict[str, tuple[str, Any]] = {
+    figures: dict[str, tuple[str, Callable[[float], str]]] = {
         "Parameters": ("parameters", "{:,}".format),
         "Non-zeros": ("nonzeros", "{:,}".format),
         "Weights": ("bytes", megabytes),

@@ -7,18 +7,20 @@ from collections import deque
 from collections.abc import Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
 from functools import lru_cache
-from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
+from transformers import TrainingArguments
 
 from ..checkpoints.speech_model import SAMPLING_RATE
 from ..errors import UserError
+from .augment import degrade
 from .corpus import Corpus
 from .decoded_cache import DecodedCache
 
 LENGTH_STEP = 800  # clip lengths are multiples of 50 ms, so kernels see few distinct shapes
+COARSE_STEPS = (16_000, 4000, LENGTH_STEP)
 HELD_OUT_SECONDS, HELD_OUT_SHARE = 120.0, 0.05
 REPLAY_SECONDS = 600.0  # a rank's audio between two visits to a repeated batch
 MAX_REPLACEMENTS = 100
@@ -58,6 +60,8 @@ class Batches:
         seconds: The audio in a batch; less only where too few windows have a similar length.
         fixed: Give every epoch the same batches, in a new order, so that teacher targets can be reused.
         repeats: Visit each batch this many times, close together, before moving on.
+        augment: The share of clips that get noise or lose their upper band.
+        coarse: Crop to whole seconds, because an accelerator keeps plans and buffers for each shape it sees.
     """
 
     def __init__(
@@ -69,20 +73,34 @@ class Batches:
         seed: int = 0,
         fixed: bool = False,
         repeats: int = 1,
+        augment: float = 0.0,
+        coarse: bool = False,
     ) -> None:
         self.reader, self.seconds, self.normalized = DecodedCache(corpus), seconds, normalized
-        self.seed, self.fixed, self.repeats = seed, fixed, repeats
+        self.seed, self.fixed, self.repeats, self.augment, self.coarse = seed, fixed, repeats, augment, coarse
         self.windows = windows[np.argsort(windows[:, 2] // LENGTH_STEP, kind="stable")]
         self.usable = self.windows[:, 2] // LENGTH_STEP * LENGTH_STEP
         self.spans = self._group(int(seconds * SAMPLING_RATE))
         self._epoch = lru_cache(maxsize=2)(self._shuffle)
 
     @classmethod
-    def for_training(cls, corpus: Corpus, windows: np.ndarray, normalized: bool, args: Any) -> Batches:
+    def for_training(
+        cls, corpus: Corpus, windows: np.ndarray, normalized: bool, args: TrainingArguments, augment: float = 0.0
+    ) -> Batches:
         """Batches as `DistillPruneArguments` describe them."""
         seed = args.seed if args.data_seed is None else args.data_seed
         fixed = args.teacher_cache_gb > 0 and args.batch_repeats == 1
-        return cls(corpus, windows, args.seconds_per_batch, normalized, seed, fixed, args.batch_repeats)
+        return cls(
+            corpus,
+            windows,
+            args.seconds_per_batch,
+            normalized,
+            seed,
+            fixed,
+            args.batch_repeats,
+            augment,
+            args.device.type != "cpu",
+        )
 
     def __len__(self) -> int:
         return len(self.spans)
@@ -95,6 +113,9 @@ class Batches:
             wanted = math.ceil(samples / shortest - 1e-9)
             end = min(first + wanted, int(np.searchsorted(self.usable, 2 * shortest, side="right")))
             crop = min(shortest, max(LENGTH_STEP, samples // (end - first) // LENGTH_STEP * LENGTH_STEP))
+            if self.coarse:
+                step = next(step for step in COARSE_STEPS if crop >= 2 * step or step == LENGTH_STEP)
+                crop = crop // step * step
             spans.append((first, end, crop))
             visits.append(self.usable[first:end].mean() / crop)
             first = end
@@ -135,7 +156,8 @@ class Batches:
             wave = self.reader.read(*self.windows[window].tolist())
             if wave is not None:
                 start = random.integers(max(len(wave) - crop, 0) + 1)
-                return np.resize(wave[start : start + crop], crop)
+                clip = np.resize(wave[start : start + crop], crop)
+                return degrade(clip, random) if self.augment and random.random() < self.augment else clip
             window = int(random.integers(len(self.windows)))
         raise UserError(f"{MAX_REPLACEMENTS} audio files in a row could not be read. Is the disk still mounted?")
 

@@ -13,7 +13,7 @@ from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 from dataclasses import replace
-from functools import lru_cache
+from functools import cached_property, lru_cache
 from typing import Any
 
 import numpy as np
@@ -29,6 +29,7 @@ from .tables import file_stamp
 
 INDEX_VERSION = 1
 MIN_SECONDS = 0.25
+SIGNED_ENTRIES = 64
 PROBE_THREADS, PROBE_BLOCK = 4, 512
 _file_duration = lru_cache(maxsize=64)(lambda path, stamp: audio.duration(path))  # segments share a recording
 
@@ -85,6 +86,27 @@ class Corpus:
             self._problems[index] = str(error)
             self._require_mostly_good()
             return None
+
+    def sound(self, index: int) -> str:
+        """A digest of an entry's length and its middle second; empty if it is silent or cannot be read."""
+        entry, length = self.entry(index), int(self.lengths[index])
+        size = min(length, SAMPLING_RATE)
+        try:
+            wave = audio.read(self._audio(entry), round(entry.start * SAMPLING_RATE) + (length - size) // 2, size)
+        except BadAudio:
+            return ""
+        return (
+            f"{length} {hashlib.sha256(np.round(wave * 2**15).astype(np.int64).tobytes()).hexdigest()}"
+            if wave.any()
+            else ""
+        )
+
+    @cached_property
+    def signature(self) -> str:
+        """The same for the same audio wherever it lies: all lengths, and the sound of some entries."""
+        usable = np.flatnonzero(self.lengths)
+        sounds = [self.sound(index) for index in usable[:: -(-len(usable) // SIGNED_ENTRIES)].tolist()]
+        return hashlib.sha256(self.lengths.tobytes() + ascii(sounds).encode()).hexdigest()[:32]
 
     def skipped(self) -> Iterator[tuple[str, str]]:
         """The name and the reason of each entry found unusable so far."""

@@ -36,6 +36,7 @@ class Entry:
     end: float | None = None
     labels: dict[str, Any] = field(default_factory=dict)
     problem: str | None = None
+    channel: int | None = None
 
 
 def column_key(name: object) -> str:

@@ -5,7 +5,7 @@ from __future__ import annotations
 import glob
 import os
 import re
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, fields
 from pathlib import Path
 from typing import Any
@@ -19,6 +19,7 @@ from .manifests import read_manifest
 from .tables import DatasetTable, ListTable, spool_stream
 from .text import read_lines
 
+Data = str | os.PathLike[str] | Iterable[object]  # a source, a dataset, or a list of sources or of clips
 Table = DatasetTable | ListTable
 MANIFEST_SUFFIXES = (".csv", ".tsv", ".txt", ".json", ".jsonl", ".scp", ".parquet", ".list", ".lst")
 
@@ -57,6 +58,10 @@ def is_hub_id(source: Any) -> bool:
     if not isinstance(source, str) or os.path.exists(source) or not re.fullmatch(r"\w[\w.-]*(/[\w.-]+)?", source):
         return False
     return not source.lower().endswith(MANIFEST_SUFFIXES + AUDIO_SUFFIXES)
+
+
+def hub_ids(data: Data) -> list[str]:
+    return [source for source in as_sources(data) if is_hub_id(source)]
 
 
 def list_entries(source: Any, options: DataOptions, tables: list[Table]) -> Iterator[Entry]:

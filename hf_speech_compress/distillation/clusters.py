@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import warnings
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from typing import Literal
@@ -59,9 +60,6 @@ class Codebook(nn.Module):
         self, teacher: CompactBackbone, audio: Callable[[float], Iterable[Tensor]], reader: CompactBackbone | None
     ) -> tuple[Tensor, Tensor | None]:
         """Fit the centroids. Returns the labels (n,) and, for a head, `reader`'s last states (n, hidden)."""
-        from sklearn.cluster import KMeans
-        from threadpoolctl import threadpool_limits
-
         wanted = FRAMES_PER_CLUSTER * self.options.clusters * teacher.hop / 16_000
         frames, outputs = [], []
         for batch in audio(self.options.calibration_seconds or wanted):
@@ -71,14 +69,23 @@ class Codebook(nn.Module):
                 outputs.append((states if reader is teacher else reader.encode(batch)).last.flatten(0, 1).cpu())
             if sum(map(len, frames)) >= MAX_FRAMES:
                 break
-        rows = torch.cat(frames)
-        count = min(len(self.centroids), len(rows.unique(dim=0)))
-        with threadpool_limits(2, "openmp"):  # with more threads the order of sums, and so a resumed run, would vary
-            means = KMeans(count, init="random", n_init=1, max_iter=20, random_state=0).fit(rows.numpy())
-        self.centroids[:count] = torch.from_numpy(means.cluster_centers_)
-        self.fitted[:count] = True
+        centroids, labels = k_means(torch.cat(frames), len(self.centroids))
         device = self.centroids.device
-        return torch.from_numpy(means.labels_).long().to(device), torch.cat(outputs).to(device) if outputs else None
+        self.centroids[: len(centroids)] = centroids.to(device)
+        self.fitted[: len(centroids)] = True
+        return labels.to(device), torch.cat(outputs).to(device) if outputs else None
+
+
+def k_means(rows: Tensor, clusters: int) -> tuple[Tensor, Tensor]:
+    """(n, width) on the CPU -> centroids (at most `clusters`, width), and the rows' labels (n,)."""
+    from sklearn.cluster import KMeans
+    from threadpoolctl import threadpool_limits
+
+    count = min(clusters, len((rows @ torch.linspace(1, 2, rows.shape[1])).unique()))  # distinct rows
+    with threadpool_limits(2, "openmp"), warnings.catch_warnings():  # more threads would vary the order of sums
+        warnings.simplefilter("ignore")  # on near-duplicate frames, such as silence
+        means = KMeans(count, init="random", n_init=1, max_iter=20, random_state=0).fit(rows.numpy())
+    return torch.from_numpy(means.cluster_centers_), torch.from_numpy(means.labels_).long()
 
 
 def fit_head(head: nn.Linear, states: Tensor, labels: Tensor) -> None:

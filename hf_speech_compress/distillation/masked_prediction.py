@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import Any
 
 from torch import Tensor, nn
 from torch.nn import functional as F
@@ -76,5 +75,5 @@ class MaskedPredictionObjective(Objective):
             terms["features"] = self.options.feature_weight * sum(errors[1:], errors[0]) / len(errors)
         return terms
 
-    def describe(self) -> dict[str, Any]:
+    def describe(self) -> dict[str, object]:
         return {"cluster_layer": self.codebook.layer, "clusters": int(self.codebook.fitted.sum())}

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
-from typing import Any, Literal
+from typing import Literal
 
 import torch
 from torch import Tensor, nn
@@ -15,6 +15,7 @@ from ..modeling.configuration_compact import CompactConfig
 from ..options import require, resolve
 
 LayerZero = Literal["features", "hidden"]
+SCALE_POWERS = {"l1": 1, "l2": 2, "cosine": 0}
 
 
 def teacher_layers(layers: Sequence[int | str] | str, teacher: CompactConfig) -> list[int]:
@@ -56,13 +57,20 @@ class Distances:
     def __post_init__(self) -> None:
         require(self.l1 + self.l2 + self.cosine > 0, "one of l1, l2 and cosine must be above 0.")
 
-    def terms(self, pairs: Iterable[tuple[float, Tensor, Tensor]]) -> dict[str, Tensor]:
-        """Each distance, summed over (weight, student, teacher) pairs of shape (batch, frames, width)."""
-        totals: dict[str, Any] = {name: 0.0 for name in ("l1", "l2", "cosine") if getattr(self, name)}
-        for weight, ours, theirs in pairs:
-            for name in totals:
-                totals[name] = totals[name] + weight * getattr(self, name) * self._distance(name, ours, theirs)
-        return totals
+    def terms(
+        self, pairs: Iterable[tuple[float | Tensor, Tensor, Tensor]], scales: Tensor | None = None
+    ) -> dict[str, Tensor]:
+        """Each distance, summed over (weight, student, teacher) pairs of shape (batch, frames, width).
+
+        Args:
+            scales: (pairs,) factors on both sides of each pair.
+        """
+        terms: dict[str, list[Tensor]] = {name: [] for name in SCALE_POWERS if getattr(self, name)}
+        for position, (weight, ours, theirs) in enumerate(pairs):
+            for name, values in terms.items():
+                factor = weight if scales is None else weight * scales[position] ** SCALE_POWERS[name]
+                values.append(factor * self._distance(name, ours, theirs))
+        return {name: getattr(self, name) * torch.stack(values).sum() for name, values in terms.items()}
 
     def _distance(self, name: str, ours: Tensor, theirs: Tensor) -> Tensor:
         if name != "cosine":

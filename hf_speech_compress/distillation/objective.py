@@ -25,16 +25,18 @@ class Objective(nn.Module):
 
     Attributes:
         teacher_depth: How many teacher layers the targets need.
+        keeps_space: Whether it holds the student's own hidden states to the teacher's values.
     """
 
     name: ClassVar[str]
     prepared: Tensor
+    keeps_space = False
 
     @dataclass
     class Options:
         pass
 
-    def __init__(self, teacher_config: CompactConfig, student_config: CompactConfig, **options: Any) -> None:
+    def __init__(self, teacher_config: CompactConfig, student_config: CompactConfig, **options: object) -> None:
         super().__init__()
         self.options: Any = parse(self.Options, options, f"objective {self.name}")
         self.teacher_depth: int = teacher_config.num_hidden_layers
@@ -67,6 +69,6 @@ class Objective(nn.Module):
         """The student as it is saved after this objective's last stage."""
         return student
 
-    def describe(self) -> dict[str, Any]:
+    def describe(self) -> dict[str, object]:
         """JSON facts for the report and the model card."""
         return {}

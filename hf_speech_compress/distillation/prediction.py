@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, field
-from typing import Any
 
 from torch import Tensor, nn
 
@@ -46,5 +45,5 @@ class PredictionObjective(Objective):
         config = compact_config(student.config, num_prediction_heads=len(self.heads))
         return assemble(type(student), config, {**weights, **self.heads.state_dict(prefix="prediction_heads.")})
 
-    def describe(self) -> dict[str, Any]:
+    def describe(self) -> dict[str, object]:
         return {"teacher_layers": self.layers}

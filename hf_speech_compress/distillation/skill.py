@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 from itertools import combinations
-from typing import Any, Literal
+from typing import Literal
 
 import numpy as np
 import torch
@@ -79,7 +79,7 @@ class SkillObjective(Objective):
         triples = zip(weights / weights.sum(), self.projections, ours, targets["clusters"].unbind(2))
         return self.options.terms((weight, project(own), target) for weight, project, own, target in triples)
 
-    def describe(self) -> dict[str, Any]:
+    def describe(self) -> dict[str, object]:
         return {
             "clusters": [row.nonzero()[:, 0].tolist() for row in self.membership],
             "layer_similarity": self.similarity.cpu().double().round(decimals=4).tolist(),

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Iterable
-from typing import Any
 
 import torch
 from torch import Tensor
@@ -14,6 +13,10 @@ from ..checkpoints.task_head import TaskHead
 from ..data.batches import normalize
 from ..distillation.matching import align, student_layer
 from ..distillation.similarity import StreamedCKA
+from ..modeling.compact_backbone import EncoderStates
+from ..modeling.configuration_compact import CompactConfig
+from .report import Similarity
+from .units import fit_units, same_units
 
 
 def _agreement(head: TaskHead, ours: Tensor, theirs: Tensor) -> tuple[str, Tensor]:
@@ -29,42 +32,68 @@ def _agreement(head: TaskHead, ours: Tensor, theirs: Tensor) -> tuple[str, Tenso
     )
 
 
-@torch.no_grad()
-def compare_with_teacher(student: SpeechModel, teacher: SpeechModel, batches: Iterable[Tensor]) -> dict[str, Any]:
-    """Cosine, L1 and linear CKA for each student layer, against the teacher's at the same relative depth.
+def _encode(model: SpeechModel, audio: Tensor) -> EncoderStates:
+    return model.encoder.encode(normalize(audio) if model.normalize else audio)
 
-    Cosine and L1 are None where the widths differ. With the same kind of task head, its agreement is added.
+
+def _partners(student: CompactConfig, teacher: CompactConfig) -> list[int]:
+    """For each of the student's hidden states, the teacher's that it stands for."""
+    states = range(student.num_hidden_layers + 1)
+    if getattr(student, "keeps_layer_indices", False) and len(states) <= teacher.num_hidden_layers + 1:
+        return list(states)
+    return [student_layer(layer, student, teacher) for layer in states]
+
+
+@torch.no_grad()
+def compare_with_teacher(
+    student: SpeechModel, teacher: SpeechModel, batches: Iterable[Tensor], unit_audio: Iterable[Tensor] | None = None
+) -> Similarity:
+    """Each student layer against the teacher's at the same relative depth; and the same kind of task heads.
+
+    Only linear CKA is measured where the widths differ.
+
+    Args:
+        unit_audio: Other audio, on which the teacher's k-means is fitted for the unit agreement.
     """
-    own, its = student.encoder.config, teacher.encoder.config
-    partners = [student_layer(layer, own, its) for layer in range(own.num_hidden_layers + 1)]
-    count, same_width = len(partners), own.hidden_size == its.hidden_size
-    cka, sums = StreamedCKA([(layer, count + layer) for layer in range(count)]), torch.zeros(count, 2)
+    partners = _partners(student.encoder.config, teacher.encoder.config)
+    count, same_width = len(partners), student.encoder.config.hidden_size == teacher.encoder.config.hidden_size
+    centroids = []
+    if same_width and unit_audio is not None:
+        states = (_encode(teacher, audio).hidden_states for audio in unit_audio)
+        centroids = fit_units([layers[partner] for partner in partners] for layers in states)
+    cka, sums = StreamedCKA([(layer, count + layer) for layer in range(count)]), torch.zeros(count, 3)
     frames, samples, agreements, name = 0, 0, [], ""
     for audio in batches:
-        ours, theirs = (
-            model.encoder.encode(normalize(audio) if model.normalize else audio) for model in (student, teacher)
-        )
+        ours, theirs = _encode(student, audio), _encode(teacher, audio)
         timing = (teacher.encoder.hop, ours.last.shape[1], student.encoder.hop)
         wanted = [align(theirs.hidden_states[layer], *timing) for layer in partners]
         cka.add([*ours.hidden_states, *wanted])
-        if same_width:
-            pairs = zip(ours.hidden_states, wanted)
-            rows = [torch.stack([F.cosine_similarity(a, b, -1).sum(), (a - b).abs().mean(-1).sum()]) for a, b in pairs]
-            sums = sums.to(audio.device) + torch.stack(rows)
+        for layer, (a, b) in enumerate(zip(ours.hidden_states, wanted) if same_width else ()):
+            units = same_units(centroids[layer], a, b).sum().float() if centroids else a.new_zeros(())
+            sums[layer] += torch.stack(
+                [F.cosine_similarity(a, b, -1).sum(), (a - b).abs().mean(-1).sum(), 100 * units]
+            ).cpu()
         if student.head and teacher.head and student.head.task == teacher.head.task:
             outputs, targets = student.head(ours), teacher.head(theirs)
             if outputs.shape[-1] == targets.shape[-1]:
-                name, values = _agreement(
-                    student.head, outputs, align(targets, *timing) if targets.dim() == 3 else targets
-                )
+                targets = align(targets, *timing) if targets.dim() == 3 else targets
+                name, values = _agreement(student.head, outputs, targets)
                 agreements.append(values.flatten())
         frames, samples = frames + ours.last.shape[0] * ours.last.shape[1], samples + audio.numel()
-    means = (sums / frames).tolist() if same_width else [[None, None]] * count
-    layers = [
-        {"layer": layer, "teacher_layer": partner, "cosine": cosine, "l1": l1, "cka": value}
-        for layer, (partner, (cosine, l1), value) in enumerate(zip(partners, means, cka.compute()))
-    ]
-    result: dict[str, Any] = {"seconds": samples / SAMPLING_RATE, "layers": layers}
+    result: Similarity = {"seconds": samples / SAMPLING_RATE, "layers": []}
+    for layer, (partner, (cosine, l1, units), value) in enumerate(
+        zip(partners, (sums / frames).tolist(), cka.compute())
+    ):
+        result["layers"].append(
+            {
+                "layer": layer,
+                "teacher_layer": partner,
+                "cosine": cosine if same_width else None,
+                "l1": l1 if same_width else None,
+                "cka": value,
+                "unit_agreement": units if centroids else None,
+            }
+        )
     if agreements:
         result["agreement"] = {name: float(torch.cat(agreements).mean()) ** (0.5 if name == "output_rmse" else 1)}
     return result

@@ -19,15 +19,15 @@ from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
 
 from ..checkpoints.families import count_parameters, to_stock
-from ..checkpoints.speech_model import SAMPLING_RATE, SpeechModel
-from ..devices import PRECISIONS, autocast, describe, time_in_turn
+from ..checkpoints.speech_model import SpeechModel
+from ..devices import PRECISIONS, REFERENCE_SECONDS, Timing, describe
 from ..modeling.compact_attention import Attention
-from ..modeling.compact_backbone import CompactBackbone
 from ..modeling.compact_layer import CompactEncoderLayer
 from ..modeling.configuration_compact import CompactConfig
 from ..options import require
-from ..pruning.cost import REFERENCE_SECONDS, mac_cost
+from ..pruning.cost import mac_cost
 from ..pruning.groups import kinds, widths
+from .report import KeptUnits, Size
 
 PARTS = {
     "front_end": ("feature_extractor", "feature_projection"),
@@ -42,17 +42,17 @@ def _part_of(name: str) -> str:
     return next((part for part, modules in PARTS.items() if set(modules) & set(name.split("."))), OTHER)
 
 
-def kept_units(config: CompactConfig) -> dict[str, Any]:
+def kept_units(config: CompactConfig) -> KeptUnits:
     conv = list(config.conv_dim) if config.front_end == "conv" else []
     heads = [len(kept) for kept in config.kept_heads]
-    return {"conv": conv, "heads": heads, "ffn": list(config.intermediate_sizes), "width": config.hidden_size}
+    return {"conv": conv, "heads": heads, "ffn": list(config.intermediate_sizes), "width": config.stream_width}
 
 
-def size_figures(model: SpeechModel, compressed: bool = False) -> dict[str, Any]:
+def size_figures(model: SpeechModel, compressed: bool = False) -> Size:
     """Of the encoder; the bytes include a task head."""
     encoder = model.encoder
     tensors = [*encoder.state_dict().values(), *(model.head.weights().values() if model.head else ())]
-    figures = {
+    figures: Size = {
         "parameters": count_parameters(encoder),
         "nonzeros": sum(int(parameter.count_nonzero()) for parameter in encoder.parameters()),
         "macs": round(mac_cost(encoder.config)(widths(encoder.config))),
@@ -63,23 +63,11 @@ def size_figures(model: SpeechModel, compressed: bool = False) -> dict[str, Any]
     return figures
 
 
-def _noise(device: torch.device, seconds: float, batch: int) -> Tensor:
-    generator = torch.Generator().manual_seed(0)
-    return 0.1 * torch.randn(batch, round(seconds * SAMPLING_RATE), generator=generator).to(device)
-
-
-def time_models(
-    models: Sequence[SpeechModel],
-    device: torch.device,
-    precision: str,
-    seconds: float = REFERENCE_SECONDS,
-    batch: int = 1,
-) -> list[float]:
-    """Median seconds for one pass of each encoder, in the class that `AutoModel` would load."""
-    audio = _noise(device, seconds, batch)
-    calls = {position: partial(to_stock(model.to(device).encoder), audio) for position, model in enumerate(models)}
-    with torch.no_grad(), autocast(device, precision):
-        return list(time_in_turn(calls, device, rounds=25, seconds=max(2, len(calls))).values())
+def time_models(models: Sequence[SpeechModel], timing: Timing) -> list[float]:
+    """Median seconds for one pass of each encoder, in the class that `AutoModel` would load. They are moved."""
+    audio, encoders = timing.noise(), [to_stock(model.to(timing.device).encoder) for model in models]
+    calls = {position: partial(encoder, audio) for position, encoder in enumerate(encoders)}
+    return list(timing.in_turn(calls, rounds=25, seconds=max(2, len(calls))).values())
 
 
 class LiveBytes(TorchDispatchMode):
@@ -93,7 +81,13 @@ class LiveBytes(TorchDispatchMode):
     def _free(self, size: int) -> None:
         self.now -= size
 
-    def __torch_dispatch__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+    def __torch_dispatch__(
+        self,
+        func: Callable[..., object],
+        types: object,
+        args: tuple[object, ...] = (),
+        kwargs: dict[str, object] | None = None,
+    ) -> object:
         outputs = func(*args, **(kwargs or {}))
         known = {leaf.untyped_storage().data_ptr() for leaf in tree_leaves((args, kwargs)) if isinstance(leaf, Tensor)}
         for storage in (leaf.untyped_storage() for leaf in tree_leaves(outputs) if isinstance(leaf, Tensor)):
@@ -106,7 +100,7 @@ class LiveBytes(TorchDispatchMode):
 
 
 @contextmanager
-def _following_parts(model: CompactBackbone, enter: Callable[[str], None]) -> Iterator[None]:
+def _following_parts(model: torch.nn.Module, enter: Callable[[str], None]) -> Iterator[None]:
     """Calls `enter` with a part's name whenever the forward pass moves into it."""
 
     def following(part: str, forward: Callable[..., object], *args: object, **kwargs: object) -> object:
@@ -126,14 +120,14 @@ def _following_parts(model: CompactBackbone, enter: Callable[[str], None]) -> It
         yield
 
 
-def peak_bytes(model: CompactBackbone, audio: Tensor) -> Counter[str]:
+def peak_bytes(model: torch.nn.Module, audio: Tensor) -> Counter[str]:
     """The most bytes of activations alive while each part runs."""
     with LiveBytes() as live, _following_parts(model, partial(setattr, live, "part")):
         model(audio)
     return live.peaks
 
 
-def _time_shares(model: CompactBackbone, audio: Tensor) -> dict[str, float]:
+def _time_shares(model: torch.nn.Module, audio: Tensor) -> dict[str, float]:
     marks: list[tuple[str, float]] = []
 
     def mark(part: str) -> None:
@@ -170,9 +164,10 @@ def profile_models(
         "--seconds must be 0.1 or more, --batch_size 1 or more.",
     )
     require(seconds * batch <= MAX_BATCH_SECONDS, f"A batch may hold {MAX_BATCH_SECONDS} s of audio at most.")
-    audio, results = _noise(device, seconds, batch), []
-    for model, elapsed in zip(models, time_models(models, device, precision, seconds, batch)):
-        with torch.no_grad(), autocast(device, precision):
+    timing = Timing(device, precision, None, seconds, batch)
+    audio, results = timing.noise(), []
+    for model, elapsed in zip(models, time_models(models, timing)):
+        with timing.applied():
             loaded = to_stock(model.encoder)
             loaded(audio)  # fills the caches that a warm model has
             shares, peaks = _time_shares(loaded, audio), peak_bytes(loaded, audio)

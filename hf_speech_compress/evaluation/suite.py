@@ -14,10 +14,11 @@ from ..checkpoints.speech_model import SpeechModel, find_file
 from ..data.batches import Batches, cut_windows
 from ..data.corpus import Corpus
 from ..data.entry import column_key
+from ..devices import Timing
 from ..errors import UserError, suggest
 from ..files import read_json
+from ..log import logger
 from ..options import require
-from ..training.progress import logger
 from . import probes as heads
 from . import splits
 from .features import FeatureStore
@@ -125,7 +126,7 @@ class Suite:
                 + " ".join(self.notes)
             )
         audio, results = Batches(self.unlabelled, cut_windows(self.unlabelled.lengths, 15.6), 16, seed=self.seed), []
-        for model, seconds in zip(models, time_models(models, device, "fp32")):
+        for model, seconds in zip(models, time_models(models, Timing(device))):
             logger.info("Evaluating %s", model.name)
             result = {"model": model.name, **size_figures(model), "seconds": seconds}
             result.update(units=kept_units(model.encoder.config), scores=self.probe(model), notes=self.notes)

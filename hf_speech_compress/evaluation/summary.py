@@ -2,8 +2,13 @@
 
 from __future__ import annotations
 
+from collections import Counter
+from collections.abc import Callable, Collection, Iterator
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Literal
+
+if TYPE_CHECKING:  # `recipes` prints its table without torch
+    from .report import Figures, Report, Similarity, Skipped
 
 REPORT_FILE = "compression_report.json"
 REPORT_FORMAT = 1
@@ -15,6 +20,21 @@ SCORE_NAMES = {
     "speaker_accuracy": "Speaker identification (%)",
     "speaker_eer": "Speaker verification EER (%)",
     "accuracy": "Accuracy (%)",
+}
+MAX_NAMED_FILES = 1000
+Measure = Literal["cosine", "cka", "l1", "unit_agreement"]
+MEASURE_NAMES: dict[Measure, str] = {
+    "cosine": "Cosine to the teacher",
+    "cka": "CKA to the teacher",
+    "l1": "L1 to the teacher",
+    "unit_agreement": "Unit agreement (%)",
+}
+SHAPE_WORDS = {
+    "front_end": "its light front end ({} channels on log-mel)",
+    "frame_rate": "its half frame rate after layer {}",
+    "width": "its narrower stream ({} channels)",
+    "positions": "its cheaper positional convolution (kernel {})",
+    "depth": "its cut to {} layers",
 }
 AGREEMENT_NAMES = {
     "same_label": "Same label as the teacher (%)",
@@ -42,45 +62,108 @@ def megabytes(value: float) -> str:
     return f"{value / 1e6:,.1f} MB"
 
 
-def mean_of(similarity: dict[str, Any], key: str) -> float | None:
-    values = [layer[key] for layer in similarity["layers"]]
-    return None if None in values else float(sum(values) / len(values))
+def skipped_record(skipped: Collection[tuple[str, str]]) -> Skipped:
+    """From names and reasons. A report is published, so it names files without the folders above them."""
+    named = sorted(skipped)[:MAX_NAMED_FILES]
+    return {
+        "skipped": len(skipped),
+        "skipped_by_reason": dict(Counter(reason for _, reason in sorted(skipped)).most_common(20)),
+        "skipped_files": [{"file": "/".join(Path(name).parts[-2:]), "reason": reason} for name, reason in named],
+    }
 
 
-def figure_rows(report: dict[str, Any]) -> list[tuple[str, ...]]:
+def mean_of(similarity: Similarity, key: Measure, states: Collection[int] | None = None) -> float | None:
+    values = [layer.get(key) for layer in similarity["layers"] if states is None or layer["layer"] in states]
+    known = [value for value in values if value is not None]
+    return sum(known) / len(known) if known else None
+
+
+def figure_rows(report: Report) -> list[tuple[str, ...]]:
     """A header, then one row a figure: its name, the teacher's value if there is a teacher, and the student's."""
-    roles = [role for role in ("teacher", "student") if report.get(role)]
+    teacher = report["teacher"]
+    models = {"Student": report["student"]} if teacher is None else {"Teacher": teacher, "Student": report["student"]}
 
-    def row(name: str, key: str, show: Any) -> tuple[str, ...]:
-        return (name, *(show(report[role][key]) for role in roles))
+    def row(name: str, show: Callable[[Figures], str]) -> tuple[str, ...]:
+        return (name, *map(show, models.values()))
 
-    rows = [("", *(role.capitalize() for role in roles)), row("Encoder parameters", "parameters", "{:,}".format)]
+    rows = [("", *models), row("Encoder parameters", lambda model: f"{model['parameters']:,}")]
     if any("density" in stage for stage in report["stages"]):
-        rows += [row("Non-zero parameters", "nonzeros", "{:,}".format)]
-        rows += [row("Weights, compressed with zlib", "compressed_bytes", megabytes)]
+        rows += [row("Non-zero parameters", lambda model: f"{model['nonzeros']:,}")]
+        rows += [row("Weights, compressed with zlib", lambda model: megabytes(model["compressed_bytes"]))]
+    timed = report["timing"].get("seconds", 10) * report["timing"].get("batch_size", 1)
     rows += [
-        row("MACs a second of audio", "macs", amount),
-        row("Weights file, fp32", "file_bytes", megabytes),
-        row("Time for 10 s of audio", "seconds", lambda seconds: f"{1e3 * seconds:,.1f} ms"),
+        row("MACs a second of audio", lambda model: amount(model["macs"])),
+        row("Weights file, fp32", lambda model: megabytes(model["file_bytes"])),
+        row(f"Time for {timed:g} s of audio", lambda model: f"{1e3 * model['seconds']:,.1f} ms"),
     ]
-    if "teacher" not in roles:
-        return rows
-    similarity = report["similarity"]
-    rows.append(("Measured speed", "1.00x", f"{report['speedup']:.2f}x"))
-    for name, key in (("Cosine", "cosine"), ("CKA", "cka")):
-        if (mean := mean_of(similarity, key)) is not None:
-            rows.append((f"{name} to the teacher, mean of layers", "", f"{mean:.3f}"))
-            rows.append((f"{name} to the teacher, last layer", "", f"{similarity['layers'][-1][key]:.3f}"))
-    rows += [(AGREEMENT_NAMES[key], "", f"{value:.4g}") for key, value in similarity.get("agreement", {}).items()]
-    for key, pair in report.get("task_scores", {}).items():
-        rows.append((f"{score_name(key)}, {pair['clips']} clips", *(f"{score:.2f}" for score in pair["scores"])))
+    if teacher is not None:
+        rows.append(("Measured speed", "1.00x", f"{report['speedup']:.2f}x"))
+        rows += [(name, "", value) for name, value in _similarity_rows(report)]
+        for key, pair in report.get("task_scores", {}).items():
+            rows.append((f"{score_name(key)}, {pair['clips']} clips", *(f"{score:.2f}" for score in pair["scores"])))
     return rows
 
 
-def method_sentence(report: dict[str, Any]) -> str:
+def _wanted_layers(report: Report) -> list[int]:
+    layers = report["options"].get("layers")
+    return [int(layer) for layer in layers] if isinstance(layers, list) else []
+
+
+def _similarity_rows(report: Report) -> Iterator[tuple[str, str]]:
+    similarity, wanted = report["similarity"], _wanted_layers(report)
+    last = len(similarity["layers"]) - 1
+    places = {f"layer {layer}": [layer] for layer in wanted} or {
+        "mean of layers": list(range(last + 1)),
+        "last layer": [last],
+    }
+    unit_places = places if wanted else {"layer 1": [1], "last layer": [last]}
+    for key, name in MEASURE_NAMES.items():
+        for place, states in (unit_places if key == "unit_agreement" else places).items():
+            if key != "l1" and (mean := mean_of(similarity, key, states)) is not None:
+                yield f"{name}, {place}", f"{mean:.1f}" if key == "unit_agreement" else f"{mean:.3f}"
+    for head_key, value in similarity.get("agreement", {}).items():
+        yield AGREEMENT_NAMES[head_key], f"{value:.4g}"
+
+
+def method_sentence(report: Report) -> str:
     timing = report["timing"]
-    text = f"Timed at batch 1 in {timing['precision']} ({timing['hardware']})"
+    text = f"Timed at batch {timing.get('batch_size', 1)} in {timing['precision']} ({timing['hardware']})"
     if not report["teacher"]:
         return f"{text}."
     audio = f"{report['similarity']['seconds']:.0f} s of {report['data']['held_out']}"
-    return f"{text}, the two models in turn. Similarity is measured on {audio}."
+    text = f"{text}, the two models in turn. Similarity is measured on {audio}."
+    if mean_of(report["similarity"], "unit_agreement") is None:
+        return text
+    return f"{text} Unit agreement is the share of frames that the teacher's k-means (100 clusters) labels alike."
+
+
+def drop_in_sentence(report: Report) -> str:
+    """Empty without a teacher, and for a report that does not say."""
+    if "drop_in" not in report:
+        return ""
+    if not report["drop_in"]:
+        return (
+            "Not a drop-in for the teacher's features: its hidden states have another shape or lie in a space of "
+            "their own, so refit whatever reads them." + (" Its own task head fits it." if report["task"] else "")
+        )
+    if wanted := _wanted_layers(report):
+        return f"A drop-in for the teacher's hidden_states at {wanted}. The others were not trained to match."
+    return "A drop-in for the teacher: its hidden states have the teacher's number, rate and width, in its space."
+
+
+def shape_rows(report: Report) -> list[tuple[str, ...]]:
+    """A header, then what the budget chose on each axis and the error without that. Empty if it had no choice."""
+    record = next((stage["shape"] for stage in reversed(report["stages"]) if "shape" in stage), None)
+    if record is None:
+        return []
+
+    def shown(error: float | None) -> str:
+        return "over budget" if error is None else f"{error:.1%}"
+
+    rows = [("Shape", "Error before training"), ("As chosen", shown(record["error"]))]
+    for axis, choice in record["chosen"].items():
+        words = SHAPE_WORDS[axis].format(choice[0] if isinstance(choice, list | tuple) else choice)
+        rows.append((f"  without {words}", shown(record["error_if_kept"][axis])))
+    if not record["chosen"]:
+        return [rows[0], ("The teacher's, pruned; no other was better", shown(record["error"]))]
+    return [*rows, ("The teacher's, only pruned", shown(record["error_in_teachers_shape"]))]

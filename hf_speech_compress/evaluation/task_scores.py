@@ -3,9 +3,8 @@
 from __future__ import annotations
 
 import tempfile
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from pathlib import Path
-from typing import Any
 
 import torch
 import transformers
@@ -15,11 +14,12 @@ from ..data.batches import normalize
 from ..data.corpus import Corpus
 from ..devices import device_of
 from .labels import CLASS_COLUMNS, plain_text
+from .report import TaskScore
 
 MAX_CLIP_SECONDS = 60
 
 
-def _tokenizer(model: SpeechModel) -> Any:
+def _tokenizer(model: SpeechModel) -> transformers.PreTrainedTokenizer | None:
     if "vocab.json" not in model.processor_files:
         return None
     with tempfile.TemporaryDirectory() as folder:
@@ -31,7 +31,7 @@ def _tokenizer(model: SpeechModel) -> Any:
             return None
 
 
-def _class_index(labels: dict[str, Any], names: dict[int, str]) -> int | None:
+def _class_index(labels: Mapping[str, object], names: dict[int, str]) -> int | None:
     """The head's class for an entry: any column that holds one of its names, or a class column's number."""
     by_name = {str(name).casefold(): int(index) for index, name in names.items()}
     for column in dict.fromkeys([*(name for name in CLASS_COLUMNS if name in labels), *labels]):
@@ -44,7 +44,9 @@ def _class_index(labels: dict[str, Any], names: dict[int, str]) -> int | None:
 
 
 @torch.no_grad()
-def score_task(models: Sequence[SpeechModel], corpus: Corpus, entries: Sequence[int], seconds: float) -> dict[str, Any]:
+def score_task(
+    models: Sequence[SpeechModel], corpus: Corpus, entries: Sequence[int], seconds: float
+) -> dict[str, TaskScore]:
     """For each metric, one score a model and the number of clips. Empty if no entry has a fitting label."""
     first = models[0]
     assert first.head is not None
@@ -73,7 +75,7 @@ def score_task(models: Sequence[SpeechModel], corpus: Corpus, entries: Sequence[
     return {key: {"scores": [result[key] for result in results], "clips": len(references)} for key in results[0]}
 
 
-def _predict(model: SpeechModel, audio: torch.Tensor, tokenizer: Any) -> Any:
+def _predict(model: SpeechModel, audio: torch.Tensor, tokenizer: transformers.PreTrainedTokenizer | None) -> str | int:
     assert model.head is not None
     audio = audio.to(device_of(model.encoder))
     best = model.head(model.encoder.encode(normalize(audio) if model.normalize else audio))[0].argmax(-1).tolist()

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from functools import partial
 from typing import TYPE_CHECKING, NamedTuple
 
 import torch
@@ -170,7 +171,7 @@ class CompactBackbone(CompactPreTrained):
     def _extract(self, audio: Tensor, lengths: Tensor | None, call: Caller) -> Tensor:
         options = {} if lengths is None else {"lengths": lengths}
         if self.training and getattr(self.feature_extractor, "gradient_checkpointing", False):
-            return checkpoint(call, self.feature_extractor, audio, use_reentrant=False, **options)
+            return checkpoint(partial(call, self.feature_extractor, **options), audio, use_reentrant=False)
         return call(self.feature_extractor, audio, **options)
 
     def _mask_frames(self, features: Tensor, chosen: Tensor | None, valid: Tensor | None, augment: bool) -> Tensor:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from functools import partial
 from typing import cast
 
 import torch
@@ -115,7 +116,9 @@ class Encoder(Part):
     ) -> tuple[Tensor, Tensor | None]:
         layer = self.layers[position]
         if self.gradient_checkpointing and self.training:
-            outputs = checkpoint(call, layer, hidden, use_reentrant=False, output_attentions=with_maps, **options)
+            outputs = checkpoint(
+                partial(call, layer, output_attentions=with_maps, **options), hidden, use_reentrant=False
+            )
         else:
             outputs = call(layer, hidden, output_attentions=with_maps, **options)
         if isinstance(outputs, Tensor):

@@ -52,9 +52,8 @@ class MelEnergies(Part):
     def forward(self, audio: Tensor) -> Tensor:
         """(batch, samples) in fp32 -> (batch, spectra, bins)."""
         spectrum = torch.fft.rfft(self.shape_frames(audio.unfold(1, self.window, self.hop)))
-        # Squares of real and imaginary parts stay side by side, and meet each filter's weight twice.
-        filters = mel_filters(self.bins, self.fft_size, audio.device).repeat_interleave(2, 0)
-        return torch.view_as_real(spectrum).flatten(2).square() @ filters
+        squares = torch.view_as_real(spectrum).square()
+        return (squares[..., 0] + squares[..., 1]) @ mel_filters(self.bins, self.fft_size, audio.device)
 
 
 class MelFrontEnd(FrontEnd):

@@ -82,6 +82,9 @@ class CompactConfig:
     return_dict: bool
     _attn_implementation: str | None
 
+    def __init__(self, **kwargs: object) -> None:
+        super().__init__(**kwargs)
+
     def _take_fields(self, kwargs: dict[str, Any]) -> dict[str, Any]:
         return {name: kwargs.pop(name, None) for name in COMPACT_FIELDS}
 
@@ -177,7 +180,7 @@ class CompactHubertConfig(CompactConfig, HubertConfig):
 
     model_type, family = "compact_hubert", "Hubert"
 
-    def __init__(self, **kwargs: Any) -> None:
+    def __init__(self, **kwargs: object) -> None:
         fields = self._take_fields(kwargs)
         # Stock HuBERT has no frame or x-vector head. Ours are wav2vec 2.0's, which read these fields.
         borrowed = Wav2Vec2Config()
@@ -193,7 +196,7 @@ class CompactWavLMConfig(CompactConfig, WavLMConfig):
 
     model_type, family = "compact_wavlm", "WavLM"
 
-    def __init__(self, **kwargs: Any) -> None:
+    def __init__(self, **kwargs: object) -> None:
         fields = self._take_fields(kwargs)
         super().__init__(**kwargs)
         self._set_fields(fields)
@@ -204,7 +207,7 @@ class CompactWav2Vec2Config(CompactConfig, Wav2Vec2Config):
 
     model_type, family = "compact_wav2vec2", "Wav2Vec2"
 
-    def __init__(self, **kwargs: Any) -> None:
+    def __init__(self, **kwargs: object) -> None:
         fields = self._take_fields(kwargs)
         super().__init__(**kwargs)
         self._set_fields(fields)

@@ -6,16 +6,16 @@ import math
 import re
 from collections.abc import Callable, Collection
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
+from transformers import PreTrainedConfig, PreTrainedModel
 
 from ..checkpoints.families import compact_config, to_compact
+from ..devices import Timing, device_of
 from ..errors import UserError
-from ..modeling.compact_backbone import CompactBackbone
 from ..modeling.configuration_compact import CompactConfig
 from .cost import Cost, mac_cost, parameter_cost
-from .groups import prunable, smallest_widths, widths
+from .groups import kinds, prunable, smallest_widths, widths
 from .latency import LatencyMeter
 
 TOLERANCE = 0.005  # of the teacher's cost: how far below the limit a plan may land
@@ -49,26 +49,29 @@ class Budget:
     table: Cost | None = None
 
     @classmethod
-    def from_sparsity(cls, teacher_config: CompactConfig, sparsity: float) -> Budget:
+    def from_sparsity(cls, teacher_config: PreTrainedConfig, sparsity: float) -> Budget:
         if not 0 <= sparsity < 1:
             raise UserError(f"--sparsity: expected a fraction from 0 up to 1, such as 0.75, found {sparsity}.")
         reference = _total(parameter_cost, teacher_config)
         return cls("parameters", math.floor(round(reference * (1 - sparsity), 6)), reference)
 
     @classmethod
-    def from_params(cls, teacher_config: CompactConfig, params: str | float) -> Budget:
+    def from_params(cls, teacher_config: PreTrainedConfig, params: str | float) -> Budget:
         return cls("parameters", parse_amount(params, "--params"), _total(parameter_cost, teacher_config))._smaller()
 
     @classmethod
-    def from_macs(cls, teacher_config: CompactConfig, macs: str | float) -> Budget:
+    def from_macs(cls, teacher_config: PreTrainedConfig, macs: str | float) -> Budget:
         return cls("macs", parse_amount(macs, "--macs"), _total(mac_cost, teacher_config))._smaller()
 
     @classmethod
-    def from_speedup(cls, teacher: CompactBackbone, speedup: float, precision: str = "fp32") -> Budget:
-        """Timed on the device that the `teacher` encoder is on."""
+    def from_speedup(
+        cls, teacher: PreTrainedModel, speedup: float, precision: str = "fp32", timing: Timing | None = None
+    ) -> Budget:
+        """Timed as `timing` says; by default at batch 1, on the device that the `teacher` encoder is on."""
         if not 1 <= speedup < math.inf:
             raise UserError(f"--speedup: expected a factor of 1 or more, found {speedup}.")
-        return cls("latency", 1 / speedup, 1.0, LatencyMeter(to_compact(teacher, copy=False), precision))
+        timing = timing or Timing(device_of(teacher), precision)
+        return cls("latency", 1 / speedup, 1.0, LatencyMeter(to_compact(teacher, copy=False), timing))
 
     @classmethod
     def from_kept_share(cls, config: CompactConfig, units: Collection[str], share: float) -> Budget:
@@ -99,9 +102,19 @@ class Budget:
         """The same budget with its latency table measured once, for models of this depth and width."""
         return self if self.meter is None or self.table else replace(self, table=self.meter.fit_table(config))
 
-    def require_reachable(self, config: CompactConfig, units: Collection[str]) -> None:
+    def by_table(self, config: CompactConfig) -> Budget:
+        """For trials on models of this shape: a latency table is trusted, and nothing more is timed."""
+        return replace(self.measured_for(config), meter=None)
+
+    def least(self, config: CompactConfig, units: Collection[str], stock: bool = False) -> float:
+        """The cost of the smallest model. The stock class keeps all heads, and a unit in each FFN."""
         counts = smallest_widths(config, units)
-        least = self.cost(config)(counts) if self.meter is None else self.meter.time_shape(config, counts)
+        if stock:
+            counts = np.where(kinds(config) == "heads", widths(config), np.maximum(counts, 1))
+        return self.cost(config)(counts) if self.meter is None else self.meter.time_shape(config, counts)
+
+    def require_reachable(self, config: CompactConfig, units: Collection[str], stock: bool = False) -> None:
+        least = self.least(config, units, stock)
         if least > self.limit:
             sparsity = math.floor(1e4 * (1 - least / self.reference)) / 1e4
             raise UserError(
@@ -126,6 +139,6 @@ class Budget:
         return min(tried, key=lambda attempt: attempt[0])[1]
 
 
-def _total(make_cost: Callable[[Any], Cost], config: CompactConfig) -> float:
+def _total(make_cost: Callable[[CompactConfig], Cost], config: PreTrainedConfig) -> float:
     config = compact_config(config)
     return make_cost(config)(widths(config))

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -10,10 +11,10 @@ from torch import Tensor
 
 from ..checkpoints.families import compact_class, count_parameters, family_of
 from ..checkpoints.speech_model import SAMPLING_RATE
+from ..devices import REFERENCE_SECONDS
+from ..modeling.compact_log_mel import LIGHT_STACK
 from ..modeling.configuration_compact import CompactConfig
 from .groups import kinds, widths
-
-REFERENCE_SECONDS = 10.0  # attention is quadratic, so MACs and latency are stated for clips of this length
 
 
 @dataclass
@@ -27,7 +28,7 @@ class Cost:
     per_unit: np.ndarray
     per_pair: np.ndarray
     per_group: np.ndarray
-    _on_device: dict[torch.device, list[Tensor]] = field(default_factory=dict, repr=False)
+    _on_device: dict[torch.device, list[Tensor]] = field(default_factory=dict, repr=False, init=False)
 
     @classmethod
     def zero(cls, config: CompactConfig) -> Cost:
@@ -54,15 +55,18 @@ class Cost:
 
 def parameter_cost(config: CompactConfig) -> Cost:
     cost, kind = Cost.zero(config), kinds(config)
-    hidden, wavlm = config.hidden_size, family_of(config) == "WavLM"
-    head_dim, last = hidden // config.num_attention_heads, len(config.conv_dim) - 1
+    hidden, wavlm = config.stream_width, family_of(config) == "WavLM"
+    head_dim, last = config.head_width, len(config.conv_dim) - 1
     if config.front_end == "conv":
         cost.per_pair[:last] = config.conv_kernel[1:]
         cost.per_unit[kind == "conv"] = config.conv_bias + 2 * (config.feat_extract_norm == "layer")
         cost.per_unit[0] += config.conv_kernel[0] + 2 * (config.feat_extract_norm == "group")
-    cost.per_unit[last] += hidden + 2 * getattr(config, "feat_proj_layer_norm", True)
+    cost.per_unit[last] += hidden + 2 * config.has_projection_norm
     cost.per_unit[kind == "heads"] = (4 * hidden + 3) * head_dim + wavlm
-    cost.per_group[kind == "heads"] = wavlm * (head_dim + 1) * 8
+    if wavlm and config.is_narrow:
+        cost.per_unit[kind == "heads"] += 2 * (hidden + 1)
+    elif wavlm:
+        cost.per_group[kind == "heads"] = (head_dim + 1) * 8
     cost.per_unit[kind == "ffn"] = 2 * hidden + 1
     with torch.device("meta"):
         cost.constant = count_parameters(compact_class(family_of(config))(config)) - cost(widths(config))
@@ -70,23 +74,39 @@ def parameter_cost(config: CompactConfig) -> Cost:
 
 
 def mac_cost(config: CompactConfig, seconds: float = REFERENCE_SECONDS) -> Cost:
-    """Multiply-accumulates for each second of a clip `seconds` long, with every convolution computed directly."""
+    """Multiply-accumulates of `model(x)` for each second of a clip `seconds` long. Convolutions count as direct."""
     cost, kind = Cost.zero(config), kinds(config)
-    hidden, last = config.hidden_size, len(config.conv_dim) - 1
-    head_dim, lengths = hidden // config.num_attention_heads, [round(seconds * SAMPLING_RATE)]
+    width, last = config.stream_width, len(config.conv_dim) - 1
+    lengths = [round(seconds * SAMPLING_RATE)]
     for kernel, stride in zip(config.conv_kernel, config.conv_stride):
         lengths.append(max(1, (lengths[-1] - kernel) // stride + 1))
-    frames, rates = lengths[-1], np.array(lengths[1:]) / seconds
+    rates = np.array(lengths[1:]) / seconds
+    rate, window = rates[-1], config.conv_kernel[0]
     if config.front_end == "conv":
-        cost.per_unit[0] = rates[0] * config.conv_kernel[0]
+        cost.per_unit[0] = rates[0] * window
         cost.per_pair[:last] = rates[1:] * config.conv_kernel[1:]
+    elif config.front_end == "log_mel":
+        cost.per_unit[0] = rates[0] * _spectrum_macs(1 << (window - 1).bit_length(), config.conv_dim[0])
+        cost.per_unit[0] /= config.conv_dim[0]
     else:
-        cost.per_unit[0] = rates[0] * ((1 << (config.conv_kernel[0] - 1).bit_length()) // 2 + 1)
-    rate = rates[-1]
-    cost.per_unit[last] += rate * hidden
-    cost.per_unit[kind == "heads"] = rate * head_dim * (4 * hidden + 2 * frames + 8 * (family_of(config) == "WavLM"))
-    cost.per_unit[kind == "ffn"] = rate * 2 * hidden
-    positional = hidden * hidden // config.num_conv_pos_embedding_groups * config.num_conv_pos_embeddings
-    adapter = (getattr(config, "adapter_attn_dim", None) or 0) * config.do_stable_layer_norm * config.num_hidden_layers
-    cost.constant = rate * (positional + 2 * hidden * (adapter + hidden * config.num_prediction_heads))
+        channels, spectra = config.conv_dim[0], (2 * lengths[-1] + LIGHT_STACK - 2) / seconds
+        network = channels * (LIGHT_STACK * config.mel_bins + 2 * channels)
+        cost.per_unit[0] = (spectra * _spectrum_macs(window, config.mel_bins) + rate * network) / channels
+    cost.per_unit[last] += rate * width
+
+    pooled = np.array([config.is_pooled(layer + 1) for layer in range(config.num_hidden_layers)])
+    frames = np.where(pooled, (lengths[-1] + 1) // 2, lengths[-1])
+    gate = 0 if family_of(config) != "WavLM" else 2 * width if config.is_narrow else 8 * config.head_width
+    cost.per_unit[kind == "heads"] = frames / seconds * (config.head_width * (4 * width + 2 * frames) + gate)
+    cost.per_unit[kind == "ffn"] = frames / seconds * 2 * width
+    positional = width * width // config.num_conv_pos_embedding_groups * config.num_conv_pos_embeddings
+    read_out = width * (config.hidden_size * config.is_narrow + 2 * pooled[-1])
+    predictions = 2 * config.hidden_size**2 * config.num_prediction_heads
+    adapters = frames.sum() / seconds * 2 * width * config.adapter_width
+    cost.constant = rate * (positional + read_out + predictions) + adapters
     return cost
+
+
+def _spectrum_macs(fft_size: int, bins: int) -> float:
+    """For one spectrum: the window, a real FFT, the squares and the mel filters."""
+    return fft_size * (2 + math.log2(fft_size)) + (fft_size // 2 + 1) * bins

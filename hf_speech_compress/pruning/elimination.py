@@ -5,6 +5,9 @@ from __future__ import annotations
 import torch
 from torch import Tensor
 
+from ..devices import in_fp64
+from .moments import with_ridge
+
 POOL_COLUMNS = 128
 
 
@@ -19,32 +22,32 @@ def eliminate(covariance: Tensor, importance: Tensor, size: int, damping: float)
     Returns:
         The units (units,) in order of removal, and the error (units,) that each removal adds. On the CPU.
     """
-    covariance, importance = covariance.cpu().double(), importance.cpu().double()
-    ridge = damping * covariance.diagonal().mean() + 1e-12
-    inverse = torch.cholesky_inverse(torch.linalg.cholesky(covariance + ridge * torch.eye(len(covariance))))
-    alive, order, errors = torch.arange(len(covariance) // size), [], []
+    inverse = torch.cholesky_inverse(torch.linalg.cholesky(with_ridge(covariance, damping)))
+    importance = in_fp64(importance)
+    alive, order, errors = torch.arange(len(inverse) // size, device=inverse.device), [], []
     pool_size = max(POOL_COLUMNS // size, 16)
     while len(alive):
         # Exact greedy steps among the cheapest candidates, then one update of the large matrices.
         pool = _removal_errors(inverse, importance, size).argsort(stable=True)[:pool_size]
         columns = _columns(pool, size)
-        small = inverse[columns][:, columns], importance[columns][:, columns]
-        removed = []
+        # These steps are tiny and each waits for the last, so they run on the host.
+        small_inverse, small_importance = (matrix[columns][:, columns].cpu() for matrix in (inverse, importance))
+        pool, removed = pool.cpu(), []
         for _ in range(len(pool) if len(pool) == len(alive) else len(pool) // 2):
-            error, best = _removal_errors(*small, size).min(0)
+            error, best = _removal_errors(small_inverse, small_importance, size).min(0)
             removed.append(pool[best])
             errors.append(error)
-            *small, rest = _remove(*small, best[None], size)  # type: ignore[assignment]
+            small_inverse, small_importance, rest = _remove(small_inverse, small_importance, best[None], size)
             pool = pool[rest]
-        gone = torch.stack(removed)
+        gone = torch.stack(removed).to(inverse.device)
         order.append(alive[gone])
         inverse, importance, rest = _remove(inverse, importance, gone, size)
         alive = alive[rest]
-    return torch.cat(order), torch.stack(errors).clamp(min=0)
+    return torch.cat(order).cpu(), torch.stack(errors).clamp(min=0)
 
 
 def _columns(units: Tensor, size: int) -> Tensor:
-    return (units[:, None] * size + torch.arange(size)).flatten()
+    return (units[:, None] * size + torch.arange(size, device=units.device)).flatten()
 
 
 def _removal_errors(inverse: Tensor, importance: Tensor, size: int) -> Tensor:
@@ -58,7 +61,7 @@ def _removal_errors(inverse: Tensor, importance: Tensor, size: int) -> Tensor:
 
 def _remove(inverse: Tensor, importance: Tensor, units: Tensor, size: int) -> tuple[Tensor, Tensor, Tensor]:
     """Both matrices once the other columns have taken over from `units`, and the units that are left."""
-    keep = torch.ones(len(inverse) // size, dtype=torch.bool).index_fill_(0, units, False)
+    keep = torch.ones(len(inverse) // size, dtype=torch.bool, device=inverse.device).index_fill_(0, units, False)
     rest = keep.nonzero()[:, 0]
     gone, left = _columns(units, size), _columns(rest, size)
     inverse_rows, importance_rows = inverse[gone], importance[gone]

@@ -8,6 +8,8 @@ from typing import Any, Literal
 import numpy as np
 from torch import Tensor
 
+from ..modeling.compact_backbone import CompactBackbone
+from ..modeling.compact_front_end import ConvFrontEnd, ConvLayer
 from ..modeling.configuration_compact import CompactConfig
 from .plan import PruningPlan, Units
 
@@ -55,3 +57,8 @@ def with_widths(config: CompactConfig, counts: np.ndarray) -> dict[str, Any]:
     conv, heads, ffn = (counts[kinds(config) == kind].tolist() for kind in KINDS)
     kept_heads = [kept[:count] for kept, count in zip(config.kept_heads, heads)]
     return {"conv_dim": conv, "kept_heads": kept_heads, "intermediate_sizes": ffn}
+
+
+def conv_layers(model: CompactBackbone) -> list[ConvLayer]:
+    """Empty for the front ends that have none."""
+    return model.feature_extractor.conv_layers if isinstance(model.feature_extractor, ConvFrontEnd) else []

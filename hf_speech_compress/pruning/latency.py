@@ -1,70 +1,108 @@
-"""Latency as a cost, from a table measured on the current device and precision."""
+"""Latency as a cost, from a table measured on the device and in the precision that it is meant for."""
 
 from __future__ import annotations
 
-from collections.abc import Callable
-from functools import partial
-from typing import Any
+import copy
+from collections.abc import Callable, Hashable, Mapping, Sequence
+from functools import cached_property, partial
+from typing import TypeVar
 
 import numpy as np
 import torch
 from scipy.optimize import nnls
 
 from ..checkpoints.families import compact_class, compact_config, family_of, to_stock
-from ..checkpoints.speech_model import SAMPLING_RATE
-from ..devices import autocast, device_of, time_in_turn
+from ..devices import Timing, device_of
 from ..modeling.compact_backbone import CompactBackbone
+from ..modeling.compact_read_out import pool_pairs
 from ..modeling.configuration_compact import CompactConfig
-from .cost import REFERENCE_SECONDS, Cost, mac_cost
+from .cost import Cost, mac_cost
 from .groups import kinds, widths, with_widths
 
 SHARES = (0.0, 0.1, 0.3, 0.6, 1.0)
+YARDSTICK_SHARE = 0.1  # of the clip: the teacher on all of it would take most of a table's time
+Key = TypeVar("Key", bound=Hashable)
+LayerTimes = dict[tuple[str, int], float]  # ("heads" or "ffn", units) -> relative time
+StemTimes = dict[tuple[int, ...], float]  # conv widths -> relative time of all but the layers
 
 
 class LatencyMeter:
-    """Times models on one clip, as a share of the time that the teacher takes in its stock class."""
+    """Times models on one batch, as a share of the time that the teacher takes in its stock class."""
 
-    def __init__(self, teacher: CompactBackbone, precision: str) -> None:
-        self.teacher, self.precision, self.device = to_stock(teacher), precision, device_of(teacher)
-        noise = torch.randn(1, int(REFERENCE_SECONDS * SAMPLING_RATE), generator=torch.Generator().manual_seed(0))
-        self.audio = 0.1 * noise.to(self.device)
+    def __init__(self, teacher: CompactBackbone, timing: Timing) -> None:
+        if device_of(teacher) != timing.device:
+            teacher = copy.deepcopy(teacher).to(timing.device)
+        self.teacher, self.timing, self.audio = to_stock(teacher), timing, timing.noise()
+        self._layers: dict[Hashable, LayerTimes] = {}
+        self._stems: dict[Hashable, StemTimes] = {}
 
     def time_shape(self, config: CompactConfig, counts: np.ndarray) -> float:
         """The relative latency of a model with these widths. Weights do not change it, so they are random."""
         model = to_stock(self._build(config, **with_widths(config, counts)))
-        return self._relative({"model": partial(model, self.audio)}, rounds=15, seconds=4.0)["model"]
+        calls = {"model": partial(model, self.audio), "teacher": partial(self.teacher, self.audio)}
+        times = self.timing.in_turn(calls, rounds=25, seconds=5.0)
+        return times["model"] / times["teacher"]
 
     def fit_table(self, config: CompactConfig) -> Cost:
         """Time each part at several widths. A sublayer with any unit pays a fixed cost, and then one a unit."""
-        calls: dict[Any, Callable[[], object]] = {}
-        for share in SHARES:
-            counts = np.ceil(share * np.array([config.num_attention_heads, config.intermediate_size])).astype(int)
-            conv = [max(1, round(share * size)) for size in config.conv_dim]
-            conv = conv if config.front_end == "conv" else config.conv_dim
-            shape = {"kept_heads": [list(range(counts[0]))], "intermediate_sizes": [int(counts[1])], "conv_dim": conv}
-            model = self._build(config, num_hidden_layers=1, **shape)
-            frames = model.count_frames(self.audio.shape[1])
-            hidden = torch.randn(1, frames, config.hidden_size, device=self.device)
-            layer, offsets = model.encoder.layers[0], model.encoder.position_offsets(hidden)
-            calls["heads", counts[0]] = partial(layer.attend, hidden, None, offsets)
-            calls["ffn", counts[1]] = partial(layer.transform, hidden)
-            calls["conv", tuple(conv)] = partial(model.encode, self.audio, depth=0)
-        return self._fit(config, self._relative(calls, rounds=9, seconds=4.0))
+        pooled = [config.is_pooled(layer + 1) for layer in range(config.num_hidden_layers)]
+        return self._fit(config, [self._layer_times(config, slow) for slow in pooled], self._stem_times(config))
 
-    def _fit(self, config: CompactConfig, table: dict[Any, float]) -> Cost:
+    def _layer_times(self, config: CompactConfig, pooled: bool) -> LayerTimes:
+        key = (config.hidden_size, config.stream_width, config.intermediate_size, pooled)
+        if key not in self._layers:
+            calls: dict[tuple[str, int], Callable[[], object]] = {}
+            for share in SHARES:
+                heads, ffn = (int(np.ceil(share * n)) for n in (config.num_attention_heads, config.intermediate_size))
+                model = self._one_layer(config, heads, ffn, [1] * len(config.conv_dim))
+                frames = -(-model.count_frames(self.audio.shape[1]) // (1 + pooled))
+                hidden = torch.randn(len(self.audio), frames, config.stream_width).to(self.timing.device)
+                layer, offsets = model.encoder.layers[0], model.encoder.position_offsets(hidden)
+                calls["heads", heads] = partial(layer.attend, hidden, None, offsets)
+                calls["ffn", ffn] = partial(layer.transform, hidden)
+            self._layers[key] = self._relative(calls)
+        return self._layers[key]
+
+    def _stem_times(self, config: CompactConfig) -> StemTimes:
+        positions = (config.num_conv_pos_embeddings, config.num_conv_pos_embedding_groups)
+        key = (tuple(config.conv_dim), config.stream_width, positions, config.half_rate_after is None)
+        if key not in self._stems:
+            calls: dict[tuple[int, ...], Callable[[], object]] = {}
+            for share in SHARES if config.front_end == "conv" else [1.0]:
+                conv = [max(1, round(share * size)) for size in config.conv_dim]
+                calls[tuple(conv)] = partial(self._run_stem, self._one_layer(config, 0, 0, conv))
+            self._stems[key] = self._relative(calls)
+        return self._stems[key]
+
+    def _run_stem(self, model: CompactBackbone) -> None:
+        hidden = model.encode(self.audio, depth=0, output_hidden_states=False).last
+        if model.config.half_rate_after is not None:
+            model.encoder.read_outs[-1].unpool(*pool_pairs(hidden[..., : model.config.stream_width]))
+
+    def _one_layer(self, config: CompactConfig, heads: int, ffn: int, conv: list[int]) -> CompactBackbone:
+        return self._build(
+            config,
+            num_hidden_layers=1,
+            kept_heads=[list(range(heads))],
+            intermediate_sizes=[ffn],
+            conv_dim=conv if config.front_end == "conv" else config.conv_dim,
+            half_rate_after=None if config.half_rate_after is None else 0,
+        )
+
+    def _fit(self, config: CompactConfig, layer_times: Sequence[LayerTimes], stems: StemTimes) -> Cost:
         cost, kind = Cost.zero(config), kinds(config)
         for name in ("heads", "ffn"):
-            rows = {count: time for (part, count), time in table.items() if part == name}
-            floor, fixed, slope = _relative_fit([[1, count > 0, count] for count in rows], list(rows.values()))
-            cost.per_group[kind == name], cost.per_unit[kind == name] = fixed, slope
-            cost.constant += floor * config.num_hidden_layers
+            for group, table in zip(np.flatnonzero(kind == name), layer_times):
+                rows = {count: time for (part, count), time in table.items() if part == name}
+                floor, fixed, slope = _relative_fit([[1, count > 0, count] for count in rows], list(rows.values()))
+                cost.per_group[group], cost.per_unit[group] = fixed, slope
+                cost.constant += floor
         # A conv layer pays for its MACs, and for each value that it writes and activates.
-        layers, macs = len(config.conv_dim), mac_cost(config)
+        layers, macs = len(config.conv_dim), mac_cost(config, self.timing.seconds)
         values, pairs = 1 / np.cumprod(config.conv_stride), macs.per_pair[: layers - 1]
-        stems = {counts: time for (part, counts), time in table.items() if part == "conv"}
-        features = [
-            [1, values @ n, pairs @ (n[:-1] * n[1:]) + macs.per_unit[:layers] @ n] for n in map(np.array, stems)
-        ]
+        features = []
+        for counts in map(np.array, stems):
+            features.append([1, values @ counts, pairs @ (counts[:-1] * counts[1:]) + macs.per_unit[:layers] @ counts])
         floor, per_value, per_mac = _relative_fit(features, list(stems.values()))
         cost.constant += floor
         cost.per_unit[:layers] = per_value * values + per_mac * macs.per_unit[:layers]
@@ -75,17 +113,27 @@ class LatencyMeter:
         cost.per_pair += tiny * macs.per_pair
         return cost
 
-    def _build(self, config: CompactConfig, **changes: Any) -> CompactBackbone:
+    def _build(self, config: CompactConfig, **changes: object) -> CompactBackbone:
         with torch.random.fork_rng(devices=[]):
-            return compact_class(family_of(config))(compact_config(config, **changes)).to(self.device).eval()
+            return compact_class(family_of(config))(compact_config(config, **changes)).to(self.timing.device).eval()
 
-    def _relative(self, calls: dict[Any, Callable[[], object]], rounds: int, seconds: float) -> dict[Any, float]:
-        with torch.no_grad(), autocast(self.device, self.precision):
-            times = time_in_turn({**calls, None: partial(self.teacher, self.audio)}, self.device, rounds, seconds)
-        return {name: times[name] / times[None] for name in calls}
+    def _yardstick(self) -> None:
+        self.teacher(self.audio[:, : max(1600, int(YARDSTICK_SHARE * self.audio.shape[1]))])
+
+    @cached_property
+    def _yardstick_share(self) -> float:
+        times = self.timing.in_turn({0: self._yardstick, 1: partial(self.teacher, self.audio)}, rounds=9, seconds=4.0)
+        return times[0] / times[1]
+
+    def _relative(self, calls: Mapping[Key, Callable[[], object]]) -> dict[Key, float]:
+        rivals: dict[Key | None, Callable[[], object]] = {None: self._yardstick}
+        for name, call in calls.items():
+            rivals[name] = call
+        times = self.timing.in_turn(rivals, rounds=9, seconds=2.0)
+        return {name: times[name] / times[None] * self._yardstick_share for name in calls}
 
 
-def _relative_fit(features: list[list[Any]], times: list[float]) -> np.ndarray:
+def _relative_fit(features: Sequence[Sequence[float]], times: list[float]) -> np.ndarray:
     """Non-negative least squares on relative error, so that narrow widths count as much as wide ones."""
     matrix = np.array(features, dtype=float) / np.array(times)[:, None]
     norms = np.linalg.norm(matrix, axis=0) + 1e-30

@@ -1,11 +1,19 @@
-"""Streamed second moments, and the ridge regression that they determine."""
+"""Streamed second moments, and the ridge regressions that they determine."""
 
 from __future__ import annotations
 
-from typing import Any
+from collections.abc import Iterable, Sequence
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
+
+from ..devices import in_fp64
+
+
+class Affine(NamedTuple):
+    weight: Tensor  # (outputs, inputs)
+    bias: Tensor  # (outputs,)
 
 
 class Moments:
@@ -13,16 +21,12 @@ class Moments:
 
     def __init__(self, centred: bool = True) -> None:
         self.centred, self.count = centred, 0
-        self._origin: Any = None
-        self._sum: Any = 0.0
-        self._square: Any = None
-        self._target_sum: Any = 0.0
-        self._cross: Any = 0.0
+        self._origin = self._sum = self._square = self._target_sum = self._cross = torch.zeros(())
 
     @torch.no_grad()
     def add(self, inputs: Tensor, targets: Tensor | None = None) -> None:
         rows = inputs.flatten(0, -2).float()
-        if self._origin is None:
+        if not self.count:
             # Sums about the first batch's mean keep their precision in fp32.
             self._origin = rows.mean(0) * self.centred
             self._square = rows.new_zeros(rows.shape[1], rows.shape[1])
@@ -48,12 +52,37 @@ class Moments:
         offset = self._sum / self.count * self.centred
         return self._square / self.count - torch.outer(offset, offset)
 
-    def regress(self, damping: float) -> tuple[Tensor, Tensor]:
-        """The weight (m, n) and bias (m,) that best give the targets. The bias is zero if not `centred`."""
+    def regress(self, damping: float) -> Affine:
+        """The map that best gives the targets. Its bias is zero if not `centred`."""
         target_mean = self._target_sum / self.count * self.centred
         cross = self._cross / self.count - torch.outer(self._sum / self.count, target_mean)
-        covariance = self.covariance().cpu().double()
-        ridge = damping * covariance.diagonal().mean() + 1e-12
-        solution = torch.linalg.solve(covariance + ridge * torch.eye(len(covariance)), cross.cpu().double())
+        solution = torch.linalg.solve(with_ridge(self.covariance(), damping), in_fp64(cross))
         weight = solution.t().float().to(cross.device)
-        return weight, (target_mean - weight @ self.mean()) * self.centred
+        return Affine(weight, (target_mean - weight @ self.mean()) * self.centred)
+
+
+def with_ridge(covariance: Tensor, damping: float) -> Tensor:
+    """(n, n) in fp64, with this share of the diagonal's mean added to the diagonal."""
+    exact = in_fp64(covariance)
+    ridge = damping * exact.diagonal().mean() + 1e-12
+    return exact + torch.diag(ridge.expand(len(exact)))
+
+
+def regress(pairs: Iterable[tuple[Tensor, Tensor]], damping: float) -> Affine:
+    """From batches of inputs (..., n) and targets (..., m)."""
+    moments = Moments()
+    for inputs, targets in pairs:
+        moments.add(inputs, targets)
+    return moments.regress(damping)
+
+
+def fit_channels(batches: Iterable[tuple[Sequence[Tensor], Tensor]]) -> Tensor:
+    """Least squares for each channel alone: k inputs and a target, each (..., channels) -> gains (k, channels)."""
+    products = torch.zeros(())
+    for inputs, target in batches:
+        rows = torch.stack([*inputs, target]).flatten(1, -2)
+        products = products + (rows[:-1, None] * rows).sum(2)
+    exact = in_fp64(products).permute(2, 0, 1)
+    square, cross = exact[..., :-1], exact[..., -1]
+    ridge = torch.diag_embed(1e-6 * square.diagonal(0, 1, 2) + 1e-12)
+    return torch.linalg.solve(square + ridge, cross).t().float().to(products.device)

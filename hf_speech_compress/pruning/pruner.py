@@ -15,7 +15,7 @@ from ..options import parse
 from .allocate import allocate
 from .budget import Budget
 from .finalize import finalize
-from .groups import KINDS, keep_best
+from .groups import KINDS, conv_layers, keep_best
 
 Scores = list[Tensor | None]
 
@@ -68,7 +68,7 @@ def unit_weights(model: CompactBackbone, group: int) -> tuple[Collection[Tensor]
     """The weights that write a group's units, each (units, ...), and the one that reads them, (units, ...)."""
     conv, layers = len(model.config.conv_dim), model.config.num_hidden_layers
     if group < conv:
-        stack = model.feature_extractor.conv_layers
+        stack = conv_layers(model)
         reader = stack[group + 1].conv if group + 1 < conv else model.feature_projection.projection
         return [stack[group].conv.weight.detach()], reader.weight.detach().transpose(0, 1)
     if group < conv + layers:

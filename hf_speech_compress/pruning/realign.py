@@ -5,11 +5,11 @@ from __future__ import annotations
 import copy
 import math
 from collections.abc import Callable, Iterable
-from typing import Any
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
+from ..modeling.compact_layer import FeedForward
 from .moments import Moments
 
 STEP = 0.4  # of a Gauss-Newton step: all units move at once, and neighbours chase the same error
@@ -17,16 +17,16 @@ INPUT_DAMPING = 1e-2
 Pairs = Callable[[], Iterable[tuple[Tensor, Tensor]]]  # the FFN's inputs and its wanted outputs, (..., hidden) each
 
 
-def correct(linear: Any, errors: Moments, damping: float, share: float = 1.0) -> None:
+def correct(linear: nn.Linear | nn.Conv1d, errors: Moments, damping: float, share: float = 1.0) -> None:
     """Regress what is still wrong, so that the ridge pulls toward the present weights and not toward zero."""
     weight, bias = errors.regress(damping)
-    linear.weight += share * weight.view_as(linear.weight)
+    linear.weight.add_(share * weight.view_as(linear.weight))
     if linear.bias is not None:
-        linear.bias += share * bias
+        linear.bias.add_(share * bias)
 
 
 @torch.no_grad()
-def realign(ffn: Any, pairs: Pairs, steps: int, damping: float) -> None:
+def realign(ffn: FeedForward, pairs: Pairs, steps: int, damping: float) -> None:
     """Change `ffn` in place. A step that raises the error is undone."""
     best, before = math.inf, ffn.state_dict()
     for steps_left in range(steps, -1, -1):
@@ -43,7 +43,7 @@ def realign(ffn: Any, pairs: Pairs, steps: int, damping: float) -> None:
             correct(ffn.output_dense, errors, damping)
 
 
-def _wanted_shifts(ffn: Any, pairs: Pairs) -> tuple[float, Moments]:
+def _wanted_shifts(ffn: FeedForward, pairs: Pairs) -> tuple[float, Moments]:
     """The squared error, and moments from the inputs to the shift of each pre-activation that would remove it."""
     shifts, reader = Moments(), ffn.output_dense.weight
     error, steepness = reader.new_zeros(()), reader.new_zeros(reader.shape[1])

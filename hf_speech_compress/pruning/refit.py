@@ -1,161 +1,167 @@
-"""Repair a sliced model bottom-up, by ridge regression from its own activations to the original's."""
+"""Repair a sliced or reshaped model bottom-up, by ridge regression from its own activations to the original's."""
 
 from __future__ import annotations
 
-import tempfile
-from collections.abc import Callable, Iterable
-from functools import partial
-from pathlib import Path
-from typing import Any
+from collections.abc import Callable, Iterable, Iterator
 
-import numpy as np
 import torch
-from torch import Tensor
+from torch import Tensor, nn
+from torch.nn import functional as F
 
-from ..devices import device_of
+from ..modeling.compact_attention import WavLMAttention
 from ..modeling.compact_backbone import CompactBackbone
-from .moments import Moments
-from .plan import PruningPlan, Units
+from ..modeling.compact_read_out import Pairs, pool_pairs, trend
+from .moments import Affine, Moments, fit_channels, regress
+from .positions import refit_positions
 from .realign import correct, realign
-from .sensitivity import conv_windows, row_spacing
+from .trace import Spool, Step, Sublayer, Trace, project
 
-ROWS_PER_COLUMN = 40  # a conv layer's regression stops reading audio once it has this many rows for each input
-
-
-class Spool:
-    """One tensor a batch, kept on disk so that memory does not grow with the calibration audio."""
-
-    def __init__(self, folder: Path, device: torch.device) -> None:
-        folder.mkdir()
-        self.folder, self.device = folder, device
-
-    def __setitem__(self, batch: int, tensor: Tensor) -> None:
-        np.save(self.folder / f"{batch}.npy", tensor.cpu().numpy())
-
-    def __getitem__(self, batch: int) -> Tensor:
-        return torch.from_numpy(np.load(self.folder / f"{batch}.npy")).to(self.device)
+READERS = ("q_proj", "k_proj", "v_proj", "intermediate_dense")
 
 
-@torch.no_grad()
-def refit(
-    student: CompactBackbone,
-    original: CompactBackbone,
-    plan: PruningPlan,
-    batches: Callable[[], Iterable[Tensor]],
-    damping: float,
-    realign_steps: int,
-) -> None:
-    """Change, in place, every map of `student` that reads pruned units, so later layers repair earlier errors."""
-    for position in range(1, len(plan.conv)):
-        if list(student.config.conv_dim[:position]) != list(original.config.conv_dim[:position]):
-            _refit_conv(student, original, position, plan.conv[position], batches(), damping)
-    with tempfile.TemporaryDirectory() as folder:
-        ours, theirs, sums = (Spool(Path(folder, name), device_of(student)) for name in ("ours", "theirs", "sums"))
-        count = _refit_projection(student, original, batches(), ours, theirs, damping)
-        for position in range(student.config.num_hidden_layers):
-            for is_attention in (True, False):
-                own, target = (_Sublayer(model, position, is_attention) for model in (student, original))
-                for batch in range(count):
-                    theirs[batch], sums[batch], _ = target.trace(theirs[batch])
-                _refit_sublayer(own, ours, sums, count, damping, realign_steps)
+class Refit:
+    """Changes `student` in place, so that later layers repair earlier errors.
+
+    Args:
+        wide: The student before it was reshaped: the same units, at the original's width and depth.
+        channels: (width,) the original's channels that the student's stream holds; None for all.
+        layers: For each of the student's layers, the original's that it stands for.
+        thorough: Also refit the norms, and the maps that read the stream. A new shape needs it.
+
+    Attributes:
+        read_outs: For a narrower student, the map from each hidden state to the original's.
+    """
+
+    def __init__(
+        self,
+        student: CompactBackbone,
+        wide: CompactBackbone,
+        trace: Trace,
+        channels: Tensor | None,
+        layers: list[int],
+        damping: float,
+        realign_steps: int,
+        thorough: bool,
+    ) -> None:
+        self.student, self.wide, self.trace, self.channels, self.layers = student, wide, trace, channels, layers
+        self.damping, self.realign_steps, self.thorough = damping, realign_steps, thorough
+        self.read_outs: list[Affine] = []
+        self._stream = Spool()
+        self._pair_steps: Spool | None = None  # set once the student has pooled and the original has not
+
+    @torch.no_grad()
+    def run(self) -> None:
+        self._embed()
+        self._read_out(0, self.trace.embedded)
+        for step in self.trace.steps():
+            if step.position not in self.layers:
+                continue
+            position = self.layers.index(step.position)
+            if step.is_attention and position == self.student.config.half_rate_after:
+                self._pool()
+            self._sublayer(Sublayer(self.student, position, step.is_attention), step)
+            if not step.is_attention:
+                self._read_out(position + 1, step.after)
+
+    def _narrowed(self, theirs: Tensor) -> Tensor:
+        return theirs if self.channels is None else theirs.index_select(-1, self.channels)
+
+    def _slowed(self, theirs: Tensor) -> Tensor:
+        return theirs if self._pair_steps is None else pool_pairs(theirs)[0]
+
+    def _targets(self, theirs: Spool) -> Iterator[Tensor]:
+        """The original's values, on the student's frames and channels."""
+        return (self._slowed(self._narrowed(values)) for values in theirs)
+
+    def _embed(self) -> None:
+        encoder, projection = self.student.encoder, self.student.feature_projection.projection
+        inputs, errors = Spool(), Moments()
+        for audio, wanted in zip(self.trace.audio, self._targets(self.trace.features)):
+            features, extracted = project(self.student, audio)
+            errors.add(extracted, wanted - features)
+            inputs.append(extracted)
+        correct(projection, errors, self.damping)
+        ours = Spool(projection(extracted) for extracted in inputs)
+        theirs = self.trace.model.encoder.pos_conv_embed
+        refit_positions(encoder.pos_conv_embed, theirs, zip(ours, self.trace.features), self._narrowed, self.damping)
+        if self.thorough and isinstance(encoder.layer_norm, nn.LayerNorm) and not encoder.pre_norm:
+            sums = (features + encoder.pos_conv_embed(features) for features in ours)
+            self._norm(encoder.layer_norm, sums, self.trace.embedded)
+        self._stream = Spool(encoder.embed(features) for features in ours)
+
+    def _pool(self) -> None:
+        if self.trace.model.config.half_rate_after is None:
+            self._pair_steps = Spool(pool_pairs(hidden)[1].steps for hidden in self._stream)
+        self._stream = Spool(pool_pairs(hidden)[0] for hidden in self._stream)
+
+    def _sublayer(self, own: Sublayer, step: Step) -> None:
+        """Bring the sublayer's residual sums close to the original's, then advance the stream through it."""
+
+        def ffn_pairs() -> Iterable[tuple[Tensor, Tensor]]:
+            for hidden, wanted in zip(self._stream, self._targets(step.sums)):
+                yield own.input(hidden), wanted - hidden
+
+        if own.output is not None and self.thorough:
+            self._readers(own, step)
+        errors = Moments()
+        for hidden, wanted in zip(self._stream, self._targets(step.sums)):
+            _, reached, units = own.trace(hidden)
+            errors.add(units, wanted - reached)
+        if own.output is None:
+            own.bias += errors.regress(self.damping).bias
+        else:
+            correct(own.output, errors, self.damping)
+            if self.realign_steps and not own.is_attention:
+                realign(own.layer.feed_forward, ffn_pairs, self.realign_steps, self.damping)
+        if self.thorough and not own.layer.pre_norm:
+            self._norm(own.norm, (own.trace(hidden)[1] for hidden in self._stream), step.after)
+        self._stream = Spool(own.advance(hidden) for hidden in self._stream)
+
+    def _readers(self, own: Sublayer, step: Step) -> None:
+        """Let the maps that read the stream read the best linear guess of the original's input."""
+        wide = Sublayer(self.wide, step.position, step.is_attention)
+        wanted = (self._slowed(wide.input(hidden)) for hidden in step.before)
+        pairs = zip(map(own.input, self._stream), wanted)
+        if self.channels is None:  # pulled toward the identity, which is right where the audio shows nothing
+            change = regress(((ours, theirs - ours) for ours, theirs in pairs), self.damping)
+            guess = Affine(change.weight + torch.diag(torch.ones_like(change.bias)), change.bias)
+        else:
+            guess = regress(pairs, self.damping)
+        for name in READERS:
+            if hasattr(own.module, name):
+                _compose(getattr(own.module, name), getattr(wide.module, name), guess)
+        ours, theirs = own.module, wide.module
+        if isinstance(ours, WavLMAttention) and isinstance(theirs, WavLMAttention) and ours.gate_proj is not None:
+            _compose(ours.gate_proj, lambda rows: theirs.gate_logits(rows[None])[0].flatten(1), guess)
+
+    def _norm(self, norm: nn.LayerNorm, sums: Iterable[Tensor], wanted: Spool) -> None:
+        """Fewer channels have another mean and spread, and a norm blows an uncertain guess up to full size."""
+        normed = (F.layer_norm(total, total.shape[-1:], eps=norm.eps) for total in sums)
+        gains = fit_channels(([rows, torch.ones_like(rows)], ys) for rows, ys in zip(normed, self._targets(wanted)))
+        norm.load_state_dict({"weight": gains[0], "bias": gains[1]})
+
+    def _read_out(self, state: int, wanted: Spool) -> None:
+        streams: Iterable[Tensor] = self._stream
+        if self._pair_steps is not None:
+            read_out = self.student.encoder.read_outs[state]
+            gains = fit_channels(
+                ([steps, trend(pooled, None)], pool_pairs(self._narrowed(theirs))[1].steps)
+                for pooled, steps, theirs in zip(self._stream, self._pair_steps, wanted)
+            )
+            read_out.step_gain.copy_(gains[0])
+            read_out.trend_gain.copy_(gains[1])
+            streams = (
+                read_out.unpool(pooled, Pairs(steps, None, theirs.shape[1]))
+                for pooled, steps, theirs in zip(self._stream, self._pair_steps, wanted)
+            )
+        if self.channels is not None:
+            self.read_outs.append(regress(zip(streams, wanted), self.damping))
+        if self.channels is not None and self.student.config.is_narrow:
+            projection = self.student.encoder.read_outs[state].get_submodule("projection")
+            projection.load_state_dict(self.read_outs[-1]._asdict())
 
 
-def _conv_input(model: CompactBackbone, audio: Tensor, position: int) -> Tensor:
-    layers = model.feature_extractor.conv_layers
-    if model.config.feat_extract_norm == "group":
-        hidden = layers[0].apply_folded(audio, layers[0].fold_group_norm(audio))
-    else:
-        hidden = layers[0](audio[:, None])
-    for layer in layers[1:position]:
-        hidden = layer(hidden)
-    return hidden.transpose(1, 2)
-
-
-def _refit_conv(
-    student: CompactBackbone,
-    original: CompactBackbone,
-    position: int,
-    kept: Units | None,
-    batches: Iterable[Tensor],
-    damping: float,
-) -> None:
-    own, target = (model.feature_extractor.conv_layers[position] for model in (student, original))
-    errors, every = Moments(centred=own.conv.bias is not None), max(1, row_spacing(student.config, position) // 4)
-    for done, audio in enumerate(batches, 1):
-        inputs = _conv_input(student, audio, position)
-        wanted = target.convolve(_conv_input(original, audio, position))
-        wanted = wanted if kept is None else wanted.index_select(2, kept.index)
-        errors.add(conv_windows(inputs, own, every), (wanted - own.convolve(inputs))[:, ::every])
-        if done >= 2 and errors.count >= ROWS_PER_COLUMN * own.conv.weight[0].numel():
-            break
-    correct(own.conv, errors, damping)
-
-
-def _refit_projection(
-    student: CompactBackbone,
-    original: CompactBackbone,
-    batches: Iterable[Tensor],
-    ours: Spool,
-    theirs: Spool,
-    damping: float,
-) -> int:
-    errors, count = Moments(), 0
-    for audio in batches:
-        features, inputs = student.feature_projection(student.feature_extractor(audio).mT, with_input=True)
-        wanted = original.feature_projection(original.feature_extractor(audio).mT, with_input=True)[0]
-        errors.add(inputs, wanted - features)
-        ours[count], theirs[count] = inputs, original.encoder.embed(wanted)
-        count += 1
-    correct(student.feature_projection.projection, errors, damping)
-    for batch in range(count):
-        ours[batch] = student.encoder.embed(student.feature_projection.projection(ours[batch]))
-    return count
-
-
-class _Sublayer:
-    """One attention or FFN sublayer, seen as: units -> output map -> residual sum -> next state."""
-
-    def __init__(self, model: CompactBackbone, position: int, is_attention: bool) -> None:
-        self.encoder, self.layer, self.is_attention = model.encoder, model.encoder.layers[position], is_attention
-        self.module = self.layer.attention if is_attention else self.layer.feed_forward
-        self.output = getattr(self.module, "out_proj" if is_attention else "output_dense", None)
-
-    def advance(self, hidden: Tensor) -> Tensor:
-        if self.is_attention:
-            return self.layer.attend(hidden, None, self.encoder.position_offsets(hidden))[0]
-        return self.layer.transform(hidden)
-
-    def trace(self, hidden: Tensor) -> list[Tensor]:
-        """The next state, the residual sum before any norm, and the units' activations."""
-        seen = [hidden + (self.output or self.module).bias, torch.zeros_like(hidden[..., :1])]
-        hook = self.output and self.output.register_forward_hook(partial(self._record, seen, hidden))
-        state = self.advance(hidden)
-        if hook:
-            hook.remove()
-        return [state, *seen]
-
-    @staticmethod
-    def _record(seen: list[Tensor], hidden: Tensor, module: Any, inputs: tuple[Tensor, ...], output: Tensor) -> None:
-        seen[:] = hidden + output, inputs[0]
-
-
-def _refit_sublayer(own: _Sublayer, ours: Spool, sums: Spool, count: int, damping: float, realign_steps: int) -> None:
-    """Bring the sublayer's residual sums close to `sums`, then advance `ours` through it."""
-
-    def ffn_pairs() -> Iterable[tuple[Tensor, Tensor]]:
-        for batch in range(count):
-            hidden = ours[batch]
-            yield own.layer.final_layer_norm(hidden) if own.layer.pre_norm else hidden, sums[batch] - hidden
-
-    errors = Moments()
-    for batch in range(count):
-        _, reached, units = own.trace(ours[batch])
-        errors.add(units, sums[batch] - reached)
-    if own.output is None:
-        own.module.bias += errors.regress(damping)[1]
-    else:
-        correct(own.output, errors, damping)
-        if realign_steps and not own.is_attention:
-            realign(own.module, ffn_pairs, realign_steps, damping)
-    for batch in range(count):
-        ours[batch] = own.advance(ours[batch])
+def _compose(linear: nn.Linear, outer: Callable[[Tensor], Tensor], inner: Affine) -> None:
+    """Make `linear` compute outer(inner(x)), for an `outer` that is affine too."""
+    at_zero = outer(torch.zeros_like(inner.bias)[None])
+    linear.load_state_dict({"weight": (outer(inner.weight.t()) - at_zero).t(), "bias": outer(inner.bias[None])[0]})

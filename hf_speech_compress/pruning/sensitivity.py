@@ -5,7 +5,6 @@ from __future__ import annotations
 from collections.abc import Iterable, Sequence
 from contextlib import ExitStack
 from dataclasses import dataclass, field
-from typing import Any
 
 import numpy as np
 import torch
@@ -15,6 +14,7 @@ from torch.utils.hooks import RemovableHandle
 from ..modeling.compact_backbone import CompactBackbone
 from ..modeling.compact_front_end import ConvLayer
 from ..modeling.configuration_compact import CompactConfig
+from .groups import conv_layers
 from .moments import Moments
 from .strided_conv import fast_conv_backward
 
@@ -75,10 +75,10 @@ def measure_sites(
         for hook in hooks:
             stack.enter_context(hook)
         for audio in batches:
-            probe: Any = sum(
-                weight**0.5 * (state * torch.randn(state.shape, generator=generator).to(audio.device)).sum()
-                for weight, state in zip(weights, model.encode(audio).hidden_states)
-            )
+            probe = audio.new_zeros(())
+            for weight, state in zip(weights, model.encode(audio).hidden_states):
+                direction = torch.randn(state.shape, generator=generator).to(audio.device)
+                probe = probe + weight**0.5 * (state * direction).sum()
             gradients: Sequence[Tensor] = torch.autograd.grad(probe, [out for _, out in outputs]) if outputs else ()
             for (site, _), gradient in zip(outputs, gradients):
                 gradient = gradient.mT if site.channels_first else gradient
@@ -93,7 +93,7 @@ def _watch(
 ) -> Site:
     conv, layers = len(model.config.conv_dim), model.config.num_hidden_layers
     if group < conv - 1:
-        layer = model.feature_extractor.conv_layers[group + 1]
+        layer = conv_layers(model)[group + 1]
         moments = Moments(centred=layer.conv.bias is not None)
         site = Site(layer.conv.weight.detach().flatten(1), layer.kernel, moments, row_spacing(model.config, group + 1))
         after: nn.Module = layer.layer_norm or layer.activation

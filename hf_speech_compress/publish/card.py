@@ -5,7 +5,7 @@ from __future__ import annotations
 import html
 import json
 import re
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -14,7 +14,8 @@ from huggingface_hub import EvalResult, ModelCard, ModelCardData
 
 from ..checkpoints.speech_model import find_file
 from ..errors import UserError
-from ..evaluation.summary import figure_rows, method_sentence, score_name
+from ..evaluation.report import Report
+from ..evaluation.summary import drop_in_sentence, figure_rows, method_sentence, score_name, shape_rows
 from ..files import atomic, read_json
 from ..modeling.configuration_compact import AUTO_CLASSES
 
@@ -25,16 +26,16 @@ INHERITED = ("license", "license_name", "license_link", "language")
 MAX_CARD_BYTES = 1 << 20
 
 
-def as_text(value: Any) -> str:
+def as_text(value: object) -> str:
     """Anyone's words, so that Markdown shows them and does not act on them."""
     return re.sub(r"([\\`*_\[\]|#~$!])", r"\\\1", html.escape(" ".join(str(value).split()), quote=False))
 
 
-def inherited_metadata(teacher: str) -> dict[str, Any]:
+def inherited_metadata(teacher: str) -> dict[str, object]:
     """The teacher's licence and language, and the teacher as `base_model` if it is on the Hub."""
     if not teacher:
         return {}
-    metadata: dict[str, Any] = {} if Path(teacher).is_dir() else {"base_model": teacher}
+    metadata: dict[str, object] = {} if Path(teacher).is_dir() else {"base_model": teacher}
     try:
         file = find_file(teacher, CARD_FILE)
         text = file.read_text("utf-8-sig", "replace") if file and file.stat().st_size < MAX_CARD_BYTES else ""
@@ -68,6 +69,10 @@ print(outputs.{output}.shape)
 ```"""
 
 
+def _flag_value(value: object) -> str:
+    return " ".join(map(str, value)) if isinstance(value, list) else "" if value is True else str(value)
+
+
 def _literal(name: str) -> str:
     return json.dumps(name, ensure_ascii=False).replace("`", "\\x60")
 
@@ -91,24 +96,32 @@ def save_card(folder: Path, name: str, task: str | None, metadata: Mapping[str, 
     (folder / CARD_FILE).write_text("\n\n".join([*parts, usage_snippet(folder, name, task), *others]) + "\n", "utf-8")
 
 
-def write_card(folder: Path, report: dict[str, Any], inherited: Mapping[str, Any], name: str) -> None:
+def _table(rows: Sequence[Sequence[str]]) -> str:
+    header, *lines = (f"| {' | '.join(map(as_text, row))} |" for row in rows)
+    return "\n".join([header, "|---" + "|---:" * (len(rows[0]) - 1) + "|", *lines])
+
+
+def write_card(folder: Path, report: Report, inherited: Mapping[str, object], name: str) -> None:
     """The card of a compressed model, and its pictures. The config and the recipe must be in `folder`."""
     from ..evaluation import pictures
 
-    teacher, recipe, data, training = (report[key] for key in ("teacher", "recipe", "data", "training"))
+    teacher, recipe, data, training = report["teacher"], report["recipe"], report["data"], report["training"]
     origin = f"Made from {as_text(teacher['name'] or 'a model in memory')}" if teacher else "Pre-trained"
     budget = f", to a budget of {report['budget']['words']}" if report["budget"] else ""
-    header, *rows = (f"| {' | '.join(map(as_text, row))} |" for row in figure_rows(report))
-    units = pictures.kept_units_picture(report["student"]["units"], teacher and teacher["units"])
+    units = pictures.kept_units_picture(report["student"]["units"], teacher["units"] if teacher else None)
     units.savefig(folder / UNITS_PICTURE, dpi=110)
     sections = [
-        f"{origin} with the `hf-speech-compress` recipe {as_text(recipe['name'])}{budget}. It takes 16 kHz mono audio.",
+        f"{origin} with the `hf-speech-compress` recipe {as_text(recipe['name'])}{budget}. It takes 16 kHz mono audio. "
+        + as_text(drop_in_sentence(report)),
         "## Measured",
-        "\n".join([header, "|---" + "|---:" * (1 + bool(teacher)) + "|", *rows]),
+        _table(figure_rows(report)),
         as_text(method_sentence(report)) + " Similarity is no task score: test the model on your own task.",
         *(f"- {as_text(note)}" for note in report["notes"]),
-        f"![Channels, heads and FFN units in each layer]({UNITS_PICTURE})",
+        "## Shape",
     ]
+    if shape := shape_rows(report):
+        sections += [_table(shape), "Each error is a share of the hidden states' variance, at the same budget."]
+    sections.append(f"![Channels, heads and FFN units in each layer]({UNITS_PICTURE})")
     clustered = next((s["objective"] for s in report["stages"] if "layer_similarity" in s.get("objective", {})), None)
     if clustered:
         pictures.heat_map(clustered["layer_similarity"]).savefig(folder / SIMILARITY_PICTURE, dpi=110)
@@ -116,7 +129,7 @@ def write_card(folder: Path, report: dict[str, Any], inherited: Mapping[str, Any
         sections.append(f"![Linear CKA between the teacher's layers]({SIMILARITY_PICTURE})")
     text = (folder / RECIPE_FILE).read_text(encoding="utf-8")
     fence = "`" * max([3, *(len(run) + 1 for run in re.findall("`+", text))])
-    options = " ".join(f"--{key} {value}" for key, value in report["options"].items())
+    options = " ".join(f"--{key} {_flag_value(value)}".rstrip() for key, value in report["options"].items())
     sections += [
         "## Training",
         f"{training['steps']:,} steps of {training['seconds_per_step']:.4g} s of audio in {training['precision']}, "

@@ -5,6 +5,7 @@ from __future__ import annotations
 import shlex
 from fnmatch import fnmatch
 from pathlib import Path
+from typing import NamedTuple
 
 from huggingface_hub import CommitOperationAdd, HfApi, get_token
 from huggingface_hub import errors as hub_errors
@@ -20,6 +21,11 @@ FINISHED_FILES = (
     *("config.json", "model*.safetensors", "model.safetensors.index.json", "compact_*.py", "*_compact.py"),
     *(*PROCESSOR_FILES, CARD_FILE, RECIPE_FILE, REPORT_FILE, UNITS_PICTURE, SIMILARITY_PICTURE, "LICENSE"),
 )
+
+
+class Access(NamedTuple):
+    private: bool | None
+    token: str | None
 
 
 def _reason(error: Exception, token: str | None) -> str:

@@ -22,19 +22,24 @@ def packaged() -> dict[str, Path]:
     return {path.stem: path for path in sorted(FOLDER.glob("*.yaml"))}
 
 
+def packaged_name(name: str | os.PathLike[str]) -> str | None:
+    key = str(name).lower().replace("_", "-")
+    return key if key in packaged() else None
+
+
 def find_recipe(name: str | os.PathLike[str]) -> Path:
     path, known = Path(name).expanduser(), packaged()
-    if (key := str(name).lower().replace("_", "-")) in known:
+    if key := packaged_name(name):
         return known[key]
     if not path.is_file():
-        raise UserError(f"The recipe {str(name)!r} is neither packaged nor a file. {suggest(key, known)}")
+        raise UserError(f"The recipe {str(name)!r} is neither packaged nor a file. {suggest(str(name).lower(), known)}")
     return path
 
 
 class _Loader(yaml.SafeLoader):
     depth = 0
 
-    def compose_node(self, parent: Any, index: Any) -> Any:
+    def compose_node(self, parent: yaml.Node | None, index: int) -> yaml.Node | None:
         self.depth += 1
         if self.depth > MAX_DEPTH:
             raise yaml.YAMLError(f"nested deeper than the limit of {MAX_DEPTH}")
@@ -42,7 +47,7 @@ class _Loader(yaml.SafeLoader):
         self.depth -= 1
         return node
 
-    def get_single_node(self) -> Any:
+    def get_single_node(self) -> yaml.Node | None:
         # Checked before anything is built: a few anchors can stand for billions of values.
         root = super().get_single_node()
         pending, seen = [root], 0
@@ -77,7 +82,7 @@ def _decode(content: bytes) -> str:
     return "\n".join(line.rstrip().expandtabs(2) for line in lines)
 
 
-def read_recipe(source: str | os.PathLike[str] | Mapping[str, Any]) -> tuple[Any, str]:
+def read_recipe(source: str | os.PathLike[str] | Mapping[str, object]) -> tuple[Any, str]:
     """The plain values of a packaged recipe, a file or a mapping, and a name for messages."""
     if isinstance(source, Mapping):
         return source, "The recipe"

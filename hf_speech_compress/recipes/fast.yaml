@@ -1,6 +1,6 @@
 format: 1
 name: fast
-description: Prune in one shot from a few minutes of audio, then distil for as long as you allow.
+description: Prune and reshape in one shot from a few minutes of audio, then distil for as long as you allow.
 reference: Optimal Brain Surgeon (Hassibi and Stork, 1993) for the order of removal; DPHuBERT's loss for the rest
 sparsity: 0.75
 seconds_per_step: 64
@@ -9,6 +9,7 @@ stages:
   - prune:
       pruner: one-shot
       units: [conv, heads, ffn]
+      reshape: [front_end, frame_rate, width, positions]  # each only where it lowers the measured error
   - train:
       steps: 20000
       learning_rate: 5.0e-4
@@ -17,8 +18,12 @@ stages:
       dropout: 0
       front_end_gradient: auto  # a front end that lost few channels is frozen, and its output cached
       batch_repeats: 4  # the teacher runs on one step in four
-      teacher_cache_gb: 2
+      teacher_cache_gb: 4
+      augment: auto  # a light front end also hears some noisy and narrow-band clips
+      betas: [0.9, 0.98]
       objective:
         name: layerwise
-        layers: [0, 1/8, 1/3, 2/3, 3/3]  # DPHuBERT's, and an early one, where the speaker is
-        projections: separate
+        layers: matched
+        layer_zero: hidden
+        projections: auto  # none where the widths are equal, so every hidden state stays in the teacher's space
+        scaled: true

@@ -5,22 +5,26 @@ from __future__ import annotations
 import os
 from collections.abc import Mapping
 from dataclasses import asdict, dataclass, field
-from typing import Any, Literal
+from typing import Any, Literal, TypeVar
 
 from ..distillation.objective import Objective
 from ..errors import UserError, suggest
+from ..modeling.configuration_compact import CompactConfig
 from ..options import Count, Share, find_subclasses, parse, require
 from ..pruning.groups import KINDS, Kind
 from ..pruning.pruner import Pruner
+from ..pruning.shape import Axis, Freedom
 from ..training.weight_pruning import WeightSchedule
 from .catalog import read_recipe
 
 FORMAT_VERSION = 1
 MAX_STAGES = 200
 MAX_ROUNDS = 200
+Method = dict[str, Any]  # its name, and all its options
+Base = TypeVar("Base", Objective, Pruner)
 
 
-def method_class(base: Any, name: Any) -> Any:
+def method_class(base: type[Base], name: object) -> type[Base]:
     """The `Objective` or `Pruner` subclass of this name."""
     known = find_subclasses(base, base.__module__.rpartition(".")[0])
     if not isinstance(name, str) or name not in known:
@@ -28,7 +32,7 @@ def method_class(base: Any, name: Any) -> Any:
     return known[name]
 
 
-def _resolve_method(base: Any, written: Any) -> dict[str, Any]:
+def resolve_method(base: type[Base], written: object) -> Method:
     """`name`, or `{name: ..., option: ...}`, as the name with every option filled in."""
     options = dict(written) if isinstance(written, Mapping) else {"name": written}
     require("name" in options, f"the {base.__name__.lower()} needs a name.")
@@ -37,7 +41,7 @@ def _resolve_method(base: Any, written: Any) -> dict[str, Any]:
     return {"name": name, **asdict(parsed)}
 
 
-def build_method(base: Any, resolved: Mapping[str, Any], *arguments: Any) -> Any:
+def build_method(base: type[Base], resolved: Method, *arguments: CompactConfig) -> Base:
     options = {key: value for key, value in resolved.items() if key != "name"}
     return method_class(base, resolved["name"])(*arguments, **options)
 
@@ -86,12 +90,19 @@ class Train:
     front_end_gradient: float | Literal["auto"] = 1.0
     teacher_cache_gb: float = 0.0
     batch_repeats: int = 1
+    augment: float | Literal["auto"] = 0.0
+    betas: list[float] = field(default_factory=lambda: [0.9, 0.999])
+    epsilon: float = 1e-8
+    weight_decay: float = 0.0
+    max_grad_norm: float = 10.0
     gates: GateOptions | None = None
     weights: WeightSchedule | None = None
 
     def __post_init__(self) -> None:
-        self.objective = _resolve_method(Objective, self.objective)
+        self.objective = resolve_method(Objective, self.objective)
         require(self.warmup < 1, f"warmup is a share of the stage: expected less than 1, found {self.warmup:g}.")
+        require(len(self.betas) == 2 and max(self.betas) < 1, f"betas: expected two below 1, found {self.betas}.")
+        require(isinstance(self.augment, str) or self.augment <= 1, "augment is a share of the clips: at most 1.")
         require((self.dropout or 0) < 1, "dropout must be below 1.")
         require(self.learning_rate > 0 and self.batch_repeats >= 1, "learning_rate and batch_repeats must be above 0.")
         require(not (self.gates and self.weights), "gates and weights need a stage each.")
@@ -106,15 +117,26 @@ class Prune:
     keep: Share | float | None = None
     rounds: int = 1
     recovery: Train | None = None
+    reshape: list[Axis] = field(default_factory=list)
+    stock: bool = False
 
     def __post_init__(self) -> None:
-        self.pruner = _resolve_method(Pruner, self.pruner)
+        self.pruner = resolve_method(Pruner, self.pruner)
         name, pruner = self.pruner["name"], method_class(Pruner, self.pruner["name"])
         require(bool(self.units) and set(self.units) <= set(pruner.kinds), f"{name} takes units: {list(pruner.kinds)}.")
         require(1 <= self.rounds <= MAX_ROUNDS, f"rounds: expected 1 to {MAX_ROUNDS}, found {self.rounds}.")
         require(self.recovery is not None or not pruner.needs_loss, f"{name} scores with the loss of a recovery.")
         require(not (self.recovery and (self.recovery.gates or self.recovery.weights)), "a recovery cannot prune.")
         require(self.kept_share is None or self.kept_share <= 1, f"keep: expected at most 1, found {self.keep}.")
+        if self.reshape or self.stock:
+            one_shot = name == "one-shot" and self.pruner["refit"] and self.rounds == 1 and self.keep is None
+            require(one_shot, "reshape and stock need one round of the pruner one-shot, its refit, and a budget.")
+
+    @property
+    def freedom(self) -> Freedom:
+        """The stock class has no read-outs, so its depth may change too, unless certain layers are wanted."""
+        depth = ("depth",) if self.stock and self.pruner["layers"] is None else ()
+        return Freedom((*self.reshape, *depth), tuple(self.units), self.stock)
 
     @property
     def kept_share(self) -> float | None:
@@ -130,7 +152,7 @@ class Promote:
 
 
 Stage = Student | Train | Prune | Promote
-STAGES: dict[str, Any] = {"student": Student, "train": Train, "prune": Prune, "promote": Promote}
+STAGES: dict[str, type[Stage]] = {"student": Student, "train": Train, "prune": Prune, "promote": Promote}
 
 
 def _parse_stage(written: Any, where: str) -> Stage:
@@ -168,13 +190,13 @@ class Recipe:
         first, second = [*self.stages, None][:2]
         return not (isinstance(first, Student) and first.init == "random" and isinstance(second, Promote))
 
-    def to_dict(self) -> dict[str, Any]:
+    def to_dict(self) -> dict[str, object]:
         """Every option spelled out. It parses back to the same recipe."""
         fields = {name: value for name, value in vars(self).items() if name != "stages"}
         return {**fields, "stages": [{type(stage).__name__.lower(): asdict(stage)} for stage in self.stages]}
 
 
-def load_recipe(source: str | os.PathLike[str] | Mapping[str, Any]) -> Recipe:
+def load_recipe(source: str | os.PathLike[str] | Mapping[str, object]) -> Recipe:
     values, where = read_recipe(source)
     version = values.get("format") if isinstance(values, Mapping) else None
     require(

@@ -2,11 +2,9 @@
 
 from __future__ import annotations
 
-import hashlib
-import math
 import os
 import time
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
@@ -14,35 +12,40 @@ from typing import Any
 
 import torch
 from safetensors import SafetensorError
-from transformers import set_seed
+from transformers import PreTrainedModel
 
-from ..checkpoints.families import compact_class
-from ..checkpoints.speech_model import SpeechModel, load_model
-from ..data.batches import Batches, cut_windows, hold_out
-from ..data.corpus import Corpus, open_corpora
-from ..data.sources import DataOptions, as_sources, is_hub_id
+from ..checkpoints.speech_model import load_model
+from ..data.sources import Data, DataOptions
 from ..devices import explain_out_of_memory
 from ..errors import UserError, first_line
+from ..evaluation.report import Report
 from ..evaluation.summary import REPORT_FILE
 from ..files import read_json
-from ..modeling.compact_backbone import CompactBackbone
-from ..modeling.configuration_compact import CompactConfig
+from ..hub_access import reading_as
+from ..log import logger
 from ..options import require
-from ..pruning.budget import Budget
+from ..pruning.pruner import Scores
 from ..publish import hub
-from ..recipes.schema import Recipe, load_recipe
+from ..recipes.schema import load_recipe
 from ..training import ranks
-from ..training.progress import logger
 from .finish import finish
-from .jobs import plan_jobs
-from .run_folder import RunFolder, foreign_files
+from .flags import check_flags
+from .forecast import announce
+from .plan import Plan, Setup, Speech, identity, make_plans, open_speech, set_up
+from .request import (
+    Amounts,
+    ModelSource,
+    RecipeSource,
+    Request,
+    TimingFlags,
+    Wishes,
+    budget_values,
+    make_targets,
+    recipe_of_runs,
+)
 from .runner import run_jobs
-from .settings import Settings, check_flags
-from .stages import CALIBRATION_BATCH_SECONDS, Bench
+from .stages import Context
 from .timing import TimePlan
-
-Amounts = float | str | Sequence[float | str] | None
-Request = tuple[str, Any] | None  # a budget's flag and one of its values
 
 
 @dataclass
@@ -54,33 +57,42 @@ class CompressionResult:
     """
 
     output_dir: Path
-    report: dict[str, Any]
+    report: Report
     url: str | None = None
 
     @property
-    def model(self) -> CompactBackbone:
+    def model(self) -> PreTrainedModel:
         """The checkpoint, loaded anew from disk, with its task head if it has one."""
         return load_model(self.output_dir).whole()
 
 
 def compress(
-    teacher: str | os.PathLike[str] | CompactBackbone | None = None,
-    data: Any = None,
+    teacher: ModelSource | None = None,
+    data: Data | None = None,
     *,
     output_dir: str | os.PathLike[str],
-    recipe: str | os.PathLike[str] | Mapping[str, Any] = "fast",
+    recipe: RecipeSource = "fast",
     sparsity: Amounts = None,
     params: Amounts = None,
     macs: Amounts = None,
     speedup: Amounts = None,
     max_steps: int | None = None,
     max_minutes: float | None = None,
-    eval_data: Any = None,
+    eval_data: Data | None = None,
     precision: str | None = None,
     push_to_hub: bool = False,
     hub_model_id: str | None = None,
     hub_private_repo: bool | None = None,
     hub_token: str | None = None,
+    keep: str | Sequence[str] | None = None,
+    layers: int | Sequence[int] | None = None,
+    stock: bool = False,
+    student: ModelSource | None = None,
+    device: str | torch.device | None = None,
+    timing_device: str | torch.device | None = None,
+    timing_threads: int | None = None,
+    timing_seconds: float | None = None,
+    timing_batch_size: int | None = None,
     _began: float | None = None,
     **options: Any,
 ) -> Any:
@@ -96,11 +108,17 @@ def compress(
         max_steps: Training steps over all stages, for each checkpoint.
         max_minutes: From this call to the last saved checkpoint.
         precision: "fp32", "bf16" or "fp16". Default: the fastest that the device has.
+        keep: Of "front_end", "frame_rate", "width" and "positions", those that stay as in the teacher.
+        layers: The only hidden states that matter. The student ends at the highest.
+        stock: Make a student that the stock class loads, with no remote code.
+        student: A finished student to start from. Without a budget it keeps its size.
+        device: Where to train. Default: the best available.
+        timing_device, timing_threads, timing_seconds, timing_batch_size: What `speedup` and the report are timed on.
         **options: Fields of `DistillPruneArguments`, such as `seconds_per_batch` and `learning_rate`; and for
             datasets `dataset_config`, `dataset_split`, `eval_split`, `audio_column`, `streaming`, `streaming_hours`.
 
     Returns:
-        A `CompressionResult`; for several budgets, a list of them.
+        A `CompressionResult`; for a list of budgets, a list of them.
 
     Raises:
         UserError: For bad input, before any long work where that is possible.
@@ -108,151 +126,83 @@ def compress(
     began = time.monotonic() if _began is None else _began
     data_options, eval_split = DataOptions.take_from(options), options.pop("eval_split", None)
     check_flags(options, (*compress.__annotations__, *vars(data_options), "eval_split"))
-    require(data is not None, "Give some audio with --data.")
-    require(max_steps is None or max_steps >= 0, f"--max_steps: expected 0 or more, found {max_steps}.")
-    require(max_minutes is None or 0 < max_minutes < math.inf, f"--max_minutes: expected above 0, found {max_minutes}.")
-    method = load_recipe(recipe)
-    requests, several = _requests(method, sparsity=sparsity, params=params, macs=macs, speedup=speedup)
-    root = Path(output_dir).expanduser()
-    folders = _folders(root, requests)
-    repositories = _repositories(hub_model_id, folders) if push_to_hub else []
-
-    original = _load_teacher(teacher, method)
-    settings = Settings(options, precision, method, original.encoder.config)
-    with _explaining_faults(root, settings):
-        original.to(settings.base.device)
-        budgets = [_budget(request, original.encoder, settings.precision) for request in requests]
-        plans = [plan_jobs(method, original.encoder.config, budget, max_steps) for budget in budgets]
-        for repository in repositories if ranks.is_main() else ():
-            hub.require_access(repository, hub_private_repo, hub_token)
-        with ranks.main_first():  # the others then find the index in the cache
-            corpora = open_corpora(data, eval_data, data_options, eval_split)
-        bench, held_out = _set_up(*corpora, original, settings)
-        flags = {"max_steps": max_steps, "max_minutes": max_minutes, **settings.that_shape_the_result()}
-        identity = {
-            "teacher": teacher is not None and _fingerprint(original),
-            "data": bench.corpus.fingerprint,
-            "eval_data": bench.held_out.reader.corpus.fingerprint,
-            "recipe": method.to_dict(),
-            "precision": precision,
-        }
-        facts = {"has_teacher": teacher is not None, "held_out": held_out}
-        facts["datasets"] = [source for source in as_sources(data) if is_hub_id(source)]
-        results = []
-        for done, (request, budget, jobs, folder) in enumerate(zip(requests, budgets, plans, folders)):
-            chosen = {name: value for name, value in [*filter(None, [request]), *flags.items()] if value is not None}
-            with folder.opened({**identity, **chosen}):
-                if folder.is_finished:
-                    logger.info("%s is already finished, with these settings.", folder.output_dir)
-                else:
-                    start = time.monotonic() if done else began
-                    minutes = max_minutes and (max_minutes - (start - began) / 60) / (len(requests) - done)
-                    bench.time = TimePlan(start, minutes, original.encoder)
-                    bench.corpus.on_skip = folder.note_skipped
-                    run_jobs(bench, jobs, folder, by_clock_alone=max_steps is None and max_minutes is not None)
-                    if ranks.is_main():
-                        finish(bench, folder, budget, {**facts, "options": chosen})
-                    ranks.barrier()
-            results.append(CompressionResult(folder.output_dir, read_json(folder.output_dir / REPORT_FILE)))
-    for result, repository in zip(results, repositories if ranks.is_main() else ()):
-        result.url = hub.push(result.output_dir, repository, hub_private_repo, hub_token)
+    if data is None:
+        raise UserError("Give some audio with --data.")
+    require(
+        bool(hub_model_id) or not push_to_hub, "--push_to_hub needs --hub_model_id, such as your-name/small-hubert."
+    )
+    budgets, method = {"sparsity": sparsity, "params": params, "macs": macs, "speedup": speedup}, load_recipe(recipe)
+    flag, values = budget_values(budgets, method.sparsity if student is None else None)
+    targets = make_targets(Path(output_dir).expanduser(), flag, values, hub_model_id if push_to_hub else None)
+    request = Request(
+        teacher=teacher,
+        student=student,
+        data=data,
+        eval_data=eval_data,
+        data_options=data_options,
+        eval_split=eval_split,
+        recipe=recipe_of_runs(recipe, method, targets),
+        targets=targets,
+        wishes=Wishes.checked(keep, layers, stock),
+        timing=TimingFlags(timing_device, timing_threads, timing_seconds, timing_batch_size),
+        max_steps=max_steps,
+        max_minutes=max_minutes,
+        precision=precision,
+        device=device,
+        flags=options,
+        began=began,
+    )
+    with reading_as(hub_token):
+        results = _fulfil(request, hub.Access(hub_private_repo, hub_token))
+    several = any(isinstance(value, list | tuple) for value in budgets.values())
     return results if several else results[0]
 
 
-def _requests(recipe: Recipe, **budgets: Amounts) -> tuple[list[Request], bool]:
-    given = {name: value for name, value in budgets.items() if value is not None}
-    require(len(given) <= 1, f"Give one budget, not {' and '.join(f'--{name}' for name in given)}.")
-    if not given:
-        return [None if recipe.sparsity is None else ("sparsity", recipe.sparsity)], False
-    ((name, value),) = given.items()
-    several = isinstance(value, list | tuple)
-    values: Any = value if several else [value]
-    require(bool(values), f"--{name} needs a value.")
-    if name in ("sparsity", "speedup"):
-        try:
-            values = [float(each) for each in values]
-        except ValueError:
-            raise UserError(
-                f"--{name}: expected a number such as {0.75 if name == 'sparsity' else 4}, found {value!r}."
-            ) from None
-    return [(name, each) for each in dict.fromkeys(values)], several
+def _fulfil(request: Request, access: hub.Access) -> list[CompressionResult]:
+    setup = set_up(request)
+    repositories = {target.folder.output_dir: target.repository for target in request.targets if target.repository}
+    if not ranks.is_main():
+        repositories = {}
+    with _explaining_faults(request.targets[0].folder.output_dir, setup.settings.base.seconds_per_batch):
+        plans = make_plans(setup)
+        for repository in repositories.values():
+            hub.require_access(repository, *access)
+        results = _run_plans(setup, plans, open_speech(setup))
+    for result in results:
+        if result.output_dir in repositories:
+            result.url = hub.push(result.output_dir, repositories[result.output_dir], *access)
+    return results
 
 
-def _budget(request: Request, teacher: CompactBackbone, precision: str) -> Budget | None:
-    if request is None:
-        return None
-    name, value = request
-    if name == "speedup":
-        return Budget.from_speedup(teacher, value, precision)
-    return {"sparsity": Budget.from_sparsity, "params": Budget.from_params, "macs": Budget.from_macs}[name](
-        teacher.config, value
-    )
-
-
-def _folders(root: Path, requests: list[Request]) -> list[RunFolder]:
-    names = [f"{name}-{value}".removesuffix(".0") for name, value in filter(None, requests)]
-    if len(requests) > 1 and (files := [n for n in foreign_files(root, set()) if not (root / n / "run").is_dir()]):
-        require(
-            set(files) <= set(names),
-            f"{root} already holds other files, such as {files[0]}. Choose another --output_dir.",
-        )
-    folders = [RunFolder(root / name) for name in names] if len(requests) > 1 else [RunFolder(root)]
-    for folder in folders:
-        folder.require_usable()
-    return folders
-
-
-def _repositories(hub_model_id: str | None, folders: list[RunFolder]) -> list[str]:
-    require(bool(hub_model_id), "--push_to_hub needs --hub_model_id, such as your-name/small-hubert.")
-    return (
-        [f"{hub_model_id}-{folder.output_dir.name}" for folder in folders] if len(folders) > 1 else [f"{hub_model_id}"]
-    )
-
-
-def _load_teacher(teacher: CompactConfig, recipe: Recipe) -> SpeechModel:
-    if teacher is not None:
-        return load_model(teacher)
-    require(not recipe.needs_teacher, f"The recipe {recipe.name} needs --teacher.")
-    set_seed(0)
-    model_class = compact_class("Hubert")
-    return SpeechModel(model_class(model_class.config_class()).eval())  # only its shape, HuBERT Base, is used
-
-
-def _fingerprint(model: SpeechModel) -> str:
-    digest = hashlib.sha256()
-    for name, tensor in sorted({**model.encoder.state_dict(), **(model.head.weights() if model.head else {})}.items()):
-        digest.update(name.encode())
-        digest.update(tensor.cpu().contiguous().flatten().view(torch.uint8).numpy().data)
-    return digest.hexdigest()[:32]
-
-
-def _set_up(corpus: Corpus, other: Corpus | None, teacher: SpeechModel, settings: Settings) -> tuple[Bench, str]:
-    """The bench, and in words what its held-out audio is."""
-    args = settings.base
-    clip = min(args.max_clip_seconds, args.seconds_per_batch)
-    windows = cut_windows(corpus.lengths, clip)
-    windows, held = hold_out(windows) if other is None else (windows, cut_windows(other.lengths, clip))
-    words = "the evaluation data" if other else "training audio" if held is windows else "held-out audio"
-    held_out = Batches(other or corpus, held, min(args.seconds_per_batch, CALIBRATION_BATCH_SECONDS), teacher.normalize)
-    skipped = list(corpus.skipped())
-    logger.info(
-        "Data: %.2f hours in %d entries%s.",
-        corpus.seconds / 3600,
-        len(corpus) - len(skipped),
-        f"; {len(skipped)} skipped, such as {skipped[0][0]} ({skipped[0][1]})" if skipped else "",
-    )
-    logger.info(
-        f"A step: {args.seconds_per_batch:.4g} s of audio x {args.gradient_accumulation_steps} passes x "
-        f"{args.world_size} devices ({args.device.type}, {settings.precision})."
-    )
-    unbounded = TimePlan(time.monotonic(), None, teacher.encoder)
-    return Bench(teacher, teacher, teacher, corpus, windows, held_out, settings, unbounded), words
+def _run_plans(setup: Setup, plans: list[Plan], speech: Speech) -> list[CompressionResult]:
+    request, results = setup.request, []
+    settings, equivalents = identity(setup, speech)
+    first_scores: Scores = []
+    for done, plan in enumerate(plans):
+        folder = plan.target.folder
+        with folder.opened({**settings, **plan.options}, equivalents):
+            if folder.is_finished:
+                logger.info("%s is already finished, with these settings.", folder.output_dir)
+            else:
+                start, minutes = time.monotonic() if done else request.began, request.max_minutes
+                if minutes is not None:  # what is left is shared equally
+                    minutes = (minutes - (start - request.began) / 60) / (len(plans) - done)
+                clock = TimePlan(start, minutes, setup.teacher.encoder, plan.jobs)
+                context = Context(setup, speech, plan, clock, first_scores)
+                speech.corpus.on_skip = folder.note_skipped
+                announce(setup, plan)
+                student = run_jobs(context)
+                if student is not None:
+                    finish(context, student)
+                ranks.barrier()
+        results.append(CompressionResult(folder.output_dir, read_json(folder.output_dir / REPORT_FILE)))
+    return results
 
 
 @contextmanager
-def _explaining_faults(folder: Path, settings: Settings) -> Iterator[None]:
+def _explaining_faults(folder: Path, seconds_per_batch: float) -> Iterator[None]:
     try:
-        with explain_out_of_memory(settings.base.seconds_per_batch):
+        with explain_out_of_memory(seconds_per_batch):
             yield
     except (OSError, SafetensorError) as error:
         raise UserError(

@@ -2,9 +2,8 @@
 
 from __future__ import annotations
 
-from collections import Counter
+import math
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 import torch
@@ -12,114 +11,142 @@ import transformers
 import yaml
 
 from .. import __version__
-from ..devices import describe
+from ..checkpoints.speech_model import SpeechModel
+from ..data.sources import hub_ids
+from ..distillation.objective import Objective
 from ..evaluation.fidelity import compare_with_teacher
 from ..evaluation.profile import kept_units, size_figures, time_models
-from ..evaluation.summary import REPORT_FILE, REPORT_FORMAT, short_name
+from ..evaluation.report import DataRecord, Figures, Report, TaskScore
+from ..evaluation.summary import MAX_NAMED_FILES, REPORT_FILE, REPORT_FORMAT, short_name, skipped_record
 from ..evaluation.task_scores import score_task
 from ..files import remove, write_json
+from ..modeling.compact_front_end import frame_geometry
 from ..pruning.budget import Budget
 from ..publish.card import RECIPE_FILE, inherited_metadata, write_card
-from .run_folder import RunFolder
-from .stages import Bench
+from ..recipes.schema import Promote, Student, Train, build_method
+from .stages import Context
 
-MAX_NAMED_FILES = 1000
 SPEED_MARGIN = 0.1
 
 
-def finish(bench: Bench, folder: RunFolder, budget: Budget | None, facts: dict[str, Any]) -> dict[str, Any]:
-    """Publish the checkpoint in the output folder, and return its report.
-
-    Args:
-        facts: `has_teacher`, `datasets` (Hub ids), `held_out` (in words) and `options` (the user's flags).
-    """
-    staged, args = folder.path / "finished", bench.settings.base
+def finish(context: Context, student: SpeechModel) -> None:
+    """Publish the checkpoint in the output folder."""
+    folder = context.plan.target.folder
+    staged = folder.path / "finished"
     remove(staged)
-    bench.student.save(staged)
-    recipe, jobs = bench.settings.recipe, folder.state["jobs"]
-    report: dict[str, Any] = {
-        "format": REPORT_FORMAT,
-        "recipe": {name: getattr(recipe, name) for name in ("name", "description", "reference")},
-        "options": facts["options"],
-        "budget": budget and {"unit": budget.unit, "limit": budget.limit, "words": budget.words(budget.limit)},
-        "task": bench.student.head and bench.student.head.task,
-        **_measure(bench, staged, facts["has_teacher"], any("density" in job for job in jobs)),
-        "data": _data_facts(bench, folder, facts),
-        "training": {
-            "precision": bench.settings.precision,
-            "processes": args.world_size,
-            "seconds_per_step": args.seconds_per_batch * args.gradient_accumulation_steps * args.world_size,
-            "steps": sum(job.get("steps", 0) for job in jobs),
-        },
-        "stages": jobs,
-        "versions": {
-            "hf_speech_compress": __version__,
-            "torch": torch.__version__,
-            "transformers": transformers.__version__,
-        },
-    }
-    notes = [*bench.original.notes, *(note for job in jobs for note in job.get("notes", ()))]
-    report["notes"] = list(dict.fromkeys([*notes, *_budget_notes(report, budget)]))
-    report["training"]["minutes"] = round(bench.time.used() / 60, 2)
-    if bench.time.used() > bench.time.limit:
-        report["notes"].append(
-            "--max_minutes was too short for loading, pruning and measuring, which cannot be left out."
-        )
-    text = yaml.safe_dump(recipe.to_dict(), sort_keys=False, allow_unicode=True, default_flow_style=None)
+    student.save(staged)
+    report = _report(context, student, staged)
+    recipe = context.setup.request.recipe.to_dict()
+    text = yaml.safe_dump(recipe, sort_keys=False, allow_unicode=True, default_flow_style=None)
     (staged / RECIPE_FILE).write_text(text, encoding="utf-8")
-    write_card(staged, report, inherited_metadata(bench.original.name), str(folder.output_dir))
+    write_card(staged, report, inherited_metadata(context.setup.original.name), str(folder.output_dir))
     write_json(staged / REPORT_FILE, report)
     folder.publish(staged)
+
+
+def _report(context: Context, student: SpeechModel, staged: Path) -> Report:
+    setup, budget, records = context.setup, context.plan.budget, context.plan.target.folder.state["jobs"]
+    args, recipe = setup.settings.base, setup.recipe
+    report: Report = {
+        "format": REPORT_FORMAT,
+        "recipe": {"name": recipe.name, "description": recipe.description, "reference": recipe.reference},
+        "options": context.plan.options,
+        "budget": None,
+        "task": None if student.head is None else student.head.task,
+    }
+    if budget is not None:
+        report["budget"] = {"unit": budget.unit, "limit": budget.limit, "words": budget.words(budget.limit)}
+    report.update(_measure(context, student, any("density" in record for record in records)))
+    report["student"]["file_bytes"] = sum(file.stat().st_size for file in staged.glob("model*.safetensors"))
+    report["data"] = _data_record(context)
+    report["training"] = {
+        "precision": setup.settings.precision,
+        "processes": args.world_size,
+        "seconds_per_step": args.seconds_per_batch * args.gradient_accumulation_steps * args.world_size,
+        "steps": sum(record.get("steps", 0) for record in records),
+        "minutes": round(context.time.used() / 60, 2),
+    }
+    report["stages"] = records
+    report["versions"] = {
+        "hf_speech_compress": __version__,
+        "torch": torch.__version__,
+        "transformers": transformers.__version__,
+    }
+    notes = [*setup.teacher.notes, *(note for record in records for note in record.get("notes", ()))]
+    notes += budget_notes(report, budget)
+    if context.time.used() > context.time.limit:
+        notes.append("--max_minutes was too short for loading, pruning and measuring, which cannot be left out.")
+    report["notes"] = list(dict.fromkeys(notes))
     return report
 
 
-def _measure(bench: Bench, staged: Path, has_teacher: bool, sparse: bool) -> dict[str, Any]:
-    device, precision = bench.settings.base.device, bench.settings.precision
-    models = {"teacher": bench.original, "student": bench.student} if has_teacher else {"student": bench.student}
-    times = time_models(list(models.values()), device, precision)
-    figures: dict[str, Any] = {"teacher": None}
-    for (role, model), seconds in zip(models.items(), times):
-        figures[role] = {**size_figures(model, sparse), "seconds": seconds, "units": kept_units(model.encoder.config)}
-    figures["student"]["file_bytes"] = sum(file.stat().st_size for file in staged.glob("*.safetensors"))
-    figures["timing"] = {"hardware": describe(device), "precision": precision}
-    if has_teacher:
-        figures["teacher"]["name"] = short_name(bench.original.name)
-        figures["sparsity"] = 1 - figures["student"]["parameters"] / figures["teacher"]["parameters"]
-        figures["speedup"] = times[0] / times[1]
-        seconds = bench.time.held_out_seconds()
-        figures["similarity"] = compare_with_teacher(
-            bench.student, bench.original, bench.held_out.sample(seconds, device)
-        )
-    if bench.student.head is not None:
-        corpus, windows = bench.held_out.reader.corpus, bench.held_out.windows
-        held = np.bincount(windows[:, 0], windows[:, 2], len(corpus))
-        whole = np.flatnonzero((held > 0) & (held > 0.99 * corpus.lengths))
-        limit = bench.time.held_out_seconds() if np.isfinite(bench.time.limit) else 3600.0
-        figures["task_scores"] = score_task(list(models.values()), corpus, whole.tolist(), limit)
-    return figures
+def _measure(context: Context, student: SpeechModel, sparse: bool) -> Report:
+    setup, timing, device = context.setup, context.setup.timing, context.speech.device
+    models = [student] if setup.request.teacher is None else [setup.original, student]
+    figures: list[Figures] = []
+    for model, seconds in zip(models, time_models(models, timing)):
+        figures.append({**size_figures(model, sparse), "seconds": seconds, "units": kept_units(model.encoder.config)})
+    measured: Report = {"teacher": None, "student": figures[-1]}
+    measured["timing"] = {
+        "hardware": timing.hardware(),
+        "precision": timing.precision,
+        "seconds": timing.seconds,
+        "batch_size": timing.batch_size,
+    }
+    for model in (setup.teacher, *models):
+        model.to(device)
+    if setup.request.teacher is not None:
+        theirs, ours = figures
+        theirs["name"] = short_name(setup.original.name)
+        seconds = context.time.held_out_seconds()
+        audio, unit_audio = context.speech.held_out.sample(seconds, device), context.speech.sample(2 * seconds)
+        measured["teacher"] = theirs
+        measured["sparsity"] = 1 - ours["parameters"] / theirs["parameters"]
+        measured["speedup"] = theirs["seconds"] / ours["seconds"]
+        measured["drop_in"] = _is_drop_in(context, student)
+        measured["similarity"] = compare_with_teacher(student, setup.teacher, audio, unit_audio)
+    if student.head is not None:
+        measured["task_scores"] = _task_scores(context, models)
+    return measured
 
 
-def _data_facts(bench: Bench, folder: RunFolder, facts: dict[str, Any]) -> dict[str, Any]:
-    corpora = dict.fromkeys([bench.corpus, bench.held_out.reader.corpus])
-    skipped = sorted({*(item for corpus in corpora for item in corpus.skipped()), *folder.skipped_while_reading()})
-    if len(skipped) > MAX_NAMED_FILES:
-        write_json(folder.path / "all_skipped.json", skipped)
+def _is_drop_in(context: Context, student: SpeechModel) -> bool:
+    """Whether its hidden states have the teacher's number, rate and width, and were held to the teacher's values."""
+    own, its = student.encoder.config, context.setup.teacher.encoder.config
+    shapes = [(config.num_hidden_layers, config.hidden_size, frame_geometry(config)) for config in (own, its)]
+    stays = shapes[0] == shapes[1]
+    for job in context.plan.jobs:
+        if isinstance(job.stage, Promote) or (isinstance(job.stage, Student) and job.stage.init != "teacher"):
+            stays = False
+        elif stays and isinstance(job.stage, Train) and job.steps:
+            stays = build_method(Objective, job.stage.objective, its, own).keeps_space
+    return stays
+
+
+def _task_scores(context: Context, models: list[SpeechModel]) -> dict[str, TaskScore]:
+    corpus, windows = context.speech.held_out.reader.corpus, context.speech.held_out.windows
+    held = np.bincount(windows[:, 0], windows[:, 2], len(corpus))
+    whole = np.flatnonzero((held > 0) & (held > 0.99 * corpus.lengths))
+    limit = context.time.held_out_seconds() if math.isfinite(context.time.limit) else 3600.0
+    return score_task(models, corpus, whole.tolist(), limit)
+
+
+def _data_record(context: Context) -> DataRecord:
+    speech, folder = context.speech, context.plan.target.folder
+    found = {*speech.corpus.skipped(), *speech.held_out.reader.corpus.skipped(), *folder.skipped_while_reading()}
+    if len(found) > MAX_NAMED_FILES:
+        write_json(folder.path / "all_skipped.json", sorted(found))
     return {
-        "datasets": facts["datasets"],
-        "hours": round(bench.corpus.seconds / 3600, 4),
-        "entries": len(bench.corpus),
-        "held_out": facts["held_out"],
-        "skipped": len(skipped),
-        "skipped_by_reason": dict(Counter(reason for _, reason in skipped).most_common(20)),
-        # The report is published, so it names files without the folders above them.
-        "skipped_files": [
-            {"file": "/".join(Path(name).parts[-2:]), "reason": why} for name, why in skipped[:MAX_NAMED_FILES]
-        ],
+        "datasets": hub_ids(context.setup.request.data),
+        "hours": round(speech.corpus.seconds / 3600, 4),
+        "entries": len(speech.corpus),
+        "held_out": speech.held_out_words,
+        **skipped_record(found),
     }
 
 
-def _budget_notes(report: dict[str, Any], budget: Budget | None) -> list[str]:
-    if any("density" in job for job in report["stages"]):
+def budget_notes(report: Report, budget: Budget | None) -> list[str]:
+    if any("density" in record for record in report["stages"]):
         return ["Pruned weights are stored as zeros. The file shrinks only when compressed, and nothing runs faster."]
     if budget is None or budget.unit != "latency" or abs(report["speedup"] * budget.limit - 1) <= SPEED_MARGIN:
         return []

@@ -2,13 +2,13 @@
 
 from __future__ import annotations
 
+from collections.abc import Collection
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 import torch
 
-from ..checkpoints.families import compact_class, compact_config, family_of
+from ..checkpoints.families import compact_class, compact_config, family_of, stock_config
 from ..distillation.objective import Objective
 from ..errors import UserError
 from ..modeling.configuration_compact import CompactConfig
@@ -17,12 +17,13 @@ from ..pruning.allocate import allocate
 from ..pruning.budget import Budget
 from ..pruning.gates import pruned_kinds
 from ..pruning.groups import prunable, widths, with_widths
+from ..pruning.shape_search import smallest_shape
 from ..recipes.schema import Promote, Prune, Recipe, Stage, Student, Train, build_method
 from ..training.weight_pruning import final_density
 from .student import student_config
 
 
-@dataclass
+@dataclass(frozen=True)
 class Job:
     """One stage, or one round of one. It takes a model and leaves one.
 
@@ -61,11 +62,18 @@ def _takes_budget(recipe: Recipe, position: int) -> bool:
     return _sets_size(stage) and not (own_size and any(map(_sets_size, later)))
 
 
-def plan_jobs(recipe: Recipe, teacher: CompactConfig, budget: Budget | None, max_steps: int | None) -> list[Job]:
+def plan_jobs(
+    recipe: Recipe,
+    teacher: CompactConfig,
+    budget: Budget | None,
+    max_steps: int | None,
+    start: CompactConfig | None = None,
+    stock: bool = False,
+) -> list[Job]:
     """Raises UserError if a stage does not fit the `teacher` config, or the budget is out of reach."""
     require(budget is None or any(map(_sets_size, recipe.stages)), "No stage of this recipe can meet a budget.")
     jobs: list[Job] = []
-    student = original = teacher
+    original, student = teacher, start or teacher
     for position, stage in enumerate(recipe.stages):
         own = budget if _takes_budget(recipe, position) else None
         try:
@@ -78,7 +86,11 @@ def plan_jobs(recipe: Recipe, teacher: CompactConfig, budget: Budget | None, max
             else:
                 if own is None and stage.kept_share is not None:
                     own = Budget.from_kept_share(student, stage.units, stage.kept_share)
-                student = _after_pruning(student, stage.units, own)
+                if stage.reshape or stage.stock:  # its result is known only once candidates have been measured
+                    smallest = smallest_shape(student, _required(own), stage.freedom).applied_to(student)
+                    _required(own).require_reachable(smallest, stage.units, stage.stock)
+                else:
+                    student = _after_pruning(student, stage.units, own)
                 if stage.recovery:
                     _after_training(stage.recovery, teacher, student, None)
         except UserError as error:
@@ -87,11 +99,17 @@ def plan_jobs(recipe: Recipe, teacher: CompactConfig, budget: Budget | None, max
             jobs.append(Job(stage, own))
             continue
         for rounds_left in range(stage.rounds, 0, -1):
-            jobs += [Job(stage, own, rounds_left), *([Job(stage.recovery)] if stage.recovery else [])]
+            jobs.append(Job(stage, own, rounds_left))
+            if stage.recovery:
+                jobs.append(Job(stage.recovery))
+    expressible = not stock or stock_config(student) is not None
+    require(expressible, f"The stock class cannot express the student of {recipe.name}. Use --stock with fast.")
     return _share_steps(jobs, max_steps)
 
 
-def _after_training(stage: Train, teacher: CompactConfig, student: CompactConfig, budget: Budget | None) -> Any:
+def _after_training(
+    stage: Train, teacher: CompactConfig, student: CompactConfig, budget: Budget | None
+) -> CompactConfig:
     with torch.device("meta"):
         build_method(Objective, stage.objective, teacher, student)
         model = compact_class(family_of(student))(student)
@@ -106,7 +124,7 @@ def _required(budget: Budget | None) -> Budget:
     return budget
 
 
-def _after_pruning(config: CompactConfig, units: Any, budget: Budget | None) -> Any:
+def _after_pruning(config: CompactConfig, units: Collection[str], budget: Budget | None) -> CompactConfig:
     """A shape of the size that pruning will leave, for checking the stages after it."""
     budget = _required(budget)
     budget.require_reachable(config, units)

@@ -4,26 +4,50 @@ from __future__ import annotations
 
 import json
 import os
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager, suppress
 from pathlib import Path
-from typing import Any
+from typing import Any, TypedDict
 
 from filelock import FileLock, Timeout
 
+from .. import __version__
 from ..errors import UserError
+from ..evaluation.report import StageRecord
 from ..evaluation.summary import REPORT_FILE
 from ..files import flush_to_disk, read_json, remove, write_json
+from ..log import logger
 from ..options import require
 from ..recipes.schema import load_recipe
 from ..training import ranks, safety
-from ..training.progress import logger
-from .settings import MEMORY_FLAGS
 
 FORMAT_VERSION = 1
+MEMORY_FLAGS = (
+    "seconds_per_batch",
+    "gradient_accumulation_steps",
+    "activation_checkpointing",
+    "gradient_checkpointing",
+)
+BOUNDS = ("max_steps", "max_minutes")
+UNSHOWN = ("teacher", "student", "data", "eval_data", "recipe")
 
 
-def _as_json(value: Any) -> Any:
+class RunState(TypedDict, total=False):
+    """Attributes:
+    release: The version that began the run.
+    jobs: The finished ones.
+    teacher: The job whose model is the teacher, after a `promote`.
+    """
+
+    format: int
+    release: str
+    settings: dict[str, Any]
+    jobs: list[StageRecord]
+    teacher: int | None
+    seconds: float
+
+
+def _as_json(value: object) -> Any:
     return json.loads(json.dumps(value))
 
 
@@ -35,13 +59,9 @@ def foreign_files(folder: Path, ours: set[str]) -> list[str]:
 
 
 class RunFolder:
-    """Attributes:
-    state: The settings, each finished job's facts, the job whose model is the teacher, and the time used.
-    """
-
     def __init__(self, output_dir: Path) -> None:
         self.output_dir, self.path = output_dir, output_dir / "run"
-        self.state: dict[str, Any] = {}
+        self.state: RunState = {}
 
     @property
     def is_finished(self) -> bool:
@@ -65,14 +85,18 @@ class RunFolder:
             )
 
     @contextmanager
-    def opened(self, settings: dict[str, Any]) -> Iterator[None]:
-        """Start or resume a run with these settings, and keep any other command out of it."""
+    def opened(self, settings: Mapping[str, object], equivalents: Mapping[str, object]) -> Iterator[None]:
+        """Start or resume a run with these settings, and keep any other command out of it.
+
+        Args:
+            equivalents: For some settings, another value that a stored run may have for the same thing.
+        """
         lock = FileLock(self.path / "lock", timeout=0)
         try:
             if ranks.is_main():
                 self.path.mkdir(parents=True, exist_ok=True)
                 lock.acquire()
-                self._start_or_resume(_as_json(settings))
+                self._start_or_resume(_as_json(settings), equivalents)
             self.refresh()
             yield
         except Timeout:
@@ -89,42 +113,47 @@ class RunFolder:
         self.state = read_json(self.path / "state.json")
         ranks.barrier()
 
-    def _start_or_resume(self, settings: dict[str, Any]) -> None:
+    def stored_state(self) -> RunState | None:
+        """None if no run here has come far enough to be worth resuming."""
         file = self.path / "state.json"
-        state = read_json(file) if file.is_file() else None
-        if state is not None:
-            require(
-                isinstance(state, dict) and state.get("format") == FORMAT_VERSION,
-                f"{file} is not a run of format {FORMAT_VERSION}. Upgrade hf-speech-compress, or use another folder.",
-            )
-        if state is None or not (state["jobs"] or safety.last_complete(self.training(0))):
+        if not file.is_file():
+            return None
+        state = read_json(file)
+        require(
+            isinstance(state, dict) and state.get("format") == FORMAT_VERSION,
+            f"{file} is not a run of format {FORMAT_VERSION}. Upgrade hf-speech-compress, or use another folder.",
+        )
+        return state if state["jobs"] or safety.last_complete(self.training(0)) else None
+
+    def _start_or_resume(self, settings: dict[str, Any], equivalents: Mapping[str, object]) -> None:
+        state = self.stored_state()
+        if state is None:
             remove(self.path / "skipped.jsonl")
             state = {"format": FORMAT_VERSION, "settings": settings, "jobs": [], "teacher": None, "seconds": 0.0}
+            state["release"] = __version__
         # Parsed again, so that an option added since the run began takes its default on both sides.
         before = {**state["settings"], "recipe": _as_json(load_recipe(state["settings"]["recipe"]).to_dict())}
+        before.update({name: settings[name] for name, value in equivalents.items() if before.get(name) == value})
         changed = sorted(name for name in {*settings, *before} if settings.get(name) != before.get(name))
-        if changed and (self.is_finished or set(changed) - set(MEMORY_FLAGS)):
-            words = [
-                name
-                if name in ("teacher", "data", "eval_data", "recipe")
-                else f"{name} was {before.get(name, 'not set')}"
-                for name in changed
-            ]
+        if changed and (self.is_finished or set(changed) - {*MEMORY_FLAGS, *BOUNDS}):
+            words = [name if name in UNSHOWN else f"{name} was {before.get(name, 'not set')}" for name in changed]
             kind = "a finished" if self.is_finished else "an unfinished"
             raise UserError(
                 f"{self.output_dir} holds {kind} run with other settings ({'; '.join(words)}). "
-                "Nothing is overwritten: repeat its command, or choose another --output_dir."
+                "Nothing is overwritten: repeat its command, or choose another --output_dir"
+                + (f", with --student {self.output_dir} to go on from this one." if self.is_finished else ".")
             )
         if changed:
-            logger.warning("Going on with another %s. The order of the audio changes.", " and ".join(changed))
+            order = " The order of the audio changes." if set(changed) & set(MEMORY_FLAGS) else ""
+            logger.warning("Going on with another %s.%s", " and ".join(changed), order)
         if not self.is_finished:
-            write_json(file, {**state, "settings": settings})
+            write_json(self.path / "state.json", {**state, "settings": settings})
 
-    def record(self, facts: dict[str, Any], seconds: float, promoted: bool) -> None:
+    def record(self, record: StageRecord, seconds: float, promoted: bool) -> None:
         """Count the next job as done. Its model must be on disk; models that no job needs are deleted."""
         job = len(self.state["jobs"])
         teacher = job if promoted else self.state["teacher"]
-        state = {**self.state, "jobs": [*self.state["jobs"], facts], "teacher": teacher, "seconds": seconds}
+        state = {**self.state, "jobs": [*self.state["jobs"], record], "teacher": teacher, "seconds": seconds}
         write_json(self.path / "state.json", state)
         self.delete_models({self.result(job), *([] if teacher is None else [self.result(teacher)])})
 

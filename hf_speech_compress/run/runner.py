@@ -1,12 +1,11 @@
-"""Takes one budget through its jobs. Each job's model goes to disk, and the next job starts from there."""
+"""Takes one plan through its jobs. Each job's model goes to disk, and the next job starts from there."""
 
 from __future__ import annotations
 
 import json
-import math
 import time
 from dataclasses import replace
-from typing import Any
+from pathlib import Path
 
 from safetensors import safe_open
 from safetensors.torch import load_file, save_file
@@ -14,78 +13,79 @@ from transformers import set_seed
 
 from ..checkpoints.families import count_parameters
 from ..checkpoints.speech_model import SpeechModel, load_model
+from ..distillation.objective import Objective
+from ..evaluation.report import StageRecord
 from ..files import atomic, remove
-from ..recipes.schema import Promote, Prune, Student, Train
+from ..log import logger
+from ..recipes.schema import Promote, Prune, Student, Train, resolve_method
 from ..training import ranks
-from ..training.clock import ENDLESS
-from ..training.progress import logger
 from . import stages
-from .jobs import Job
-from .run_folder import RunFolder
-from .stages import Bench
+from .stages import Context, LearnedObjective, Models, Outcome
+from .train_stage import train
 
 OBJECTIVE_FILE = "objective.safetensors"
 
 
-def run_jobs(bench: Bench, jobs: list[Job], folder: RunFolder, by_clock_alone: bool) -> None:
-    """Do the jobs that `folder` has not recorded yet. On the first rank, `bench.student` is then the result."""
-    bench.time.add_earlier(folder.state["seconds"])
-    bench.calibration_limit = bench.time.calibration_seconds(sum(isinstance(job.stage, Prune) for job in jobs))
+def run_jobs(context: Context) -> SpeechModel | None:
+    """Do the jobs that the folder has not recorded yet. The first rank gets the student."""
+    jobs, folder = context.plan.jobs, context.plan.target.folder
+    context.time.add_earlier(folder.state["seconds"])
     if folder.state["jobs"]:
         logger.info("Resuming after stage %d of %d.", len(folder.state["jobs"]), len(jobs))
     for position in range(len(folder.state["jobs"]), len(jobs)):
-        _load_latest(bench, folder)
-        job, began = jobs[position], time.monotonic()
+        models, job, began = _load_latest(context), jobs[position], time.monotonic()
         logger.info("Stage %d of %d: %s", position + 1, len(jobs), job.title)
-        set_seed((bench.settings.base.seed * 1000 + position) % 2**32)
-        facts = _do(bench, jobs, position, folder, by_clock_alone)
+        set_seed((context.setup.settings.base.seed * 1000 + position) % 2**32)
+        outcome = _do(context, models, position)
         ranks.barrier()  # recording deletes the files that this job started from, which a slow rank may be reading
-        if ranks.is_main():
-            _save(bench, folder, position)
-            size, seconds = count_parameters(bench.student.encoder), round(time.monotonic() - began, 1)
-            facts = {"stage": job.title, "parameters": size, "seconds": seconds, **facts}
-            folder.record(facts, bench.time.used(), isinstance(job.stage, Promote))
+        if outcome is not None:
+            _save(outcome, folder.result(position))
+            size, seconds = count_parameters(outcome.student.encoder), round(time.monotonic() - began, 1)
+            record: StageRecord = {"stage": job.title, "parameters": size, "seconds": seconds}
+            record.update(outcome.record)
+            folder.record(record, context.time.used(), isinstance(job.stage, Promote))
         folder.refresh()
-    if ranks.is_main():  # it goes on to publish, and deletes these files
-        _load_latest(bench, folder)
+    return _load_latest(context).student if ranks.is_main() else None
 
 
-def _do(bench: Bench, jobs: list[Job], position: int, folder: RunFolder, by_clock_alone: bool) -> dict[str, Any]:
-    job, stage = jobs[position], jobs[position].stage
-    if isinstance(stage, Train):
-        share = job.steps / max(1, sum(later.steps for later in jobs[position:]))
-        job = replace(job, steps=ENDLESS) if by_clock_alone and job.steps else job
-        share = share if math.isfinite(bench.time.limit) else 1.0
-        return stages.train(bench, stage, job, folder.training(position), share, position == len(jobs) - 1)
+def _do(context: Context, models: Models, position: int) -> Outcome | None:
+    job = context.plan.jobs[position]
+    if isinstance(job.stage, Train):
+        return train(context, models, job.stage, position)
     if not ranks.is_main():
-        return {}
-    if isinstance(stage, Student):
-        return stages.make_student(bench, stage, job.budget)
-    return stages.prune(bench, stage, job, position == 0) if isinstance(stage, Prune) else stages.promote(bench)
+        return None
+    if isinstance(job.stage, Student):
+        return stages.make_student(context, models, job.stage, job)
+    if isinstance(job.stage, Prune):
+        return stages.prune(context, models, job.stage, job, position == 0)
+    return stages.promote(context, models)
 
 
-def _save(bench: Bench, folder: RunFolder, position: int) -> None:
-    remove(folder.result(position))  # left by a kill between this save and its record
-    with atomic(folder.result(position)) as scratch:
-        bench.student.save(scratch)
-        if bench.objective is not None:
-            options, state = bench.objective
-            tensors = {name: value.contiguous() for name, value in state.items()}
-            save_file(tensors, scratch / OBJECTIVE_FILE, {"options": json.dumps(options)})
+def _save(outcome: Outcome, target: Path) -> None:
+    remove(target)  # left by a kill between this save and its record
+    with atomic(target) as scratch:
+        outcome.student.save(scratch)
+        if outcome.objective is not None:
+            tensors = {name: value.cpu().contiguous() for name, value in outcome.objective.state.items()}
+            save_file(tensors, scratch / OBJECTIVE_FILE, {"options": json.dumps(outcome.objective.options)})
 
 
-def _load_latest(bench: Bench, folder: RunFolder) -> None:
+def _load_latest(context: Context) -> Models:
     """A resumed run and an unbroken one, on every rank, start a job from the same bytes."""
-    original, device, done = bench.original, bench.settings.base.device, len(folder.state["jobs"])
+    setup, folder, device = context.setup, context.plan.target.folder, context.speech.device
+    done, promoted = len(folder.state["jobs"]), folder.state["teacher"]
 
     def load(job: int) -> SpeechModel:
         loaded = load_model(folder.result(job))
-        return replace(original, encoder=loaded.encoder, head=loaded.head).to(device)
+        return replace(setup.start, encoder=loaded.encoder, head=loaded.head).to(device)
 
-    bench.teacher = original if folder.state["teacher"] is None else load(folder.state["teacher"])
-    # The student's head trains, so it must not be the teacher's own.
-    head = original.head and original.head.fitted_to(original.encoder.config)
-    bench.student, bench.objective = load(done - 1) if done else replace(original, head=head).to(device), None
-    if done and (file := folder.result(done - 1) / OBJECTIVE_FILE).is_file():
+    teacher = setup.teacher if promoted is None else load(promoted)
+    if not done:  # the student's head trains, so it must be a copy
+        head = setup.start.head and setup.start.head.fitted_to(setup.start.encoder.config)
+        return Models(teacher, replace(setup.start, head=head).to(device), None)
+    file, objective = folder.result(done - 1) / OBJECTIVE_FILE, None
+    if file.is_file():
         with safe_open(file, "pt") as opened:
-            bench.objective = (json.loads(opened.metadata()["options"]), load_file(file))
+            options = resolve_method(Objective, json.loads(opened.metadata()["options"]))  # fills in newer options
+        objective = LearnedObjective(options, load_file(file))
+    return Models(teacher, load(done - 1), objective)

@@ -5,7 +5,6 @@ from __future__ import annotations
 import math
 from collections.abc import Callable, Iterable
 from dataclasses import replace
-from typing import Any
 
 import torch
 from torch import Tensor
@@ -15,11 +14,14 @@ from ..devices import device_of
 from ..distillation.matching import align
 from ..errors import UserError
 from ..modeling.compact_backbone import CompactBackbone
+from ..modeling.compact_log_mel import MelFrontEnd
 from ..modeling.configuration_compact import CompactConfig
 from ..options import require, resolve
 from ..pruning.budget import Budget
 from ..pruning.groups import widths
+from ..pruning.light_front_end import fit_mel_statistics
 from ..pruning.moments import Moments
+from ..pruning.trace import project
 from ..recipes.schema import Student
 
 MEL_BINS, MEL_WINDOW, MEL_HOP = 40, 400, 160
@@ -31,13 +33,13 @@ def _width_step(teacher: CompactConfig) -> int:
     return math.lcm(teacher.num_attention_heads, teacher.num_conv_pos_embedding_groups)
 
 
-def _shape(teacher: CompactConfig, stage: Student) -> Any:
+def _shape(teacher: CompactConfig, stage: Student) -> CompactConfig:
     layers, step = max(1, resolve(stage.layers, teacher.num_hidden_layers)), _width_step(teacher)
     hidden = max(step, round(resolve(stage.width, teacher.hidden_size) / step) * step)
     ffn = max(1, resolve(stage.ffn or f"{hidden}/{teacher.hidden_size}", teacher.intermediate_size))
     sizes = ((layers, teacher.num_hidden_layers), (hidden, teacher.hidden_size), (ffn, teacher.intermediate_size))
     require(all(own <= MAX_GROWTH * its for own, its in sizes), f"The student is over {MAX_GROWTH} times the teacher.")
-    changes: dict[str, Any] = {"num_hidden_layers": layers, "num_prediction_heads": 0}
+    changes: dict[str, object] = {"num_hidden_layers": layers, "num_prediction_heads": 0}
     if stage.init == "teacher":
         require(
             layers <= teacher.num_hidden_layers and (hidden, ffn) == (teacher.hidden_size, teacher.intermediate_size),
@@ -61,7 +63,7 @@ def _shape(teacher: CompactConfig, stage: Student) -> Any:
     return compact_config(teacher, **changes)
 
 
-def student_config(teacher: CompactConfig, stage: Student, budget: Budget | None) -> Any:
+def student_config(teacher: CompactConfig, stage: Student, budget: Budget | None) -> CompactConfig:
     """The stage's shape; with a budget, the deepest or widest one that fits."""
     if budget is None:
         return _shape(teacher, stage)
@@ -92,19 +94,11 @@ def build_student(
     for name, value in teacher.state_dict().items():
         if name in own and name.startswith(copied[stage.init]) and not (new_front_end and name.startswith("feature_")):
             own[name].copy_(value)
-    if config.front_end == "log_mel" and (new_front_end or stage.init == "random"):
-        _fit_mel_statistics(student.feature_extractor, audio(STATISTICS_SECONDS))
+    if isinstance(student.feature_extractor, MelFrontEnd) and (new_front_end or stage.init == "random"):
+        fit_mel_statistics(student.feature_extractor, audio(STATISTICS_SECONDS))
     if new_front_end and stage.init == "teacher":
         _fit_projection(student, teacher, audio(STATISTICS_SECONDS))
     return student
-
-
-def _fit_mel_statistics(front_end: Any, batches: Iterable[Tensor]) -> None:
-    moments = Moments()
-    for batch in batches:
-        moments.add(front_end.log_mel(batch))
-    front_end.mean.copy_(moments.mean())
-    front_end.std.copy_(moments.covariance().diagonal().clamp(min=1e-4).sqrt())
 
 
 def _fit_projection(student: CompactBackbone, teacher: CompactBackbone, batches: Iterable[Tensor]) -> None:
@@ -112,7 +106,7 @@ def _fit_projection(student: CompactBackbone, teacher: CompactBackbone, batches:
     moments = Moments()
     for batch in batches:
         frames = student.feature_extractor(batch).mT
-        wanted = teacher.feature_projection(teacher.feature_extractor(batch).mT, with_input=True)[0]
+        wanted = project(teacher, batch)[0]
         moments.add(frames, align(wanted, teacher.hop, frames.shape[1], student.hop))
     weight, bias = moments.regress(1e-3)
     student.feature_projection.projection.load_state_dict({"weight": weight, "bias": bias})

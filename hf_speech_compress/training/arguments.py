@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 
+import torch
 from transformers import TrainingArguments
 
 
@@ -37,3 +38,17 @@ class DistillPruneArguments(TrainingArguments):
     logging_steps: float = 50
     save_strategy: str = "no"
     save_total_limit: int | None = 1
+
+    _chosen_device = ""
+
+    def on(self, device: torch.device | None) -> DistillPruneArguments:
+        """These arguments, set to train on `device`. The stock ones always take the first of the best kind."""
+        self._chosen_device = "" if device is None else str(device)
+        if device is not None and device.index:
+            torch.accelerator.set_device_index(device.index)
+        return self
+
+    @property
+    def device(self) -> torch.device:
+        stock = super().device  # this also joins the other processes
+        return torch.device(self._chosen_device) if self._chosen_device else stock

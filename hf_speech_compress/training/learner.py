@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Hashable
-from typing import Any
 
 import torch
 from torch import Tensor, nn
@@ -37,7 +36,7 @@ class Learner(nn.Module):
                 self.head.eval()  # its dropout would only add noise to a matching loss
         return self
 
-    def activation_checkpointing_enable(self, **kwargs: Any) -> None:
+    def activation_checkpointing_enable(self, **kwargs: object) -> None:
         self.student.feature_extractor.gradient_checkpointing = self.student.encoder.gradient_checkpointing = True
 
     def pruning_parameters(self) -> list[nn.Parameter]:

@@ -3,9 +3,9 @@
 from __future__ import annotations
 
 from collections.abc import Iterable
-from typing import Any
 
 import torch
+from accelerate import Accelerator
 from torch import Tensor
 
 from ..errors import UserError
@@ -14,7 +14,7 @@ from . import ranks
 
 class Ledger:
     def __init__(self) -> None:
-        self.sums: dict[str, Any] = {}
+        self.sums: dict[str, Tensor] = {}
         self.count, self.last_loss = 0, torch.zeros(())
         self.first_bad_step: Tensor | None = None  # 0 while every loss has been finite
 
@@ -26,7 +26,7 @@ class Ledger:
             bad if self.first_bad_step is None else self.first_bad_step.where(self.first_bad_step > 0, bad)
         )
 
-    def drain(self, accelerator: Any) -> dict[str, float]:
+    def drain(self, accelerator: Accelerator) -> dict[str, float]:
         """Each term's mean over the ranks and the batches since the last call."""
         means = accelerator.reduce(torch.stack(list(self.sums.values())) / self.count, "mean").tolist()
         names, self.sums, self.count = list(self.sums), {}, 0

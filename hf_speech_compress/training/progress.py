@@ -1,33 +1,16 @@
-"""The messages of a run, and a progress bar with the time left, on standard error."""
+"""A progress bar with the time left, on standard error."""
 
 from __future__ import annotations
 
-import logging
-import sys
 from datetime import timedelta
-from typing import Any
 
 from rich.console import Console
 from rich.progress import BarColumn, Progress, TaskProgressColumn, TextColumn
-from transformers import TrainerCallback
+from transformers import TrainerCallback, TrainerControl, TrainerState, TrainingArguments
 
-from . import ranks
 from .clock import Clock
 
 SECONDS_BETWEEN_LINES = 20.0  # in a log file, where a bar cannot redraw itself
-
-
-class _StandardError(logging.Handler):
-    def emit(self, record: logging.LogRecord) -> None:
-        if record.levelno > logging.INFO or ranks.is_main():
-            print(record.getMessage(), file=sys.stderr, flush=True)
-
-
-logger = logging.getLogger("hf_speech_compress")
-logger.addHandler(_StandardError())
-logger.propagate = False
-if logger.level == logging.NOTSET:
-    logger.setLevel(logging.INFO)
 
 
 class ProgressBar(TrainerCallback):
@@ -37,19 +20,30 @@ class ProgressBar(TrainerCallback):
         self.bar = Progress(*columns, console=self.console, refresh_per_second=2, disable=not self.console.is_terminal)
         self.task = self.bar.add_task("", total=1.0)
 
-    def on_train_begin(self, args: Any, state: Any, control: Any, **kwargs: Any) -> None:
+    def on_train_begin(
+        self, args: TrainingArguments, state: TrainerState, control: TrainerControl, **kwargs: object
+    ) -> None:
         self.first, self.first_time = self.clock.progress(state.global_step), self.clock.elapsed
         self.printed = self.first_time
         if self.console.is_terminal:
             self.bar.start()
 
-    def on_log(self, args: Any, state: Any, control: Any, logs: dict[str, float], **kwargs: Any) -> None:
+    def on_log(
+        self,
+        args: TrainingArguments,
+        state: TrainerState,
+        control: TrainerControl,
+        logs: dict[str, float],
+        **kwargs: object,
+    ) -> None:
         if "loss" in logs:
             self.figures = f"  loss {logs['loss']:.4f}"
             if "expected_sparsity" in logs:
                 self.figures += f"  sparsity {logs['expected_sparsity']:.3f} (target {logs['target_sparsity']:.3f})"
 
-    def on_step_end(self, args: Any, state: Any, control: Any, **kwargs: Any) -> None:
+    def on_step_end(
+        self, args: TrainingArguments, state: TrainerState, control: TrainerControl, **kwargs: object
+    ) -> None:
         done, now = self.clock.progress(state.global_step), self.clock.elapsed
         left = timedelta(seconds=round((now - self.first_time) * (1 - done) / max(done - self.first, 1e-9)))
         text = f"step {state.global_step}, {left} left{self.figures}"

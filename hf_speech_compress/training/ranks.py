@@ -6,7 +6,6 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from datetime import timedelta
 from functools import cache
-from typing import Any
 
 import torch
 import torch.distributed as dist
@@ -17,7 +16,7 @@ def _distributed() -> bool:
 
 
 @cache
-def _host_group() -> Any:
+def _host_group() -> dist.ProcessGroup:
     # The other ranks wait here while the first one indexes or calibrates, which can take hours.
     return dist.new_group(backend="gloo", timeout=timedelta(days=1))
 

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import signal
 import threading
+from collections.abc import Callable, Mapping
 from pathlib import Path
 from types import FrameType
 from typing import Any
@@ -28,7 +29,7 @@ class SignalWatch:
 
     def __init__(self) -> None:
         self.received = 0
-        self._previous: dict[int, Any] = {}
+        self._previous: dict[int, Callable[[int, FrameType | None], object] | int | None] = {}
 
     def __enter__(self) -> SignalWatch:
         self.received = 0
@@ -60,7 +61,7 @@ def read_mark(checkpoint: Path) -> dict[str, Any]:
     return dict(read_json(checkpoint / MARK)) if (checkpoint / MARK).is_file() else {}
 
 
-def commit(checkpoint: Path, state: dict[str, Any], keep: int | None) -> None:
+def commit(checkpoint: Path, state: Mapping[str, object], keep: int | None) -> None:
     """Mark a fully written checkpoint as complete, and only then delete the older and the unmarked ones."""
     flush_to_disk(checkpoint)
     write_json(checkpoint / MARK, state)

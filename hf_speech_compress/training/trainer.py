@@ -14,23 +14,34 @@ import numpy as np
 import torch
 from safetensors import SafetensorError
 from safetensors.torch import load_file, save_file
-from torch import Tensor
-from transformers import PrinterCallback, ProgressCallback, Trainer, TrainingArguments
+from torch import Tensor, nn
+from transformers import (
+    PreTrainedModel,
+    PrinterCallback,
+    ProgressCallback,
+    Trainer,
+    TrainerCallback,
+    TrainerControl,
+    TrainerState,
+    TrainingArguments,
+)
 from transformers.trainer_utils import TrainOutput
 
 from ..checkpoints.families import is_compact
 from ..checkpoints.speech_model import SpeechModel, load_model
 from ..data.batches import HELD_OUT_SECONDS, Batches, cut_windows
 from ..data.corpus import Corpus
+from ..data.sources import Data
 from ..devices import explain_out_of_memory
 from ..distillation.layerwise import LayerwiseObjective
-from ..distillation.objective import Objective
+from ..distillation.objective import Objective, Tensors
 from ..errors import UserError, first_line
 from ..files import remove
 from ..modeling.compact_backbone import CompactBackbone
 from ..options import require
 from ..pruning.budget import Budget
 from ..pruning.finalize import finalize
+from ..pruning.gated import Gated
 from ..pruning.gates import pruned_kinds
 from ..pruning.strided_conv import fast_conv_backward
 from . import ranks, safety
@@ -43,12 +54,14 @@ from .progress import ProgressBar
 from .teacher import Teacher
 from .watchdog import Watchdog
 
+Dataset = Data | Corpus | Batches | None
+
 
 def _seed(*numbers: int) -> int:
     return int(np.random.SeedSequence(numbers).generate_state(1)[0])
 
 
-def _as_student(model: Any) -> SpeechModel:
+def _as_student(model: PreTrainedModel) -> SpeechModel:
     """A compact or gated encoder trains in place; anything else is loaded as a compact copy."""
     in_place = isinstance(model, torch.nn.Module) and is_compact(model.config) and model.base_model is model
     return SpeechModel(model) if in_place else load_model(model)
@@ -61,7 +74,7 @@ class DistillPruneTrainer(Trainer):
         model: The student: a gated or compact encoder, which trains in place, or a stock model or a path.
         teacher: A model, a folder or a Hub id. It stays frozen.
         args: `DistillPruneArguments`, or plain `TrainingArguments` for their defaults.
-        train_dataset, eval_dataset: Anything that `compress` takes as `data`.
+        train_dataset, eval_dataset: Datasetthing that `compress` takes as `data`.
         objective: Default: DPHuBERT's layer-to-layer loss.
         budget: Required for a gated student.
         **kwargs: Passed to `Trainer`, such as `callbacks`.
@@ -74,25 +87,24 @@ class DistillPruneTrainer(Trainer):
 
     def __init__(
         self,
-        model: CompactBackbone,
-        teacher: CompactBackbone,
+        model: PreTrainedModel | SpeechModel | str,
+        teacher: PreTrainedModel | SpeechModel | str,
         args: TrainingArguments,
-        train_dataset: Any = None,
-        eval_dataset: Any = None,
+        train_dataset: Dataset = None,
+        eval_dataset: Dataset = None,
         objective: Objective | None = None,
         budget: Budget | None = None,
-        **kwargs: Any,
+        **kwargs: object,
     ) -> None:
         self.teacher, self._student = load_model(teacher), _as_student(model)
         self.student = self._student.encoder
+        self.gates = self.student.gates if isinstance(self.student, Gated) else None
         args = self._complete_arguments(args)
         self.objective = objective or LayerwiseObjective(self.teacher.encoder.config, self.student.config)
-        require(
-            hasattr(self.student, "gates") == (budget is not None), "Gates and a budget go together: see add_gates."
-        )
+        require((self.gates is None) == (budget is None), "Gates and a budget go together: see add_gates.")
         self.budget = budget and budget.measured_for(self.student.config)
-        if self.budget and self.budget.meter is None:
-            self.budget.require_reachable(self.student.config, pruned_kinds(self.student.config.gated_units))
+        if isinstance(self.student, Gated) and self.budget and self.budget.meter is None:
+            self.budget.require_reachable(self.student.config, pruned_kinds(self.student.gated_units))
         head = self._student.head if self.teacher.head is not None and args.task_weight else None
         self.learner = Learner(
             self.student,
@@ -108,6 +120,8 @@ class DistillPruneTrainer(Trainer):
             args.max_steps = ENDLESS if args.max_minutes is not None else max(1, math.ceil(steps))
         self.clock, self.ledger = Clock(args.max_steps, args.max_minutes), Ledger()
         super().__init__(self.learner, args, train_dataset=self.batches, eval_dataset=self.eval_batches, **kwargs)
+        self.accelerator.device_placement = False  # the model is on `args.device`, which need not be Accelerate's
+        self.resumed_step, self.resumed_seconds = 0, 0.0
         if args.fp16 and args.device.type == "cpu":  # Accelerate would quietly train in fp32
             self.accelerator.native_amp, self.accelerator.scaler = True, torch.amp.GradScaler("cpu")
         for stock in (ProgressCallback, PrinterCallback):
@@ -119,8 +133,8 @@ class DistillPruneTrainer(Trainer):
             self.add_callback(self._bar)
 
     @staticmethod
-    def _complete_arguments(given: TrainingArguments) -> Any:
-        args: Any = copy.copy(given)
+    def _complete_arguments(given: TrainingArguments) -> DistillPruneArguments:
+        args = copy.copy(given)
         if not isinstance(args, DistillPruneArguments):
             args.__class__ = DistillPruneArguments  # the added fields fall back on the class's defaults
         require(not (args.fsdp or args.deepspeed), "FSDP and DeepSpeed are not supported; use data parallelism.")
@@ -132,7 +146,7 @@ class DistillPruneTrainer(Trainer):
         args._n_gpu = min(args.n_gpu, 1)  # several GPUs need one process each, not DataParallel
         return args
 
-    def _as_batches(self, data: Any, args: Any) -> Batches | None:
+    def _as_batches(self, data: Dataset, args: DistillPruneArguments) -> Batches | None:
         if data is None or isinstance(data, Batches):
             return data
         corpus = data if isinstance(data, Corpus) else Corpus(data)
@@ -143,7 +157,7 @@ class DistillPruneTrainer(Trainer):
     def last_loss(self) -> Tensor:
         return self.ledger.last_loss
 
-    def get_train_dataloader(self) -> Iterator[dict[str, Any]]:
+    def get_train_dataloader(self) -> Iterator[dict[str, object]]:
         batches, args = self.batches, self.args
         assert batches is not None
         # A generator: this line runs at the first step, after a resumed state has been loaded.
@@ -155,13 +169,15 @@ class DistillPruneTrainer(Trainer):
             pinned = audio.pin_memory() if args.device.type == "cuda" else audio
             yield {"input_values": pinned.to(args.device, non_blocking=True), "batch_key": number, "position": position}
 
-    def compute_loss(self, model: Any, inputs: dict[str, Any], return_outputs: bool = False, **kwargs: Any) -> Any:
+    def compute_loss(
+        self, model: nn.Module, inputs: dict[str, Any], return_outputs: bool = False, **kwargs: object
+    ) -> Tensor | tuple[Tensor, Tensors]:
         args, step = self.args, self.state.global_step
         if "position" in inputs:
             # Randomness follows from the position alone, so a resumed run repeats it. Ranks share the gates' noise.
             torch.manual_seed(_seed(args.seed, 0, inputs["position"], args.process_index))
-        if self.budget:
-            self.student.gates.generator = torch.Generator().manual_seed(_seed(args.seed, 1, step))
+        if self.gates is not None:
+            self.gates.generator = torch.Generator().manual_seed(_seed(args.seed, 1, step))
         terms = model(inputs["input_values"], inputs.get("batch_key"), self._ramp())
         loss = torch.stack(list(terms.values())).sum()
         self.ledger.record(terms, loss, step + 1)
@@ -170,11 +186,11 @@ class DistillPruneTrainer(Trainer):
     def _ramp(self) -> float:
         return self.clock.progress(self.state.global_step) / self.args.target_ramp if self.args.target_ramp else 1.0
 
-    def _weights(self) -> list[Any]:
+    def _weights(self) -> list[nn.Parameter]:
         pruning = {id(parameter) for parameter in self.learner.pruning_parameters()}
         return [p for p in self.learner.parameters() if p.requires_grad and id(p) not in pruning]
 
-    def create_optimizer(self, model: Any = None) -> torch.optim.Optimizer:
+    def create_optimizer(self, model: nn.Module | None = None) -> torch.optim.Optimizer:
         if self.optimizer is None:
             weights, args = self._weights(), self.args
             groups = [
@@ -183,20 +199,26 @@ class DistillPruneTrainer(Trainer):
                 {"params": self.learner.pruning_parameters(), "weight_decay": 0.0, "lr": args.gate_learning_rate},
             ]
             optimizer_class, options = self.optimizer_cls_and_kwargs or self.get_optimizer_cls_and_kwargs(args)
-            self.optimizer: Any = optimizer_class([group for group in groups if group["params"]], **options)
+            self.optimizer: torch.optim.Optimizer = optimizer_class(
+                [group for group in groups if group["params"]], **options
+            )
         return self.optimizer
 
-    def create_scheduler(self, num_training_steps: int, optimizer: Any = None) -> Any:
+    def create_scheduler(
+        self, num_training_steps: int, optimizer: torch.optim.Optimizer | None = None
+    ) -> torch.optim.lr_scheduler.LRScheduler:
         if self.lr_scheduler is None:
             schedule = rate_schedule(self.args, self.clock)
-            self.lr_scheduler: Any = torch.optim.lr_scheduler.LambdaLR(optimizer or self.optimizer, schedule)
+            self.lr_scheduler: torch.optim.lr_scheduler.LRScheduler = torch.optim.lr_scheduler.LambdaLR(
+                optimizer or self.optimizer, schedule
+            )
             self._created_lr_scheduler = True
         return self.lr_scheduler
 
-    def _clip_grad_norm(self, model: Any) -> Tensor:
+    def _clip_grad_norm(self, model: nn.Module) -> Tensor:
         return self.accelerator.clip_grad_norm_(self._weights(), self.args.max_grad_norm)
 
-    def floating_point_ops(self, inputs: dict[str, Any]) -> int:
+    def floating_point_ops(self, inputs: object) -> int:
         return 0
 
     def prepare_objective(self) -> None:
@@ -207,7 +229,7 @@ class DistillPruneTrainer(Trainer):
             self.objective.prepare(self.teacher.encoder, self.student, lambda s: batches.sample(s, self.args.device))
             self.objective.prepared.fill_(True)
 
-    def train(self, resume_from_checkpoint: str | bool | None = None, **kwargs: Any) -> TrainOutput:
+    def train(self, resume_from_checkpoint: str | bool | None = None, **kwargs: object) -> TrainOutput:
         """As `Trainer.train`. With `resume_from_checkpoint=True`, the last complete state is used if there is one."""
         require(self.batches is not None, "Training needs a train_dataset.")
         checkpoint = Path(resume_from_checkpoint) if isinstance(resume_from_checkpoint, str | Path) else None
@@ -233,22 +255,23 @@ class DistillPruneTrainer(Trainer):
         self.ledger.require_finite(self.learner.parameters(), self.state.global_step)
         return output
 
-    def _stateful_callbacks(self) -> dict[str, Any]:
+    def _stateful_callbacks(self) -> dict[str, TrainerCallback]:
         return {type(c).__name__: c for c in self.callback_handler.callbacks if hasattr(c, "load_state_dict")}
 
     def _restore(self, checkpoint: Path) -> bool:
         """Restore what `Trainer` does not. True if that state had already finished training."""
         mark = safety.read_mark(checkpoint)
-        self.clock.start(mark.get("elapsed", 0.0))
+        self.resumed_step, self.resumed_seconds = mark.get("step", 0), mark.get("elapsed", 0.0)
+        self.clock.start(self.resumed_seconds)
         for name, callback in self._stateful_callbacks().items():
             callback.load_state_dict(mark["callbacks"][name])
-        if self.clock.progress(mark.get("step", 0)) < 1:
+        if self.clock.progress(self.resumed_step) < 1:
             return False
         self._load_from_checkpoint(str(checkpoint))
-        self.state: Any = type(self.state).load_from_json(str(checkpoint / "trainer_state.json"))
+        self.state: TrainerState = type(self.state).load_from_json(str(checkpoint / "trainer_state.json"))
         return True
 
-    def _load_from_checkpoint(self, resume_from_checkpoint: str, model: Any = None) -> None:
+    def _load_from_checkpoint(self, resume_from_checkpoint: str, model: nn.Module | None = None) -> None:
         self.learner.load_state_dict(load_file(Path(resume_from_checkpoint, "model.safetensors")), strict=True)
 
     def _load_rng_state(self, checkpoint: str | None) -> None:
@@ -257,7 +280,7 @@ class DistillPruneTrainer(Trainer):
     def _save_rng_state(self, output_dir: str) -> None:
         """Nothing to save: `compute_loss` seeds each step."""
 
-    def _save_checkpoint(self, model: Any, trial: Any) -> None:
+    def _save_checkpoint(self, model: nn.Module, trial: object) -> None:
         step, keep = self.state.global_step, self.args.save_total_limit
         self.ledger.require_finite(self.learner.parameters(), step)
         checkpoint = Path(self.args.output_dir, f"checkpoint-{step}")
@@ -282,14 +305,16 @@ class DistillPruneTrainer(Trainer):
         if "loss" in logs:
             logs.update(self.ledger.drain(self.accelerator))
             self.ledger.require_finite((), self.state.global_step)
-            if (lagrangian := self.learner.lagrangian) is not None:
-                logs["expected_sparsity"] = lagrangian.expected_sparsity(self.student.gates).item()
+            if (lagrangian := self.learner.lagrangian) is not None and self.gates is not None:
+                logs["expected_sparsity"] = lagrangian.expected_sparsity(self.gates).item()
                 logs["target_sparsity"] = lagrangian.target(self._ramp())
                 logs["lambda1"], logs["lambda2"] = lagrangian.multipliers.tolist()
         super().log(logs, start_time)
 
     @torch.no_grad()
-    def evaluate(self, eval_dataset: Any = None, ignore_keys: Any = None, metric_key_prefix: str = "eval") -> Any:
+    def evaluate(
+        self, eval_dataset: Dataset = None, ignore_keys: object = None, metric_key_prefix: str = "eval"
+    ) -> dict[str, float]:
         """The objective's mean loss terms on two minutes of `eval_dataset`. No labels are needed."""
         batches = self._as_batches(eval_dataset, self.args) or self.eval_batches
         if batches is None:
@@ -307,12 +332,14 @@ class DistillPruneTrainer(Trainer):
             f"{metric_key_prefix}_{name}": value for name, value in {"loss": sum(means.values()), **means}.items()
         }
         self.log(metrics)
-        self.control: Any = self.callback_handler.on_evaluate(self.args, self.state, self.control, metrics)
+        self.control: TrainerControl = self.callback_handler.on_evaluate(self.args, self.state, self.control, metrics)
         return metrics
 
     def finalized(self) -> CompactBackbone:
         """The student encoder as it would be saved: for a gated one, a copy sliced to the budget."""
-        return finalize(self.student, self.student.gates.plan_for(self.budget)) if self.budget else self.student
+        if self.gates is None or self.budget is None:
+            return self.student
+        return finalize(self.student, self.gates.plan_for(self.budget))
 
     def save_model(self, output_dir: str | None = None, _internal_call: bool = False) -> None:
         """Save a checkpoint that `AutoModel` loads, with the teacher's preprocessor."""
@@ -321,7 +348,7 @@ class DistillPruneTrainer(Trainer):
         folder = Path(output_dir or self.args.output_dir)
         folder.mkdir(parents=True, exist_ok=True)
         if _internal_call:
-            weights = {name: value.contiguous() for name, value in self.learner.state_dict().items()}
+            weights = {name: value.cpu().contiguous() for name, value in self.learner.state_dict().items()}
             save_file(weights, folder / "model.safetensors")
         else:
             replace(self.teacher, encoder=self.objective.finish(self.finalized()), head=self._student.head).save(folder)

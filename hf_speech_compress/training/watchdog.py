@@ -2,9 +2,7 @@
 
 from __future__ import annotations
 
-from typing import Any
-
-from transformers import TrainerCallback
+from transformers import TrainerCallback, TrainerControl, TrainerState, TrainingArguments
 
 from . import ranks
 from .clock import Clock
@@ -19,10 +17,14 @@ class Watchdog(TrainerCallback):
         self.clock, self.ledger, self.signals = clock, ledger, SignalWatch()
         self.stopped_by = 0
 
-    def on_train_begin(self, args: Any, state: Any, control: Any, **kwargs: Any) -> None:
+    def on_train_begin(
+        self, args: TrainingArguments, state: TrainerState, control: TrainerControl, **kwargs: object
+    ) -> None:
         self.saved_at, self.stopped_by = self.clock.elapsed, 0
 
-    def on_step_end(self, args: Any, state: Any, control: Any, **kwargs: Any) -> None:
+    def on_step_end(
+        self, args: TrainingArguments, state: TrainerState, control: TrainerControl, **kwargs: object
+    ) -> None:
         step = state.global_step
         self.clock.elapsed, received = ranks.largest(self.clock.read(), self.signals.received)
         if args.device.type == "cpu" or step % STEPS_BETWEEN_CHECKS == 0:
@@ -34,5 +36,5 @@ class Watchdog(TrainerCallback):
             not finished and self.clock.elapsed - self.saved_at >= 60 * args.save_minutes
         )
 
-    def on_save(self, args: Any, state: Any, control: Any, **kwargs: Any) -> None:
+    def on_save(self, args: TrainingArguments, state: TrainerState, control: TrainerControl, **kwargs: object) -> None:
         self.saved_at = self.clock.elapsed

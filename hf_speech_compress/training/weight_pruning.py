@@ -3,17 +3,17 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, field
-from typing import Any
 
 import torch
 from torch import Tensor, nn
-from transformers import TrainerCallback
+from transformers import TrainerCallback, TrainerControl, TrainerState, TrainingArguments
 
 from ..checkpoints.families import count_parameters
 from ..errors import UserError
 from ..modeling.compact_backbone import CompactBackbone
 from ..options import require
 from ..pruning.budget import Budget
+from .trainer import DistillPruneTrainer
 
 PAPER_SCHEDULE = ((0.2, 0.8), (0.1, 0.5), (0.05, 0.35), (0.025, 0.3), (0.01, 0.1), (0.005, 0.05))
 PRUNING_SHARE = 0.8  # the rest of the run recovers at the final density
@@ -45,7 +45,7 @@ class WeightSchedule:
 
 
 def linear_parameters(model: CompactBackbone) -> list[Tensor]:
-    linears = [module for module in model.encoder.layers.modules() if isinstance(module, nn.Linear)]
+    linears = [module for module in model.get_submodule("encoder.layers").modules() if isinstance(module, nn.Linear)]
     return [parameter for linear in linears for parameter in linear.parameters()]
 
 
@@ -65,21 +65,19 @@ def final_density(model: CompactBackbone, budget: Budget) -> float:
 class WeightPruning(TrainerCallback):
     """Prunes when the loss levels off, or else when the level's share of the run is over."""
 
-    trainer: Any
-
-    def __init__(self, student: CompactBackbone, options: WeightSchedule, budget: Budget) -> None:
-        self.student, self.options = student, options
-        self.levels = options.densities(final_density(student, budget))
+    def __init__(self, trainer: DistillPruneTrainer, options: WeightSchedule, budget: Budget) -> None:
+        self.trainer, self.student, self.options = trainer, trainer.student, options
+        self.levels = options.densities(final_density(self.student, budget))
         self.done, self.plateaus = 0, 0
-        self.average: Any = None
+        self.average: Tensor | float | None = None
         self.history: list[tuple[int, float]] = []
         self.masks: list[Tensor] = []
 
-    def state_dict(self) -> dict[str, Any]:
+    def state_dict(self) -> dict[str, object]:
         average = None if self.average is None else float(self.average)
         return {"done": self.done, "plateaus": self.plateaus, "average": average, "history": self.history}
 
-    def load_state_dict(self, state: dict[str, Any]) -> None:
+    def load_state_dict(self, state: dict[str, object]) -> None:
         for name, value in state.items():
             setattr(self, name, value)
 
@@ -93,15 +91,21 @@ class WeightPruning(TrainerCallback):
             parameter.masked_fill_(parameter.abs() <= threshold, 0.0)
         self.done, self.history, self.masks = level, [], [parameter != 0 for parameter in parameters]
 
-    def on_train_begin(self, args: Any, state: Any, control: Any, **kwargs: Any) -> None:
+    def on_train_begin(
+        self, args: TrainingArguments, state: TrainerState, control: TrainerControl, **kwargs: object
+    ) -> None:
         self.masks = [parameter != 0 for parameter in linear_parameters(self.student)] if self.done else []
 
     @torch.no_grad()
-    def on_optimizer_step(self, args: Any, state: Any, control: Any, **kwargs: Any) -> None:
+    def on_optimizer_step(
+        self, args: TrainingArguments, state: TrainerState, control: TrainerControl, **kwargs: object
+    ) -> None:
         for parameter, mask in zip(linear_parameters(self.student), self.masks):
             parameter.mul_(mask)
 
-    def on_step_end(self, args: Any, state: Any, control: Any, **kwargs: Any) -> None:
+    def on_step_end(
+        self, args: TrainingArguments, state: TrainerState, control: TrainerControl, **kwargs: object
+    ) -> None:
         step, progress = state.global_step, self.trainer.clock.progress(state.global_step)
         steps_per_level = step / progress * PRUNING_SHARE / len(self.levels)
         window = max(8, min(self.options.window, round(steps_per_level / 2)))
@@ -118,5 +122,5 @@ class WeightPruning(TrainerCallback):
         if step % max(1, window // CHECKS_PER_WINDOW):
             return False
         earlier = [value for at, value in self.history if step - at >= window]
-        self.history.append((step, float(self.average)))
+        self.history.append((step, float(self.average or 0.0)))
         return bool(earlier) and abs(earlier[-1] - self.history[-1][1]) <= self.options.tolerance

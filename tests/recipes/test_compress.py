@@ -8,7 +8,7 @@ from hf_speech_compress.pruning.one_shot import OneShotPruner
 from hf_speech_compress.recipes.catalog import read_recipe
 from hf_speech_compress.recipes.schema import load_recipe
 from hf_speech_compress.run import timing
-from hf_speech_compress.run.settings import default_batch
+from hf_speech_compress.run.memory import default_batch
 from tests.support.models import size, stock_model, write_clips
 
 TEACHER_SIZE = size(stock_model())

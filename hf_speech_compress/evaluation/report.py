@@ -1,0 +1,131 @@
+"""What `compression_report.json` and the measuring commands' JSON hold. docs/checkpoint-format.md describes it."""
+
+from __future__ import annotations
+
+from typing import TypedDict
+
+from ..pruning.shape_search import ShapeRecord
+
+Option = str | int | float | list[str] | list[int] | None
+
+
+class KeptUnits(TypedDict):
+    conv: list[int]
+    heads: list[int]
+    ffn: list[int]
+    width: int
+
+
+class Size(TypedDict, total=False):
+    parameters: int
+    nonzeros: int
+    macs: int
+    file_bytes: int
+    compressed_bytes: int
+
+
+class Figures(Size, total=False):
+    name: str
+    seconds: float
+    units: KeptUnits
+
+
+class LayerSimilarity(TypedDict):
+    layer: int
+    teacher_layer: int
+    cosine: float | None
+    l1: float | None
+    cka: float
+    unit_agreement: float | None
+
+
+class Similarity(TypedDict, total=False):
+    seconds: float
+    layers: list[LayerSimilarity]
+    agreement: dict[str, float]
+
+
+class TaskScore(TypedDict):
+    scores: list[float]
+    clips: int
+
+
+class StageRecord(TypedDict, total=False):
+    stage: str
+    parameters: int
+    seconds: float
+    notes: list[str]
+    shape: ShapeRecord
+    steps: int
+    learning_rate: float
+    objective: dict[str, object]
+    curve: list[dict[str, float]]
+    density: float
+    levels: int
+    plateaus: int
+
+
+class BudgetRecord(TypedDict):
+    unit: str
+    limit: float
+    words: str
+
+
+class TimingRecord(TypedDict, total=False):
+    hardware: str
+    precision: str
+    seconds: float
+    batch_size: int
+
+
+class Skipped(TypedDict):
+    skipped: int
+    skipped_by_reason: dict[str, int]
+    skipped_files: list[dict[str, str]]
+
+
+class DataRecord(Skipped):
+    datasets: list[str]
+    hours: float
+    entries: int
+    held_out: str
+
+
+class TrainingRecord(TypedDict):
+    precision: str
+    processes: int
+    seconds_per_step: float
+    steps: int
+    minutes: float
+
+
+class Report(TypedDict, total=False):
+    format: int
+    recipe: dict[str, str]
+    options: dict[str, Option]
+    budget: BudgetRecord | None
+    task: str | None
+    teacher: Figures | None
+    student: Figures
+    timing: TimingRecord
+    sparsity: float
+    speedup: float
+    drop_in: bool
+    similarity: Similarity
+    task_scores: dict[str, TaskScore]
+    data: DataRecord
+    training: TrainingRecord
+    stages: list[StageRecord]
+    versions: dict[str, str]
+    notes: list[str]
+
+
+class Evaluation(Figures, total=False):
+    """One model's result from `evaluate`."""
+
+    model: str
+    scores: dict[str, float]
+    similarity: Similarity
+    task_scores: dict[str, float]
+    data: Skipped
+    notes: list[str]

@@ -1,0 +1,75 @@
+"""A shorter or narrower positional convolution, cut from the original's and refitted."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterable
+
+import torch
+from torch import Tensor
+from torch.nn import functional as F
+
+from ..modeling.compact_position import PositionalConv
+from .moments import Moments
+
+MAX_COLUMNS = 1024  # of one group's regression; a larger convolution keeps its cut weights
+ENOUGH_FRAMES = 8000
+
+
+def cut_positions(original: PositionalConv, channels: Tensor, kernel: int, groups: int) -> Tensor:
+    """(width, width // groups, kernel): the central taps among `channels` (width,) that stay in one group."""
+    weight = original.conv.weight
+    size, first = weight.shape[1], original.kernel // 2 - kernel // 2
+    inputs = channels.view(groups, -1).repeat_interleave(len(channels) // groups, 0)
+    were_grouped = inputs // size == channels[:, None] // size
+    return weight[channels[:, None], inputs % size, first : first + kernel] * were_grouped[..., None]
+
+
+def _input(module: PositionalConv, features: Tensor) -> Tensor:
+    channels = features.transpose(1, 2)
+    return channels if module.batch_norm is None else module.batch_norm(channels)
+
+
+def _sums(module: PositionalConv, features: Tensor) -> Tensor:
+    """(batch, frames, width), before the activation."""
+    return module.padding(module.conv(_input(module, features))).transpose(1, 2)
+
+
+def refit_positions(
+    own: PositionalConv,
+    original: PositionalConv,
+    features: Iterable[tuple[Tensor, Tensor]],
+    narrowed: Callable[[Tensor], Tensor],
+    damping: float,
+) -> None:
+    """Change `own` in place, by a regression for each group, if its shape is not the original's.
+
+    Args:
+        features: The inputs (batch, frames, width) of the two.
+        narrowed: Takes the student's channels from the original's.
+    """
+    weight = own.conv.weight
+    columns = weight[0].numel()
+    if weight.shape == original.conv.weight.shape or columns > MAX_COLUMNS:
+        return
+    groups = [Moments() for _ in range(own.groups)]
+    for ours, theirs in features:
+        missing = narrowed(_sums(original, theirs)) - _sums(own, ours)
+        padded = F.pad(_input(own, ours), (own.kernel // 2, (own.kernel - 1) // 2))
+        windows = padded.unfold(2, own.kernel, 1).transpose(1, 2)
+        for errors, inputs, wanted in zip(groups, windows.chunk(own.groups, 2), missing.chunk(own.groups, 2)):
+            errors.add(inputs.flatten(2), wanted)
+        if groups[0].count >= ENOUGH_FRAMES:
+            break
+    changes = [errors.regress(10 * damping) for errors in groups]
+    own.conv.get_parameter("bias").add_(torch.cat([change.bias for change in changes]))
+    fitted = weight + torch.cat([change.weight for change in changes]).view_as(weight)
+    own.conv.load_state_dict(conv_weights(fitted, own.batch_norm is None), strict=False)
+
+
+def conv_weights(weight: Tensor, is_normed: bool) -> dict[str, Tensor]:
+    """The entries of the convolution's state dict that stand for `weight`."""
+    if not is_normed:
+        return {"weight": weight}
+    lengths = weight.norm(dim=(0, 1), keepdim=True)
+    direction = weight.where(lengths > 0, 1.0)  # weight norm divides by its length
+    return {"parametrizations.weight.original0": lengths, "parametrizations.weight.original1": direction}

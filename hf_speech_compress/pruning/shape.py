@@ -1,0 +1,127 @@
+"""A student's shape, beyond its numbers of channels, heads and FFN units."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+from typing import Literal
+
+from ..checkpoints.families import compact_config
+from ..modeling.compact_front_end import frame_geometry
+from ..modeling.compact_log_mel import LIGHT_STACK
+from ..modeling.configuration_compact import CompactConfig
+from ..options import resolve
+
+Axis = Literal["front_end", "frame_rate", "width", "positions"]
+AXES: tuple[Axis, ...] = ("front_end", "frame_rate", "width", "positions")
+WIDTH_SHARES = (3 / 4, 5 / 8, 1 / 2, 3 / 8, 1 / 4)
+DEPTH_SHARES = ("3/4", "1/2", "1/3", "1/6")
+CHEAPER_POSITIONS = ((32, 16), (16, 4))  # the longest kernel, and the widest group
+MIN_LIGHT_CHANNELS, MIN_LIGHT_WINDOW = 16, 200
+Choice = int | tuple[int, int] | None
+
+
+@dataclass(frozen=True)
+class Shape:
+    """None keeps an axis as it is in the teacher.
+
+    Attributes:
+        front_end: The channels of a light front end.
+        frame_rate: The layers after this many run at half the rate.
+        width: Of the residual stream.
+        positions: The positional convolution's kernel, and the most channels in one of its groups.
+        depth: The number of layers.
+        stock: The width is the model's own, with no read-outs, and the heads fill it.
+    """
+
+    front_end: int | None = None
+    frame_rate: int | None = None
+    width: int | None = None
+    positions: tuple[int, int] | None = None
+    depth: int | None = None
+    stock: bool = False
+
+    def teacher_layers(self, config: CompactConfig) -> list[int]:
+        """For each of the student's layers, the teacher's that it starts from. They are evenly spaced."""
+        whole = config.num_hidden_layers
+        depth = self.depth or whole
+        return [resolve(f"{layer}/{depth}", whole) - 1 for layer in range(1, depth + 1)]
+
+    def applied_to(self, config: CompactConfig) -> CompactConfig:
+        layers = self.teacher_layers(config)
+        changes: dict[str, object] = {
+            "num_hidden_layers": len(layers),
+            "kept_heads": [config.kept_heads[layer] for layer in layers],
+            "intermediate_sizes": [config.intermediate_sizes[layer] for layer in layers],
+        }
+        if self.front_end is not None:
+            window, hop = frame_geometry(config)
+            changes.update(front_end="light", mel_bins=mel_bins(self.front_end), front_end_scale=False)
+            changes.update(conv_dim=[self.front_end], conv_kernel=[window], conv_stride=[hop])
+            changes.update(feat_proj_layer_norm=False)
+        if self.frame_rate is not None:
+            changes["half_rate_after"] = self.frame_rate
+        if self.width is not None and self.stock:
+            changes.update(hidden_size=self.width, num_attention_heads=self.width // config.head_width, kept_heads=None)
+            if hasattr(config, "output_hidden_size"):
+                changes["output_hidden_size"] = self.width
+        elif self.width is not None:
+            changes["stream_size"] = self.width
+        if self.positions is not None:
+            changes["num_conv_pos_embeddings"] = self.positions[0]
+        return compact_config(config, **changes, num_conv_pos_embedding_groups=self._positional_groups(config))
+
+    def _positional_groups(self, config: CompactConfig) -> int:
+        """The teacher's number, or the next that divides the width into groups that are narrow enough."""
+        width = self.width or config.stream_width
+        least = min(width, config.num_conv_pos_embedding_groups)
+        if self.positions is not None:
+            least = max(least, math.ceil(width / self.positions[1]))
+        return next(groups for groups in range(least, width + 1) if width % groups == 0)
+
+
+@dataclass(frozen=True)
+class Freedom:
+    """What a budget may change.
+
+    Attributes:
+        axes: Names of `Shape`'s fields.
+        units: The kinds of unit that may be pruned.
+        stock: The stock class must be able to express the result.
+    """
+
+    axes: tuple[str, ...]
+    units: tuple[str, ...]
+    stock: bool = False
+
+
+def mel_bins(channels: int) -> int:
+    return 32 if channels < 64 else 64 if channels < 256 else 80
+
+
+def light_channels(config: CompactConfig, weights: float) -> int:
+    """The widest light front end, up to the teacher's width, that has about this many weights."""
+    for channels in range(config.stream_width // 8 * 8, MIN_LIGHT_CHANNELS, -8):
+        if channels * (LIGHT_STACK * mel_bins(channels) + 2 * channels + config.stream_width) <= weights:
+            return channels
+    return MIN_LIGHT_CHANNELS
+
+
+def choices(config: CompactConfig, freedom: Freedom, light: int) -> dict[str, list[Choice]]:
+    """For each axis that this model can change, its choices from the mildest to the boldest."""
+    depth, (window, hop) = config.num_hidden_layers, frame_geometry(config)
+    stock = freedom.stock
+    found: dict[str, list[Choice]] = {axis: [] for axis in ("front_end", "frame_rate", "positions", "width", "depth")}
+    if config.front_end == "conv" and hop % 2 == 0 and window >= MIN_LIGHT_WINDOW and not stock:
+        found["front_end"] = [light]
+    if not config.has_read_outs and not stock:
+        found["frame_rate"] = [after for after in (math.ceil(depth / 3), math.ceil(depth / 12)) if after < depth]
+    if not config.has_read_outs and not config.num_prediction_heads:
+        step = config.head_width if stock else math.lcm(config.num_conv_pos_embedding_groups, 8)
+        sizes = [round(share * config.hidden_size / step) * step for share in WIDTH_SHARES]
+        found["width"] = [size for size in sizes if 0 < size < config.hidden_size]
+    if config.num_conv_pos_embeddings >= 8:
+        half = config.num_conv_pos_embeddings // 2
+        found["positions"] = [(min(half, kernel), group) for kernel, group in CHEAPER_POSITIONS]
+    found["depth"] = [layers for share in DEPTH_SHARES if 0 < (layers := resolve(share, depth)) < depth]
+    return {axis: list(dict.fromkeys(values)) for axis, values in found.items() if values and axis in freedom.axes}
