@@ -64,7 +64,7 @@ def atomic(target: Path, shared: bool = False) -> Iterator[Path]:
         remove(scratch)
 
 
-def write_json(path: Path, value: Any) -> None:
+def write_json(path: Path, value: object) -> None:
     with atomic(path) as scratch:
         scratch.write_text(json.dumps(value, indent=2) + "\n", encoding="utf-8")
 
@@ -88,3 +88,15 @@ def require_empty(folder: Path) -> None:
 def cache_root() -> Path:
     home = os.environ.get("HF_HOME") or Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "huggingface"
     return Path(os.environ.get("HF_SPEECH_COMPRESS_CACHE") or Path(home) / "speech_compress")
+
+
+def gigabytes_setting(variable: str, default: float) -> float:
+    """In bytes, from an environment variable that gives gigabytes. Empty means unset."""
+    text = os.environ.get(variable, "").strip()
+    try:
+        value = float(text or default)
+    except ValueError:
+        value = -1.0
+    if not value >= 0:
+        raise UserError(f"{variable}: expected a number of gigabytes, such as {default:g}, found {text!r}.")
+    return value * 1e9

@@ -2,9 +2,7 @@
 
 from __future__ import annotations
 
-import pickle
 import re
-import warnings
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
@@ -12,10 +10,12 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..errors import UserError, first_line
+from ..errors import UserError
 from ..options import require
 from .families import assemble, compact_class
-from .speech_model import MAX_LAYERS, SpeechModel
+from .repository import MAX_LAYERS, read_tensors
+from .speech_model import SpeechModel
+from .wavlm_format import convert_wavlm
 
 RENAMES = {
     "encoder.feature_projection.": "feature_projection.",
@@ -33,22 +33,14 @@ DROPOUTS = {
 }
 
 
-def _read(path: Path) -> tuple[Mapping[str, Any], dict[str, Tensor]]:
-    require(path.is_file(), f"{path} does not exist.")
-    try:
-        with warnings.catch_warnings(action="ignore"):
-            content = torch.load(path, map_location="cpu", weights_only=True)
-    except pickle.UnpicklingError:
+def _unpack(path: Path, content: object) -> tuple[Mapping[str, Any], dict[str, Tensor]]:
+    if not isinstance(content, Mapping) or not all(
+        isinstance(content.get(key), Mapping) for key in ("config", "state_dict")
+    ):
         raise UserError(
-            f"{path} is not a file of plain tensors and settings. Other objects are never unpickled, since they can "
-            'run code. In the code that wrote it, save {"config": ..., "state_dict": ...} alone.'
-        ) from None
-    except Exception as error:
-        raise UserError(f"{path} is not a PyTorch file, or is cut short: {first_line(error)}") from None
-    require(
-        isinstance(content, Mapping) and all(isinstance(content.get(key), Mapping) for key in ("config", "state_dict")),
-        f"{path} is not in DPHuBERT's format: it needs the entries `config` and `state_dict`.",
-    )
+            f"{path} is in no known format: it needs DPHuBERT's entries `config` and `state_dict`, "
+            "or WavLM's `cfg` and `model`."
+        )
     require(
         not any("hard_concrete" in str(name) for name in content["state_dict"]),
         f"{path} still has its gates. Prune it with the code that trained it, and import the result.",
@@ -119,11 +111,15 @@ def _convert(theirs: Mapping[str, Any], stored: dict[str, Tensor]) -> SpeechMode
 
 
 def read_checkpoint(path: Path) -> SpeechModel:
-    theirs, stored = _read(path)
+    content = read_tensors(path)
     try:
-        model = _convert(theirs, stored)
+        if isinstance(content, Mapping) and isinstance(content.get("cfg"), Mapping) and "model" in content:
+            return convert_wavlm(content["cfg"], content["model"])
+        model = _convert(*_unpack(path, content))
+    except UserError:
+        raise
     except KeyError as error:
-        raise UserError(f"{path} is not in DPHuBERT's format: its config lacks {error}.") from None
+        raise UserError(f"{path} is in no known format: its config lacks {error}.") from None
     except (RuntimeError, ValueError, TypeError, AttributeError, IndexError, ZeroDivisionError) as error:
         raise UserError(
             f"{path}: its weights and its config do not fit: {' '.join(str(error).split())[:300]}"

@@ -44,12 +44,10 @@ class TaskHead(nn.Module):
         own = self.model.state_dict()
         fitting = {name: value for name, value in weights.items() if name in own and own[name].shape == value.shape}
         self.fresh = sorted(set(own) - set(fitting))
+        if "layer_weights" in self.fresh:
+            fitting["layer_weights"] = torch.full_like(own["layer_weights"], 1 / (layers + 1))
         self.model.load_state_dict(fitting, strict=False)
         self.eval()
-
-    @classmethod
-    def from_model(cls, model: PreTrainedModel, task: str) -> TaskHead:
-        return cls(model.config, task, model.state_dict())
 
     def weights(self) -> dict[str, Tensor]:
         return dict(self.model.state_dict())

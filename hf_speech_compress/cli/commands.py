@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import json
 import sys
+from collections.abc import Sequence
 from contextlib import redirect_stdout
 from pathlib import Path
 from typing import Any
@@ -12,6 +13,8 @@ from ..errors import UserError
 from ..files import atomic
 from ..options import require
 from . import tables
+
+JUDGED_SECONDS = 120.0
 
 
 def run_compress(**options: Any) -> None:
@@ -89,8 +92,9 @@ def run_evaluate(
         require(
             report is None or not report.is_dir(), f"--report {report} is a folder; name a file such as report.html."
         )
-        for name in models if update_card else ():
-            require_card(name)
+        if update_card:
+            for name in models:
+                require_card(name)
         chosen, loaded, original = pick_device(device), list(map(load_model, models)), teacher and load_model(teacher)
         corpora = open_corpora(data, eval_data, DataOptions.take_from(options), eval_split)
         results = Suite(*corpora, **options).run(loaded, original or None, chosen)
@@ -98,33 +102,50 @@ def run_evaluate(
         print(json.dumps(results, indent=2))
     else:
         tables.print_table(["", *models], comparison_rows(results))
-        print(*results[0]["notes"], *["These are not official SUPERB scores."] * bool(results[0]["scores"]), sep="\n")
+        for note in results[0]["notes"]:
+            print(note)
+        if results[0]["scores"]:
+            print("These are not official SUPERB scores.")
     if report is not None:
         with atomic(report) as scratch:
             scratch.write_text(comparison_page(results, list(map(training_curves, models)), describe(chosen)), "utf-8")
-    for name, result in zip(models, results) if update_card else ():
-        source = (eval_data or data)[0]
+    if not update_card:
+        return
+    source = (eval_data or data)[0]
+    for name, result in zip(models, results):
         add_scores(name, result["scores"], Path(source).name if Path(source).exists() else source)
 
 
 def run_export(
-    model: str, output_dir: Path, int8: bool = False, attention_mask: str = "optional", data: list[str] | None = None
+    model: str,
+    output_dir: Path,
+    int8: bool = False,
+    attention_mask: str = "optional",
+    data: list[str] | None = None,
+    runtime: str = "onnx",
+    layers: Sequence[int] = (),
 ) -> None:
     from ..checkpoints.speech_model import load_model
-    from ..data.batches import Batches, cut_windows
+    from ..data.batches import utterances
     from ..data.corpus import Corpus
     from ..demo import SPEECH
 
     try:
         import onnxscript  # noqa: F401 - torch.onnx would ask for it only after tracing
 
-        from ..deploy.onnx_export import export_onnx
+        from ..deploy.export import export_model
+        from ..deploy.openvino_runtime import OpenVino
+
+        engine = OpenVino() if runtime == "openvino" else None
     except ImportError:
-        raise UserError("export needs the onnx extra: pip install 'hf-speech-compress[onnx]'") from None
-    loaded, corpus = load_model(model), Corpus(data or SPEECH)
-    speech = Batches(corpus, cut_windows(corpus.lengths, 10), 10, loaded.normalize).sample(60)
-    tables.print_export(export_onnx(loaded, output_dir, speech, int8, attention_mask))
-    print(f"Saved {output_dir / 'model.onnx'}")
+        raise UserError(f"export needs the {runtime} extra: pip install 'hf-speech-compress[{runtime}]'") from None
+    loaded, speech = load_model(model), utterances(Corpus(data or SPEECH), JUDGED_SECONDS)
+    words = "the given audio" if data else "synthetic speech (give your own with --data)"
+    report = export_model(loaded, output_dir, speech, int8, attention_mask, engine, layers, words)
+    tables.print_export(report)
+    print(f"Saved {output_dir / report['file']}")
+    for warning in report["warnings"]:
+        print(f"\n{'!' * 80}\nWARNING: {warning}\n{'!' * 80}", file=sys.stderr)
 
 
 def run_import(file: Path, output_dir: Path) -> None:

@@ -133,8 +133,8 @@ def build_parser(default_recipe: str) -> tuple[Parser, dict[str, Parser]]:
         "recipes": "list the recipes, or print one to edit",
         "profile": "measure size, arithmetic, speed and memory",
         "evaluate": "measure similarity to a teacher, and probe scores",
-        "export": "write OUT/model.onnx, checked in ONNX Runtime",
-        "import": "convert a DPHuBERT, DPWavLM or DiariZen file",
+        "export": "write a graph for ONNX Runtime or OpenVINO, checked in that runtime",
+        "import": "convert a DPHuBERT, DPWavLM, DiariZen or original WavLM file",
         "push": "upload a finished checkpoint to the Hub",
     }
     commands = {name: subparsers.add_parser(name, help=text, description=text) for name, text in summaries.items()}
@@ -149,9 +149,12 @@ def build_parser(default_recipe: str) -> tuple[Parser, dict[str, Parser]]:
     export = commands["export"]
     export.add_argument("model", metavar="MODEL", help=MODEL)
     export.add_argument("--output_dir", type=Path, required=True, metavar="OUT")
+    files = "onnx writes OUT/model.onnx (default); openvino, OUT/openvino_model.xml"
+    export.add_argument("--runtime", choices=("onnx", "openvino"), help=files)
+    export.add_argument("--layers", type=int, nargs="+", metavar="N", help="further outputs, such as hidden_state_6")
     export.add_argument("--int8", action="store_true", help="quantise, and report what that costs")
     export.add_argument("--attention_mask", choices=("optional", "required", "none"), help="default: optional")
-    export.add_argument("--data", nargs="+", metavar="D", help="audio to judge int8 on (default: the demo's speech)")
+    export.add_argument("--data", nargs="+", metavar="D", help="audio to choose and judge int8 on (default: synthetic)")
     commands["import"].add_argument("file", type=Path, metavar="FILE.pth")
     commands["import"].add_argument("--output_dir", type=Path, required=True, metavar="OUT")
     commands["push"].add_argument("model", type=Path, metavar="MODEL", help="a folder")

@@ -10,9 +10,18 @@ from rich.console import Console
 from rich.table import Table
 from rich.text import Text
 
-from ..evaluation.summary import amount, drop_in_sentence, figure_rows, megabytes, method_sentence, shape_rows
+from ..evaluation.summary import (
+    amount,
+    drop_in_sentence,
+    figure_rows,
+    megabytes,
+    method_sentence,
+    shape_rows,
+    skipped_sentence,
+)
 
 if TYPE_CHECKING:
+    from ..deploy.export import ExportReport
     from ..run.compress import CompressionResult
 
 PIPE_WIDTH = 200
@@ -37,8 +46,8 @@ def print_result(result: CompressionResult) -> None:
     print(method_sentence(result.report))
     if sentence := drop_in_sentence(result.report):
         print(sentence)
-    if skipped := result.report["data"]["skipped"]:
-        print(f"{skipped:,} audio entries were skipped; the report names them.")
+    if skipped := skipped_sentence(result.report["data"]):
+        print(skipped)
     for note in result.report["notes"]:
         print(f"Note: {note}")
     print(f"Saved in {result.output_dir}" + (f", and pushed to {result.url}" if result.url else ""))
@@ -66,13 +75,21 @@ def print_profiles(results: Sequence[dict[str, Any]]) -> None:
     )
 
 
-def print_export(report: dict[str, Any]) -> None:
+def print_export(report: ExportReport) -> None:
     times = report["seconds_for_10_s"]
     sizes = {name: megabytes(size) for name, size in report["bytes"].items()}
     rows = [
         [name, sizes.get(name, ""), f"{1e3 * t:,.1f} ms", f"{times['pytorch'] / t:.2f}x"] for name, t in times.items()
     ]
     print_table(["", "File", "Time for 10 s", "Speed"], rows)
-    print(f"In fp32, ONNX Runtime is within {report['largest_relative_error']:.1e} of PyTorch's largest output.")
+    print(f"In fp32, {report['runtime']} is within {report['largest_relative_error']:.1e} of PyTorch's largest output.")
+    if report["default_precision_cosine"] < 0.999999:
+        print(f"It is timed in its default precision here, with a cosine of {report['default_precision_cosine']:.4f}.")
     if "int8_cosine" in report:
-        print(f"In int8, the output's mean cosine to PyTorch's is {report['int8_cosine']:.4f}.")
+        print(
+            f"In int8 ({report['int8_share_of_macs']:.0%} of the weights' arithmetic), the mean cosine to PyTorch is "
+            f"{report['int8_cosine']:.4f}, and {report['int8_cosine_quiet']:.4f} at a twentieth of the level, "
+            f"on {report['audio']}."
+        )
+    if report["attention_mask"] == "none":
+        print("The graph takes no attention_mask. For padded batches, export with --attention_mask required.")

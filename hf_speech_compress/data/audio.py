@@ -2,108 +2,134 @@
 
 from __future__ import annotations
 
-import io
 import math
 import os
-from collections.abc import Iterator
+import stat
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
-from pathlib import Path
-from typing import Any
+from functools import cached_property, lru_cache
+from typing import NamedTuple
 
 import numpy as np
 import soundfile
 import soxr
 
-from ..checkpoints.speech_model import SAMPLING_RATE
+from ..checkpoints.processor import SAMPLING_RATE
 from ..errors import first_line
+from .containers import ContainerPart, container_format
+from .mp3 import mp3_part
+from .parts import BadAudio, Part, SoundPart, Stored, flac_is_one_stream, joined_streams, wav_parts
 
-CONTAINER_SUFFIXES = (".m4a", ".mp4", ".aac", ".webm", ".mka", ".wma", ".amr")
-AUDIO_SUFFIXES = (
-    *(".wav", ".wave", ".flac", ".mp3", ".ogg", ".oga", ".opus", ".sph", ".nist", ".aif", ".aiff", ".au", ".caf"),
-    *CONTAINER_SUFFIXES,
-)
 MARGIN_SECONDS = 0.1  # read beyond a window, so that the resampler and MP3's bit reservoir have settled
 MAX_SECONDS = 100 * 3600
 MAX_AMPLITUDE = 1e6
-
-
-class BadAudio(Exception):
-    """This recording cannot be used. The message is the reason."""
+CANCELLED_BELOW = 0.1  # of the energy that a mix of unrelated channels would have
+STREAM_MARKS = {"OGG": (b"OggS\0\2",), "FLAC": (b"fLaC\0\0\0\x22", b"fLaC\x80\0\0\x22")}
 
 
 @dataclass
 class Samples:
     """Audio in memory: (frames,) or (frames, channels), or (channels, frames) if that is the only sensible reading."""
 
-    values: Any
+    values: object
     rate: int = SAMPLING_RATE
 
-    def frames(self) -> np.ndarray:
-        values = np.asarray(self.values.detach().cpu().float() if hasattr(self.values, "cpu") else self.values)
+    @cached_property
+    def array(self) -> np.ndarray:
+        """(frames, channels), in the type that it was given in."""
+        given = self.values.detach().cpu().float() if hasattr(self.values, "detach") else self.values
+        values = np.asarray(given)
         if values.ndim not in (1, 2) or values.dtype.kind not in "fi" or self.rate <= 0:
             raise BadAudio("not an array of samples")
         values = values[:, None] if values.ndim == 1 else values
         return values.T if 0 < len(values) <= 8 < values.shape[1] else values
 
+    @property
+    def frames(self) -> int:
+        return len(self.array)
 
-Audio = str | bytes | Samples
+    @property
+    def channels(self) -> int:
+        return int(self.array.shape[1])
+
+    def read(self, first: int, last: int) -> np.ndarray:
+        values = self.array[first:last]
+        return values / 2 ** (8 * min(values.itemsize, 4) - 1) if values.dtype.kind == "i" else values
+
+
+class InFile(NamedTuple):
+    """Encoded audio inside another file, such as a tar."""
+
+    path: str
+    offset: int
+    size: int
+
+
+Audio = str | bytes | Samples | InFile
+
+
+class Facts(NamedTuple):
+    seconds: float
+    rate: int
+    channels: int
+
+
+def facts(audio: Audio) -> Facts:
+    """The length is that of a full decode. Formats that can hold NaN are scanned for it."""
+    with _decoding():
+        parts = _parts(audio)
+        for part in parts:
+            if isinstance(part, Samples) or getattr(part, "subtype", "") in ("FLOAT", "DOUBLE"):
+                for first in range(0, part.frames, 1 << 20):
+                    _require_finite(part.read(first, first + (1 << 20)))
+        seconds = sum(part.frames / part.rate for part in parts)
+    if seconds > MAX_SECONDS:
+        raise BadAudio(f"longer than the limit of {MAX_SECONDS // 3600} hours")
+    return Facts(seconds, parts[0].rate, parts[0].channels)
 
 
 def duration(audio: Audio) -> float:
-    """Seconds of audio, from the header where there is one. Formats that can hold NaN are scanned for it."""
-    if isinstance(audio, Samples):
-        _require_finite(audio.frames())
-        return len(audio.frames()) / audio.rate
-    with _decoding():
-        file = _open(audio)
-        if file is None:
-            seconds = _container_duration(audio)
-        else:
-            with file:
-                if file.subtype in ("FLOAT", "DOUBLE"):
-                    for block in file.blocks(1 << 20, dtype="float32"):
-                        _require_finite(block)
-                seconds = file.frames / file.samplerate
-    if seconds > MAX_SECONDS:
-        raise BadAudio("the header gives no usable length")
-    return float(seconds)
+    return facts(audio).seconds
 
 
-def read(audio: Audio, start: int, length: int) -> np.ndarray:
+def read(audio: Audio, start: int, length: int, channel: int | None = None) -> np.ndarray:
     """(length,) samples from `start` on, both counted at 16 kHz. Files are read by seeking."""
-    begin, end = start / SAMPLING_RATE, (start + length) / SAMPLING_RATE
+    pieces, end = [np.zeros(0, np.float32)], start + length
     with _decoding():
-        if isinstance(audio, Samples):
-            rate = audio.rate
-            first, last = _span(begin, end, rate, rate != SAMPLING_RATE)
-            frames = audio.frames()[first:last]
-            frames = frames / 2 ** (8 * min(frames.itemsize, 4) - 1) if frames.dtype.kind == "i" else frames
-        elif (file := _open(audio)) is None:
-            frames, rate, first = _read_container(audio, begin, end)
-        else:
-            with file:
-                rate = file.samplerate
-                first, last = _span(begin, end, rate, rate != SAMPLING_RATE or file.format == "MP3")
-                file.seek(min(first, file.frames))
-                frames = file.read(last - first, dtype="float32", always_2d=True)
-    wave = (frames[:, 0] if frames.shape[1] == 1 else frames.mean(1)).astype(np.float32)
-    _require_finite(wave)
-    if rate != SAMPLING_RATE and len(wave):
-        wave = soxr.resample(wave, rate, SAMPLING_RATE)
-    skip = start - round(first * SAMPLING_RATE / rate)
-    wave = np.pad(wave, (max(-skip, 0), 0))[max(skip, 0) :][:length]
+        for part in _parts(audio):
+            size = round(part.frames * SAMPLING_RATE / part.rate)
+            if start < size and end > 0:
+                pieces.append(_read_part(part, max(start, 0), min(end, size), channel))
+            start, end = start - size, end - size
+    wave = np.concatenate(pieces)
     if length - len(wave) > min(length // 2, SAMPLING_RATE // 4):  # lossy formats overstate their length a little
         raise BadAudio("truncated")
     return np.pad(wave, (0, length - len(wave)))
 
 
-def _span(begin: float, end: float, rate: int, margin: bool) -> tuple[int, int]:
-    """Frames to read. The first falls on a 16 kHz sample, so a window equals that part of the whole file."""
-    if not margin:
-        return round(begin * rate), round(end * rate)
-    step = rate // math.gcd(rate, SAMPLING_RATE)
-    return int(max(0.0, begin - MARGIN_SECONDS) * rate) // step * step, int((end + MARGIN_SECONDS) * rate)
+def _read_part(part: Part, start: int, end: int, channel: int | None) -> np.ndarray:
+    first, last = start, end
+    if part.rate != SAMPLING_RATE or getattr(part, "format", "") == "MP3":
+        # The first frame falls on a 16 kHz sample, so a window equals that part of the whole file.
+        step = part.rate // math.gcd(part.rate, SAMPLING_RATE)
+        first = int(max(0.0, start / SAMPLING_RATE - MARGIN_SECONDS) * part.rate) // step * step
+        last = int((end / SAMPLING_RATE + MARGIN_SECONDS) * part.rate)
+    wave = _mono(part.read(first, last), channel).astype(np.float32)
+    _require_finite(wave)
+    if part.rate != SAMPLING_RATE and len(wave):
+        wave = soxr.resample(wave, part.rate, SAMPLING_RATE)
+    return wave[start - round(first * SAMPLING_RATE / part.rate) :][: end - start]
+
+
+def _mono(frames: np.ndarray, channel: int | None) -> np.ndarray:
+    """(frames, channels) -> (frames,). Channels in opposite phase would cancel, so then one is taken."""
+    if channel is not None or frames.shape[1] == 1:
+        return frames[:, min(channel or 0, frames.shape[1] - 1)]
+    mix, energies = frames.mean(1), np.square(frames).sum(0)
+    if np.square(mix).sum() < CANCELLED_BELOW * energies.sum() / len(energies) ** 2:
+        return frames[:, np.argmax(energies >= energies.max() / 2)]
+    return mix
 
 
 def _require_finite(values: np.ndarray) -> None:
@@ -117,62 +143,52 @@ def _decoding() -> Iterator[None]:
         yield
     except BadAudio:
         raise
-    except FileNotFoundError:
+    except (FileNotFoundError, NotADirectoryError):
         raise BadAudio("missing") from None
     except Exception as error:  # decoders raise many types, and none of them may end a run
         raise BadAudio(f"broken ({getattr(error, 'error_string', None) or first_line(error)})") from None
 
 
-def _open(audio: str | bytes) -> soundfile.SoundFile | None:
-    """None for a container that libsndfile cannot read and PyAV may."""
-    if isinstance(audio, str) and not os.path.isfile(audio):
+def _parts(audio: Audio) -> Sequence[Part]:
+    if isinstance(audio, Samples):
+        return [audio]
+    if isinstance(audio, bytes):
+        return _find_parts(Stored(audio, 0, len(audio)))
+    path = audio if isinstance(audio, str) else audio.path
+    if "\0" in path or not stat.S_ISREG((status := os.stat(path)).st_mode):
         raise BadAudio("missing")
+    stored = Stored(path, 0, status.st_size, True) if isinstance(audio, str) else Stored(*audio)
+    return _parts_of_file(stored, status.st_mtime_ns)
+
+
+@lru_cache(maxsize=512)
+def _parts_of_file(stored: Stored, modified: int) -> Sequence[Part]:
+    return _find_parts(stored)
+
+
+def _find_parts(stored: Stored) -> Sequence[Part]:
+    part = _one_stream(stored)
+    if isinstance(part, SoundPart) and part.format in ("WAV", "WAVEX"):
+        return wav_parts(part)
+    if isinstance(part, SoundPart) and part.format == "MP3":
+        return [mp3_part(part)]
+    kind = part.format.upper()
+    if kind not in STREAM_MARKS or (kind == "FLAC" and isinstance(part, SoundPart) and flac_is_one_stream(part)):
+        return [part]
+    streams = joined_streams(stored, STREAM_MARKS[kind])
+    return [part] if len(streams) == 1 else [_one_stream(stream) for stream in streams]
+
+
+def _one_stream(stored: Stored) -> SoundPart | ContainerPart:
     try:
-        return soundfile.SoundFile(io.BytesIO(audio) if isinstance(audio, bytes) else audio)
+        part = SoundPart.of(stored)
+        if part.format not in STREAM_MARKS or 0 < part.frames < 1 << 60:
+            return part
+        return ContainerPart.of(stored, part.format.lower())  # written to a pipe, so it states no length
     except soundfile.LibsndfileError:
-        with io.BytesIO(audio) if isinstance(audio, bytes) else Path(audio).open("rb") as file:
-            head = file.read(1024)
+        head = stored.bytes_at(0, 1024)
         if head.startswith(b"NIST") and b"shorten" in head:
             raise BadAudio("shorten-compressed SPHERE; convert it with sph2pipe") from None
-        if head[4:8] == b"ftyp" or head.startswith((b"\x1aE\xdf\xa3", b"0&\xb2u", b"#!AMR", b"\xff\xf1", b"\xff\xf9")):
-            return None
-        raise
-
-
-def _open_container(audio: str | bytes) -> Any:
-    try:
-        import av
-    except ImportError:
-        raise BadAudio("m4a and webm need the av extra: pip install 'hf-speech-compress[av]'") from None
-    return av.open(io.BytesIO(audio) if isinstance(audio, bytes) else os.path.abspath(audio))
-
-
-def _container_duration(audio: str | bytes) -> float:
-    with _open_container(audio) as container:
-        stream = container.streams.audio[0]
-        if stream.duration:
-            return float(stream.duration * stream.time_base)
-        if container.duration:
-            return float(container.duration / 1e6)
-        return float(sum(frame.samples / frame.sample_rate for frame in container.decode(stream)))  # browser recordings
-
-
-def _read_container(audio: str | bytes, begin: float, end: float) -> tuple[np.ndarray, int, int]:
-    """Frames (frames, channels) that cover the stretch, their rate, and the position of the first."""
-    with _open_container(audio) as container:
-        import av
-
-        stream = container.streams.audio[0]
-        origin = float((stream.start_time or 0) * stream.time_base)
-        if begin > 1:
-            container.seek(int((origin + begin - 0.5) / stream.time_base), stream=stream)
-        to_float, blocks, first = av.AudioResampler(format="fltp"), [], None
-        for frame in container.decode(stream):
-            rate = frame.sample_rate
-            first = round(((frame.time or 0.0) - origin) * rate) if first is None else first
-            blocks += [converted.to_ndarray().T for converted in to_float.resample(frame)]
-            if (frame.time or 0.0) - origin > end + MARGIN_SECONDS:
-                break
-    if first is None:
-        raise BadAudio("truncated")
-    return np.concatenate(blocks), rate, first
+        if (name := container_format(head)) is None:
+            raise
+        return ContainerPart.of(stored, name)

@@ -13,7 +13,7 @@ import torch
 from torch import Tensor
 from transformers import TrainingArguments
 
-from ..checkpoints.speech_model import SAMPLING_RATE
+from ..checkpoints.processor import SAMPLING_RATE
 from ..errors import UserError
 from .augment import degrade
 from .corpus import Corpus
@@ -24,6 +24,7 @@ COARSE_STEPS = (16_000, 4000, LENGTH_STEP)
 HELD_OUT_SECONDS, HELD_OUT_SHARE = 120.0, 0.05
 REPLAY_SECONDS = 600.0  # a rank's audio between two visits to a repeated batch
 MAX_REPLACEMENTS = 100
+MAX_UTTERANCE_SECONDS = 20
 
 
 def normalize(audio: Tensor) -> Tensor:
@@ -179,3 +180,15 @@ class Batches:
         sizes = ((self.spans[:, 1] - self.spans[:, 0]) * self.spans[:, 2])[self._epoch(0)[1]]
         count = min(len(self), int(np.searchsorted(np.cumsum(sizes), seconds * SAMPLING_RATE)) + 1)
         return (audio.to(device) for _, audio in self.prefetch(range(count)))
+
+
+def utterances(corpus: Corpus, seconds: float) -> list[Tensor]:
+    """About this much audio as whole entries (1, samples), drawn at random. A long recording gives its beginning."""
+    found: list[Tensor] = []
+    for index in np.random.default_rng(0).permutation(np.flatnonzero(corpus.lengths)).tolist():
+        wave = corpus.read(index, 0, min(int(corpus.lengths[index]), MAX_UTTERANCE_SECONDS * SAMPLING_RATE))
+        if wave is not None:
+            found.append(torch.from_numpy(wave)[None])
+            if (seconds := seconds - len(wave) / SAMPLING_RATE) <= 0:
+                break
+    return found

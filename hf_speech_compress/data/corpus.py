@@ -14,52 +14,80 @@ from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 from dataclasses import replace
 from functools import cached_property, lru_cache
-from typing import Any
 
 import numpy as np
 
-from ..checkpoints.speech_model import SAMPLING_RATE
+from .. import log
+from ..checkpoints.processor import SAMPLING_RATE
 from ..errors import UserError
 from ..files import atomic, cache_root
 from . import audio
-from .audio import BadAudio
+from .columns import ColumnReader
 from .entry import Entry
-from .sources import DataOptions, Table, as_sources, list_entries
-from .tables import file_stamp
+from .parts import BadAudio
+from .paths import file_stamp
+from .sources import Data, DataOptions, as_sources, is_dataset_with_splits, name_of, read_rows
+from .sources.tables import Table
 
-INDEX_VERSION = 1
+INDEX_VERSION = 2
 MIN_SECONDS = 0.25
 SIGNED_ENTRIES = 64
 PROBE_THREADS, PROBE_BLOCK = 4, 512
-_file_duration = lru_cache(maxsize=64)(lambda path, stamp: audio.duration(path))  # segments share a recording
+MAX_OVERSHOOT = 2.0  # a segment that ends at this many times its file's length is not in seconds
+PAST_THE_END = (
+    "the segment lies past the end of the audio (if it is not in seconds, use names such as end_ms or end_sample)"
+)
+_file_facts = lru_cache(maxsize=64)(lambda source, stamp: audio.facts(source))  # segments share a recording
 
 
 class Corpus:
     """Attributes:
     lengths: (entries,) samples at 16 kHz; 0 for an entry that is skipped.
-    fingerprint: Changes whenever an entry or its file does.
+    fingerprint: Changes whenever an entry or its file does. Run folders of format 1 may hold it.
     on_skip: Told the name and the reason of an entry that fails while it is read.
     """
 
-    def __init__(self, data: Any, options: DataOptions | None = None) -> None:
+    def __init__(self, data: Data, options: DataOptions | None = None) -> None:
         self._tables: list[Table] = []
         self._listing = tempfile.TemporaryFile()  # noqa: SIM115 - lives as long as the corpus
         self._offsets, self._lock = array("q", [0]), threading.Lock()
+        self._counts_from_one: list[range] = []  # entries whose source numbers its channels from 1
         self.on_skip: Callable[[str, str], None] | None = None
-        digest = hashlib.sha256(f"{INDEX_VERSION} {MIN_SECONDS}".encode())
-        for source in as_sources(data):
-            for entry in list_entries(source, options or DataOptions(), self._tables):
-                if os.path.basename(entry.path).startswith("._"):
-                    continue
-                line = json.dumps(vars(entry), default=str).encode()
-                self._offsets.append(self._offsets[-1] + self._listing.write(line))
-                stamp = None if entry.row else file_stamp(entry.path)
-                digest.update(ascii((entry.path, entry.start, entry.end, entry.problem, stamp)).encode())
+        self._digest = hashlib.sha256(f"1 {MIN_SECONDS}".encode())
+        sources = as_sources(data)
+        for source in sources:
+            self._add(source, options or DataOptions(), any(map(is_dataset_with_splits, sources)))
         for table in self._tables:
-            digest.update(table.fingerprint().encode())
-        self.fingerprint = digest.hexdigest()[:32]
-        self.lengths, self._problems = self._cached_index()
+            self._digest.update(table.fingerprint().encode())
+        self.fingerprint = self._digest.hexdigest()[:32]
+        self.cache_key = f"{self.fingerprint}-{INDEX_VERSION}"
+        signed, self._problems = self._cached_index()
+        self.lengths, self._is_cut = np.abs(signed), signed < 0
         self._require_mostly_good()
+
+    def _add(self, source: object, options: DataOptions, may_lack_splits: bool) -> None:
+        name, first = name_of(source), len(self)
+        columns = ColumnReader(name, options.audio_column, lambda entry: self._facts(entry).rate)
+        counter, by_channel = log.Counter("Indexing: {:,} entries listed."), dict[int, Entry]()
+        for row in read_rows(source, options, self._tables, may_lack_splits):
+            entry = columns.entry(row)
+            if os.path.basename(entry.path).startswith("._"):
+                continue
+            line = json.dumps(vars(entry), default=str).encode()
+            self._offsets.append(self._offsets[-1] + self._listing.write(line))
+            stamp = None if entry.row else file_stamp(entry.path)
+            inside = [value for value in (entry.channel, entry.span) if value is not None]
+            self._digest.update(ascii((entry.path, entry.start, entry.end, entry.problem, stamp, *inside)).encode())
+            if entry.channel is not None:
+                by_channel.setdefault(entry.channel, entry)
+            counter.show(len(self._offsets) - 1)
+        with suppress(BadAudio):
+            if (
+                by_channel
+                and 0 not in by_channel
+                and self._facts(by_channel[max(by_channel)]).channels == max(by_channel)
+            ):
+                self._counts_from_one.append(range(first, len(self)))
 
     def __len__(self) -> int:
         return len(self._offsets) - 1
@@ -69,17 +97,28 @@ class Corpus:
         return float(self.lengths.sum()) / SAMPLING_RATE
 
     def entry(self, index: int) -> Entry:
+        entry = self._listed(index)
+        if self._is_cut[index]:
+            entry.start, entry.end = 0.0, None
+        return entry
+
+    def _listed(self, index: int) -> Entry:
         with self._lock:
             self._listing.seek(self._offsets[index])
             line = self._listing.read(self._offsets[index + 1] - self._offsets[index])
-        return Entry(**json.loads(line))
+        entry = Entry(**json.loads(line))
+        if entry.channel is not None and any(index in entries for entries in self._counts_from_one):
+            entry.channel -= 1
+        return entry
+
+    def _samples(self, entry: Entry, start: int, length: int) -> np.ndarray:
+        return audio.read(self._audio(entry), round(entry.start * SAMPLING_RATE) + start, length, entry.channel)
 
     def read(self, index: int, start: int = 0, length: int | None = None) -> np.ndarray | None:
         """(length,) samples of one entry, or None, with the entry noted as skipped, if they cannot be read."""
         entry = self.entry(index)
-        length = int(self.lengths[index]) - start if length is None else length
         try:
-            return audio.read(self._audio(entry), round(entry.start * SAMPLING_RATE) + start, length)
+            return self._samples(entry, start, int(self.lengths[index]) - start if length is None else length)
         except BadAudio as error:
             if index not in self._problems and self.on_skip:
                 self.on_skip(entry.path, str(error))
@@ -92,7 +131,7 @@ class Corpus:
         entry, length = self.entry(index), int(self.lengths[index])
         size = min(length, SAMPLING_RATE)
         try:
-            wave = audio.read(self._audio(entry), round(entry.start * SAMPLING_RATE) + (length - size) // 2, size)
+            wave = self._samples(entry, (length - size) // 2, size)
         except BadAudio:
             return ""
         return (
@@ -113,28 +152,39 @@ class Corpus:
         return ((self.entry(index).path, reason) for index, reason in sorted(self._problems.items()))
 
     def _audio(self, entry: Entry) -> audio.Audio:
-        return entry.path if entry.row is None else self._tables[entry.row[0]].audio(entry.row[1])
+        if entry.row is not None:
+            return self._tables[entry.row[0]].audio(entry.row[1])
+        return entry.path if entry.span is None else audio.InFile(entry.path, *entry.span)
+
+    def _facts(self, entry: Entry) -> audio.Facts:
+        if entry.row is None and entry.end is not None:
+            return _file_facts(self._audio(entry), file_stamp(entry.path))
+        return audio.facts(self._audio(entry))
 
     def _probe(self, index: int) -> int | str:
-        """An entry's length in samples, or why it has none."""
-        entry = self.entry(index)
+        """An entry's length in samples, or why it has none. Negative if the audio is already cut to its segment."""
+        entry = self._listed(index)
         if entry.problem:
             return entry.problem
         try:
-            if entry.end is not None and entry.row is None:
-                seconds = min(entry.end, _file_duration(entry.path, file_stamp(entry.path)))
-            else:
-                seconds = audio.duration(self._audio(entry))
+            whole, _, channels = self._facts(entry)
         except BadAudio as error:
             return str(error)
         except ValueError:
             return "not an array of samples"
-        seconds -= entry.start
-        usable = entry.start >= 0 and seconds >= MIN_SECONDS
-        return round(seconds * SAMPLING_RATE) if usable else f"too short (under {MIN_SECONDS} s)"
+        if entry.channel is not None and entry.channel >= channels > 1:
+            return f"has no channel {entry.channel}; they count from 0"
+        end = whole if entry.end is None else entry.end
+        # Many datasets hold cut clips, and beside them the times in the recording that they came from.
+        if end > whole + 0.05 and abs(end - entry.start - whole) <= 0.05 and whole >= MIN_SECONDS:
+            return -round(whole * SAMPLING_RATE)
+        if whole >= MIN_SECONDS and (entry.start >= whole or end > MAX_OVERSHOOT * whole + 60):
+            return PAST_THE_END
+        seconds = min(end, whole) - entry.start
+        return round(seconds * SAMPLING_RATE) if seconds >= MIN_SECONDS else f"too short (under {MIN_SECONDS} s)"
 
     def _cached_index(self) -> tuple[np.ndarray, dict[int, str]]:
-        file = cache_root() / "index" / f"{self.fingerprint}.npy"
+        file = cache_root() / "index" / f"{self.cache_key}.npy"
         try:
             lengths = np.load(file)
         except (OSError, ValueError, EOFError):
@@ -142,8 +192,10 @@ class Corpus:
         # Entries that failed are probed again: a file, its permissions or a decoder may have come since.
         pending, problems = np.flatnonzero(lengths == 0), {}
         blocks = [pending[start : start + PROBE_BLOCK] for start in range(0, len(pending), PROBE_BLOCK)]
+        counter = log.Counter(f"Indexing: {{:,}} of {len(self):,} entries measured.")
         with ThreadPoolExecutor(PROBE_THREADS) as pool:
             for block, results in zip(blocks, pool.map(lambda block: list(map(self._probe, block)), blocks)):
+                counter.show(block[0])
                 for index, result in zip(block.tolist(), results):
                     if isinstance(result, str):
                         problems[index] = result
@@ -169,8 +221,11 @@ class Corpus:
 
 
 def open_corpora(
-    data: Any, eval_data: Any, options: DataOptions, eval_split: str | None
+    data: Data, eval_data: Data | None, options: DataOptions, eval_split: str | None
 ) -> tuple[Corpus, Corpus | None]:
     """The training and the evaluation corpus. `eval_split` alone names another split of `data`."""
-    corpus, other = Corpus(data, options), data if eval_data is None and eval_split else eval_data
-    return corpus, None if other is None else Corpus(other, replace(options, dataset_split=eval_split))
+    for_evaluation = replace(options, dataset_split=eval_split, for_evaluation=True)
+    if eval_data is not None or not eval_split:
+        return Corpus(data, options), None if eval_data is None else Corpus(eval_data, for_evaluation)
+    other = Corpus(data, for_evaluation)
+    return Corpus(data, replace(options, dataset_split=options.dataset_split or "train")), other

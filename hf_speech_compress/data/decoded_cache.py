@@ -2,14 +2,13 @@
 
 from __future__ import annotations
 
-import os
 import shutil
 from contextlib import suppress
 
 import numpy as np
 
-from ..checkpoints.speech_model import SAMPLING_RATE
-from ..files import cache_root
+from ..checkpoints.processor import SAMPLING_RATE
+from ..files import cache_root, gigabytes_setting
 from .corpus import Corpus
 
 DEFAULT_GB = 4.0
@@ -20,8 +19,8 @@ class DecodedCache:
     """Reads windows through a bounded folder. A corpus that would fill over half of it is not cached."""
 
     def __init__(self, corpus: Corpus) -> None:
-        self.corpus, self.folder = corpus, cache_root() / "decoded" / corpus.fingerprint
-        limit = float(os.environ.get("HF_SPEECH_COMPRESS_AUDIO_CACHE_GB", DEFAULT_GB)) * 1e9
+        self.corpus, self.folder = corpus, cache_root() / "decoded" / corpus.cache_key
+        limit = gigabytes_setting("HF_SPEECH_COMPRESS_AUDIO_CACHE_GB", DEFAULT_GB)
         needed = corpus.seconds * SAMPLING_RATE * 4
         self.enabled = needed <= limit / 2 and corpus.entry(0).path.lower().endswith(SLOW_SUFFIXES)
         if self.enabled:

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import Any
 
 import torch
 from torch import Tensor
@@ -15,9 +14,9 @@ class StreamedCKA:
     def __init__(self, pairs: Sequence[tuple[int, int]]) -> None:
         self.pairs = list(pairs)
         own = [(layer, layer) for pair in self.pairs for layer in pair]
-        self._products: dict[tuple[int, int], Any] = dict.fromkeys([*self.pairs, *own], 0.0)
+        self._products: dict[tuple[int, int], Tensor] = dict.fromkeys([*self.pairs, *own], torch.zeros(()))
         self._origins: list[Tensor] = []
-        self._sums: list[Any] = []
+        self._sums: list[Tensor] = []
         self._count = 0
 
     @torch.no_grad()
@@ -25,7 +24,7 @@ class StreamedCKA:
         """One (..., width) tensor a layer, all over the same frames."""
         rows = [state.flatten(0, -2).float() for state in states]
         if not self._origins:
-            self._origins, self._sums = [layer.mean(0) for layer in rows], [0.0] * len(rows)
+            self._origins, self._sums = [layer.mean(0) for layer in rows], [torch.zeros(())] * len(rows)
         rows = [layer - origin for layer, origin in zip(rows, self._origins)]
         self._sums = [total + layer.sum(0) for total, layer in zip(self._sums, rows)]
         self._count += len(rows[0])

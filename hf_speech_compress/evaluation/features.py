@@ -12,7 +12,8 @@ import torch
 from torch import Tensor
 from torch.nn import functional as F
 
-from ..checkpoints.speech_model import SAMPLING_RATE, SpeechModel
+from ..checkpoints.processor import SAMPLING_RATE
+from ..checkpoints.speech_model import SpeechModel
 from ..data.batches import normalize
 from ..devices import device_of
 from ..files import cache_root

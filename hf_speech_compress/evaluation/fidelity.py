@@ -8,7 +8,8 @@ import torch
 from torch import Tensor
 from torch.nn import functional as F
 
-from ..checkpoints.speech_model import SAMPLING_RATE, SpeechModel
+from ..checkpoints.processor import SAMPLING_RATE
+from ..checkpoints.speech_model import SpeechModel
 from ..checkpoints.task_head import TaskHead
 from ..data.batches import normalize
 from ..distillation.matching import align, student_layer

@@ -3,18 +3,33 @@
 from __future__ import annotations
 
 import json
-import re
+import unicodedata
 from collections.abc import Mapping
 from typing import Any
+
+import regex
 
 from ..errors import UserError
 
 CLASS_COLUMNS = ("label", "labels", "class", "category", "keyword", "intent", "intent_class", "emotion", "language")
+UNSPACED = r"[\p{Han}\p{Hiragana}\p{Katakana}\p{Thai}\p{Lao}\p{Khmer}\p{Myanmar}\p{Tibetan}\u30fc]"
 
 
-def plain_text(text: Any) -> str:
-    """Upper case, without punctuation, as error rates are usually counted."""
-    return " ".join(re.sub(r"[^\w']|_", " ", str(text).replace("\u2019", "'")).upper().split())
+def plain_text(text: object) -> str:
+    """Upper case, without punctuation, as error rates are usually counted. Combining marks stay with their letters."""
+    written = unicodedata.normalize("NFKC", str(text)).replace("\u2019", "'").replace("\u200b", " ")
+    visible = regex.sub(r"\p{Cf}", "", written)
+    return unicodedata.normalize("NFC", " ".join(regex.sub(r"[^\p{L}\p{M}\p{N}']", " ", visible).upper().split()))
+
+
+def as_words(text: str) -> str:
+    """In a script without spaces, each character with its marks counts as a word."""
+    return " ".join(regex.sub(rf"({UNSPACED}\p{{M}}*)", r" \1 ", text).split())
+
+
+def without_optional_spaces(text: str) -> str:
+    """In those scripts a space is a matter of style, and no error."""
+    return regex.sub(rf"(?<={UNSPACED}\p{{M}}*) +| +(?={UNSPACED})", "", text)
 
 
 def read_phones(value: Any, where: str) -> tuple[list[str], list[tuple[float, float]] | None]:

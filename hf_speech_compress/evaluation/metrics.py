@@ -2,13 +2,15 @@
 
 from __future__ import annotations
 
-from typing import Any
+from collections.abc import Sequence
 
 import datasets
 import evaluate
 import jiwer
 import numpy as np
 from sklearn.metrics import roc_curve
+
+from .labels import as_words, without_optional_spaces
 
 
 class _OfflineMetric(evaluate.Metric):
@@ -17,7 +19,7 @@ class _OfflineMetric(evaluate.Metric):
     def __init__(self) -> None:
         super().__init__(keep_in_memory=True)
 
-    def _info(self) -> Any:
+    def _info(self) -> evaluate.MetricInfo:
         features = {name: datasets.Value(kind) for name, kind in zip(("predictions", "references"), self.types)}
         return evaluate.MetricInfo(description=self.__doc__, citation="", features=datasets.Features(features))
 
@@ -27,7 +29,7 @@ class Accuracy(_OfflineMetric):
 
     types = ("int64", "int64")
 
-    def _compute(self, predictions: Any, references: Any) -> dict[str, float]:
+    def _compute(self, predictions: Sequence[object], references: Sequence[object]) -> dict[str, float]:
         return {"accuracy": 100 * float(np.mean(np.asarray(predictions) == np.asarray(references)))}
 
 
@@ -36,9 +38,14 @@ class ErrorRates(_OfflineMetric):
 
     types = ("string", "string")
 
-    def _compute(self, predictions: Any, references: Any) -> dict[str, float]:
-        texts = list(references), list(predictions)
-        return {"word_error_rate": 100 * jiwer.wer(*texts), "character_error_rate": 100 * jiwer.cer(*texts)}
+    def _compute(self, predictions: Sequence[object], references: Sequence[object]) -> dict[str, float]:
+        texts = [list(map(str, side)) for side in (references, predictions)]
+        words = [list(map(as_words, side)) for side in texts]
+        characters = [list(map(without_optional_spaces, side)) for side in texts]
+        return {
+            "word_error_rate": 100 * jiwer.wer(words[0], words[1]),
+            "character_error_rate": 100 * jiwer.cer(characters[0], characters[1]),
+        }
 
 
 class EqualErrorRate(_OfflineMetric):
@@ -46,6 +53,6 @@ class EqualErrorRate(_OfflineMetric):
 
     types = ("float32", "int64")
 
-    def _compute(self, predictions: Any, references: Any) -> dict[str, float]:
+    def _compute(self, predictions: Sequence[object], references: Sequence[object]) -> dict[str, float]:
         accepted, found, _ = roc_curve(np.asarray(references), np.asarray(predictions))
         return {"eer": 100 * float(np.interp(1.0, accepted + found, accepted))}

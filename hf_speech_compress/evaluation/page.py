@@ -4,13 +4,17 @@ from __future__ import annotations
 
 import base64
 import io
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from html import escape
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
-from .summary import AGREEMENT_NAMES, amount, mean_of, score_name
+from .report import Evaluation
+from .summary import AGREEMENT_NAMES, MEASURE_NAMES, amount, mean_of, score_name
 
-Result = dict[str, Any]
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+Curves = Sequence[Sequence[dict[str, float]]]  # the logged rows of each stage
 PICTURES_IN_VIEW = 3  # of a section; the rest fold away, or a phone would scroll for minutes
 POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
 STYLE = """
@@ -27,20 +31,21 @@ img { width: 100%; } summary { cursor: pointer; padding: .5rem 0; }
 """
 
 
-def _quality(result: Result) -> dict[str, float]:
+def _quality(result: Evaluation) -> dict[str, float]:
     figures = {score_name(key): value for key, value in result["scores"].items()}
     figures.update({f"Own head: {score_name(key)}": value for key, value in result.get("task_scores", {}).items()})
     if similarity := result.get("similarity"):
-        for name, key in (("CKA", "cka"), ("Cosine", "cosine"), ("L1", "l1")):
-            if (mean := mean_of(similarity, key)) is not None:
-                figures[f"{name} to the teacher"] = mean
+        for key, name in MEASURE_NAMES.items():
+            states = [len(similarity["layers"]) - 1] if key == "unit_agreement" else None
+            if (mean := mean_of(similarity, key, states)) is not None:
+                figures[f"{name}, last layer" if states else name] = mean
         figures.update({AGREEMENT_NAMES[key]: value for key, value in similarity.get("agreement", {}).items()})
     return figures
 
 
-def comparison_rows(results: Sequence[Result]) -> list[tuple[str, ...]]:
+def comparison_rows(results: Sequence[Evaluation]) -> list[tuple[str, ...]]:
     """One row a figure, one column a model; no header."""
-    costs: dict[str, Callable[[Result], str]] = {
+    costs: dict[str, Callable[[Evaluation], str]] = {
         "Parameters": lambda result: f"{result['parameters']:,}",
         "Non-zeros": lambda result: f"{result['nonzeros']:,}",
         "MACs a second": lambda result: amount(result["macs"]),
@@ -53,11 +58,17 @@ def comparison_rows(results: Sequence[Result]) -> list[tuple[str, ...]]:
     return rows
 
 
-def _sections(results: Sequence[Result], curves: Sequence[Any]) -> Iterator[tuple[str, list[tuple[str, Any]]]]:
+def _sections(
+    results: Sequence[Evaluation], curves: Sequence[Curves]
+) -> Iterator[tuple[str, list[tuple[str, Figure]]]]:
     from . import pictures
 
     qualities = list(map(_quality, results))
-    costs = (("Parameters (M)", "parameters", 1e-6), ("GMACs a second", "macs", 1e-9), ("ms for 10 s", "seconds", 1e3))
+    costs = {
+        "Parameters (M)": [result["parameters"] / 1e6 for result in results],
+        "GMACs a second": [result["macs"] / 1e9 for result in results],
+        "ms for 10 s": [result["seconds"] * 1e3 for result in results],
+    }
     names = [
         name
         for name in dict.fromkeys(n for quality in qualities for n in quality)
@@ -68,21 +79,24 @@ def _sections(results: Sequence[Result], curves: Sequence[Any]) -> Iterator[tupl
         [
             (
                 f"{y} against {x}",
-                pictures.scatter([(r[key] * scale, q.get(y)) for r, q in zip(results, qualities)], x, y),
+                pictures.scatter([(cost, own.get(y)) for cost, own in zip(values, qualities)], x, y),
             )
             for y in names
-            for x, key, scale in costs
+            for x, values in costs.items()
         ],
     )
     units = {
-        title: [(range(1, len(own) + 1), own) if (own := result["units"][kind]) else None for result in results]
+        title: [
+            (range(1, len(own) + 1), own) if (own := pictures.counts(result["units"])[kind]) else None
+            for result in results
+        ]
         for kind, title in pictures.UNIT_TITLES.items()
     }
     yield "Units in each layer", [(y, pictures.lines(series, "layer", y)) for y, series in units.items() if any(series)]
     layers = [result.get("similarity", {}).get("layers", []) for result in results]
     alike = {
         y: [_series(rows, "teacher_layer", key) for rows in layers]
-        for y, key in (("CKA", "cka"), ("Cosine", "cosine"), ("L1", "l1"))
+        for y, key in (("CKA", "cka"), ("Cosine", "cosine"), ("L1", "l1"), ("Unit agreement (%)", "unit_agreement"))
     }
     yield "Similarity to the teacher", [(y, pictures.lines(s, "teacher layer", y)) for y, s in alike.items() if any(s)]
     logged = {
@@ -91,7 +105,7 @@ def _sections(results: Sequence[Result], curves: Sequence[Any]) -> Iterator[tupl
     yield "Training", [(y, pictures.lines(s, "step", y, marked=False)) for y, s in logged.items() if any(s)]
 
 
-def _series(rows: Sequence[dict[str, Any]], x: str, y: str) -> tuple[list[float], list[float]] | None:
+def _series(rows: Sequence[Mapping[str, Any]], x: str, y: str) -> tuple[list[float], list[float]] | None:
     rows = [row for row in rows if row.get(y) is not None]
     return ([row[x] for row in rows], [row[y] for row in rows]) if rows else None
 
@@ -105,18 +119,18 @@ def _joined(stages: Sequence[Sequence[dict[str, float]]]) -> list[dict[str, floa
     return rows
 
 
-def _image(description: str, figure: Any) -> str:
+def _image(description: str, figure: Figure) -> str:
     buffer = io.BytesIO()
     figure.savefig(buffer, format="svg", metadata={"Date": None, "Creator": None})
     encoded = base64.b64encode(buffer.getvalue()).decode()
     return f'<img alt="{escape(description)}" src="data:image/svg+xml;base64,{encoded}">'
 
 
-def _grid(figures: Sequence[tuple[str, Any]]) -> str:
+def _grid(figures: Sequence[tuple[str, Figure]]) -> str:
     return f'<div class="pictures">{"".join(_image(*each) for each in figures)}</div>'
 
 
-def comparison_page(results: Sequence[Result], curves: Sequence[Any], hardware: str) -> str:
+def comparison_page(results: Sequence[Evaluation], curves: Sequence[Curves], hardware: str) -> str:
     """Args:
     curves: For each model, what `training_curves` gives.
     """

@@ -2,19 +2,22 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
+
+from .report import KeptUnits
 
 PANEL = (4.2, 3.0)
 UNIT_TITLES = {"conv": "Conv channels", "heads": "Attention heads", "ffn": "FFN units"}
 MARKERS = "osD^vP*X"
 
 
-def _panel(x: str, y: str) -> tuple[Figure, Any]:
+def _panel(x: str, y: str) -> tuple[Figure, Axes]:
     figure = Figure(PANEL, layout="constrained")
     axes = figure.subplots()
     axes.set_xlabel(x)
@@ -23,11 +26,16 @@ def _panel(x: str, y: str) -> tuple[Figure, Any]:
     return figure, axes
 
 
-def _style(position: int) -> dict[str, str]:
+def _style(position: int) -> dict[str, Any]:
     return {"color": f"C{position % 10}", "marker": MARKERS[position % len(MARKERS)]}
 
 
-def kept_units_picture(student: Mapping[str, Any], teacher: Mapping[str, Any] | None) -> Figure:
+def counts(units: KeptUnits) -> dict[str, list[int]]:
+    return {"conv": units["conv"], "heads": units["heads"], "ffn": units["ffn"]}
+
+
+def kept_units_picture(ours: KeptUnits, theirs: KeptUnits | None) -> Figure:
+    student, teacher = counts(ours), counts(theirs) if theirs else None
     shown = [kind for kind in UNIT_TITLES if student[kind] or (teacher and teacher[kind])]
     figure = Figure((3.2 * len(shown), 2.6), layout="constrained")
     for axes, kind in zip(figure.subplots(1, len(shown), squeeze=False)[0], shown):

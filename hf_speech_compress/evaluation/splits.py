@@ -8,13 +8,14 @@ from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass
 from itertools import zip_longest
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 
-from ..checkpoints.speech_model import SAMPLING_RATE
+from ..checkpoints.processor import SAMPLING_RATE
 from ..data.corpus import Corpus
 
+Item = TypeVar("Item")
 TEST_SHARE = 0.2
 MIN_SPEAKERS_TO_SPLIT = 4
 
@@ -38,8 +39,13 @@ class Clip:
     def speaker(self) -> str | None:
         return str(self.labels["speaker"]) if "speaker" in self.labels else None
 
+    def crop(self, seconds: float) -> None:
+        """Keep the beginning. What is said in it is then unknown."""
+        self.seconds = seconds
+        self.labels = {name: value for name, value in self.labels.items() if name not in ("text", "phones")}
+
     def read(self) -> np.ndarray | None:
-        wave = self.corpus.read(self.index)
+        wave = self.corpus.read(self.index, 0, round(self.seconds * SAMPLING_RATE))
         self.sound = "" if wave is None else hashlib.sha256(wave.tobytes()).hexdigest()
         return wave
 
@@ -48,12 +54,14 @@ def list_clips(corpus: Corpus) -> list[Clip]:
     clips = []
     for index in np.flatnonzero(corpus.lengths).tolist():
         entry = corpus.entry(index)
-        recording = os.path.realpath(entry.path) if entry.row is None else f"{corpus.fingerprint} {index}"
+        recording = (
+            f"{os.path.realpath(entry.path)} {entry.span}" if entry.row is None else f"{corpus.fingerprint} {index}"
+        )
         clips.append(Clip(corpus, index, entry.path, entry.labels, corpus.lengths[index] / SAMPLING_RATE, recording))
     return clips
 
 
-def _shuffled(items: Sequence[Any], seed: int) -> list[Any]:
+def _shuffled(items: Sequence[Item], seed: int) -> list[Item]:
     return [items[position] for position in np.random.default_rng(seed).permutation(len(items))]
 
 

@@ -5,15 +5,17 @@ from __future__ import annotations
 import math
 from collections.abc import Callable, Collection, Iterator, Sequence
 from functools import partial
-from typing import Any
+from pathlib import Path
 
 import numpy as np
 import torch
 
-from ..checkpoints.speech_model import SpeechModel, find_file
+from ..checkpoints.repository import find_optional_file
+from ..checkpoints.speech_model import SpeechModel
 from ..data.batches import Batches, cut_windows
+from ..data.columns import column_key
 from ..data.corpus import Corpus
-from ..data.entry import column_key
+from ..data.overlap import shared_share
 from ..devices import Timing
 from ..errors import UserError, suggest
 from ..files import read_json
@@ -25,23 +27,24 @@ from .features import FeatureStore
 from .fidelity import compare_with_teacher
 from .labels import CLASS_COLUMNS, plain_text, read_phones
 from .profile import kept_units, size_figures, time_models
+from .report import Evaluation
 from .splits import Clip
-from .summary import REPORT_FILE
+from .summary import REPORT_FILE, skipped_record, skipped_sentence
 from .task_scores import score_task
 
 PROBES = ("phone_frames", "phone_ctc", "text_ctc", "speaker_id", "speaker_verification", "classes")
 SIMILARITY_SECONDS = 300.0
-MAX_CTC_SECONDS = 120
+MAX_CTC_SECONDS, MAX_CLIP_SECONDS = 120, 600
 Task = tuple[str, Callable[..., dict[str, float]], list[Clip], list[Clip]]
 
 
 def _tasks(fit: list[Clip], test: list[Clip], columns: Sequence[str], seed: int) -> Iterator[Task]:
     """Each probe that some label calls for: its name, its function, and its two sides."""
 
-    def sides(usable: Callable[[Clip], Any]) -> tuple[list[Clip], list[Clip]]:
+    def sides(usable: Callable[[Clip], object]) -> tuple[list[Clip], list[Clip]]:
         return list(filter(usable, fit)), list(filter(usable, test))
 
-    def phones(clip: Clip) -> Any:
+    def phones(clip: Clip) -> tuple[list[str], list[tuple[float, float]] | None]:
         return read_phones(clip.labels.get("phones", []), clip.name)
 
     def short(clip: Clip) -> bool:
@@ -86,9 +89,17 @@ class Suite:
         clips, self.unlabelled, self.chosen, self.seed = splits.list_clips(data), eval_data or data, probes, seed
         fit, test = splits.split(clips, seed) if eval_data is None else (clips, splits.list_clips(eval_data))
         clean = splits.without_leaks(fit, test)
-        self.notes = [f"{len(fit) - len(clean)} clips are also in --eval_data; no probe learns from them."] * (
-            fit != clean
-        )
+        self.notes, self.max_seconds = list[str](), 3600 * max_hours
+        self.corpora = [data] if eval_data is None else [data, eval_data]
+        if eval_data is not None and (share := shared_share(data, eval_data)):
+            self.notes.append(f"{100 * share:.3g}% of --eval_data is also in --data; no probe learns from those clips.")
+        longest = min(MAX_CLIP_SECONDS, self.max_seconds)
+        if long := [clip for clip in (*clean, *test) if clip.seconds > longest]:
+            self.notes.append(
+                f"{len(long)} long clips, such as {Path(long[0].name).name}, are cropped to {longest:g} s."
+            )
+            for clip in long:
+                clip.crop(longest)
         self.fit, self.test = (splits.limit_hours(side, max_hours, seed) for side in (clean, test))
         if {clip.speaker for clip in self.fit} & {clip.speaker for clip in self.test} - {None}:
             self.notes.append("Some speakers are on both sides of the probes, so content scores are optimistic.")
@@ -117,33 +128,40 @@ class Suite:
                     scores.update(run(store, own_fit, own_test))
         return scores
 
-    def run(
-        self, models: Sequence[SpeechModel], teacher: SpeechModel | None, device: torch.device
-    ) -> list[dict[str, Any]]:
+    def run(self, models: Sequence[SpeechModel], teacher: SpeechModel | None, device: torch.device) -> list[Evaluation]:
         if teacher is None and not self.has_probes and not any(model.head for model in models):
             raise UserError(
                 "Nothing to measure: give --teacher, or data with labels (phones, text, speaker or a class column). "
                 + " ".join(self.notes)
             )
-        audio, results = Batches(self.unlabelled, cut_windows(self.unlabelled.lengths, 15.6), 16, seed=self.seed), []
+        audio, unit_audio = (self._batches(corpus) for corpus in (self.unlabelled, self.corpora[0]))
+        results: list[Evaluation] = []
         for model, seconds in zip(models, time_models(models, Timing(device))):
             logger.info("Evaluating %s", model.name)
-            result = {"model": model.name, **size_figures(model), "seconds": seconds}
-            result.update(units=kept_units(model.encoder.config), scores=self.probe(model), notes=self.notes)
+            result: Evaluation = {"model": model.name, **size_figures(model), "seconds": seconds}
+            result["units"], result["scores"] = kept_units(model.encoder.config), self.probe(model)
             if teacher is not None:
-                result["similarity"] = compare_with_teacher(
-                    model, teacher.to(device), audio.sample(SIMILARITY_SECONDS, device)
+                samples = (
+                    each.sample(min(SIMILARITY_SECONDS, self.max_seconds), device) for each in (audio, unit_audio)
                 )
+                result["similarity"] = compare_with_teacher(model, teacher.to(device), *samples)
             if model.head is not None:
-                own = score_task([model], self.unlabelled, np.flatnonzero(self.unlabelled.lengths).tolist(), 3600)
+                entries = np.flatnonzero(self.unlabelled.lengths).tolist()
+                own = score_task([model], self.unlabelled, entries, self.max_seconds)
                 result["task_scores"] = {key: value["scores"][0] for key, value in own.items()}
             model.to("cpu")
             results.append(result)
+        skipped = skipped_record({item for corpus in self.corpora for item in corpus.skipped()})
+        for result in results:
+            result["data"], result["notes"] = skipped, [*self.notes, *filter(None, [skipped_sentence(skipped)])]
         return results
+
+    def _batches(self, corpus: Corpus) -> Batches:
+        return Batches(corpus, cut_windows(corpus.lengths, 15.6), 16, seed=self.seed)
 
 
 def training_curves(name: str) -> list[list[dict[str, float]]]:
     """The logged rows of each training stage, if the model has a report."""
-    file = find_file(name, REPORT_FILE)
+    file = find_optional_file(name, REPORT_FILE)
     stages = read_json(file).get("stages", []) if file else []
     return [rows for stage in stages if (rows := [row for row in stage.get("curve", ()) if "loss" in row])]

@@ -167,3 +167,11 @@ def shape_rows(report: Report) -> list[tuple[str, ...]]:
     if not record["chosen"]:
         return [rows[0], ("The teacher's, pruned; no other was better", shown(record["error"]))]
     return [*rows, ("The teacher's, only pruned", shown(record["error_in_teachers_shape"]))]
+
+
+def skipped_sentence(record: Skipped) -> str:
+    if not record["skipped"]:
+        return ""
+    reasons = "; ".join(f"{count:,} {reason}" for reason, count in list(record["skipped_by_reason"].items())[:3])
+    example = record["skipped_files"][0]["file"]
+    return f"{record['skipped']:,} audio entries were skipped: {reasons}. For example: {example}"

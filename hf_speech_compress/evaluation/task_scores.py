@@ -9,7 +9,8 @@ from pathlib import Path
 import torch
 import transformers
 
-from ..checkpoints.speech_model import SAMPLING_RATE, SpeechModel
+from ..checkpoints.processor import SAMPLING_RATE
+from ..checkpoints.speech_model import SpeechModel
 from ..data.batches import normalize
 from ..data.corpus import Corpus
 from ..devices import device_of
@@ -19,7 +20,7 @@ from .report import TaskScore
 MAX_CLIP_SECONDS = 60
 
 
-def _tokenizer(model: SpeechModel) -> transformers.PreTrainedTokenizer | None:
+def ctc_tokenizer(model: SpeechModel) -> transformers.PreTrainedTokenizer | None:
     if "vocab.json" not in model.processor_files:
         return None
     with tempfile.TemporaryDirectory() as folder:
@@ -50,7 +51,7 @@ def score_task(
     """For each metric, one score a model and the number of clips. Empty if no entry has a fitting label."""
     first = models[0]
     assert first.head is not None
-    tokenizer = _tokenizer(first) if first.head.task == "ForCTC" else None
+    tokenizer = ctc_tokenizer(first) if first.head.task == "ForCTC" else None
     references, predictions = [], []
     for index in entries:
         labels = corpus.entry(index).labels

@@ -99,7 +99,7 @@ class ConvLayer(Part):
             return self.activation(self.layer_norm(outputs).transpose(1, 2))
         if lengths is None:
             return self.activation(self.layer_norm(outputs.transpose(1, 2)))
-        valid = self._valid_frames(lengths, outputs.shape[1], torch.float32)
+        valid = self.valid_frames(lengths, outputs.shape[1], torch.float32)
         return self.activation(self.layer_norm(outputs.transpose(1, 2), valid=valid))
 
     def fold_group_norm(self, audio: Tensor, lengths: Tensor | None = None) -> Tensor:
@@ -114,7 +114,7 @@ class ConvLayer(Part):
         exact = torch.float32 if audio.device.type == "mps" else torch.float64
         with torch.autocast(audio.device.type, enabled=False):
             windows = audio.to(exact).unfold(1, self.kernel, self.stride)
-            valid = self._valid_frames(lengths, windows.shape[1], exact)
+            valid = self.valid_frames(lengths, windows.shape[1], exact)
             mean = valid_mean(windows, valid)
             centred = windows - mean if valid is None else (windows - mean) * valid
             count = windows.shape[1] if valid is None else valid.sum(1, keepdim=True)
@@ -129,7 +129,7 @@ class ConvLayer(Part):
         windows = F.pad(audio.unfold(1, self.kernel, self.stride), (0, 1), value=1.0)
         return self.activation(windows @ folded).transpose(1, 2)
 
-    def _valid_frames(self, lengths: Tensor | None, frames: int, dtype: torch.dtype) -> Tensor | None:
+    def valid_frames(self, lengths: Tensor | None, frames: int, dtype: torch.dtype) -> Tensor | None:
         if lengths is None:
             return None
         ends = torch.arange(frames, device=lengths.device) * self.stride + self.kernel

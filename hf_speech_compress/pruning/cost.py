@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from ..checkpoints.families import compact_class, count_parameters, family_of
-from ..checkpoints.speech_model import SAMPLING_RATE
+from ..checkpoints.processor import SAMPLING_RATE
 from ..devices import REFERENCE_SECONDS
 from ..modeling.compact_log_mel import LIGHT_STACK
 from ..modeling.configuration_compact import CompactConfig

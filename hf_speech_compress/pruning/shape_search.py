@@ -13,7 +13,7 @@ from torch import Tensor
 from torch.nn import functional as F
 
 from ..checkpoints.families import assemble, compact_class, compact_config, family_of
-from ..checkpoints.speech_model import SAMPLING_RATE
+from ..checkpoints.processor import SAMPLING_RATE
 from ..errors import UserError
 from ..modeling.compact_backbone import CompactBackbone
 from ..modeling.compact_front_end import frame_geometry

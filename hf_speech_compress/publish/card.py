@@ -7,12 +7,12 @@ import json
 import re
 from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, cast
 
 import yaml
 from huggingface_hub import EvalResult, ModelCard, ModelCardData
 
-from ..checkpoints.speech_model import find_file
+from ..checkpoints.repository import find_file
 from ..errors import UserError
 from ..evaluation.report import Report
 from ..evaluation.summary import drop_in_sentence, figure_rows, method_sentence, score_name, shape_rows
@@ -124,7 +124,9 @@ def write_card(folder: Path, report: Report, inherited: Mapping[str, object], na
     sections.append(f"![Channels, heads and FFN units in each layer]({UNITS_PICTURE})")
     clustered = next((s["objective"] for s in report["stages"] if "layer_similarity" in s.get("objective", {})), None)
     if clustered:
-        pictures.heat_map(clustered["layer_similarity"]).savefig(folder / SIMILARITY_PICTURE, dpi=110)
+        pictures.heat_map(cast("list[list[float]]", clustered["layer_similarity"])).savefig(
+            folder / SIMILARITY_PICTURE, dpi=110
+        )
         sections.append(f"Clusters of teacher layers: {as_text(clustered['clusters'])}.")
         sections.append(f"![Linear CKA between the teacher's layers]({SIMILARITY_PICTURE})")
     text = (folder / RECIPE_FILE).read_text(encoding="utf-8")

@@ -11,7 +11,8 @@ from huggingface_hub import CommitOperationAdd, HfApi, get_token
 from huggingface_hub import errors as hub_errors
 from huggingface_hub.utils import validate_repo_id
 
-from ..checkpoints.speech_model import PROCESSOR_FILES
+from ..checkpoints.processor import PROCESSOR_FILES
+from ..checkpoints.speech_model import OTHER_WEIGHTS_FILE
 from ..errors import UserError, first_line
 from ..evaluation.summary import REPORT_FILE
 from ..options import require
@@ -19,7 +20,16 @@ from .card import CARD_FILE, RECIPE_FILE, SIMILARITY_PICTURE, UNITS_PICTURE, wit
 
 FINISHED_FILES = (
     *("config.json", "model*.safetensors", "model.safetensors.index.json", "compact_*.py", "*_compact.py"),
-    *(*PROCESSOR_FILES, CARD_FILE, RECIPE_FILE, REPORT_FILE, UNITS_PICTURE, SIMILARITY_PICTURE, "LICENSE"),
+    *(
+        *PROCESSOR_FILES,
+        CARD_FILE,
+        RECIPE_FILE,
+        REPORT_FILE,
+        UNITS_PICTURE,
+        SIMILARITY_PICTURE,
+        "LICENSE",
+        OTHER_WEIGHTS_FILE,
+    ),
 )
 
 

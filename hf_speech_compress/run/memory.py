@@ -7,7 +7,7 @@ import math
 import numpy as np
 import torch
 
-from ..checkpoints.speech_model import SAMPLING_RATE
+from ..checkpoints.processor import SAMPLING_RATE
 from ..devices import free_bytes
 from ..modeling.configuration_compact import CompactConfig
 from ..pruning.cost import parameter_cost

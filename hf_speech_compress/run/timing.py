@@ -9,7 +9,7 @@ from collections.abc import Sequence
 import torch
 
 from ..checkpoints.families import count_parameters
-from ..checkpoints.speech_model import SAMPLING_RATE
+from ..checkpoints.processor import SAMPLING_RATE
 from ..data.batches import HELD_OUT_SECONDS
 from ..devices import device_of, time_in_turn
 from ..modeling.compact_backbone import CompactBackbone

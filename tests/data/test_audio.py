@@ -46,6 +46,7 @@ def test_containers_need_the_av_extra(tmp_path, monkeypatch, name, codec):
     spectrum = np.abs(np.fft.rfft(audio.read(str(tmp_path / name), 28_000, 8000)))
     assert 2 * spectrum.argmax() == pytest.approx(440, abs=30)
     monkeypatch.setitem(sys.modules, "av", None)
+    (tmp_path / name).touch()
     with pytest.raises(audio.BadAudio, match="av extra"):
         audio.duration(str(tmp_path / name))
 
@@ -72,7 +73,7 @@ def test_mostly_bad_data_stops_with_the_reason(tmp_path):
 def test_the_index_is_cached_until_a_file_changes(tmp_path, monkeypatch):
     first = Corpus(write_clips(tmp_path, 3))
     with monkeypatch.context() as patch:
-        patch.setattr(audio, "duration", lambda *_: pytest.fail("a header was read again"))
+        patch.setattr(audio, "facts", lambda *_: pytest.fail("a header was read again"))
         assert Corpus(tmp_path).lengths.tolist() == first.lengths.tolist()
     soundfile.write(tmp_path / "00.wav", np.zeros(5000), 16_000)
     assert Corpus(tmp_path).lengths[0] == 5000

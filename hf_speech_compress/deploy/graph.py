@@ -1,0 +1,164 @@
+"""A model as an ONNX graph with dynamic batch and length."""
+
+from __future__ import annotations
+
+import copy
+import logging
+import warnings
+from collections.abc import Callable, Collection, Iterator, Sequence
+from contextlib import contextmanager
+
+import numpy as np
+import onnx
+import torch
+from onnx import helper, numpy_helper
+from torch import Tensor, nn
+from transformers import PreTrainedModel
+
+from ..checkpoints.families import to_compact
+from ..checkpoints.processor import SAMPLING_RATE
+from ..checkpoints.speech_model import SpeechModel
+from ..modeling.compact_attention import WavLMAttention
+from ..modeling.compact_backbone import EncoderStates
+from ..modeling.compact_front_end import ConvFrontEnd
+from ..modeling.compact_log_mel import MelEnergies
+from ..modeling.compact_position import PositionalConv
+from .offset_attention import LoopedWavLMAttention, with_loops
+from .operators import Matmul, MelByMatmul, PortableConvFrontEnd, PortablePositions
+
+OPSET = 20
+
+
+def output_names(model: SpeechModel) -> list[str]:
+    if model.head is None:
+        return ["last_hidden_state"]
+    return ["logits", "embeddings"] if model.head.task == "ForXVector" else ["logits"]
+
+
+def _pooled_outputs(head: PreTrainedModel, states: EncoderStates, frames: Tensor) -> tuple[Tensor, ...]:
+    """The stock pooling heads, without their loops over the batch. `frames` is (batch, 1), each clip's length."""
+    hidden = states.last
+    if head.config.use_weighted_layer_sum:
+        hidden = (torch.stack(states.hidden_states, -1) * head.layer_weights.softmax(0)).sum(-1)
+    hidden = head.projector(hidden)
+    for layer in getattr(head, "tdnn", ()):
+        hidden, frames = layer(hidden), frames - (layer.kernel_size - 1)
+    valid = (torch.arange(hidden.shape[1]) < frames).unsqueeze(-1).float()
+    mean = (hidden * valid).sum(1) / valid.sum(1)
+    if not hasattr(head, "tdnn"):
+        return (head.classifier(mean),)
+    variance = ((hidden - mean[:, None]).square() * valid).sum(1) / (valid.sum(1) - 1)
+    embeddings = head.feature_extractor(torch.cat([mean, variance.sqrt()], -1))
+    return head.classifier(embeddings), embeddings
+
+
+class Traceable(nn.Module):
+    """The tensors that the graph returns, from (batch, samples) and an optional mask of that shape."""
+
+    def __init__(self, model: SpeechModel, layers: Sequence[int], native_convs: bool) -> None:
+        super().__init__()
+        self.backbone, self.head, self.layers = to_compact(model.encoder, copy=False), model.head, layers
+        self.output_names = [*output_names(model), *(f"hidden_state_{layer}" for layer in layers)]
+        for name, module in list(self.backbone.named_modules()):
+            if isinstance(module, WavLMAttention):
+                module.__class__ = LoopedWavLMAttention
+            elif isinstance(module, nn.Linear):
+                self.backbone.set_submodule(name, Matmul(module.weight.t(), module.bias))
+            elif isinstance(module, MelEnergies):
+                self.backbone.set_submodule(name, MelByMatmul(module))
+            elif isinstance(module, PositionalConv):
+                self.backbone.set_submodule(name, PortablePositions(module))
+            elif isinstance(module, ConvFrontEnd):
+                self.backbone.set_submodule(name, PortableConvFrontEnd(module, native_convs))
+        self.eval()
+
+    def forward(self, input_values: Tensor, attention_mask: Tensor | None = None) -> tuple[Tensor, ...]:
+        states = self.backbone.encode(input_values, attention_mask)
+        # A copy, since the last hidden state may already be an output, and each output needs its own name.
+        extra = [states.hidden_states[layer].clone() for layer in self.layers]
+        return (*self._outputs(states, input_values, attention_mask), *extra)
+
+    def _outputs(
+        self, states: EncoderStates, input_values: Tensor, attention_mask: Tensor | None
+    ) -> tuple[Tensor, ...]:
+        if self.head is None or self.head.is_framewise:
+            return (states.last if self.head is None else self.head(states),)
+        samples = (torch.ones_like(input_values).long() if attention_mask is None else attention_mask).sum(-1, True)
+        frames = (samples - self.backbone.window).clamp(min=0) // self.backbone.hop + 1
+        return _pooled_outputs(self.head.model, states, frames)
+
+
+@contextmanager
+def _quiet_exporter() -> Iterator[None]:
+    """The exporter warns about its own internals."""
+    before = logging.root.manager.disable
+    logging.disable(logging.WARNING)
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")
+            yield
+    finally:
+        logging.disable(before)
+
+
+def traced(module: Traceable, masked: bool) -> onnx.ModelProto:
+    audio = torch.zeros(2, 2 * SAMPLING_RATE)
+    inputs = {"input_values": audio, **({"attention_mask": torch.ones_like(audio, dtype=torch.long)} if masked else {})}
+    axes = {0: torch.export.Dim.DYNAMIC, 1: torch.export.Dim.DYNAMIC}
+    with _quiet_exporter(), torch.no_grad():
+        program = torch.onnx.export(
+            module,
+            tuple(inputs.values()),
+            input_names=list(inputs),
+            output_names=module.output_names,
+            dynamic_shapes=[axes] * len(inputs),
+            opset_version=OPSET,
+            verbose=False,
+        )
+    assert program is not None
+    graph = with_loops(program.model_proto)
+    for node in graph.graph.node:
+        del node.metadata_props[:]  # stack traces, which hold local paths
+    del graph.graph.value_info[:]
+    for value in (*graph.graph.input, *graph.graph.output):
+        shape = value.type.tensor_type.shape.dim
+        for axis, name in zip(shape, ("batch", "samples" if value.name in inputs else "frames")):
+            if not axis.HasField("dim_value"):
+                axis.dim_param = name
+    return graph
+
+
+def with_default_mask(model: onnx.ModelProto) -> onnx.ModelProto:
+    """Let callers leave `attention_mask` out. An input that has an initializer is optional in every runtime."""
+    graph, whole = model.graph, "attention_mask_of_all_samples"
+    for node in graph.node:
+        node.input[:] = [whole if name == "attention_mask" else name for name in node.input]
+    graph.initializer.append(numpy_helper.from_array(np.ones((1, 1), np.int64), "attention_mask"))
+    for axis, name in zip(graph.input[1].type.tensor_type.shape.dim, ("mask_batch", "mask_samples")):
+        axis.dim_param = name
+    graph.node.insert(0, helper.make_node("Expand", ["attention_mask", "audio_shape"], [whole]))
+    graph.node.insert(0, helper.make_node("Shape", ["input_values"], ["audio_shape"]))
+    return model
+
+
+def rewritten(
+    original: onnx.ModelProto,
+    weights: Collection[str],
+    rewrite: Callable[[onnx.NodeProto], tuple[list[onnx.NodeProto], dict[str, np.ndarray]]],
+) -> onnx.ModelProto:
+    """A copy in which `rewrite` gives other nodes, and their constants, for each node with one of these weights."""
+    model = copy.deepcopy(original)
+    graph, nodes = model.graph, []
+    for node in map(copy.deepcopy, original.graph.node):
+        if len(node.input) < 2 or node.input[1] not in weights:
+            nodes.append(node)
+            continue
+        others, constants = rewrite(node)
+        nodes += others
+        graph.initializer.extend(numpy_helper.from_array(values, name) for name, values in constants.items())
+    del graph.node[:]
+    graph.node.extend(nodes)
+    for position in reversed(range(len(graph.initializer))):
+        if graph.initializer[position].name in weights:
+            del graph.initializer[position]
+    return model

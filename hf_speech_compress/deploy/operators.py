@@ -1,0 +1,172 @@
+"""The model's parts in the forms that runtimes run fastest, and that can be quantised."""
+
+from __future__ import annotations
+
+import math
+
+import torch
+from torch import Tensor, nn
+from torch.nn import functional as F
+
+from ..modeling.compact_front_end import ConvFrontEnd, ConvLayer, valid_mean
+from ..modeling.compact_log_mel import MelEnergies, mel_filters
+from ..modeling.compact_position import PositionalConv
+
+
+class Weighted(nn.Module):
+    """One MatMul or Conv node. The graph's initializer has the name of `matrix`, which is how int8 finds the node.
+
+    Attributes:
+        output_axis: Of `matrix`.
+        channel_axis: Of the input and the output.
+    """
+
+    output_axis: int
+    channel_axis: int
+
+    def __init__(self, matrix: Tensor, bias: Tensor | None) -> None:
+        super().__init__()
+        self.matrix = nn.Parameter(matrix.detach().contiguous())
+        self.bias = None if bias is None else nn.Parameter(bias.detach())
+
+    def product(self, inputs: Tensor, matrix: Tensor) -> Tensor:
+        raise NotImplementedError
+
+
+class Matmul(Weighted):
+    output_axis, channel_axis = 1, -1
+
+    def product(self, inputs: Tensor, matrix: Tensor) -> Tensor:
+        return inputs @ matrix
+
+    def forward(self, inputs: Tensor) -> Tensor:
+        outputs = inputs @ self.matrix
+        return outputs if self.bias is None else outputs + self.bias
+
+
+class Conv(Weighted):
+    """On (batch, channels, 1, frames): runtimes have their blocked kernels for two dimensions only."""
+
+    output_axis, channel_axis = 0, 1
+
+    def __init__(self, conv: nn.Conv1d) -> None:
+        super().__init__(conv.weight.unsqueeze(2), conv.bias)
+        self.stride, self.padding, self.groups = conv.stride[0], int(conv.padding[0]), conv.groups
+
+    def product(self, inputs: Tensor, matrix: Tensor, bias: Tensor | None = None) -> Tensor:
+        return F.conv2d(inputs, matrix, bias, (1, self.stride), (0, self.padding), 1, self.groups)
+
+    def forward(self, inputs: Tensor) -> Tensor:
+        return self.product(inputs, self.matrix, self.bias)
+
+
+def windows_of(rows: Tensor, size: int, stride: int) -> Tensor:
+    """(batch, frames, n) -> (batch, windows, size * n), by one gather of whole rows."""
+    starts = torch.arange((rows.shape[1] - size) // stride + 1) * stride
+    gathered = rows.index_select(1, (starts[:, None] + torch.arange(size)).flatten())
+    return gathered.reshape(rows.shape[0], -1, size * rows.shape[2])
+
+
+def frames_of(audio: Tensor, window: int, hop: int) -> Tensor:
+    """(batch, samples) -> (batch, frames, window). Runs of samples are gathered, since single ones are slow."""
+    run = math.gcd(window, hop)
+    runs = audio.shape[1] // run
+    return windows_of(audio[:, : runs * run].reshape(audio.shape[0], runs, run), window // run, hop // run)
+
+
+class MelByMatmul(nn.Module):
+    """`MelEnergies` without an FFT, which runtimes have only slowly or not at all."""
+
+    basis: Tensor
+    filters: Tensor
+
+    def __init__(self, original: MelEnergies) -> None:
+        super().__init__()
+        self.window, self.hop, self.bins = original.window, original.hop, original.bins
+        spectra = torch.fft.rfft(original.shape_frames(torch.eye(self.window, dtype=torch.float64)))
+        filters = mel_filters(self.bins, original.fft_size, torch.device("cpu"))
+        used = filters.any(1)
+        self.register_buffer("basis", torch.cat([spectra.real[:, used], spectra.imag[:, used]], 1).float())
+        self.register_buffer("filters", torch.cat([filters[used], filters[used]]))
+
+    def forward(self, audio: Tensor) -> Tensor:
+        parts = frames_of(audio, self.window, self.hop) @ self.basis
+        return (parts * parts) @ self.filters
+
+
+class FirstConv(nn.Module):
+    """The first conv layer as a matmul. A group norm is folded into it, as in the model, but in fp32.
+
+    The windows first go to a cosine basis. A high-pass filter's variance is then a sum of small terms, and no longer
+    a small difference of large ones.
+    """
+
+    basis: Tensor
+    filters: Tensor
+
+    def __init__(self, layer: ConvLayer) -> None:
+        super().__init__()
+        self.layer, taps = layer, torch.arange(layer.kernel, dtype=torch.float64)
+        basis = F.normalize(torch.cos(math.pi / layer.kernel * (taps[:, None] + 0.5) * taps), dim=0)
+        self.register_buffer("basis", basis.float())
+        self.register_buffer("filters", (basis.t() @ layer.conv.weight.detach()[:, 0].t().double()).float())
+
+    def forward(self, audio: Tensor, lengths: Tensor | None) -> Tensor:
+        """(batch, samples) -> (batch, frames, channels), before the activation."""
+        layer, norm = self.layer, self.layer.layer_norm
+        assert norm is not None
+        windows = frames_of(audio, layer.kernel, layer.stride)
+        if not layer.norms_clips:
+            return norm(F.linear(windows, layer.conv.weight[:, 0], layer.conv.bias))
+        windows, valid = windows @ self.basis, layer.valid_frames(lengths, windows.shape[1], torch.float32)
+        count = windows.shape[1] if valid is None else valid.sum(1, keepdim=True)
+        centred = windows - valid_mean(windows, valid)
+        covariance = centred.transpose(1, 2) @ (centred if valid is None else centred * valid) / count
+        variance = (covariance @ self.filters * self.filters).sum(1, keepdim=True).clamp(min=0)
+        return centred @ (self.filters * (norm.weight * torch.rsqrt(variance + norm.eps))) + norm.bias
+
+
+class PortableConvFrontEnd(nn.Module):
+    """Args:
+    native_convs: Conv nodes. Otherwise each layer is a gather and a MatMul, which ONNX Runtime runs faster.
+    """
+
+    def __init__(self, original: ConvFrontEnd, native_convs: bool) -> None:
+        super().__init__()
+        first, *self.upper = original.conv_layers
+        self.first, self.activation, self.scale = FirstConv(first), first.activation, original.scale
+        self.native_convs = native_convs and first.norms_clips  # a layer norm between them needs channels last
+        self.norms = nn.ModuleList(layer.layer_norm or nn.Identity() for layer in self.upper)
+        self.convs = nn.ModuleList(
+            Conv(layer.conv)
+            if self.native_convs
+            else Matmul(layer.conv.weight.transpose(1, 2).flatten(1).t(), layer.conv.bias)
+            for layer in self.upper
+        )
+
+    def forward(self, audio: Tensor, lengths: Tensor | None = None) -> Tensor:
+        """(batch, samples) -> (batch, channels, frames)."""
+        hidden = self.activation(self.first(audio, lengths))
+        if self.native_convs:
+            hidden = hidden.transpose(1, 2).unsqueeze(2)
+        for layer, conv, norm in zip(self.upper, self.convs, self.norms):
+            inputs = hidden if self.native_convs else windows_of(hidden, layer.kernel, layer.stride)
+            hidden = self.activation(norm(conv(inputs)))
+        hidden = hidden.squeeze(2) if self.native_convs else hidden.transpose(1, 2)
+        return hidden if self.scale is None else hidden * self.scale[:, None]
+
+
+class PortablePositions(nn.Module):
+    """The positional convolution with its weight norm applied."""
+
+    def __init__(self, original: PositionalConv) -> None:
+        super().__init__()
+        self.conv, self.batch_norm, self.activation = Conv(original.conv), original.batch_norm, original.activation
+
+    def forward(self, hidden: Tensor, valid: Tensor | None = None) -> Tensor:
+        """(batch, frames, width) -> the same shape."""
+        channels = hidden.transpose(1, 2)
+        if self.batch_norm is not None:
+            channels = self.batch_norm(channels) * (1 if valid is None else valid[:, None])
+        outputs = self.activation(self.conv(channels.unsqueeze(2)))
+        return outputs[:, :, 0, : hidden.shape[1]].transpose(1, 2)

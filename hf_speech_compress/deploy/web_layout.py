@@ -1,0 +1,44 @@
+"""What transformers.js looks for in a folder: the graph under `onnx/`, and a `tokenizer.json`."""
+
+from __future__ import annotations
+
+import os
+import shutil
+from pathlib import Path
+
+from ..checkpoints.speech_model import SpeechModel
+from ..evaluation.task_scores import ctc_tokenizer
+from ..files import read_json, write_json
+
+
+def add_web_layout(model: SpeechModel, folder: Path) -> None:
+    (folder / "onnx").mkdir()
+    try:
+        os.link(folder / "model.onnx", folder / "onnx" / "model.onnx")
+    except OSError:
+        shutil.copyfile(folder / "model.onnx", folder / "onnx" / "model.onnx")
+    if not (folder / "preprocessor_config.json").is_file():  # newer Transformers keep it inside the processor's
+        write_json(
+            folder / "preprocessor_config.json", read_json(folder / "processor_config.json")["feature_extractor"]
+        )
+    tokenizer = ctc_tokenizer(model)
+    if tokenizer is None:
+        return
+    vocabulary, delimiter = tokenizer.get_vocab(), str(tokenizer.word_delimiter_token)
+    special = [token for token in tokenizer.all_special_tokens if token != delimiter and token in vocabulary]
+    flags = {"single_word": False, "lstrip": False, "rstrip": False, "normalized": False, "special": True}
+    description = {
+        "version": "1.0",
+        "added_tokens": [{"id": vocabulary[token], "content": token, **flags} for token in special],
+        "normalizer": {"type": "Replace", "pattern": {"String": " "}, "content": delimiter},
+        "pre_tokenizer": {"type": "Split", "pattern": {"Regex": ""}, "behavior": "Isolated", "invert": False},
+        "post_processor": None,
+        "decoder": {
+            "type": "CTC",
+            "pad_token": tokenizer.pad_token,
+            "word_delimiter_token": delimiter,
+            "cleanup": True,
+        },
+        "model": {"type": "WordLevel", "vocab": vocabulary, "unk_token": tokenizer.unk_token},
+    }
+    write_json(folder / "tokenizer.json", description)
