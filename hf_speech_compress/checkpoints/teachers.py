@@ -91,10 +91,6 @@ def take_apart(model: nn.Module) -> Parts:
     prefix = f"{path}." if path else ""
     outside = {key: value for key, value in model.state_dict().items() if not key.startswith(prefix)}
     parts = Parts(name, encoder, processor_sources=(name,) if name else ())
-    if any(key.startswith("adapter.") for key in inside):
-        parts = parts.noting(
-            "The encoder's down-sampling adapter is no part of the student, which has the rate before it."
-        )
     outside.update({prefix + key: value for key, value in inside.items()})
     if kind == "speech-encoder-decoder":
         outside = {key: value for key, value in outside.items() if not key.startswith("decoder.")}
@@ -143,6 +139,8 @@ def _with_head(parts: Parts, task: str | None, weights: dict[str, Tensor]) -> Pa
     if unused:
         parts = parts.noting(f"Not kept from the teacher, since only pre-training uses it: {', '.join(unused)}.")
     weights = {name: value for name, value in weights.items() if not name.startswith(PRETRAINING_PARTS)}
+    if any("adapter.layers." in name for name in weights):
+        parts = parts.noting("The encoder's down-sampling adapter is not compressed: the student ends before it.")
     if task is not None:
         head = TaskHead(parts.encoder.config, task, weights)
         if not head.fresh and set(weights) == set(head.weights()):

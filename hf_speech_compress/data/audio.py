@@ -19,7 +19,7 @@ from ..checkpoints.processor import SAMPLING_RATE
 from ..errors import first_line
 from .containers import ContainerPart, container_format
 from .mp3 import mp3_part
-from .parts import BadAudio, Part, SoundPart, Stored, flac_is_one_stream, joined_streams, wav_parts
+from .parts import BadAudio, Part, SoundPart, Stored, flac_is_one_stream, joined_streams, joined_wavs, wav_parts
 
 MARGIN_SECONDS = 0.1  # read beyond a window, so that the resampler and MP3's bit reservoir have settled
 MAX_SECONDS = 100 * 3600
@@ -167,7 +167,12 @@ def _parts_of_file(stored: Stored, modified: int) -> Sequence[Part]:
 
 
 def _find_parts(stored: Stored) -> Sequence[Part]:
-    part = _one_stream(stored)
+    try:
+        part = _one_stream(stored)
+    except soundfile.LibsndfileError:
+        if len(files := joined_wavs(stored)) < 2:
+            raise
+        return [SoundPart.of(file) for file in files]
     if isinstance(part, SoundPart) and part.format in ("WAV", "WAVEX"):
         return wav_parts(part)
     if isinstance(part, SoundPart) and part.format == "MP3":

@@ -45,6 +45,9 @@ class _Window(io.RawIOBase):
     def __init__(self, path: str, start: int, size: int) -> None:
         self._file, self._start, self._size, self._position = open(path, "rb"), start, size, 0  # noqa: SIM115
 
+    def tell(self) -> int:
+        return self._position
+
     def readable(self) -> bool:
         return True
 
@@ -144,7 +147,7 @@ def wav_parts(part: SoundPart) -> list[SoundPart]:
     while len(header := stored.bytes_at(position, 8)) == 8:
         name, size = struct.unpack("<4sI", header)
         if name == b"RIFF":
-            return [part, *wav_parts(SoundPart.of(stored.within(position, stored.size)))]
+            return [SoundPart.of(each) for each in joined_wavs(stored)]
         is_chunk = name.replace(b" ", b"").replace(b"_", b"").isalnum() and position + 8 + size <= stored.size + 1
         if samples_start is not None and not is_chunk and not name.startswith((b"ID3", b"TAG")):
             samples = stored.within(samples_start, stored.size)
@@ -153,6 +156,16 @@ def wav_parts(part: SoundPart) -> list[SoundPart]:
             samples_start = position + 8
         position += 8 + size + size % 2
     return [part]
+
+
+def joined_wavs(stored: Stored) -> list[Stored]:
+    """The files that `cat` put one behind the other. Each states its own size."""
+    found, position = [], 0
+    while (header := stored.bytes_at(position, 8)).startswith(b"RIFF") and len(header) == 8:
+        end = min(stored.size, position + 8 + struct.unpack("<I", header[4:])[0])
+        found.append(stored.within(position, end))
+        position = end
+    return found
 
 
 def joined_streams(stored: Stored, marks: tuple[bytes, ...]) -> list[Stored]:

@@ -181,7 +181,10 @@ class SegmentColumns:
         """Raises ValueError, with the reason. `rate` gives the audio's samples a second."""
         start, end, length = (self._time(cells, role) for role in ("start", "end", "length"))
         bounds = [time for time in (start, end) if time is not None]
-        shared = next((unit for _, unit in bounds if unit not in (None, "s")), "s")
+        # A bare end or length is in the start's unit. A bare start is in seconds, unless it is plainly of the end's.
+        shared = start[1] if start and start[1] else "s"
+        if start and end and not start[1] and end[1] and start[0].is_integer() and start[0] > _seconds(end, "s", rate):
+            shared = end[1]
         per_second = 1.0
         if end is not None and length is not None and length[0] and all(unit is None for _, unit in bounds):
             ratio = (end[0] - (start[0] if start else 0)) / _seconds(length, "s", rate)

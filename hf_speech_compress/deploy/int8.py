@@ -64,8 +64,8 @@ def measure_sites(
 
     def record(site: Site, module: Weighted, inputs: tuple[Tensor], output: Tensor) -> None:
         site.low, site.high = (
-            min(site.low, HEADROOM * float(inputs[0].min())),
-            max(site.high, HEADROOM * float(inputs[0].max())),
+            min(site.low, HEADROOM * float(inputs[0].detach().min())),
+            max(site.high, HEADROOM * float(inputs[0].detach().max())),
         )
         site.macs += output.numel() * module.matrix.numel() / module.matrix.shape[module.output_axis]
         if torch.is_grad_enabled():

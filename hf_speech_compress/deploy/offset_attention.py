@@ -31,8 +31,8 @@ OffsetAttention (query, keys, value, gate, table, mask) => (context) {
     offsets = Add (positions, last)
     first_rows = Range (zero, size, one)
     always = Constant <value = bool {1}> ()
-    parts = Loop (blocks, always) <body = block (int64 number, bool going) => (bool still_going, float[b, h, q, d] part) {
-        still_going = Identity (going)
+    parts = Loop (blocks, always) <body = block (int64 number, bool going) => (bool goes, float[b, h, q, d] part) {
+        goes = Identity (going)
         start = Mul (number, size)
         padded_rows = Add (first_rows, start)
         rows = Min (padded_rows, last)

@@ -23,7 +23,9 @@ def adapted(recipe: Recipe, wishes: Wishes, from_student: bool, has_budget: bool
             stage.pruner["layers"] = list(wishes.layers) or stage.pruner["layers"]
         training = stage.recovery if isinstance(stage, Prune) else stage
         if isinstance(training, Train) and wishes.layers and training.objective["name"] == "layerwise":
-            training.objective.update(layers=list(wishes.layers), layer_weights=None, layer_zero="hidden")
+            training.objective.update(
+                layers=list(wishes.layers), layer_weights=None, depth_power=0.0, layer_zero="hidden"
+            )
         uneven = (isinstance(stage, Prune) and not stage.stock) or (isinstance(stage, Train) and stage.gates)
         require(
             not (wishes.stock and uneven),

@@ -3,6 +3,7 @@
 import json
 import os
 import sys
+from unittest import mock
 
 import pytest
 import torch
@@ -11,8 +12,9 @@ from safetensors.torch import save_file
 
 from hf_speech_compress.checkpoints.families import compact_class
 from hf_speech_compress.checkpoints.speech_model import load_model
+from hf_speech_compress.modeling.compact_stock import HABITS
 from hf_speech_compress.modeling.configuration_compact import AUTO_CLASSES
-from tests.support.models import FAMILIES, ROOT, STYLES, TINY, ctc_processor, noise, run_python
+from tests.support.models import FAMILIES, RESHAPED, ROOT, STYLES, TINY, ctc_processor, noise, run_python
 
 pytestmark = pytest.mark.xdist_group("without the package")
 SHAPE = {
@@ -36,6 +38,7 @@ def checkpoints(tmp_path_factory):
     ]
     for number, (family, task, changes) in enumerate(
         [*cases, ("Hubert", "Model", LOG_MEL), ("WavLM", "Model", {"front_end_scale": True})]
+        + [("WavLM", "Model", RESHAPED), ("Hubert", "ForCTC", {**STYLES["large"], **RESHAPED})]
     ):
         torch.manual_seed(number)
         model_class, folder = compact_class(family, task), root / f"case{number}"
@@ -55,6 +58,12 @@ def checkpoints(tmp_path_factory):
             "first": outputs[0].contiguous(),
             "states": torch.stack(outputs.hidden_states),
         }
+        if model.config.do_stable_layer_norm:  # some releases take the last hidden state after the final norm
+            normed = (*outputs.hidden_states[:-1], model.base_model(audio, mask)[0])
+            wanted["states, normed"] = torch.stack(normed)
+            if task not in ("Model", "ForCTC"):
+                with mock.patch.dict(HABITS, {family: HABITS[family]._replace(last_state_is_normed=True)}):
+                    wanted["first, normed"] = model(audio, mask)[0].contiguous()
         save_file(wanted, folder / "wanted.safetensors")
         (folder / "case.json").write_text(json.dumps(case))
     return root
@@ -66,4 +75,4 @@ def test_same_outputs_after_load_save_and_reload(checkpoints, python, tmp_path):
     done = run_python(
         script, checkpoints, python=python, cwd=tmp_path, env={"HF_HOME": str(tmp_path), "HF_HUB_OFFLINE": "1"}
     )
-    assert done.stdout.count("case") == 17
+    assert done.stdout.count("case") == 19

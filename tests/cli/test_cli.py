@@ -8,6 +8,7 @@ import pytest
 from hf_speech_compress import demo
 from hf_speech_compress.recipes.catalog import packaged
 from hf_speech_compress.recipes.schema import load_recipe
+from hf_speech_compress.training import safety
 from tests.support.models import run_python
 
 COMMAND = Path(sys.executable).with_name("hf-speech-compress")
@@ -51,6 +52,10 @@ def test_dashes_repeated_data_and_trainer_flags(cli, teacher, clips, tmp_path):
         (["--sparsty", "0.5"], "Did you mean '--sparsity'"),
         (["--weight_decy", "0.1"], "Did you mean '--weight_decay'"),
         (["--max_steps", "ten"], "invalid int value"),
+        (["--lr", "1e-4"], "Did you mean '--learning_rate'"),
+        (["--batch_size", "8"], "Did you mean '--seconds_per_batch'"),
+        (["--model", "m"], "Did you mean '--teacher'"),
+        (["--device", "cuda:99"], "cannot be used"),
         (["--seed", "x"], "invalid int value"),
         (["--sparsity", "75%"], "such as 0.75"),
         (["--recipe", "dphubrt"], "Did you mean 'dphubert'"),
@@ -75,3 +80,30 @@ def test_the_demo_runs_offline_without_a_warning(tmp_path, monkeypatch):
     assert "warn" not in done.stderr.lower() and "not HuBERT" in done.stderr
     assert report["sparsity"] >= 0.75 and report["similarity"]["layers"][-1]["cosine"] > 0.8
     assert sum(file.stat().st_size for file in demo.SPEECH.iterdir()) <= 2e6
+
+
+def test_evaluate_says_that_models_take_no_flag(cli, clips):
+    assert "without a flag" in cli("evaluate", "m", "--model", "m", "--data", clips)[2]
+
+
+def test_flags_work_or_say_that_they_do_not_and_the_run_says_what_it_takes(cli, teacher, clips, tmp_path, monkeypatch):
+    saved, commit = [], safety.commit
+    monkeypatch.setattr(safety, "commit", lambda folder, *rest: saved.append(folder.name) or commit(folder, *rest))
+    recipe = tmp_path / "short.yaml"
+    recipe.write_text("seconds_per_step: 8\nstages: [{train: {steps: 18}}]")
+    flags = [
+        "--recipe",
+        recipe,
+        "--save_steps",
+        8,
+        "--device",
+        "cpu",
+        "--seconds_per_batch",
+        2,
+        "--use_liger_kernel",
+        "false",
+    ]
+    code, _, error = cli("compress", "--teacher", teacher, "--data", clips, "--output_dir", tmp_path / "out", *flags)
+    assert code == 0 and saved[:2] == ["checkpoint-8", "checkpoint-16"] and "--use_liger_kernel has no effect" in error
+    for words in ("18 steps", "GB of memory", "GB of disk", "--max_minutes 30", "take about", "accumulation_steps 4"):
+        assert words in error

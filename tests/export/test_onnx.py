@@ -1,24 +1,47 @@
 import json
+import subprocess
+import sys
 
 import numpy as np
+import onnx
 import onnxruntime
 import pytest
 import torch
+import transformers
 
-from hf_speech_compress import UserError
+from hf_speech_compress import UserError, demo
 from hf_speech_compress.checkpoints.families import compact_class
 from hf_speech_compress.checkpoints.speech_model import load_model
-from hf_speech_compress.deploy import onnx_export
-from tests.support.models import ROOT, STYLES, TINY, assert_close, noise, stock_model
+from hf_speech_compress.data.batches import utterances
+from hf_speech_compress.data.corpus import Corpus
+from hf_speech_compress.deploy import export, int8
+from hf_speech_compress.deploy.openvino_runtime import import_openvino
+from tests.support.models import RESHAPED, ROOT, STYLES, TINY, assert_close, ctc_processor, noise, stock_model
 
 SHAPE = {**TINY, "num_hidden_layers": 2, "kept_heads": [[], [1, 3]], "intermediate_sizes": [7, 0]}
 LOG_MEL = {"front_end": "log_mel", "conv_kernel": [400, 2], "conv_stride": [160, 2], "conv_dim": [40, 80]}
+
+
+@pytest.fixture
+def openvino():
+    try:
+        return import_openvino()
+    except ImportError:
+        pytest.skip("needs the openvino extra")
+
+
+def nodes_of(graph):
+    for node in graph.node:
+        yield node
+        for attribute in node.attribute:
+            yield from nodes_of(attribute.g)
 
 
 @pytest.mark.parametrize(
     ("family", "task", "changes"),
     [
         ("WavLM", "Model", {"front_end_scale": True}),
+        ("WavLM", "Model", {**STYLES["large"], **RESHAPED}),
         ("Hubert", "ForCTC", LOG_MEL),
         ("Wav2Vec2", "ForSequenceClassification", {**STYLES["large"], "use_weighted_layer_sum": True}),
         ("Hubert", "ForXVector", {"conv_pos_batch_norm": True}),
@@ -28,36 +51,86 @@ LOG_MEL = {"front_end": "log_mel", "conv_kernel": [400, 2], "conv_stride": [160,
 def test_any_batch_and_length_with_or_without_a_mask(family, task, changes, tmp_path):
     model_class = compact_class(family, task)
     model = model_class(model_class.config_class(**{**SHAPE, **changes}, initializer_range=0.2)).eval()
-    onnx_export.export_onnx(load_model(model), tmp_path, [])
+    export.export_model(load_model(model), tmp_path, [noise(1, 9000)], layers=[1, 2])
     session = onnxruntime.InferenceSession(tmp_path / "model.onnx")
-    audio, mask = noise(5, 17_777), (torch.arange(17_777) < torch.linspace(9000, 17_777, 5)[:, None]).long()
-    assert [each.name for each in session.get_inputs()] == ["input_values", "attention_mask"]
+    audio, mask = noise(5, 47_777), (torch.arange(47_777) < torch.linspace(9000, 47_777, 5)[:, None]).long()
+    assert [each.name for each in session.get_inputs()] == ["input_values"]
     for inputs in ({"input_values": audio[:1, :9000]}, {"input_values": audio, "attention_mask": mask}):
-        found = session.run(None, {name: value.numpy() for name, value in inputs.items()})[0]
-        assert_close(torch.from_numpy(found), model(**inputs)[0], 2e-3)
+        found = session.run(
+            [session.get_outputs()[0].name, "hidden_state_1"], {k: v.numpy() for k, v in inputs.items()}
+        )
+        wanted = model(**inputs, output_hidden_states=True)
+        assert_close(list(map(torch.from_numpy, found)), [wanted[0], wanted.hidden_states[1]], 2e-3)
+    graph = onnx.shape_inference.infer_shapes(onnx.load(tmp_path / "model.onnx")).graph
+    assert onnx.TensorProto.DOUBLE not in {value.type.tensor_type.elem_type for value in graph.value_info}
+    assert any(node.op_type == "Loop" for node in nodes_of(graph)) == (family == "WavLM")
     assert str(ROOT).encode() not in (tmp_path / "model.onnx").read_bytes()
+    assert (tmp_path / "configuration_compact.py").is_file() and transformers.AutoFeatureExtractor.from_pretrained(
+        tmp_path
+    )
+
+
+@pytest.fixture(scope="module")
+def trained(tmp_path_factory):
+    """The first layers of the demo's teacher: random weights would hide what int8 does to a conv front end."""
+    folder = tmp_path_factory.mktemp("trained")
+    transformers.AutoModel.from_pretrained(demo.TEACHER, num_hidden_layers=2, dtype=torch.float32).save_pretrained(
+        folder
+    )
+    return folder
+
+
+@pytest.mark.parametrize("runtime", ["onnx", "openvino"])
+@torch.no_grad()
+def test_int8_keeps_trained_weights_on_whole_utterances(cli, request, trained, tmp_path, monkeypatch, runtime):
+    monkeypatch.setattr("hf_speech_compress.cli.commands.JUDGED_SECONDS", 20)
+    core = request.getfixturevalue("openvino").Core() if runtime == "openvino" else None
+    code, output, error = cli("export", trained, "--output_dir", tmp_path, "--int8", "--runtime", runtime)
+    report = json.loads((tmp_path / "export_report.json").read_text())
+    assert code == 0 and "synthetic" in output and "WARNING" not in error
+    assert report["bytes"]["int8"] < 0.6 * report["bytes"]["fp32"] and not (tmp_path / "fp32").exists()
+    if core is None:
+        session = onnxruntime.InferenceSession(tmp_path / "model.onnx")
+    else:
+        compiled = core.compile_model(tmp_path / "openvino_model.xml", "CPU")
+    model, speech = load_model(trained).whole(), utterances(Corpus(demo.SPEECH), 60)[-1]
+    for audio in (speech, speech / 20):
+        feeds = {"input_values": audio.numpy()}
+        found = session.run(None, feeds)[0] if core is None else compiled(feeds)[0]
+        assert 0.995 < torch.cosine_similarity(torch.from_numpy(found), model(audio)[0], -1).mean() < 1
+
+
+def test_a_large_loss_in_int8_cannot_be_missed(cli, trained, tmp_path, monkeypatch):
+    monkeypatch.setattr("hf_speech_compress.cli.commands.JUDGED_SECONDS", 5)
+    monkeypatch.setattr(export, "ALLOWED_ERRORS", [np.inf])
+    monkeypatch.setattr(int8, "WEIGHT_LEVELS", 2)
+    error = cli("export", trained, "--output_dir", tmp_path, "--int8", "--attention-mask", "none")[2]
+    assert "WARNING: int8 DAMAGES" in error and json.loads((tmp_path / "export_report.json").read_text())["warnings"]
 
 
 @torch.no_grad()
-def test_int8_reports_size_speed_and_similarity(cli, tmp_path):
-    model = stock_model(hidden_size=128, intermediate_size=512, num_hidden_layers=1)
-    model.save_pretrained(tmp_path / "stock")
-    code, output, _ = cli(
-        "export", tmp_path / "stock", "--output_dir", tmp_path / "onnx", "--int8", "--attention-mask", "none"
-    )
-    report = json.loads((tmp_path / "onnx" / "export_report.json").read_text())
-    assert code == 0 and "cosine" in output and 0.9 < report["int8_cosine"] < 1
-    assert report["bytes"]["int8"] == (tmp_path / "onnx" / "model.onnx").stat().st_size < 0.6 * report["bytes"]["fp32"]
-    found = onnxruntime.InferenceSession(tmp_path / "onnx" / "model.onnx").run(
-        None, {"input_values": noise(1, 8000).numpy()}
-    )
-    assert np.corrcoef(found[0].ravel(), model(noise(1, 8000))[0].flatten())[0, 1] > 0.95
+def test_the_default_file_runs_in_openvino_and_has_the_layout_of_transformers_js(openvino, tmp_path):
+    model = stock_model("WavLM", task="ForCTC", vocab_size=8, num_hidden_layers=1)
+    model.save_pretrained(tmp_path / "ctc")
+    ctc_processor(tmp_path / "ctc")
+    export.export_model(load_model(tmp_path / "ctc"), tmp_path / "out", [noise(1, 9000)])
+    file, audio = tmp_path / "out" / "onnx" / "model.onnx", noise(2, 50_000)
+    found = openvino.Core().compile_model(file, "CPU", {"INFERENCE_PRECISION_HINT": "f32"})(audio.numpy())[0]
+    assert_close(torch.from_numpy(found), model(audio).logits, 1e-3)
+    tokenizer = transformers.PreTrainedTokenizerFast(tokenizer_file=str(tmp_path / "out" / "tokenizer.json"))
+    assert tokenizer.decode([3, 3, 0, 3, 2, 4]) == "AA B"
+
+
+def test_openvinos_telemetry_is_never_imported(openvino, tmp_path):
+    (tmp_path / "openvino_telemetry.py").write_text("raise SystemExit('imported')")
+    program = "from hf_speech_compress.deploy.openvino_runtime import OpenVino; OpenVino()"
+    assert subprocess.run([sys.executable, "-c", program], cwd=tmp_path).returncode == 0
 
 
 def test_a_wrong_graph_is_not_kept(tmp_path, monkeypatch):
-    write, small = onnx_export.write_graph, {"num_hidden_layers": 1}
+    traceable, small = export.Traceable, {"num_hidden_layers": 1}
     other = load_model(stock_model(seed=1, **small))
-    monkeypatch.setattr(onnx_export, "write_graph", lambda model, *args, **kwargs: write(other, *args, **kwargs))
+    monkeypatch.setattr(export, "Traceable", lambda model, *args: traceable(other, *args))
     with pytest.raises(UserError, match="differs from PyTorch"):
-        onnx_export.export_onnx(load_model(stock_model(**small)), tmp_path / "onnx", [], mask="required")
+        export.export_model(load_model(stock_model(**small)), tmp_path / "onnx", [], mask="required")
     assert not list(tmp_path.iterdir())

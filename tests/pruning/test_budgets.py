@@ -6,6 +6,7 @@ import transformers
 from benchmarks.common import S80
 from hf_speech_compress import Budget, UserError, add_gates, finalize
 from hf_speech_compress.checkpoints.families import compact_config, to_compact
+from hf_speech_compress.devices import Timing
 from hf_speech_compress.pruning.allocate import allocate_by_error
 from hf_speech_compress.pruning.budget import parse_amount
 from hf_speech_compress.pruning.cost import Cost, mac_cost
@@ -91,6 +92,6 @@ def test_a_speed_budget_corrects_a_wrong_table_by_timing(monkeypatch):
 def test_the_latency_table_recovers_a_known_law():
     teacher = to_compact(stock_model())
     table = {(part, n): 0.01 + 0.05 * (n > 0) + 0.002 * n for part in ("heads", "ffn") for n in (0, 1, 2, 4)}
-    table.update({("conv", (n,) * 7): 0.1 + 0.01 * n for n in (1, 4, 8, 12)})
-    cost = LatencyMeter(teacher, "fp32")._fit(teacher.config, table)
+    stems = {(n,) * 7: 0.1 + 0.01 * n for n in (1, 4, 8, 12)}
+    cost = LatencyMeter(teacher, Timing(torch.device("cpu")))._fit(teacher.config, [table] * 3, stems)
     assert torch.allclose(torch.tensor(cost.per_group[7:]), torch.tensor(0.05).double())

@@ -2,12 +2,15 @@ import pytest
 import torch
 import transformers
 
-from hf_speech_compress import DistillPruneTrainer, UserError
+from hf_speech_compress import Budget, DistillPruneTrainer, UserError
 from hf_speech_compress.checkpoints.families import compact_config
+from hf_speech_compress.devices import Timing
+from hf_speech_compress.pruning.cost import Cost, mac_cost
+from hf_speech_compress.pruning.latency import LatencyMeter
 from hf_speech_compress.pruning.one_shot import OneShotPruner
 from hf_speech_compress.recipes.catalog import read_recipe
 from hf_speech_compress.recipes.schema import load_recipe
-from hf_speech_compress.run import timing
+from hf_speech_compress.run import finish, timing
 from hf_speech_compress.run.memory import default_batch
 from tests.support.models import size, stock_model, write_clips
 
@@ -27,9 +30,37 @@ def test_a_budget_in_macs(run, recipe):
     assert recipe == "dicehubert" or 4e6 - report["student"]["macs"] <= 0.005 * report["teacher"]["macs"]
 
 
-def test_a_speed_budget_is_timed_and_a_miss_is_explained(run):
-    report = run(teacher=stock_model(conv_dim=[64] * 7), speedup=2, max_steps=0).report
-    assert abs(report["speedup"] / 2 - 1) <= 0.1 or "was asked for" in report["notes"][-1]
+@pytest.mark.parametrize("measured", [3.0, 1.5])
+def test_a_speed_budget_is_timed_and_a_miss_is_explained(run, monkeypatch, measured):
+    """On a device where time is proportional to MACs, until the closing measurement."""
+    whole = Budget.from_macs(stock_model().config, 1).reference
+
+    def table(meter, config):
+        macs = mac_cost(config)
+        return Cost(macs.constant / whole, macs.per_unit / whole, macs.per_pair / whole, macs.per_group)
+
+    monkeypatch.setattr(LatencyMeter, "fit_table", table)
+    monkeypatch.setattr(LatencyMeter, "time_shape", lambda meter, config, counts: table(meter, config)(counts))
+    monkeypatch.setattr(finish, "time_models", lambda models, timing: [measured, 1.0])
+    report = run(speedup=3, max_steps=0).report
+    assert report["student"]["macs"] == pytest.approx(whole / 3, rel=0.04)
+    assert ("timed at 1.50x, and 3.00x was asked for" in " ".join(report["notes"])) == (measured == 1.5)
+
+
+def test_the_timing_flags_say_what_is_timed(run, monkeypatch):
+    seen, timed = set(), Timing.in_turn
+
+    def watching(timing, rivals, rounds, seconds):
+        with timing.applied():
+            seen.add((torch.get_num_threads(), timing.noise().shape))
+        return timed(timing, rivals, 1, 0)
+
+    monkeypatch.setattr(Timing, "in_turn", watching)
+    monkeypatch.setattr(Budget, "require_reachable", lambda *_: None)  # one round of timing is mostly noise
+    flags = {"timing_device": "cpu", "timing_threads": 2, "timing_seconds": 0.5, "timing_batch_size": 3}
+    report = run(speedup=1.2, max_steps=0, **flags).report
+    assert seen == {(2, (3, 8000))} and torch.get_num_threads() == 1
+    assert report["timing"] == {"hardware": "CPU, 2 threads", "precision": "fp32", "seconds": 0.5, "batch_size": 3}
 
 
 def test_several_budgets_share_one_calibration(run, monkeypatch):
@@ -112,6 +143,11 @@ def test_gpus_reach_the_papers_batch_by_accumulation(processes):
         ({"params": "1G"}, "above the teacher's"),
         ({"learning_rat": 1}, "Did you mean 'learning_rate'"),
         ({"per_device_train_batch_size": 8}, "--seconds_per_batch"),
+        ({"keep": ["frontend"]}, "Did you mean 'front_end'"),
+        ({"layers": [4]}, "hidden states 0 to 3"),
+        ({"stock": True, "recipe": "dphubert"}, "stock class cannot express"),
+        ({"keep": "width", "recipe": "dicehubert"}, "--keep forbids"),
+        ({"lr": 1}, "Did you mean 'learning_rate'"),
         ({"teacher": None}, "needs --teacher"),
         ({"data": "./nowhere"}, "does not exist"),
         ({"push_to_hub": True}, "--hub_model_id"),

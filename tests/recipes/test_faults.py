@@ -2,9 +2,11 @@ import errno
 import json
 import multiprocessing
 import os
+import shutil
 import signal
 
 import pytest
+import soundfile
 import torch
 from filelock import FileLock
 from safetensors.torch import load_file
@@ -132,3 +134,37 @@ def test_a_run_of_a_later_format_is_refused(run, tmp_path):
     (tmp_path / "out" / "run" / "state.json").write_text(json.dumps({"format": 2}))
     with pytest.raises(UserError, match="Upgrade"):
         run()
+
+
+def test_out_of_memory_before_the_first_step_halves_the_pass_and_keeps_the_step(run, monkeypatch):
+    sizes, forward = [], LayerwiseObjective.forward
+
+    def tight(objective, student, *rest):
+        sizes.append(student.last.shape[0] * student.last.shape[1])
+        if sizes[-1] > 60:
+            raise torch.OutOfMemoryError("CUDA out of memory")
+        return forward(objective, student, *rest)
+
+    monkeypatch.setattr(LayerwiseObjective, "forward", tight)
+    report = run(max_steps=2, recipe={"stages": [{"train": {"steps": 2}}]}).report
+    assert len(sizes) == 2 + 2 * 4 and report["training"]["seconds_per_step"] == 4
+
+
+@pytest.mark.parametrize(
+    ("bound", "steps"), [({"max_steps": 7}, 7), ({"max_steps": 1}, 2), ({"max_steps": 3, "max_minutes": 9}, 3)]
+)
+def test_an_unfinished_run_goes_on_under_another_bound_with_moved_audio(
+    run, clips, tmp_path, monkeypatch, bound, steps
+):
+    options = {"recipe": {"stages": [{"train": {"steps": 9}}]}, "data": shutil.copytree(clips, tmp_path / "a")}
+    with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
+        fail_on_call(
+            patch, DistillPruneTrainer, "floating_point_ops", 2, lambda: os.kill(os.getpid(), signal.SIGINT) or 0
+        )
+        run(**options)
+    monkeypatch.setenv("HF_SPEECH_COMPRESS_CACHE", str(tmp_path / "new cache"))
+    options["data"] = options["data"].rename(tmp_path / "moved")
+    (options["data"] / "00.wav").touch()
+    with pytest.raises(UserError, match=r"other settings \(data"):
+        run(**{**options, "data": [wave[::-1] for wave in (soundfile.read(f)[0] for f in sorted(clips.iterdir()))]})
+    assert run(**options, **bound).report["training"]["steps"] == steps

@@ -29,6 +29,8 @@ TINY = {
     "xvector_output_dim": 12,
     "classifier_proj_size": 16,
 }
+LIGHT = {"front_end": "light", "mel_bins": 32, "conv_dim": [16], "conv_kernel": [400], "conv_stride": [320]}
+RESHAPED = {**LIGHT, "feat_proj_layer_norm": False, "stream_size": 16, "half_rate_after": 1}
 
 
 def stock_model(family="Hubert", style="base", task="Model", seed=0, **changes):

@@ -13,12 +13,24 @@ from safetensors.torch import load_file  # noqa: E402
 
 torch.set_grad_enabled(False)
 REMOTE = {"trust_remote_code": True}
+
+
+def stock_norms_its_last_state(model_type):
+    shape = {"hidden_size": 16, "num_hidden_layers": 1, "num_attention_heads": 1, "intermediate_size": 4}
+    shape |= {"conv_dim": [4] * 7, "do_stable_layer_norm": True}
+    config = transformers.AutoConfig.for_model(model_type.removeprefix("compact_"), **shape)
+    outputs = transformers.AutoModel.from_config(config).eval()(torch.randn(1, 800), output_hidden_states=True)
+    return torch.equal(outputs.hidden_states[-1], outputs.last_hidden_state)
+
+
 for folder in sorted(Path(sys.argv[1]).iterdir()):
     case, wanted = json.loads((folder / "case.json").read_text()), load_file(folder / "wanted.safetensors")
     auto, inputs = getattr(transformers, case["auto"]), (wanted["audio"], wanted["mask"])
     model, info = auto.from_pretrained(folder, output_loading_info=True, **REMOTE)
     assert type(model).__module__.startswith("transformers_modules"), type(model)
     assert not info["missing_keys"] and not info["unexpected_keys"], info
+    if stock_norms_its_last_state(model.config.model_type):
+        wanted |= {name.removesuffix(", normed"): value for name, value in wanted.items() if name.endswith("normed")}
     with tempfile.TemporaryDirectory() as again:
         model.save_pretrained(again)
         for each in (model, auto.from_pretrained(again, **REMOTE)):
