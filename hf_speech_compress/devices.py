@@ -53,6 +53,11 @@ def device_of(module: torch.nn.Module) -> torch.device:
     return next(module.parameters()).device
 
 
+def send(tensor: Tensor, device: torch.device) -> Tensor:
+    """A host tensor on `device`, without waiting for it. On MPS such a copy may read a temporary after it is gone."""
+    return tensor.to(device, non_blocking=device.type != "mps")
+
+
 def in_fp64(tensor: Tensor) -> Tensor:
     """On the tensor's own device if that has fp64 linear algebra, else on the CPU."""
     return (tensor if tensor.device.type == "cuda" else tensor.cpu()).double()

@@ -24,7 +24,8 @@ def cheap_collections():
 @pytest.fixture
 def hub(monkeypatch):
     monkeypatch.setattr("datasets.config.USE_PARQUET_EXPORT", False)  # it would ask another host
-    HUB.refuse_commits = False
+    monkeypatch.setattr("hf_speech_compress.hub_access.RETRY_SECONDS", (0, 0))
+    HUB.refuse_commits, HUB.faults, HUB.downloads = False, {}, []
     return HUB
 
 

@@ -84,7 +84,7 @@ def test_links_lead_somewhere(page):
 def test_every_public_name_recipe_and_option_is_documented():
     methods = [*find_subclasses(Objective, "hf_speech_compress.distillation").values()]
     methods += find_subclasses(Pruner, "hf_speech_compress.pruning").values()
-    classes = [schema.Recipe, schema.GateOptions, schema.WeightSchedule, *schema.STAGES.values()]
+    classes = [schema.Recipe, schema.GateOptions, schema.WeightSchedule, schema.Space, *schema.STAGES.values()]
     classes += [method.Options for method in methods if method.__module__.startswith("hf_speech_compress")]
     wanted = {
         "recipes.md": [field.name for each in classes for field in fields(each)],

@@ -58,7 +58,7 @@ def stock_config(config: CompactConfig) -> PreTrainedConfig | None:
     all_heads = list(range(config.num_attention_heads))
     if config.front_end != "conv" or config.front_end_scale or config.num_prediction_heads:
         return None
-    if config.has_read_outs or not config.final_norm:
+    if config.compact_format_version > 1:
         return None
     if len(widths) != 1 or widths == {0}:
         return None

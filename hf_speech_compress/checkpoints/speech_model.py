@@ -62,7 +62,8 @@ class SpeechModel:
 
     def save(self, folder: Path) -> None:
         with quiet_transformers():
-            self.whole().save_pretrained(folder)
+            whole = self.whole()
+            whole.save_pretrained(folder, state_dict={name: value.cpu() for name, value in whole.state_dict().items()})
         self.save_processor(folder)
         if self.other_weights:
             weights = {name: value.detach().cpu().clone().contiguous() for name, value in self.other_weights.items()}

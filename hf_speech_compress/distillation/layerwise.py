@@ -30,7 +30,6 @@ class LayerwiseObjective(Objective):
             default_factory=lambda: [Share(f"{i}/3") for i in range(4)]
         )
         layer_weights: list[float] | None = None
-        depth_power: float = 0.0  # without layer_weights, layer i weighs (i + 1) to this power
         layer_zero: LayerZero = "features"
         projections: Literal["shared", "separate", "none", "auto"] = "shared"  # shared: layer 0's, and one for the rest
         scaled: bool = False  # count each layer's distances in units of its spread
@@ -41,7 +40,7 @@ class LayerwiseObjective(Objective):
         self.layers = teacher_layers(matched if options.layers == "matched" else options.layers, teacher)
         self.student_layers = [student_layer(layer, teacher, student) for layer in self.layers]
         self.teacher_depth = max(self.layers)
-        weights = options.layer_weights or [(layer + 1.0) ** options.depth_power for layer in self.layers]
+        weights = options.layer_weights or [1.0] * len(self.layers)
         require(
             len(weights) == len(self.layers) and sum(weights) > 0,
             f"layer_weights: expected one for each of the layers {self.layers}, found {weights}.",

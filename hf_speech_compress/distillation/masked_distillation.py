@@ -4,14 +4,14 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
 
+import torch
 from torch import Tensor, nn
 
 from ..modeling.compact_backbone import EncoderStates
 from ..modeling.configuration_compact import CompactConfig
 from ..options import require
-from .matching import masked_mean, projection, span_mask, student_layer
+from .matching import projection, student_layer
 from .objective import Objective, Tensors
 
 
@@ -22,34 +22,57 @@ class MaskedDistillationObjective(Objective):
 
     @dataclass
     class Options:
-        mask_probability: float = 0.8  # as in fairseq: the share of frames covered if no spans overlapped
-        mask_span: int = 10
+        mask_probability: float = 0.8  # spans for each `mask_span` frames; 0 leaves the hints of FitHuBERT
+        mask_span: int = 10  # the mean length
         inner_weight: float = 0.1  # the last layer weighs 1
+        project: bool = True  # false for a student whose own read-outs are the heads
 
         def __post_init__(self) -> None:
             require(self.mask_span >= 1, "mask_span must be at least 1.")
 
     def build(self, teacher: CompactConfig, student: CompactConfig) -> None:
         self.pairs = {student_layer(layer, teacher, student): layer for layer in range(1, self.teacher_depth + 1)}
-        self.projections = nn.ModuleList(projection(student, teacher) for _ in self.pairs)
+        self.keeps_space = not self.options.project
+        require(
+            self.options.project or student.hidden_size == teacher.hidden_size, "project: false needs equal widths."
+        )
+        self.projections = nn.ModuleList(
+            nn.Identity() if self.keeps_space else projection(student, teacher) for _ in self.pairs
+        )
 
     def targets(self, teacher: EncoderStates) -> Tensors:
         return {f"clean {layer}": teacher.hidden_states[layer] for layer in self.pairs.values()}
 
-    def draw_mask(self, batch: int, frames: int) -> Tensor:
-        return span_mask(batch, frames, self.options.mask_probability / self.options.mask_span, self.options.mask_span)
+    def draw_mask(self, batch: int, frames: int) -> Tensor | None:
+        probability = self.options.mask_probability
+        return separate_spans(batch, frames, probability, self.options.mask_span) if probability else None
 
     def masked_targets(self, run_teacher: Callable[[], EncoderStates]) -> Tensors:
         states = run_teacher().hidden_states
         return {f"masked {layer}": states[layer] for layer in self.pairs.values()}
 
     def forward(self, student: EncoderStates, targets: Tensors, mask: Tensor | None) -> Tensors:
-        assert mask is not None
-        terms: dict[str, Any] = {"masked": 0.0, "unmasked": 0.0}
+        errors = student.last.new_zeros(student.last.shape[:2])
         for project, (own, layer) in zip(self.projections, self.pairs.items()):
             weight = 1.0 if layer == self.teacher_depth else self.options.inner_weight
-            wanted = targets[f"clean {layer}"].where(mask.unsqueeze(-1), targets[f"masked {layer}"])
-            errors = (project(student.hidden_states[own]) - wanted).square().mean(-1)
-            terms["masked"] = terms["masked"] + weight * masked_mean(errors, mask)
-            terms["unmasked"] = terms["unmasked"] + weight * masked_mean(errors, ~mask)
-        return terms
+            wanted = targets[f"clean {layer}"]
+            if mask is not None:
+                wanted = wanted.where(mask.unsqueeze(-1), targets[f"masked {layer}"])
+            errors = errors + weight * (project(student.hidden_states[own]) - wanted).square().mean(-1)
+        if mask is None:
+            return {"hints": errors.mean()}
+        return {"masked": (errors * mask).mean(), "unmasked": (errors * ~mask).mean()}  # one mean over all frames
+
+
+def separate_spans(batch: int, frames: int, probability: float, span: int) -> Tensor:
+    """(batch, frames): spans of 0 to 2 * `span` frames that never touch. Those that find no room are left out."""
+    mask = torch.zeros(batch, frames, dtype=torch.bool)
+    for row in mask:
+        count = max(1, int(probability * frames / span + torch.rand(())))
+        lengths = torch.randint(2 * span + 1, (count,)).clamp(max=frames - 1)
+        lengths = lengths[(lengths + 1).cumsum(0) <= frames]
+        free = frames - int((lengths + 1).sum())
+        ends = torch.randint(free + 1, lengths.shape).sort().values + (lengths + 1).cumsum(0) - 1
+        for end, length in zip(ends.tolist(), lengths.tolist()):
+            row[end - length : end] = True
+    return mask

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterable
+from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass
 from typing import Any, ClassVar
 
@@ -48,6 +49,10 @@ class Objective(nn.Module):
 
     def prepare(self, teacher: CompactBackbone, student: CompactBackbone, audio: Audio) -> None:
         """Fit whatever needs audio, once, before the first step."""
+
+    def watching(self, teacher: CompactBackbone) -> AbstractContextManager[object]:
+        """Entered for the teacher's pass over clean audio, to hook what its states do not hold."""
+        return nullcontext()
 
     def targets(self, teacher: EncoderStates) -> Tensors:
         """Tensors (batch, frames, ...) from the teacher's pass over clean audio. They may be cached."""

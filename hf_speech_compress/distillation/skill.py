@@ -34,6 +34,7 @@ class SkillObjective(Objective):
         linkage: Literal["average", "complete", "single"] = "average"
         layer_zero: LayerZero = "features"
         calibration_seconds: float = 300.0
+        reduction: Literal["mean", "sum"] = "mean"  # over the clusters
 
     def build(self, teacher: CompactConfig, student: CompactConfig) -> None:
         options, depth = self.options, teacher.num_hidden_layers
@@ -76,7 +77,8 @@ class SkillObjective(Objective):
     def forward(self, student: EncoderStates, targets: Tensors, mask: Tensor | None) -> Tensors:
         ours = self._pool(student, self.options.average == "both").unbind(2)
         weights = self.membership @ self.layer_weights / self.membership.sum(1)
-        triples = zip(weights / weights.sum(), self.projections, ours, targets["clusters"].unbind(2))
+        weights = weights / (weights.sum() if self.options.reduction == "mean" else weights.mean())
+        triples = zip(weights, self.projections, ours, targets["clusters"].unbind(2))
         return self.options.terms((weight, project(own), target) for weight, project, own, target in triples)
 
     def describe(self) -> dict[str, object]:

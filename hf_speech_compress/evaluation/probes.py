@@ -99,9 +99,10 @@ def _ctc(store: FeatureStore, fit: Clips, test: Clips, tokens: dict[Clip, list[s
 
     def loss(probe: Probe, some: Clips) -> Tensor:
         rows = [probe(store.frames(clip)).log_softmax(-1) for clip in some]
-        wanted = torch.tensor([ids[token] for clip in some for token in tokens[clip]], device=store.device)
+        device = store.device if store.device.type == "cuda" else torch.device("cpu")  # others may lack ctc_loss
+        wanted = torch.tensor([ids[token] for clip in some for token in tokens[clip]], device=device)
         frames, lengths = torch.tensor([[len(own), len(tokens[clip])] for own, clip in zip(rows, some)]).unbind(1)
-        return F.ctc_loss(nn.utils.rnn.pad_sequence(rows), wanted, frames, lengths, zero_infinity=True)
+        return F.ctc_loss(nn.utils.rnn.pad_sequence(rows).to(device), wanted, frames, lengths, zero_infinity=True)
 
     probe = _fit(store, (_Context if spelling else nn.Linear)(store.width, len(names)), fit, loss, 2, 8)
     glue = "" if spelling else " "

@@ -97,6 +97,19 @@ class Attention(Part):
         return F.dropout(maps, dropout) @ value, maps
 
 
+class ReusingAttention(Attention):
+    """Applies the maps of the layer before it to its own values."""
+
+    def __init__(self, config: CompactConfig, layer: int) -> None:
+        super().__init__(config, layer)
+        del self.q_proj, self.k_proj
+
+    def forward(self, hidden_states: Tensor, maps: Tensor) -> Tensor:  # type: ignore[override]
+        """(batch, frames, width) and (batch, heads, frames, frames) -> (batch, frames, width)."""
+        value = call_linear(self.v_proj, hidden_states).unflatten(-1, (self.num_heads, self.head_dim))
+        return self._merge(maps @ value.transpose(1, 2))
+
+
 class WavLMAttention(Attention):
     """Adds WavLM's gated relative position bias, for the kept heads only."""
 
@@ -106,7 +119,7 @@ class WavLMAttention(Attention):
         self.gate_proj: nn.Linear | None = None
         if self.heads:
             self.gru_rel_pos_const = nn.Parameter(torch.ones(1, self.num_heads, 1, 1))
-        if self.heads and config.is_narrow:  # a narrow stream has no slice for each head
+        if self.heads and not config.has_head_slices:
             self.gate_proj = nn.Linear(self.embed_dim, 2 * self.num_heads)
         elif self.heads:
             self.gru_rel_pos_linear = nn.Linear(self.head_dim, 8)

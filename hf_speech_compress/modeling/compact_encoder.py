@@ -87,20 +87,23 @@ class Encoder(Part):
         """
         valid = None if attention_mask is None else attention_mask.bool()
         depth = len(self.layers) if depth is None else depth
-        layerdrop = self.config.layerdrop if self.training and drop_layers else 0.0
+        layerdrop = self.config.layerdrop if self.training and drop_layers and not self.config.reuse_maps else 0.0
         hidden, pairs = self.embed(hidden_states, valid), None
         options = self._layer_options(hidden, valid, 1)
         states, attentions = [], []
+        maps: Tensor | None = None
         for position in range(depth):
             if output_hidden_states:
                 states.append(self.read_out(position, hidden, pairs))
             if position == self.config.half_rate_after:
                 hidden, pairs = pool_pairs(hidden, valid)
                 options = self._layer_options(hidden, pairs.valid, 2)
-            maps = None
+            given = {**options, "earlier_maps": maps} if self.config.reuses_maps(position) else options
+            with_maps, maps = bool(output_attentions) or self.config.reuses_maps(position + 1), None
             if not (layerdrop and torch.rand(()) < layerdrop):
-                hidden, maps = self._run_layer(call, position, hidden, options, bool(output_attentions))
-            attentions.append(maps)
+                hidden, maps = self._run_layer(call, position, hidden, given, with_maps)
+            if output_attentions:
+                attentions.append(maps)
         hidden = self.read_out(depth, hidden, pairs)
         last = self.layer_norm(hidden) if self.pre_norm else hidden
         is_normed = HABITS[self.config.family].last_state_is_normed and depth == len(self.layers)

@@ -9,7 +9,7 @@ from torch import Tensor, nn
 from transformers.activations import ACT2FN
 from transformers.models.wav2vec2.modeling_wav2vec2 import Wav2Vec2AttnAdapterLayer
 
-from .compact_attention import Attention, WavLMAttention
+from .compact_attention import Attention, ReusingAttention, WavLMAttention
 from .compact_calls import Part
 from .compact_matmul import call_linear
 from .compact_stock import HABITS
@@ -41,7 +41,8 @@ class CompactEncoderLayer(Part):
     def __init__(self, config: CompactConfig, layer: int) -> None:
         super().__init__()
         self.pre_norm, self.family = config.do_stable_layer_norm, config.family
-        self.attention = (WavLMAttention if self.family == "WavLM" else Attention)(config, layer)
+        own = WavLMAttention if self.family == "WavLM" else Attention
+        self.attention: Attention = (ReusingAttention if config.reuses_maps(layer) else own)(config, layer)
         self.dropout = nn.Dropout(config.hidden_dropout)
         self.layer_norm = nn.LayerNorm(config.stream_width, eps=config.layer_norm_eps)
         self.feed_forward = FeedForward(config, layer)
@@ -58,11 +59,18 @@ class CompactEncoderLayer(Part):
         attention_mask: Tensor | None = None,
         position_bias: Tensor | None = None,
         output_attentions: bool = False,
+        maps: Tensor | None = None,
     ) -> tuple[Tensor, Tensor | None, Tensor | None]:
-        """The attention sublayer with its residual and norm: the next state, the maps, and WavLM's bias."""
+        """The attention sublayer with its residual and norm: the next state, the maps, and WavLM's bias.
+
+        Args:
+            maps: Of the layer before, for a layer that reuses them.
+        """
         inputs = self.layer_norm(hidden) if self.pre_norm and self.attention.heads else hidden
         options = {"attention_mask": attention_mask, "output_attentions": output_attentions}
-        if self.family == "WavLM":
+        if maps is not None:
+            update = self.attention(inputs, maps)
+        elif self.family == "WavLM":
             update, maps, position_bias = self.attention(inputs, position_bias=position_bias, **options)
         else:
             update, maps = self.attention(inputs, **options)[:2]
@@ -82,10 +90,13 @@ class CompactEncoderLayer(Part):
         attention_mask: Tensor | None = None,
         position_bias: Tensor | None = None,
         output_attentions: bool | None = False,
+        earlier_maps: Tensor | None = None,
         **kwargs: object,
     ) -> Tensor | tuple[Tensor | None, ...]:
         """(batch, frames, width) -> the same shape; then WavLM's position bias, and on request the attention maps."""
-        hidden, maps, position_bias = self.attend(hidden_states, attention_mask, position_bias, bool(output_attentions))
+        hidden, maps, position_bias = self.attend(
+            hidden_states, attention_mask, position_bias, bool(output_attentions), earlier_maps
+        )
         hidden = self.transform(hidden)
         outputs: tuple[Tensor | None, ...] = (hidden, position_bias) if self.family == "WavLM" else (hidden,)
         if output_attentions:

@@ -10,6 +10,7 @@ from transformers import HubertConfig, Wav2Vec2Config, WavLMConfig
 FORMAT_VERSION = 2
 FORMAT_1_FIELDS = {"front_end": "conv", "front_end_scale": False, "num_prediction_heads": 0}
 FORMAT_2_FIELDS = {"mel_bins": 0, "stream_size": None, "half_rate_after": None, "final_norm": True}
+FORMAT_2_FIELDS |= {"head_size": None, "reuse_maps": False}
 COMPACT_FIELDS = ("kept_heads", "intermediate_sizes", "compact_format_version", *FORMAT_1_FIELDS, *FORMAT_2_FIELDS)
 FAMILIES = {"hubert": "Hubert", "wavlm": "WavLM", "wav2vec2": "Wav2Vec2"}
 AUTO_CLASSES = {
@@ -35,6 +36,8 @@ class CompactConfig:
         stream_size: The residual stream's width, if it is not `hidden_size`. Each hidden state then has a read-out.
         half_rate_after: The layers after this many run on pairs of frames.
         final_norm: False for a pre-norm model that ends inside its teacher, and so has no norm after its last layer.
+        head_size: If it is not `hidden_size / num_attention_heads`.
+        reuse_maps: Every second layer has no queries or keys, and applies the attention maps of the one before it.
         num_prediction_heads: DistilHuBERT-style heads on the last hidden state.
     """
 
@@ -47,6 +50,8 @@ class CompactConfig:
     stream_size: int | None
     half_rate_after: int | None
     final_norm: bool
+    head_size: int | None
+    reuse_maps: bool
     num_prediction_heads: int
     compact_format_version: int
 
@@ -120,7 +125,12 @@ class CompactConfig:
 
     @property
     def head_width(self) -> int:
-        return self.hidden_size // self.num_attention_heads
+        return self.head_size or self.hidden_size // self.num_attention_heads
+
+    @property
+    def has_head_slices(self) -> bool:
+        """Whether the stream divides into one slice for each original head, which WavLM's gates then read."""
+        return self.stream_size is None and self.head_size is None
 
     @property
     def stream_width(self) -> int:
@@ -143,6 +153,9 @@ class CompactConfig:
         """Of MMS's language adapters, which only pre-norm HuBERT and wav2vec 2.0 layers have; else 0."""
         return (getattr(self, "adapter_attn_dim", None) or 0) if self.do_stable_layer_norm else 0
 
+    def reuses_maps(self, layer: int) -> bool:
+        return self.reuse_maps and layer % 2 == 1
+
     def is_pooled(self, state: int) -> bool:
         """Whether the stream runs at half the rate after this many layers."""
         return self.half_rate_after is not None and state > self.half_rate_after
@@ -161,7 +174,12 @@ def check_shape(config: CompactConfig) -> None:
         raise ValueError(f"intermediate_sizes: expected whole numbers from 0 up, found {config.intermediate_sizes}.")
     if min(config.conv_dim) < 1:
         raise ValueError(f"conv_dim: every layer needs at least one channel, found {list(config.conv_dim)}.")
-    if config.hidden_size % heads:
+    for layer in range(layers):
+        if config.reuses_maps(layer):
+            own, before = config.kept_heads[layer], config.kept_heads[layer - 1]
+            if not own or own != before or config.half_rate_after == layer:
+                raise ValueError(f"reuse_maps: layer {layer} needs the heads and the frame rate of the one before it.")
+    if config.hidden_size % heads and config.head_size is None:
         raise ValueError(f"hidden_size {config.hidden_size} is not a multiple of num_attention_heads {heads}.")
     if config.front_end not in ("conv", "log_mel", "light"):
         raise ValueError(f"front_end: expected 'conv', 'log_mel' or 'light', found {config.front_end!r}.")

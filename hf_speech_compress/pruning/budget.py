@@ -15,7 +15,7 @@ from ..devices import Timing, device_of
 from ..errors import UserError
 from ..modeling.configuration_compact import CompactConfig
 from .cost import Cost, mac_cost, parameter_cost
-from .groups import kinds, prunable, smallest_widths, widths
+from .groups import aligned, kinds, prunable, smallest_widths, widths
 from .latency import LatencyMeter
 
 TOLERANCE = 0.005  # of the teacher's cost: how far below the limit a plan may land
@@ -131,6 +131,8 @@ class Budget:
         tried = []
         for _ in range(SPEED_ATTEMPTS):
             counts = choose(cost, limit, TOLERANCE * limit)
+            if self.meter.timing.device.type != "cpu":
+                counts = aligned(config, counts)
             ratio = self.meter.time_shape(config, counts) / self.limit
             tried.append((abs(math.log(ratio)), counts))
             if abs(ratio - 1) <= SPEED_TOLERANCE:

@@ -63,7 +63,7 @@ def parameter_cost(config: CompactConfig) -> Cost:
         cost.per_unit[0] += config.conv_kernel[0] + 2 * (config.feat_extract_norm == "group")
     cost.per_unit[last] += hidden + 2 * config.has_projection_norm
     cost.per_unit[kind == "heads"] = (4 * hidden + 3) * head_dim + wavlm
-    if wavlm and config.is_narrow:
+    if wavlm and not config.has_head_slices:
         cost.per_unit[kind == "heads"] += 2 * (hidden + 1)
     elif wavlm:
         cost.per_group[kind == "heads"] = (head_dim + 1) * 8
@@ -96,8 +96,12 @@ def mac_cost(config: CompactConfig, seconds: float = REFERENCE_SECONDS) -> Cost:
 
     pooled = np.array([config.is_pooled(layer + 1) for layer in range(config.num_hidden_layers)])
     frames = np.where(pooled, (lengths[-1] + 1) // 2, lengths[-1])
-    gate = 0 if family_of(config) != "WavLM" else 2 * width if config.is_narrow else 8 * config.head_width
+    gate = 0 if family_of(config) != "WavLM" else 8 * config.head_width if config.has_head_slices else 2 * width
     cost.per_unit[kind == "heads"] = frames / seconds * (config.head_width * (4 * width + 2 * frames) + gate)
+    if config.reuse_maps:  # no queries, keys or scores
+        cost.per_unit[np.flatnonzero(kind == "heads")[1::2]] = (
+            frames / seconds * config.head_width * (2 * width + frames)
+        )[1::2]
     cost.per_unit[kind == "ffn"] = frames / seconds * 2 * width
     positional = width * width // config.num_conv_pos_embedding_groups * config.num_conv_pos_embeddings
     read_out = width * (config.hidden_size * config.is_narrow + 2 * pooled[-1])

@@ -10,6 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
+from ..devices import send
 from ..modeling.configuration_compact import CompactConfig
 from .allocate import allocate
 from .budget import Budget
@@ -19,6 +20,7 @@ from .plan import PruningPlan, Units
 TEMPERATURE = 2 / 3
 LOW, HIGH = -0.1, 1.1
 NEARLY_OPEN = math.log(0.99 / 0.01)
+ACCELERATOR_MULTIPLE = 32  # tensor cores, plan caches and the allocator all want few and aligned widths
 GATE_KINDS = ("conv", "heads", "ffn", "attention_sublayers", "ffn_sublayers")
 
 
@@ -94,16 +96,19 @@ class Gates(nn.Module):
 
     def sampled_plan(self) -> PruningPlan:
         uniform = torch.rand(len(self.log_alpha), generator=self.generator)
-        return self.plan_from_values(
-            sample_gates(self.log_alpha.float(), uniform.to(self.log_alpha.device, non_blocking=True))
-        )
+        values = sample_gates(self.log_alpha.float(), send(uniform, self.log_alpha.device))
+        return self.plan_from_values(values, 1 if values.device.type == "cpu" else ACCELERATOR_MULTIPLE)
 
     def settled_plan(self) -> PruningPlan:
         """The gates without noise, as eval mode uses them."""
         return self.plan_from_values(stretch(torch.sigmoid(self.log_alpha.float())))
 
-    def plan_from_values(self, values: Tensor) -> PruningPlan:
-        """The open units of gate values (gates,), scaled by them. Shapes live on the host: this is one transfer."""
+    def plan_from_values(self, values: Tensor, multiple: int = 1) -> PruningPlan:
+        """The open units of gate values (gates,), scaled by them. Shapes live on the host: this is one transfer.
+
+        Args:
+            multiple: Fill widths up to this with closed units, wherever their scale of zero changes nothing.
+        """
         is_open, log_alpha = torch.stack([values, self.log_alpha.float()]).detach().cpu().numpy()
         groups: list[Units | None] = []
         for width, kind, where, slot in zip(self.widths, self.kinds, self.unit_slices, self.sublayer_slots):
@@ -113,12 +118,20 @@ class Gates(nn.Module):
             chosen = np.arange(width) if where is None else np.flatnonzero(is_open[where])
             if kind == "conv" and where is not None and len(chosen) == 0:
                 chosen = log_alpha[where].argmax(keepdims=True)
+            if self._can_fill(len(groups)):
+                closed = np.setdiff1d(np.arange(width), chosen)
+                chosen = np.sort(np.r_[chosen, closed[: -len(chosen) % multiple]])
             if slot is not None and not is_open[slot]:
                 chosen = chosen[:0]
-            index = torch.from_numpy(chosen).to(values.device, non_blocking=True)
+            index = send(torch.from_numpy(chosen), values.device)
             scale = values.new_ones(len(index)) if where is None else values[where].index_select(0, index)
             groups.append(Units(index, scale) if slot is None else Units(index, scale * values[slot], values[slot]))
         return to_plan(self.config, groups)
+
+    def _can_fill(self, group: int) -> bool:
+        """A closed channel would still count in a LayerNorm, and heads are wide enough as they are."""
+        before_no_norm = self.config.feat_extract_norm != "layer" and group < len(self.config.conv_dim) - 1
+        return bool(self.kinds[group] == "ffn" or before_no_norm)
 
     @torch.no_grad()
     def plan_for(self, budget: Budget) -> PruningPlan:

@@ -28,8 +28,9 @@ def kinds(config: CompactConfig) -> np.ndarray:
 
 
 def prunable(config: CompactConfig, units: Collection[str]) -> np.ndarray:
-    """(groups,) True where a group has units of these kinds. Log-mel bins are never pruned."""
-    allowed = [kind for kind in units if kind != "conv" or config.front_end == "conv"]
+    """(groups,) True where a group has units of these kinds. Log-mel bins stay, and so do heads that share maps."""
+    stays = {"conv": config.front_end != "conv", "heads": config.reuse_maps}
+    allowed = [kind for kind in units if not stays.get(kind)]
     return np.isin(kinds(config), allowed) & (widths(config) > 0)
 
 
@@ -62,3 +63,10 @@ def with_widths(config: CompactConfig, counts: np.ndarray) -> dict[str, Any]:
 def conv_layers(model: CompactBackbone) -> list[ConvLayer]:
     """Empty for the front ends that have none."""
     return model.feature_extractor.conv_layers if isinstance(model.feature_extractor, ConvFrontEnd) else []
+
+
+def aligned(config: CompactConfig, counts: np.ndarray, multiple: int = 8) -> np.ndarray:
+    """(groups,) with each pruned conv and FFN width at the nearest multiple, which tensor cores need."""
+    full, kind = widths(config), kinds(config)
+    nearest = np.maximum((counts + multiple // 2) // multiple * multiple, multiple * (kind == "conv"))
+    return np.where((kind == "heads") | (counts == full), counts, np.minimum(nearest, full))

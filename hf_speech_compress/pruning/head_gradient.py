@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 from functools import partial
-from typing import Any
 
 import numpy as np
 import torch
@@ -17,7 +16,7 @@ from .pruner import Calibration, Pruner, Scores
 
 
 class HeadGradientPruner(Pruner):
-    """The L1 size of (head output x its gradient), summed over audio and L2-normalised within each layer."""
+    """|head output . its gradient| on each frame, summed over audio and L2-normalised within each layer."""
 
     name = "head-gradient"
     needs_loss = True
@@ -34,20 +33,20 @@ class HeadGradientPruner(Pruner):
         assert calibration.loss is not None
         outputs: dict[int, Tensor] = {}
 
-        def remember(group: int, module: Any, inputs: tuple[Tensor, ...]) -> None:
+        def remember(group: int, module: torch.nn.Module, inputs: tuple[Tensor, ...]) -> None:
             outputs[group] = inputs[0]
 
         first = int(np.flatnonzero(kinds(model.config) == "heads")[0])
         attentions = {group: model.encoder.layers[group - first].attention for group in np.flatnonzero(groups).tolist()}
         hooks = [a.out_proj.register_forward_pre_hook(partial(remember, group)) for group, a in attentions.items()]
-        totals: dict[int, Any] = dict.fromkeys(attentions, 0.0)
+        totals: dict[int, Tensor] = dict.fromkeys(attentions, torch.zeros(()))
         try:
             for audio in calibration.batches(self.options.calibration_seconds) if attentions else ():
                 loss = calibration.loss(audio)
                 gradients = torch.autograd.grad(loss, list(outputs.values()), materialize_grads=True)
                 for (group, output), gradient in zip(outputs.items(), gradients):
-                    products = (output.detach() * gradient).abs().unflatten(-1, (len(attentions[group].heads), -1))
-                    totals[group] = totals[group] + products.sum((0, 1, 3))
+                    products = (output.detach() * gradient).unflatten(-1, (len(attentions[group].heads), -1))
+                    totals[group] = totals[group] + products.sum(-1).abs().sum((0, 1))
         finally:
             for hook in hooks:
                 hook.remove()

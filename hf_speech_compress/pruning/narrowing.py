@@ -67,7 +67,7 @@ def reshaped(wide: CompactBackbone, shape: Shape, channels: Tensor | None) -> Co
         cut = cut_positions(original, kept, config.num_conv_pos_embeddings, config.num_conv_pos_embedding_groups)
         source.update({POSITIONS + name: value for name, value in conv_weights(cut, not original.batch_norm).items()})
     for name, empty in wanted.items():
-        value = source.get(_source_name(name, layers))
+        value = source.get(source_name(name, layers))
         if value is None:  # read-outs and gates, which the refit fills
             value = torch.full(empty.shape, SMOOTH_SLOPE * name.endswith("trend_gain"), device=wide.device)
         elif "rel_attn_embed" in name and value.shape != empty.shape:
@@ -79,7 +79,8 @@ def reshaped(wide: CompactBackbone, shape: Shape, channels: Tensor | None) -> Co
     return assemble(compact_class(family_of(config)), config, weights)
 
 
-def _source_name(name: str, layers: list[int]) -> str:
+def source_name(name: str, layers: Sequence[int]) -> str:
+    """A weight's name in the model of which these are some of the layers."""
     parts = name.split(".")
     if name.startswith("encoder.layers.") and "rel_attn_embed" not in name:
         parts[2] = str(layers[int(parts[2])])

@@ -116,7 +116,7 @@ def choices(config: CompactConfig, freedom: Freedom, light: int) -> dict[str, li
         found["front_end"] = [light]
     if not config.has_read_outs and not stock:
         found["frame_rate"] = [after for after in (math.ceil(depth / 3), math.ceil(depth / 12)) if after < depth]
-    if not config.has_read_outs and not config.num_prediction_heads:
+    if config.has_head_slices and not config.has_read_outs and not config.num_prediction_heads:
         step = config.head_width if stock else math.lcm(config.num_conv_pos_embedding_groups, 8)
         sizes = [round(share * config.hidden_size / step) * step for share in WIDTH_SHARES]
         found["width"] = [size for size in sizes if 0 < size < config.hidden_size]

@@ -9,7 +9,9 @@ stages:
       steps: 400000
       learning_rate: 5.0e-4
       warmup: 0.08
-      teacher_cache_gb: 2  # hard labels for about 1,400 hours
+      betas: [0.9, 0.98]
+      epsilon: 1.0e-6
+      weight_decay: 0.01
       objective:
         name: masked-prediction
         layer: 9/12

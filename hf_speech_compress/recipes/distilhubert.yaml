@@ -9,6 +9,7 @@ stages:
       steps: 200000
       learning_rate: 2.0e-4
       warmup: 0.07
+      max_grad_norm: 5
       front_end_gradient: 0.1
       objective:
         name: prediction

@@ -9,6 +9,7 @@ stages:
       steps: 50000
       learning_rate: 2.0e-4
       warmup: 0.3
+      activation_dropout: 0
       gates:
         units: [conv, heads, ffn]  # also: attention_sublayers, ffn_sublayers
         learning_rate: 2.0e-2
@@ -23,4 +24,5 @@ stages:
       steps: 25000
       learning_rate: 1.0e-4
       warmup: 0.2
+      activation_dropout: 0
       objective: *loss  # equal options carry the learned projections over

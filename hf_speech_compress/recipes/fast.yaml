@@ -27,7 +27,6 @@ stages:
         layer_zero: hidden
         projections: auto  # none where the widths are equal, so every hidden state stays in the teacher's space
         scaled: true
-        depth_power: 1
         l1: 0
         l2: 1
         cosine: 0

@@ -20,5 +20,4 @@ stages:
       learning_rate: 1.0e-4
       warmup: 0.02
       schedule: constant_with_warmup
-      teacher_cache_gb: 2
       objective: {<<: *loss, layer: 9/12}

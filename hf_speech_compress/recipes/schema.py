@@ -14,6 +14,7 @@ from ..options import Count, Share, find_subclasses, parse, require
 from ..pruning.groups import KINDS, Kind
 from ..pruning.pruner import Pruner
 from ..pruning.shape import Axis, Freedom
+from ..pruning.supernet import Space
 from ..training.weight_pruning import WeightSchedule
 from .catalog import read_recipe
 
@@ -57,11 +58,25 @@ class Student:
     frame_ms: int = 20
     init: Literal["teacher", "front_end", "random"] = "teacher"
     fit: Literal["layers", "width"] = "layers"
+    heads: Count | None = None
+    conv: list[list[Count]] | None = None
+    half_rate: bool = False
+    read_outs: bool = False
+    reuse_maps: bool = False
+    supernet: bool = False
 
     def __post_init__(self) -> None:
         require(self.frame_ms in (10, 20), f"frame_ms: expected 10 or 20, found {self.frame_ms}.")
         require(0 not in (self.layers, self.width, self.ffn), "layers, width and ffn must be above 0.")
         require(self.fit == "layers" or self.init != "teacher", "fit: width needs init: front_end or random.")
+        anew = self.heads is not None or self.read_outs or self.reuse_maps
+        require(not anew or self.init != "teacher", "heads, read_outs and reuse_maps need init: front_end or random.")
+        if self.conv is not None:
+            require(self.init == "random" and self.front_end == "teacher", "conv needs init: random, and no log_mel.")
+            triples = all(
+                len(layer) == 3 and all(isinstance(n, int) and 0 < n <= 1024 for n in layer[1:]) for layer in self.conv
+            )
+            require(triples and 1 <= len(self.conv) <= 32, "conv: expected [channels, kernel, stride] for each layer.")
 
 
 @dataclass
@@ -87,6 +102,7 @@ class Train:
     warmup: float = 0.1
     schedule: Literal["linear", "cosine", "constant_with_warmup"] = "linear"
     dropout: float | None = None
+    activation_dropout: float | None = None
     front_end_gradient: float | Literal["auto"] = 1.0
     teacher_cache_gb: float = 0.0
     batch_repeats: int = 1
@@ -97,15 +113,17 @@ class Train:
     max_grad_norm: float = 10.0
     gates: GateOptions | None = None
     weights: WeightSchedule | None = None
+    subnets: Space | None = None
 
     def __post_init__(self) -> None:
         self.objective = resolve_method(Objective, self.objective)
         require(self.warmup < 1, f"warmup is a share of the stage: expected less than 1, found {self.warmup:g}.")
         require(len(self.betas) == 2 and max(self.betas) < 1, f"betas: expected two below 1, found {self.betas}.")
         require(isinstance(self.augment, str) or self.augment <= 1, "augment is a share of the clips: at most 1.")
-        require((self.dropout or 0) < 1, "dropout must be below 1.")
+        require(max(self.dropout or 0, self.activation_dropout or 0) < 1, "dropout must be below 1.")
         require(self.learning_rate > 0 and self.batch_repeats >= 1, "learning_rate and batch_repeats must be above 0.")
-        require(not (self.gates and self.weights), "gates and weights need a stage each.")
+        kinds = [self.gates, self.weights, self.subnets]
+        require(kinds.count(None) >= 2, "gates, weights and subnets need a stage each.")
 
 
 @dataclass
@@ -147,12 +165,29 @@ class Prune:
 
 
 @dataclass
+class Search:
+    """The best subnet of a supernet that meets the budget."""
+
+    subnets: Space = field(default_factory=Space)
+    candidates: int = 24
+
+    def __post_init__(self) -> None:
+        require(1 <= self.candidates <= 1000, f"candidates: expected 1 to 1000, found {self.candidates}.")
+
+
+@dataclass
 class Promote:
     """The student becomes the teacher of the stages that follow."""
 
 
-Stage = Student | Train | Prune | Promote
-STAGES: dict[str, type[Stage]] = {"student": Student, "train": Train, "prune": Prune, "promote": Promote}
+Stage = Student | Train | Prune | Search | Promote
+STAGES: dict[str, type[Stage]] = {
+    "student": Student,
+    "train": Train,
+    "prune": Prune,
+    "search": Search,
+    "promote": Promote,
+}
 
 
 def _parse_stage(written: Any, where: str) -> Stage:

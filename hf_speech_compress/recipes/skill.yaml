@@ -9,6 +9,7 @@ stages:
       steps: 50000
       learning_rate: 2.0e-4
       warmup: 0.3
+      activation_dropout: 0
       gates:
         units: [conv, heads, ffn]  # also: attention_sublayers, ffn_sublayers
         learning_rate: 2.0e-2
@@ -16,10 +17,12 @@ stages:
       objective: &loss
         name: skill
         clusters: null  # null: 8 for 12 layers (6 for WavLM), in proportion to the depth
+        reduction: sum
         average: both  # teacher: no student averaging; none: no averaging
         layer_weights: null  # or one weight for each hidden state
   - train:
       steps: 25000
       learning_rate: 1.0e-4
       warmup: 0.2
+      activation_dropout: 0
       objective: *loss

@@ -5,7 +5,7 @@ from __future__ import annotations
 import copy
 
 from ..options import require
-from ..recipes.schema import Promote, Prune, Recipe, Stage, Student, Train
+from ..recipes.schema import Promote, Prune, Recipe, Search, Stage, Student, Train
 from .request import Wishes
 
 
@@ -23,9 +23,7 @@ def adapted(recipe: Recipe, wishes: Wishes, from_student: bool, has_budget: bool
             stage.pruner["layers"] = list(wishes.layers) or stage.pruner["layers"]
         training = stage.recovery if isinstance(stage, Prune) else stage
         if isinstance(training, Train) and wishes.layers and training.objective["name"] == "layerwise":
-            training.objective.update(
-                layers=list(wishes.layers), layer_weights=None, depth_power=0.0, layer_zero="hidden"
-            )
+            training.objective.update(layers=list(wishes.layers), layer_weights=None, layer_zero="hidden")
         uneven = (isinstance(stage, Prune) and not stage.stock) or (isinstance(stage, Train) and stage.gates)
         require(
             not (wishes.stock and uneven),
@@ -45,7 +43,7 @@ def _stages_for_a_student(recipe: Recipe, has_budget: bool) -> list[Stage]:
         elif isinstance(stage, Train) and not has_budget:
             stage.gates = stage.weights = None
             stages.append(stage)
-        elif not isinstance(stage, Student):
+        elif not isinstance(stage, Student) and (has_budget or not isinstance(stage, Search)):
             stages.append(stage)
     require(bool(stages), f"The recipe {recipe.name} has nothing to do with a --student.")
     return stages
@@ -54,9 +52,9 @@ def _stages_for_a_student(recipe: Recipe, has_budget: bool) -> list[Stage]:
 def _check_student(stage: Student, wishes: Wishes, name: str) -> None:
     require(not wishes.layers, f"The recipe {name} builds a student of its own depth. Use --layers with fast.")
     changes = {
-        "front_end": stage.front_end != "teacher",
-        "frame_rate": stage.frame_ms != 20,
-        "width": stage.width != "1/1",
+        "front_end": stage.front_end != "teacher" or stage.conv is not None,
+        "frame_rate": stage.frame_ms != 20 or stage.half_rate,
+        "width": stage.width != "1/1" or stage.supernet,
     }
     for axis in wishes.keep:
         require(not changes.get(axis), f"The recipe {name} changes the {axis.replace('_', ' ')}; --keep forbids that.")

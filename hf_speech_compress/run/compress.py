@@ -26,7 +26,7 @@ from ..log import logger
 from ..options import require
 from ..pruning.pruner import Scores
 from ..publish import hub
-from ..recipes.schema import load_recipe
+from ..recipes.schema import Search, load_recipe
 from ..training import ranks
 from .finish import finish
 from .flags import check_flags
@@ -185,8 +185,9 @@ def _run_plans(setup: Setup, plans: list[Plan], speech: Speech) -> list[Compress
                 logger.info("%s is already finished, with these settings.", folder.output_dir)
             else:
                 start, minutes = time.monotonic() if done else request.began, request.max_minutes
-                if minutes is not None:  # what is left is shared equally
-                    minutes = (minutes - (start - request.began) / 60) / (len(plans) - done)
+                if minutes is not None:  # what is left is shared equally, unless one supernet serves all
+                    sharing = 1 if any(isinstance(job.stage, Search) for job in plan.jobs) else len(plans) - done
+                    minutes = max(minutes - (start - request.began) / 60, 1e-3) / sharing
                 clock = TimePlan(start, minutes, setup.teacher.encoder, plan.jobs)
                 context = Context(setup, speech, plan, clock, first_scores)
                 speech.corpus.on_skip = folder.note_skipped

@@ -18,7 +18,7 @@ from ..pruning.budget import Budget
 from ..pruning.gates import pruned_kinds
 from ..pruning.groups import prunable, widths, with_widths
 from ..pruning.shape_search import smallest_shape
-from ..recipes.schema import Promote, Prune, Recipe, Stage, Student, Train, build_method
+from ..recipes.schema import Promote, Prune, Recipe, Search, Stage, Student, Train, build_method
 from ..training.weight_pruning import final_density
 from .student import student_config
 
@@ -45,6 +45,7 @@ class Job:
         stage = self.stage
         if isinstance(stage, Train):
             pruning = " with gates" if stage.gates else " with weight pruning" if stage.weights else ""
+            pruning = " on subnets" if stage.subnets else pruning
             return f"train ({stage.objective['name']}){pruning}"
         return f"prune ({stage.pruner['name']})" if isinstance(stage, Prune) else type(stage).__name__.lower()
 
@@ -83,7 +84,11 @@ def plan_jobs(
                 student = student_config(original if stage.init == "random" else teacher, stage, own)
             elif isinstance(stage, Train):
                 student = _after_training(stage, teacher, student, own)
+            elif isinstance(stage, Search):
+                stage.subnets.require_reachable(student, _required(own))
             else:
+                pairs = student.reuse_maps and stage.pruner["name"] == "one-shot"
+                require(not pairs, "one-shot cannot prune a model that reuses attention maps. Use dphubert.")
                 if own is None and stage.kept_share is not None:
                     own = Budget.from_kept_share(student, stage.units, stage.kept_share)
                 if stage.reshape or stage.stock:  # its result is known only once candidates have been measured
@@ -113,6 +118,8 @@ def _after_training(
     with torch.device("meta"):
         build_method(Objective, stage.objective, teacher, student)
         model = compact_class(family_of(student))(student)
+    if stage.subnets:
+        stage.subnets.subnet(student, min)
     if stage.weights:
         final_density(model, _required(budget))
     return _after_pruning(student, pruned_kinds(stage.gates.units), budget) if stage.gates else student

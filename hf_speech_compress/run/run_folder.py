@@ -61,6 +61,7 @@ def foreign_files(folder: Path, ours: set[str]) -> list[str]:
 class RunFolder:
     def __init__(self, output_dir: Path) -> None:
         self.output_dir, self.path = output_dir, output_dir / "run"
+        self.supernet = self.path / "supernet"
         self.state: RunState = {}
 
     @property
@@ -156,6 +157,10 @@ class RunFolder:
         state = {**self.state, "jobs": [*self.state["jobs"], record], "teacher": teacher, "seconds": seconds}
         write_json(self.path / "state.json", state)
         self.delete_models({self.result(job), *([] if teacher is None else [self.result(teacher)])})
+
+    def adopt(self, records: list[StageRecord]) -> None:
+        """Count these first jobs, which another run did, as done. The last one's model must be on disk."""
+        write_json(self.path / "state.json", {**self.state, "jobs": records})
 
     def delete_models(self, kept: set[Path]) -> None:
         for folder in {*self.path.glob("model-*"), *self.path.glob("training-*/checkpoint-*")} - kept:

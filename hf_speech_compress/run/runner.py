@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import json
+import shutil
 import time
 from dataclasses import replace
 from pathlib import Path
@@ -15,20 +16,21 @@ from ..checkpoints.families import count_parameters
 from ..checkpoints.speech_model import SpeechModel, load_model
 from ..distillation.objective import Objective
 from ..evaluation.report import StageRecord
-from ..files import atomic, remove
+from ..files import atomic, read_json, remove, write_json
 from ..log import logger
-from ..recipes.schema import Promote, Prune, Student, Train, resolve_method
+from ..recipes.schema import Promote, Prune, Search, Student, Train, resolve_method
 from ..training import ranks
 from . import stages
 from .stages import Context, LearnedObjective, Models, Outcome
 from .train_stage import train
 
-OBJECTIVE_FILE = "objective.safetensors"
+OBJECTIVE_FILE, STAGES_FILE = "objective.safetensors", "stages.json"
 
 
 def run_jobs(context: Context) -> SpeechModel | None:
     """Do the jobs that the folder has not recorded yet. The first rank gets the student."""
     jobs, folder = context.plan.jobs, context.plan.target.folder
+    _take_trained_supernet(context)
     context.time.add_earlier(folder.state["seconds"])
     if folder.state["jobs"]:
         logger.info("Resuming after stage %d of %d.", len(folder.state["jobs"]), len(jobs))
@@ -48,6 +50,27 @@ def run_jobs(context: Context) -> SpeechModel | None:
     return _load_latest(context).student if ranks.is_main() else None
 
 
+def _keep_supernet(context: Context, supernet: SpeechModel) -> None:
+    """It outlives the run, for this command's other budgets and for later ones."""
+    folder = context.plan.target.folder
+    if not folder.supernet.is_dir():
+        with atomic(folder.supernet) as scratch:
+            supernet.save(scratch)
+            write_json(scratch / STAGES_FILE, folder.state["jobs"])
+
+
+def _take_trained_supernet(context: Context) -> None:
+    """No stage before a search depends on the budget, so the first budget's supernet serves the others."""
+    folder, first = context.plan.target.folder, context.setup.request.targets[0].folder
+    searches = [position for position, job in enumerate(context.plan.jobs) if isinstance(job.stage, Search)]
+    if not searches or any(job.budget for job in context.plan.jobs[: searches[0]]) or folder.state["jobs"]:
+        return
+    if ranks.is_main() and searches[0] and first.supernet.is_dir():
+        shutil.copytree(first.supernet, folder.result(searches[0] - 1), dirs_exist_ok=True)
+        folder.adopt(read_json(first.supernet / STAGES_FILE))
+    folder.refresh()
+
+
 def _do(context: Context, models: Models, position: int) -> Outcome | None:
     job = context.plan.jobs[position]
     if isinstance(job.stage, Train):
@@ -58,6 +81,9 @@ def _do(context: Context, models: Models, position: int) -> Outcome | None:
         return stages.make_student(context, models, job.stage, job)
     if isinstance(job.stage, Prune):
         return stages.prune(context, models, job.stage, job, position == 0)
+    if isinstance(job.stage, Search):
+        _keep_supernet(context, models.student)
+        return stages.search(context, models, job.stage, job)
     return stages.promote(context, models)
 
 

@@ -13,11 +13,12 @@ from ..checkpoints.speech_model import SpeechModel
 from ..distillation.objective import Objective, Tensors
 from ..evaluation.report import StageRecord
 from ..modeling.compact_backbone import CompactBackbone
+from ..pruning import supernet
 from ..pruning.groups import prunable, widths
 from ..pruning.head_refit import refitted_head
 from ..pruning.one_shot import OneShotPruner
 from ..pruning.pruner import Calibration, Pruner, Scores
-from ..recipes.schema import Method, Prune, Student, Train, build_method
+from ..recipes.schema import Method, Prune, Search, Student, Train, build_method
 from ..training.learner import Learner
 from ..training.teacher import Teacher
 from .jobs import Job
@@ -25,7 +26,8 @@ from .plan import Plan, Setup, Speech
 from .student import build_student, student_config
 from .timing import TimePlan
 
-HEAD_REFIT_SECONDS = 300.0
+HEAD_REFIT_SECONDS, SEARCH_SECONDS = 300.0, 96.0
+HEAD_REFITTED = "The task head was refitted, by regression, to the student's width and depth."
 
 
 @dataclass(frozen=True)
@@ -127,5 +129,16 @@ def _with_fitting_head(
     if before.head is None or not before.head.fitted_to(encoder.config).fresh:
         return replace(before, encoder=encoder), []
     head = refitted_head(before.head, before.encoder, encoder, context.audio(HEAD_REFIT_SECONDS))
-    note = "The task head was refitted, by regression, to the student's width and depth."
-    return replace(before, encoder=encoder, head=head), [note]
+    return replace(before, encoder=encoder, head=head), [HEAD_REFITTED]
+
+
+def search(context: Context, models: Models, stage: Search, job: Job) -> Outcome:
+    assert job.budget is not None
+    teacher, audio = models.teacher, context.audio(SEARCH_SECONDS)
+    encoder = supernet.search(
+        models.student.encoder, teacher.encoder, stage.subnets, job.budget, stage.candidates, audio
+    )
+    if teacher.head is None:
+        return Outcome(replace(models.student, encoder=encoder), None, {})
+    head = refitted_head(teacher.head, teacher.encoder, encoder, context.audio(HEAD_REFIT_SECONDS))
+    return Outcome(replace(models.student, encoder=encoder, head=head), None, {"notes": [HEAD_REFITTED]})

@@ -7,7 +7,7 @@ from collections.abc import Callable, Iterable
 from dataclasses import replace
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from ..checkpoints.families import compact_class, compact_config, family_of
 from ..devices import device_of
@@ -25,16 +25,25 @@ from ..pruning.trace import project
 from ..recipes.schema import Student
 
 MEL_BINS, MEL_WINDOW, MEL_HOP = 40, 400, 160
-STATISTICS_SECONDS = 300.0
+STATISTICS_SECONDS, MASK_SECONDS = 300.0, 10.0
+BASE_WIDTH = 768
 MAX_GROWTH = 4  # a student may be at most this many times as deep or as wide as its teacher
 
 
-def _width_step(teacher: CompactConfig) -> int:
-    return math.lcm(teacher.num_attention_heads, teacher.num_conv_pos_embedding_groups)
+def _heads(teacher: CompactConfig, stage: Student) -> int:
+    return (
+        teacher.num_attention_heads
+        if stage.heads is None
+        else max(1, resolve(stage.heads, teacher.num_attention_heads))
+    )
+
+
+def _width_step(teacher: CompactConfig, stage: Student) -> int:
+    return math.lcm(_heads(teacher, stage), teacher.num_conv_pos_embedding_groups)
 
 
 def _shape(teacher: CompactConfig, stage: Student) -> CompactConfig:
-    layers, step = max(1, resolve(stage.layers, teacher.num_hidden_layers)), _width_step(teacher)
+    layers, step = max(1, resolve(stage.layers, teacher.num_hidden_layers)), _width_step(teacher, stage)
     hidden = max(step, round(resolve(stage.width, teacher.hidden_size) / step) * step)
     ffn = max(1, resolve(stage.ffn or f"{hidden}/{teacher.hidden_size}", teacher.intermediate_size))
     sizes = ((layers, teacher.num_hidden_layers), (hidden, teacher.hidden_size), (ffn, teacher.intermediate_size))
@@ -48,13 +57,28 @@ def _shape(teacher: CompactConfig, stage: Student) -> CompactConfig:
         )
         changes.update(kept_heads=teacher.kept_heads[:layers], intermediate_sizes=teacher.intermediate_sizes[:layers])
     else:
-        changes.update(hidden_size=hidden, intermediate_size=ffn, kept_heads=None, intermediate_sizes=None)
-        if hasattr(teacher, "output_hidden_size"):
-            changes["output_hidden_size"] = hidden
+        changes.update(_new_layers(teacher, stage, hidden), intermediate_size=ffn)
+    if stage.half_rate:
+        require(stage.init != "teacher", "half_rate needs init: front_end or random.")
+        changes["half_rate_after"] = 0
+    if stage.supernet:
+        changes["head_size"] = hidden // _heads(teacher, stage)
+    if stage.conv is not None:
+        channels = [max(1, resolve(layer[0], max(teacher.conv_dim))) for layer in stage.conv]
+        require(
+            max(channels) <= MAX_GROWTH * max(teacher.conv_dim),
+            f"conv: over {MAX_GROWTH} times the teacher's channels.",
+        )
+        changes.update(
+            conv_dim=channels, conv_kernel=[n for _, n, _ in stage.conv], conv_stride=[n for _, _, n in stage.conv]
+        )
+        changes.update(front_end="conv", mel_bins=0, front_end_scale=False, feat_proj_layer_norm=True)
+        changes.update(feat_extract_norm="group", conv_bias=False)
     if stage.front_end == "log_mel":
         stack = stage.frame_ms // 10
         changes.update(
             front_end="log_mel",
+            mel_bins=0,
             feat_proj_layer_norm=False,
             front_end_scale=False,
             conv_dim=[MEL_BINS, MEL_BINS * stack],
@@ -63,12 +87,25 @@ def _shape(teacher: CompactConfig, stage: Student) -> CompactConfig:
     return compact_config(teacher, **changes)
 
 
+def _new_layers(teacher: CompactConfig, stage: Student, width: int) -> dict[str, object]:
+    """Config fields for a Transformer that owes nothing to the teacher's widths."""
+    heads, outputs = _heads(teacher, stage), teacher.hidden_size if stage.read_outs else width
+    changes: dict[str, object] = dict.fromkeys(["kept_heads", "intermediate_sizes", "half_rate_after"])
+    changes.update(hidden_size=outputs, num_attention_heads=heads, reuse_maps=stage.reuse_maps)
+    changes.update(
+        stream_size=width if stage.read_outs else None, head_size=width // heads if stage.read_outs else None
+    )
+    if hasattr(teacher, "output_hidden_size"):
+        changes["output_hidden_size"] = outputs
+    return changes
+
+
 def student_config(teacher: CompactConfig, stage: Student, budget: Budget | None) -> CompactConfig:
     """The stage's shape; with a budget, the deepest or widest one that fits."""
     if budget is None:
         return _shape(teacher, stage)
     require(budget.unit != "latency", "--speedup needs a recipe that prunes. Give this one --params or --macs.")
-    step = _width_step(teacher)
+    step = _width_step(teacher, stage)
     if stage.fit == "layers":
         candidates = [replace(stage, layers=layers) for layers in range(teacher.num_hidden_layers, 0, -1)]
     else:
@@ -98,7 +135,20 @@ def build_student(
         fit_mel_statistics(student.feature_extractor, audio(STATISTICS_SECONDS))
     if new_front_end and stage.init == "teacher":
         _fit_projection(student, teacher, audio(STATISTICS_SECONDS))
+    if stage.init != "teacher":
+        _scale_random_weights(student, audio(MASK_SECONDS))
     return student
+
+
+def _scale_random_weights(student: CompactBackbone, batches: Iterable[Tensor]) -> None:
+    """The stock initialisation is meant for Base's widths, and its mask vector, from 0 to 1, swamps the features."""
+    for module in (student.feature_projection.projection, *student.encoder.modules()):
+        if isinstance(module, nn.Linear):
+            module.weight *= max(1.0, BASE_WIDTH / module.in_features) ** 0.5
+    if hasattr(student, "masked_spec_embed"):
+        features = torch.cat([project(student, batch)[0].flatten(0, 1) for batch in batches])
+        spread = features.var(0, correction=0).mean().sqrt()
+        student.masked_spec_embed.copy_(features.mean(0) + spread * torch.randn(features.shape[1]).to(features.device))
 
 
 def _fit_projection(student: CompactBackbone, teacher: CompactBackbone, batches: Iterable[Tensor]) -> None:

@@ -73,10 +73,11 @@ def _make_trainer(
     if isinstance(augment, str):
         augment = LIGHT_AUGMENT if model.config.front_end == "light" else 0.0
     batches = Batches.for_training(speech.corpus, speech.windows, models.teacher.normalize, args, augment)
-    student = replace(models.student, encoder=model)
+    student = replace(models.student, encoder=model, head=None if stage.subnets else models.student.head)
     trainer = DistillPruneTrainer(
         student, models.teacher, args, batches, speech.held_out, objective, budget if stage.gates else None
     )
+    trainer.learner.subnets = stage.subnets
     if stage.weights is None or budget is None:
         return trainer, None
     pruning = WeightPruning(trainer, stage.weights, budget)
@@ -131,9 +132,10 @@ def _with_config(model: CompactBackbone, changes: dict[str, float]) -> CompactBa
 
 
 def _trainable_copy(models: Models, stage: Train) -> CompactBackbone:
-    model = _with_config(
-        models.student.encoder, {} if stage.dropout is None else dict.fromkeys(DROPOUTS, stage.dropout)
-    )
+    dropouts = {} if stage.dropout is None else dict.fromkeys(DROPOUTS, stage.dropout)
+    if stage.activation_dropout is not None:
+        dropouts["activation_dropout"] = stage.activation_dropout
+    model = _with_config(models.student.encoder, dropouts)
     model = add_gates(model, stage.gates.units) if stage.gates else model
     scale = stage.front_end_gradient
     if isinstance(scale, str):

@@ -8,9 +8,11 @@ import torch
 from torch import Tensor, nn
 
 from ..checkpoints.task_head import TaskHead
+from ..devices import send
 from ..distillation.objective import Objective, Tensors
 from ..distillation.task_outputs import output_loss
 from ..modeling.compact_backbone import CompactBackbone
+from ..pruning.supernet import Space, encode_by_subnet
 from .lagrangian import Lagrangian
 from .teacher import TASK_OUTPUT, Teacher, in_fp32
 
@@ -28,6 +30,7 @@ class Learner(nn.Module):
         super().__init__()
         self.student, self.objective, self.head, self.lagrangian = student, objective, head, lagrangian
         self.teacher, self.task_weight = teacher, task_weight
+        self.subnets: Space | None = None  # if set, each pass draws one of the student's subnets
 
     def train(self, mode: bool = True) -> Learner:
         if mode != self.training or mode != self.student.training:  # Trainer calls this on every step
@@ -56,10 +59,13 @@ class Learner(nn.Module):
         """Loss terms () for (batch, samples). With `ramp`, the budget's penalty is one of them."""
         frames = self.student.count_frames(input_values.shape[1])
         mask = self.objective.draw_mask(len(input_values), frames)
-        mask = None if mask is None else mask.to(input_values.device, non_blocking=True)
+        mask = None if mask is None else send(mask, input_values.device)
         targets = self.teacher.targets(input_values, frames, self.student.hop, mask, batch_key)
-        extracted = self._frozen_front_end(input_values, batch_key)
-        states = in_fp32(self.student.encode(input_values, mask_time_indices=mask, extracted=extracted))
+        if self.subnets is None:
+            extracted = self._frozen_front_end(input_values, batch_key)
+            states = in_fp32(self.student.encode(input_values, mask_time_indices=mask, extracted=extracted))
+        else:
+            states = in_fp32(encode_by_subnet(self.student, self.subnets.draw(self.student.config), input_values, mask))
         with torch.autocast(input_values.device.type, enabled=False):
             terms: Tensors = self.objective(states, targets, mask)
             if self.head is not None:

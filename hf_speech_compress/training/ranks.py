@@ -10,15 +10,31 @@ from functools import cache
 import torch
 import torch.distributed as dist
 
+from ..devices import pick_device
+from ..log import logger
+
 
 def _distributed() -> bool:
     return dist.is_available() and dist.is_initialized() and dist.get_world_size() > 1
 
 
 @cache
-def _host_group() -> dist.ProcessGroup:
-    # The other ranks wait here while the first one indexes or calibrates, which can take hours.
-    return dist.new_group(backend="gloo", timeout=timedelta(days=1))
+def _host_group() -> tuple[dist.ProcessGroup, torch.device]:
+    """Gloo; or, where it finds no network interface and the main backend does, that backend on the device."""
+    patience = timedelta(days=1)  # the other ranks wait here while the first one indexes or calibrates
+    try:
+        group, failed = dist.new_group(backend="gloo", timeout=patience), False
+    except RuntimeError:
+        if dist.get_backend() == "gloo":
+            raise
+        failed = True
+    if dist.get_backend() != "gloo":
+        device = pick_device()
+        dist.all_reduce(any_failed := torch.tensor(float(failed), device=device), dist.ReduceOp.MAX)
+        if any_failed:
+            logger.warning("Gloo cannot connect, so each step waits for the device. GLOO_SOCKET_IFNAME may mend that.")
+            return dist.new_group(timeout=patience), device
+    return group, torch.device("cpu")
 
 
 def is_main() -> bool:
@@ -29,8 +45,9 @@ def largest(*values: float) -> list[float]:
     """Each value's maximum over the ranks. Every rank must call it."""
     if not _distributed():
         return list(values)
-    shared = torch.tensor(values, dtype=torch.float64)
-    dist.all_reduce(shared, dist.ReduceOp.MAX, _host_group())
+    group, device = _host_group()
+    shared = torch.tensor(values, dtype=torch.float64, device=device)
+    dist.all_reduce(shared, dist.ReduceOp.MAX, group)
     return shared.tolist()
 
 

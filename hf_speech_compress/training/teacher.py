@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from ..checkpoints.speech_model import SpeechModel
+from ..devices import send
 from ..distillation.matching import align
 from ..distillation.objective import Objective, Tensors
 from ..modeling.compact_backbone import EncoderStates
@@ -33,15 +34,17 @@ class TargetCache:
         if key in self._items:
             self.hits += 1
             self._items.move_to_end(key)
-            return {name: value.to(device, non_blocking=True) for name, value in self._items[key].items()}
+            return {name: send(value, device) for name, value in self._items[key].items()}
         targets = compute()
         if key is not None and self.limit:
             self._put(key, targets)
         return targets
 
     def _put(self, key: Hashable, targets: Tensors) -> None:
-        # CUDA orders this copy before any later copy back, so the host need not wait for it.
-        self._items[key] = {name: value.to("cpu", non_blocking=value.is_cuda) for name, value in targets.items()}
+        # The device orders this copy before any later copy back, so the host need not wait for it.
+        self._items[key] = {
+            name: value.to("cpu", non_blocking=value.device.type != "mps") for name, value in targets.items()
+        }
         self.size += sum(value.nbytes for value in targets.values())
         while self.size > self.limit:
             self.size -= sum(value.nbytes for value in self._items.popitem(last=False)[1].values())
@@ -74,7 +77,8 @@ class Teacher:
         }
 
     def _clean_targets(self, audio: Tensor) -> Tensors:
-        states = in_fp32(self.encoder.encode(audio, depth=None if self.head else self.objective.teacher_depth))
+        with self.objective.watching(self.encoder):
+            states = in_fp32(self.encoder.encode(audio, depth=None if self.head else self.objective.teacher_depth))
         with torch.autocast(audio.device.type, enabled=False):
             targets = self.objective.targets(states)
             return targets if self.head is None else {**targets, TASK_OUTPUT: self.head(states)}

@@ -32,7 +32,7 @@ from ..checkpoints.speech_model import SpeechModel, load_model
 from ..data.batches import HELD_OUT_SECONDS, Batches, cut_windows
 from ..data.corpus import Corpus
 from ..data.sources import Data
-from ..devices import explain_out_of_memory
+from ..devices import explain_out_of_memory, send
 from ..distillation.layerwise import LayerwiseObjective
 from ..distillation.objective import Objective, Tensors
 from ..errors import UserError, first_line
@@ -167,7 +167,7 @@ class DistillPruneTrainer(Trainer):
         loaded = batches.prefetch(numbers, threads, ahead=2 * args.gradient_accumulation_steps)
         for position, (number, audio) in enumerate(loaded, self.state.global_step * args.gradient_accumulation_steps):
             pinned = audio.pin_memory() if args.device.type == "cuda" else audio
-            yield {"input_values": pinned.to(args.device, non_blocking=True), "batch_key": number, "position": position}
+            yield {"input_values": send(pinned, args.device), "batch_key": number, "position": position}
 
     def compute_loss(
         self, model: nn.Module, inputs: dict[str, Any], return_outputs: bool = False, **kwargs: object

@@ -24,6 +24,11 @@ SHAPE = {
     "vocab_size": 8,
 }
 LOG_MEL = {"front_end": "log_mel", "conv_kernel": [400, 2], "conv_stride": [160, 2], "conv_dim": [40, 80]}
+FORMAT_2 = [
+    ("WavLM", "Model", RESHAPED),
+    ("Hubert", "ForCTC", {**STYLES["large"], **RESHAPED}),
+    ("WavLM", "Model", {"reuse_maps": True, "head_size": 6, "kept_heads": [[1, 3], [1, 3], []]}),
+]
 
 
 @pytest.fixture(scope="module")
@@ -37,8 +42,7 @@ def checkpoints(tmp_path_factory):
         for n, task in enumerate(AUTO_CLASSES)
     ]
     for number, (family, task, changes) in enumerate(
-        [*cases, ("Hubert", "Model", LOG_MEL), ("WavLM", "Model", {"front_end_scale": True})]
-        + [("WavLM", "Model", RESHAPED), ("Hubert", "ForCTC", {**STYLES["large"], **RESHAPED})]
+        [*cases, ("Hubert", "Model", LOG_MEL), ("WavLM", "Model", {"front_end_scale": True}), *FORMAT_2]
     ):
         torch.manual_seed(number)
         model_class, folder = compact_class(family, task), root / f"case{number}"
@@ -75,4 +79,4 @@ def test_same_outputs_after_load_save_and_reload(checkpoints, python, tmp_path):
     done = run_python(
         script, checkpoints, python=python, cwd=tmp_path, env={"HF_HOME": str(tmp_path), "HF_HUB_OFFLINE": "1"}
     )
-    assert done.stdout.count("case") == 19
+    assert done.stdout.count("case") == 20

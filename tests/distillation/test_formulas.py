@@ -8,8 +8,10 @@ from scipy.spatial.distance import cdist
 
 from hf_speech_compress import Objective, UserError
 from hf_speech_compress.checkpoints.families import to_compact
+from hf_speech_compress.distillation.masked_distillation import separate_spans
 from hf_speech_compress.distillation.matching import align, span_mask, teacher_layers
 from hf_speech_compress.distillation.similarity import StreamedCKA
+from hf_speech_compress.modeling.compact_backbone import EncoderStates
 from hf_speech_compress.recipes.schema import method_class
 from tests.support.models import noise, stock_model
 
@@ -28,7 +30,9 @@ class Case:
         self.objective = objective = method_class(Objective, name)(self.teacher.config, student.config, **options)
         objective.prepare(self.teacher, student, lambda seconds: [AUDIO])
         self.mask = objective.draw_mask(2, 37)
-        self.ours, self.theirs = student.encode(AUDIO, None, self.mask), self.teacher.encode(AUDIO)
+        self.ours = student.encode(AUDIO, None, self.mask)
+        with objective.watching(self.teacher):
+            self.theirs = self.teacher.encode(AUDIO)
         targets = {**objective.targets(self.theirs), **objective.masked_targets(self.masked_teacher)}
         self.terms = {name: float(value) for name, value in objective(self.ours, targets, self.mask).items()}
         self.total = sum(self.terms.values())
@@ -131,7 +135,7 @@ def test_masked_distillation():
     chosen, wanted = case.mask.numpy(), 0.0
     states = (layers(each)[1:] for each in (case.ours, case.theirs, case.masked_teacher()))
     for weight, ours, clean, masked in zip([0.1, 0.1, 1], *states):
-        wanted += weight * (((ours - clean)[chosen] ** 2).mean() + ((ours - masked)[~chosen] ** 2).mean())
+        wanted += weight * ((ours - np.where(chosen[..., None], clean, masked)) ** 2).mean()
     assert case.total == pytest.approx(wanted, rel=1e-4)
 
 
@@ -162,3 +166,57 @@ def test_frame_rates_are_aligned():
 def test_options_that_do_not_fit_the_teacher_are_refused():
     with pytest.raises(UserError, match="0 to 3"):
         Case("layerwise", layers=[4])
+
+
+def test_hints_without_a_mask():
+    case = Case("masked-distillation", mask_probability=0)
+    errors = [((ours - theirs) ** 2).mean() for ours, theirs in zip(layers(case.ours), layers(case.theirs))]
+    assert case.total == pytest.approx(0.1 * errors[1] + 0.1 * errors[2] + errors[3], rel=1e-4)
+
+
+def test_separate_spans_cover_as_much_as_the_papers():
+    torch.manual_seed(0)
+    mask = separate_spans(200, 700, 0.8, 10)
+    runs = [len(run) for row in mask.int().tolist() for run in "".join(map(str, row)).split("0")]
+    assert 0.75 <= mask.float().mean() <= 0.81 and max(runs) == 20
+
+
+def test_skill_can_sum_its_clusters():
+    assert Case("skill", clusters=2, reduction="sum").total == pytest.approx(2 * Case("skill", clusters=2).total)
+
+
+def test_scaled_layers_without_projections():
+    case = Case("layerwise", layers="matched", projections="auto", scaled=True, l1=0, l2=1, cosine=0)
+    errors = [((a - b) ** 2).mean() / b.var((0, 1)).mean() for a, b in zip(layers(case.ours), layers(case.theirs))]
+    assert case.total == pytest.approx(np.mean(errors), rel=1e-4)
+    assert not list(case.objective.parameters())
+
+
+def test_the_average_of_ffn_outputs():
+    case, stock, outputs = Case("ffn-average", 16), stock_model(), []
+    for layer in stock.encoder.layers[1:]:
+        layer.feed_forward.register_forward_hook(lambda *call: outputs.append(call[2].numpy()))
+    stock(AUDIO)
+    wanted = np.mean([(y - y.mean(1, keepdims=True)) / np.sqrt(y.var(1, keepdims=True) + 1e-5) for y in outputs], 0)
+    found = case.ours.last.numpy() @ case.objective.head.weight.numpy().T
+    assert case.total == pytest.approx(abs(found - wanted)[case.mask.numpy()].mean(), rel=1e-4)
+
+
+def test_values_worked_by_hand():
+    def states(*frames):
+        hidden = torch.tensor([frames], dtype=torch.float)
+        return EncoderStates(hidden, hidden, (hidden, hidden), hidden, ())
+
+    config = to_compact(stock_model(hidden_size=2, num_attention_heads=1, num_hidden_layers=1)).config
+    ours, theirs = states([1, 0], [0, 2]), states([3, 4], [0, 1])
+    wanted = {
+        # Differences 2, 4, 0, 1; cosines 0.6 and 1.
+        "layerwise": {"l1": 1.75, "cosine": -0.8},
+        # Grams over two channels: [[0.5, 0], [0, 2]] and [[12.5, 2], [2, 0.5]], for two states and one layer.
+        "star": {"layer": 2 * (144 + 4 + 4 + 2.25) / 4, "intra_layer": (144 + 4 + 4 + 2.25) / 4},
+    }
+    for name, terms in wanted.items():
+        objective = method_class(Objective, name)(config, config)
+        assert {
+            key: float(value) for key, value in objective(ours, objective.targets(theirs), None).items()
+        } == pytest.approx(terms)

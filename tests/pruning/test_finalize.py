@@ -77,3 +77,24 @@ def test_a_plan_may_not_empty_a_conv_layer():
     nothing = Units(torch.zeros(0, dtype=torch.long), torch.zeros(0))
     with pytest.raises(ValueError, match="at least one channel"):
         finalize(stock_model(), PruningPlan([nothing] + [None] * 6, [None] * 3, [None] * 3))
+
+
+def test_the_gates_constants_are_those_of_hard_concrete():
+    """Temperature 2/3 and the stretch to [-0.1, 1.1]: at log alpha 0, P(open) = 11^(2/3) / (1 + 11^(2/3))."""
+    assert open_probability(torch.zeros(1)).item() == pytest.approx(0.83182, abs=1e-5)
+    assert sample_gates(torch.zeros(3), torch.tensor([0.5, 0.8, 0.1])).tolist() == pytest.approx(
+        [0.5, 1.2 * 8 / 9 - 0.1, 0]
+    )
+    gates = add_gates(stock_model()).gates
+    starts = [gates.log_alpha[where].mean().item() for where in gates.unit_slices]
+    assert starts == pytest.approx([4.595] * 10 + [0] * 3, abs=0.03)
+
+
+@pytest.mark.parametrize("style", STYLES)
+@torch.no_grad()
+def test_widths_filled_up_for_an_accelerator_change_nothing(style):
+    gated, audio = with_random_gates(stock_model(style=style), 0), noise(1, 6000)
+    values = sample_gates(gated.gates.log_alpha, torch.rand(len(gated.gates.log_alpha)))
+    plain, filled = (gated.gates.plan_from_values(values, multiple) for multiple in (1, 8))
+    assert all(len(units.index) % 8 == 0 for units in filled.ffn) and any(len(units.index) % 8 for units in plain.ffn)
+    assert_close(gated.encode(audio, plan=filled).last, gated.encode(audio, plan=plain).last)

@@ -115,7 +115,10 @@ def test_head_scores_follow_the_formula_on_the_stock_model():
     for audio in batches:
         gradients = torch.autograd.grad(stock(audio)[0].abs().mean(), outputs)
         totals += torch.stack(
-            [(o * g).abs().reshape(-1, 4, 8).sum((0, 2)) for o, g in zip(outputs, gradients)]
+            [
+                torch.einsum("bthd,bthd->bth", *(x.view(2, -1, 4, 8) for x in pair)).abs().sum((0, 1))
+                for pair in zip(outputs, gradients)
+            ]
         ).detach()
         outputs.clear()
     calibration = Calibration(lambda seconds: batches, lambda audio: model(audio)[0].abs().mean())

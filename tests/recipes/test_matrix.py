@@ -8,11 +8,15 @@ import torch
 import transformers
 import yaml
 from safetensors.torch import load_file
+from torch.utils.flop_counter import FlopCounterMode
 
 from hf_speech_compress import DistillPruneTrainer
 from hf_speech_compress.checkpoints.families import compact_config
+from hf_speech_compress.checkpoints.speech_model import load_model
+from hf_speech_compress.deploy.export import export_model
 from hf_speech_compress.pruning.cost import parameter_cost
 from hf_speech_compress.pruning.groups import widths
+from hf_speech_compress.pruning.supernet import Space, Subnet
 from hf_speech_compress.recipes.catalog import packaged, read_recipe
 from hf_speech_compress.recipes.schema import Student, load_recipe
 from hf_speech_compress.run.jobs import plan_jobs
@@ -67,6 +71,11 @@ def edited(name, old, new):
         ("dicehubert", "width: 1/2", "layers: 3", 30),
         ("masked-distillation", "", "", 26),
         ("star", "", "", 26),
+        ("half-width", "", "", 26.87),
+        ("fithubert", "", "", 22.03 - 0.46 - 0.46 - 0.37 + 0.01),  # two convs for the frame rate, and the last head
+        ("armhubert", "", "", 26.45 + 0.23 + 0.37),  # an input linear, and a read-out for hidden state 0
+        ("masked-distillation", "  # - student", "  - student", 26.64 + 0.23 + 0.37),
+        ("star", "  # - student", "  - student", 22.31 + 0.19),  # an input linear
         ("melhubert", "", "", 89.8),  # HuBERT Base without its 4.6M of front end and projection
         ("kl-distillation", "", "", 51.8),  # six of Base's layers, at 7.09M each, are gone
         ("truncate", "", "", 51.8),
@@ -130,3 +139,64 @@ def test_weight_pruning_reports_zeros_bytes_and_speed_apart(run):
 def test_truncate_gives_the_teachers_own_states(run):
     wanted = stock_model()(noise(1, 8000), output_hidden_states=True).hidden_states[2]
     assert_close(run(recipe="truncate").model(noise(1, 8000))[0], wanted)
+
+
+def test_lighthuberts_small_subnet_at_base_scale():
+    supernet = student_config(compact_config(transformers.HubertConfig()), load_recipe("lighthubert").stages[0], None)
+    sizes = []
+    for subnet in (
+        Space().subnet(supernet, min),
+        Subnet(384, tuple(range(12)), (6,) * 12, (1536,) * 12),
+        Space().subnet(supernet, max),
+    ):
+        config = subnet.config(supernet)
+        sizes.append(parameter_cost(config)(widths(config)) / 1e6)
+    assert sizes == pytest.approx([11.5, 26.87, 44.5], abs=0.15)  # the paper's: 11M, 27.00M and 44M
+    assert Space().subnet(supernet, min).layers == (0, 1, 2, 3, 4, 5, 6, 8, 9, 10)
+
+
+def test_one_supernet_serves_every_budget_and_later_commands(run, tmp_path, monkeypatch):
+    steps, step = [], DistillPruneTrainer.training_step
+    monkeypatch.setattr(DistillPruneTrainer, "training_step", lambda *args: steps.append(1) or step(*args))
+    large, small = run(recipe="lighthubert", sparsity=[0.6, 0.8], max_steps=5)
+    supernet = large.output_dir / "run" / "supernet"
+    later = run(recipe="lighthubert", student=supernet, sparsity=0.7, max_steps=0, output_dir=tmp_path / "later")
+    assert (
+        len(steps) == 5
+        and 0.6 <= large.report["sparsity"] < 0.7 <= later.report["sparsity"] < 0.8 <= small.report["sparsity"]
+    )
+    whole = load_file(supernet / "model.safetensors")["encoder.layers.0.attention.q_proj.weight"]
+    for result in (large, small, later):
+        part = result.model.encoder.layers[0].attention.q_proj.weight
+        assert torch.equal(part, whole[: part.shape[0], : part.shape[1]])
+
+
+def test_reused_maps_skip_their_arithmetic_and_export(run, tmp_path):
+    result = run(recipe="armhubert", teacher=stock_model(num_hidden_layers=2))
+    model = result.model.requires_grad_(False)
+    with FlopCounterMode(display=False) as counter:
+        maps = model(noise(1, 160_000), output_attentions=True).attentions
+    assert maps[1] is maps[0] and not hasattr(model.encoder.layers[1].attention, "q_proj")
+    assert counter.get_total_flops() / 20 == pytest.approx(result.report["student"]["macs"], rel=0.01)
+    report = export_model(load_model(model), tmp_path / "onnx", [noise(1, 8000)])
+    assert report["largest_relative_error"] < 1e-3
+
+
+@pytest.mark.parametrize("recipe", ["fithubert", "lighthubert", "half-width"])
+def test_the_baselines_export(run, tmp_path, recipe):
+    model = run(recipe=recipe, teacher=stock_model(num_hidden_layers=2), sparsity=0.6, max_steps=0).model
+    assert export_model(load_model(model), tmp_path / "onnx", [noise(1, 8000)])["largest_relative_error"] < 1e-3
+
+
+def test_a_random_students_mask_vector_is_as_large_as_its_features(run):
+    model = run(recipe="dicehubert", max_steps=0).model
+    features = load_model(model).encoder.encode(noise(1, 8000)).features
+    assert 0.5 < model.masked_spec_embed.norm() / features.norm(dim=-1).mean() < 2
+
+
+def test_a_recipes_adam_settings_reach_the_optimiser(run, monkeypatch):
+    seen, train = [], DistillPruneTrainer.train
+    monkeypatch.setattr(DistillPruneTrainer, "train", lambda own, **options: seen.append(own) or train(own, **options))
+    run(recipe="dicehubert", max_steps=1)
+    group = seen[0].optimizer.param_groups[0]
+    assert (tuple(group["betas"]), group["eps"], group["weight_decay"]) == ((0.9, 0.98), 1e-6, 0.01)

@@ -22,6 +22,7 @@ class Hub(ThreadingHTTPServer):
         super().__init__(("127.0.0.1", 0), Handler)
         self.url = f"http://127.0.0.1:{self.server_port}"
         self.repos, self.blobs, self.refuse_commits = {}, {}, False
+        self.private, self.gated, self.faults, self.downloads = set(), set(), {}, []  # faults: file name -> statuses
         threading.Thread(target=self.serve_forever, daemon=True).start()
 
     def add(self, name, folder, kind="models"):
@@ -67,7 +68,8 @@ class Handler(BaseHTTPRequestHandler):
                 if "name" in parts:
                     self.name = parts.pop("name")
                     self.files = self.server.repos.get((parts.pop("kind", None) or "models", self.name))
-                    if self.files is None:
+                    token = self.headers.get("Authorization", "").removeprefix("Bearer ")
+                    if self.files is None or (self.name in self.server.private and token != READ_TOKEN):
                         return self.reply({"error": "Repository not found"}, 404, X_Error_Code="RepoNotFound")
                     self.sha = digest(*self.files.values())
                 return action(**parts)
@@ -143,6 +145,12 @@ class Handler(BaseHTTPRequestHandler):
         self.reply({"id": self.name, "sha": self.sha, "private": False, "siblings": siblings, **card})
 
     def resolve(self, path):
+        if self.name in self.server.gated:
+            return self.reply({"error": "Access is restricted"}, 403, X_Error_Code="GatedRepo")
+        if status := next(self.server.faults.get(path, iter(())), None):
+            return self.reply({"error": "Try again"}, status)
+        if self.command == "GET" and path in self.files:
+            self.server.downloads.append(path)
         if path not in self.files:
             return self.reply({"error": "Entry not found"}, 404, X_Error_Code="EntryNotFound", X_Repo_Commit=self.sha)
         content, span = self.files[path], re.fullmatch(r"bytes=(\d+)-(\d*)", self.headers.get("Range", ""))

@@ -1,0 +1,68 @@
+"""Run on the simulated accelerator: TEACHER CLIPS FOLDER RECIPE... Prints what it saw as JSON."""
+
+import gc
+import json
+import sys
+from pathlib import Path
+
+import torch
+import transformers
+
+from hf_speech_compress import DistillPruneArguments, DistillPruneTrainer, compress
+from hf_speech_compress.checkpoints.speech_model import load_model
+from hf_speech_compress.cli.main import main
+from hf_speech_compress.deploy.export import export_model
+from hf_speech_compress.evaluation import probes
+from tests.support.models import noise, stock_model, write_lines
+from tests.support.simulated_device import DEVICE, syncs
+
+QUIET = {"logging_strategy": "no", "disable_tqdm": True}
+steps, shapes = [], set()
+
+
+def counting(step):
+    def counted(trainer, model, inputs, *args):
+        steps.append(len(syncs))
+        shapes.add(inputs["input_values"].shape[1])
+        return step(trainer, model, inputs, *args)
+
+    return counted
+
+
+def fewest_syncs_a_step():
+    """The stages' first steps, and the gaps between stages, have more."""
+    found = sorted(after - before for before, after in zip(steps, steps[1:]))
+    steps.clear()
+    return found[0] if found else 0
+
+
+class Line(torch.nn.Linear):
+    def forward(self, input_values):
+        return {"loss": super().forward(input_values).square().mean()}
+
+
+if __name__ == "__main__":
+    teacher, clips, folder, *recipes = sys.argv[1:]
+    transformers.Trainer.training_step = counting(transformers.Trainer.training_step)
+    arguments = DistillPruneArguments(folder, max_steps=4, **QUIET).on(DEVICE)
+    stock = transformers.Trainer(Line(3, 1), arguments, train_dataset=[{"input_values": torch.ones(3)}] * 64)
+    stock.accelerator.device_placement = False
+    stock.train()
+    seen = {"stock": fewest_syncs_a_step()}
+    shapes.clear()
+    assert issubclass(DistillPruneTrainer, transformers.Trainer)
+    options = {"device": "sim", "seconds_per_batch": 4, "timing_seconds": 0.2, "timing_batch_size": 2, **QUIET}
+    for recipe in recipes:
+        gc.freeze()
+        rounds = {"head-pruning": 8, "ffn-pruning": 12, "combined": 15}.get(recipe, 2)
+        compress(teacher, clips, output_dir=Path(folder, recipe), recipe=recipe, max_steps=2 * rounds + 2, **options)
+        seen[recipe] = fewest_syncs_a_step()
+    wavlm = stock_model("WavLM", "large", "ForCTC", vocab_size=8, conv_dim=[32] * 7)
+    student = compress(wavlm, clips, output_dir=Path(folder, "reshaped"), macs="0.8M", max_steps=4, **options)
+    seen["reshaped"] = fewest_syncs_a_step()
+    probes.MIN_UPDATES = 4
+    rows = [{"audio": str(f), "text": "AB", "speaker": n % 4} for n, f in enumerate(sorted(Path(clips).iterdir()))]
+    manifest = write_lines(Path(folder, "labelled.jsonl"), rows)
+    main(["evaluate", str(student.output_dir), "--teacher", teacher, "--data", str(manifest), "--device", "sim"])
+    export_model(load_model(student.output_dir).to(DEVICE), Path(folder, "onnx"), [noise(1, 8000)])
+    print(json.dumps({"syncs": seen, "lengths": sorted(shapes)}))
