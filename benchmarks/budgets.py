@@ -1,44 +1,35 @@
-"""On HuBERT Base: a speed budget, then a parameter budget of the size that it led to, from the same scores."""
+"""`compress --speedup 10` on HuBERT Base, up to where training would start: its time, its memory and its result."""
 
-from functools import partial
+import resource
+import tempfile
+from pathlib import Path
 
 import torch
 import transformers
 
-from hf_speech_compress import Budget, demo
-from hf_speech_compress.checkpoints.families import count_parameters, to_compact
-from hf_speech_compress.data.batches import Batches, cut_windows
-from hf_speech_compress.data.corpus import Corpus
-from hf_speech_compress.devices import pick_device, time_in_turn
-from hf_speech_compress.pruning.groups import KINDS, prunable
-from hf_speech_compress.pruning.one_shot import OneShotPruner
-from hf_speech_compress.pruning.pruner import Calibration
+from hf_speech_compress import compress, demo
 
-from .common import noise, print_table
+from .common import print_table
 
-SPEEDUP = 4
+SPEEDUP = 10
 
 
 def main() -> None:
     torch.manual_seed(0)
-    device, corpus = pick_device(), Corpus(demo.SPEECH)
-    stock = transformers.HubertModel(transformers.HubertConfig()).eval().to(device)
-    teacher, batches = to_compact(stock, copy=False), Batches(corpus, cut_windows(corpus.lengths, 4), 16)
-    calibration = Calibration(lambda seconds: batches.sample(seconds, device))
-    pruner = OneShotPruner(calibration_seconds=160, refit=False)  # the refit changes weights, not widths
-    scores = pruner.score(teacher, prunable(teacher.config, KINDS), calibration)
-    by_speed = pruner.prune(teacher, scores, Budget.from_speedup(teacher, SPEEDUP), calibration)
-    size = count_parameters(by_speed)
-    by_size = pruner.prune(teacher, scores, Budget.from_params(teacher.config, size), calibration)
-    models = {"none": stock, f"--speedup {SPEEDUP}": by_speed, f"--params {size}": by_size}
-    audio = noise(1, 10).to(device)
-    with torch.no_grad():
-        times = time_in_turn({name: partial(model, audio) for name, model in models.items()}, device, rounds=11)
-    rows = [
-        [name, f"{count_parameters(model):,}", list(model.config.conv_dim), f"{times['none'] / times[name]:.2f}x"]
-        for name, model in models.items()
+    with tempfile.TemporaryDirectory() as folder:
+        transformers.HubertModel(transformers.HubertConfig()).save_pretrained(teacher := Path(folder, "teacher"))
+        data = [demo.SPEECH] * 2  # twice over, so that there is as much audio as one-shot pruning asks for
+        options = {"speedup": SPEEDUP, "max_steps": 0, "timing_device": "cpu"}
+        report = compress(teacher, data, output_dir=Path(folder, "student"), **options).report
+    peak, stage = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024 / 1e9, report["stages"][0]
+    row = [
+        f"{report['speedup']:.2f}x",
+        stage["shape"],
+        f"{stage['seconds'] / 60:.1f}",
+        report["training"]["minutes"],
+        f"{peak:.1f}",
     ]
-    print_table(["Budget", "Parameters", "Conv channels", "Speed"], rows)
+    print_table(["Speed", "Shape", "Minutes of pruning", "Minutes in all", "Peak RSS, GB"], [row])
 
 
 if __name__ == "__main__":

@@ -1,69 +1,95 @@
-"""10 s of audio at batch 1, through plain `model(x)` and through ONNX Runtime, against stock HuBERT Base."""
+"""One clip through `model(x)` and through each export, against stock fp32 HuBERT Base."""
 
+import argparse
 import copy
 import tempfile
 from collections.abc import Callable
 from functools import partial
 from pathlib import Path
-from typing import Any
 
 import torch
 import transformers
 
-from hf_speech_compress import CompactHubertConfig, CompactHubertModel
-from hf_speech_compress.checkpoints.families import to_compact
+from hf_speech_compress import CompactHubertConfig, CompactHubertModel, demo
 from hf_speech_compress.checkpoints.speech_model import load_model
-from hf_speech_compress.deploy.onnx_export import open_session, quantise
-from hf_speech_compress.deploy.onnx_graph import make_mask_optional, write_graph
-from hf_speech_compress.devices import PRECISIONS, fastest_precision, pick_device, time_in_turn
+from hf_speech_compress.data.batches import utterances
+from hf_speech_compress.data.corpus import Corpus
+from hf_speech_compress.deploy import int8
+from hf_speech_compress.deploy.export import ALLOWED_ERRORS
+from hf_speech_compress.deploy.graph import Traceable, traced, with_default_mask
+from hf_speech_compress.deploy.onnx_runtime import OnnxRuntime
+from hf_speech_compress.deploy.openvino_runtime import OpenVino
+from hf_speech_compress.deploy.runtime import Runtime
+from hf_speech_compress.devices import Timing, fastest_precision
 from hf_speech_compress.evaluation.profile import size_figures
 
-from .common import S80, noise, print_table
+from .common import LIGHT_AND_HALF, S80, print_table
 
-MATMUL_SIZE = 2048
+MATMUL_SIZE, CPU = 2048, torch.device("cpu")
+SHAPES = {"S80": S80, "S80, light, half rate": S80 | LIGHT_AND_HALF}
 
 
-def onnx_rivals(model: Any, audio: torch.Tensor, folder: Path) -> dict[str, Callable[[], object]]:
-    files = {"S80, ONNX Runtime": folder / "fp32.onnx", "S80, ONNX Runtime int8": folder / "int8.onnx"}
-    write_graph(load_model(model), folder / "fp32.onnx", masked=True)
-    quantise(*files.values())
-    for file in files.values():
-        make_mask_optional(file)
-    feeds = {"input_values": audio.cpu().numpy()}
-    return {name: partial(open_session(file).run, None, feeds) for name, file in files.items()}
+def write_exports(model: torch.nn.Module, runtime: Runtime, folder: Path) -> dict[str, Path]:
+    """As `export` writes them, without its checks."""
+    files = {kind: folder / kind / runtime.file_name for kind in ("float", "int8")}
+    if not files["int8"].exists():
+        module = Traceable(load_model(model), (), runtime.native_convs)
+        graph = with_default_mask(traced(module, True)) if runtime.has_optional_inputs else traced(module, False)
+        sites = int8.measure_sites(module, utterances(Corpus(demo.SPEECH), 10), runtime.modes, runtime.quantisable)
+        quantised = runtime.quantised(graph, sites, int8.choose(sites, runtime.modes, ALLOWED_ERRORS[0]))
+        for file, each in zip(files.values(), (graph, quantised)):
+            file.parent.mkdir(parents=True, exist_ok=True)
+            runtime.save(each, file)
+    return files
+
+
+def rivals_of(model: torch.nn.Module, exports: dict, audio: torch.Tensor) -> dict[str, Callable[[], object]]:
+    rivals = {"PyTorch": partial(model, audio)}
+    if fastest_precision(CPU) == "bf16":
+        rivals["PyTorch, bf16"] = partial(copy.deepcopy(model).bfloat16(), audio)
+    for runtime, files in exports.items():
+        for kind, file in files.items():
+            rivals[f"{runtime.title}, {kind}"] = partial(runtime.open(file), {"input_values": audio.numpy()})
+    return rivals
+
+
+def matmul_calls() -> dict[str, Callable[[], object]]:
+    floats = torch.randn(MATMUL_SIZE, MATMUL_SIZE)
+    bytes_ = (30 * floats).to(torch.int8)
+    return {"fp32": partial(torch.mm, floats, floats), "int8": partial(torch._int_mm, bytes_, bytes_)}
 
 
 @torch.no_grad()
-def main() -> None:
-    device = pick_device()
-    audio, matrix = noise(1, 10).to(device), torch.randn(MATMUL_SIZE, MATMUL_SIZE, device=device)
-    stock = transformers.HubertModel(transformers.HubertConfig()).eval().to(device)
-    small = CompactHubertModel(CompactHubertConfig(**S80)).eval().to(device)
-    models = {"Stock Base": stock, "Base, our class": to_compact(stock), "S80": small}
-    models["S80, torch.compile"] = torch.compile(small, fullgraph=True)
-    rivals = {name: partial(model, audio) for name, model in models.items()}
-    if (half := fastest_precision(device)) != "fp32":
-        halved = copy.deepcopy(small).to(PRECISIONS[half])
-        rivals[f"S80, {half}"] = partial(halved, audio)
-        rivals[f"S80, {half}, torch.compile"] = partial(torch.compile(halved, fullgraph=True), audio)
-    else:
-        print("This device has no fast half precision, so none is timed.\n")
-    with tempfile.TemporaryDirectory() as folder:
-        rivals.update(onnx_rivals(small, audio, Path(folder)))
-        times = time_in_turn({**rivals, "matmul": partial(torch.mm, matrix, matrix)}, device, rounds=15)
-    peak = MATMUL_SIZE**3 / times.pop("matmul")
-    macs = {True: size_figures(load_model(small))["macs"], False: size_figures(load_model(stock))["macs"]}
-    rows = [
-        [
-            name,
-            f"{1e3 * time:.0f}",
-            f"{times['Stock Base'] / time:.2f}x",
-            f"{10 * macs['S80' in name] / time / peak:.0%}",
-        ]
-        for name, time in times.items()
-    ]
-    print_table(["Model", "ms", "Against stock", f"Share of the fp32 matmul rate ({peak / 1e9:.0f} GMAC/s)"], rows)
+def main(folder: Path) -> None:
+    torch.manual_seed(0)
+    stock, runtimes = transformers.HubertModel(transformers.HubertConfig()).eval(), [OnnxRuntime(), OpenVino()]
+    models = {name: CompactHubertModel(CompactHubertConfig(**shape)).eval() for name, shape in SHAPES.items()}
+    exports = {
+        name: {runtime: write_exports(model, runtime, folder / name / runtime.title) for runtime in runtimes}
+        for name, model in models.items()
+    }
+    for timing in (Timing(CPU), Timing(CPU, threads=1, seconds=1)):
+        audio = timing.noise()
+        with timing.applied():
+            calls = {
+                ("stock", ""): partial(stock, audio),
+                **{("matmul", k): call for k, call in matmul_calls().items()},
+            }
+            for name, model in models.items():
+                calls |= {(name, way): call for way, call in rivals_of(model, exports[name], audio).items()}
+        times, rows = timing.in_turn(calls, rounds=11, seconds=40), {}
+        for (name, way), seconds in times.items():
+            if name in models:
+                macs = size_figures(load_model(models[name]))["macs"] * timing.seconds
+                share = macs / seconds * times["matmul", "int8" if "int8" in way else "fp32"] / MATMUL_SIZE**3
+                rows.setdefault(way, [way]).append(f"{times['stock', ''] / seconds:.1f}x ({share:.0%})")
+        rates = ", ".join(f"{kind} {MATMUL_SIZE**3 / times['matmul', kind] / 1e9:.0f}" for kind in ("fp32", "int8"))
+        print(f"{timing.seconds:g} s, {timing.hardware()}: stock {1e3 * times['stock', '']:.0f} ms; GMAC/s {rates}\n")
+        print_table(["Speed (share of the matmul rate)", *models], list(rows.values()))
 
 
 if __name__ == "__main__":
-    main()
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--work_dir", type=Path, help="keep the exports here, and do not repeat them")
+    with tempfile.TemporaryDirectory() as scratch:
+        main(parser.parse_args().work_dir or Path(scratch))

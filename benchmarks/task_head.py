@@ -1,4 +1,4 @@
-"""The whole path on real speech: put a CTC head on an encoder, train it, compress it, and score both."""
+"""Put a CTC head on an encoder, train it, compress it to a tenth of the MACs, and score."""
 
 import argparse
 import runpy
@@ -6,10 +6,11 @@ from pathlib import Path
 
 import numpy as np
 
-from hf_speech_compress import compress
+from hf_speech_compress import Budget, compress
 from hf_speech_compress.checkpoints.speech_model import load_model
 from hf_speech_compress.data.corpus import Corpus
 from hf_speech_compress.evaluation.task_scores import score_task
+from hf_speech_compress.pruning.shape import AXES
 
 from .common import print_hardware, print_table
 
@@ -29,9 +30,10 @@ def main() -> None:
         flags = ["--max_steps", "400", "--batch_size", "1", "--learning_rate", "2e-4", "--head_learning_rate", "2e-2"]
         runpy.run_path(str(EXAMPLE))["main"]([args.teacher, args.data, str(tuned), *flags])
     folders = {"Fine-tuned teacher": tuned}
-    for steps in (0, 300):
-        result = compress(tuned, args.data, output_dir=args.work_dir / f"ctc-{steps}", sparsity=0.75, max_steps=steps)
-        folders[f"75% sparsity, {steps} steps"] = result.output_dir
+    macs = round(Budget.from_macs(load_model(tuned).encoder.config, 1).reference / 10)
+    for name, keep in (("fast", ()), ("fast --keep (all)", AXES)):
+        options = {"macs": macs, "keep": keep, "max_steps": 400}
+        folders[name] = compress(tuned, args.data, output_dir=args.work_dir / f"ctc-{len(keep)}", **options).output_dir
     models, corpus = list(map(load_model, folders.values())), Corpus(args.eval_data)
     scores = score_task(models, corpus, np.flatnonzero(corpus.lengths).tolist(), 3600)
     rows = [

@@ -109,7 +109,7 @@ def time_loading(folder: str) -> None:
             audio = trainer.batches.load(number).to(DEVICE)
             loaded = time.perf_counter()
             update(sum(learner(audio, None, 1.0).values()), optimizer)
-            trainer.student.gates.log_alpha.sum().item()  # waits for the device
+            trainer.gates.log_alpha.sum().item()  # waits for the device
             shares.append((loaded - start) / (time.perf_counter() - start))
         rows.append([name, f"{statistics.median(shares):.1%}"])
     print_table(["Loading 16 s for the demo's teacher", "Share of a dphubert step"], rows)

@@ -18,6 +18,7 @@ from hf_speech_compress.options import find_subclasses
 from hf_speech_compress.pruning.pruner import Pruner
 from hf_speech_compress.recipes import schema
 from hf_speech_compress.recipes.catalog import packaged
+from tests.checkpoints.test_teachers import HubertWithFinalProj
 from tests.support.hub import WRITE_TOKEN
 from tests.support.models import ROOT, ctc_processor, stock_model, write_lines
 
@@ -41,6 +42,8 @@ def workplace(hub, teacher, clips, tmp_path, monkeypatch):
     datasets.Dataset.from_list(audio).to_parquet("dataset/a.parquet")
     Path("dataset/README.md").write_text(DATASET_CARD)
     hub.add("facebook/hubert-base-ls960", teacher)
+    HubertWithFinalProj(stock_model().config).save_pretrained("contentvec")
+    hub.add("lengyue233/content-vec-best", "contentvec")
     hub.add("facebook/wav2vec2-base-960h", "ctc")
     hub.add("openslr/librispeech_asr", "dataset", "datasets")
 

@@ -11,10 +11,10 @@ TEACHER, SPEECH = Path(__file__).parent / "teacher", Path(__file__).parent / "sp
 STEPS = 200
 DESCRIPTION = (
     "The teacher is a 3.8M-parameter stand-in with HuBERT's architecture, not HuBERT. The audio is synthetic "
-    "(espeak-ng). The pipeline is the real one: the recipe `fast`, at 75% sparsity."
+    "(espeak-ng). The pipeline is the real one: the recipe `fast`, at a tenth of the arithmetic."
 )
 
 
 def compress_demo(output_dir: str | os.PathLike[str]) -> CompressionResult:
-    result: CompressionResult = compress(TEACHER, SPEECH, output_dir=output_dir, sparsity=0.75, max_steps=STEPS)
+    result: CompressionResult = compress(TEACHER, SPEECH, output_dir=output_dir, macs="35M", max_steps=STEPS)
     return result

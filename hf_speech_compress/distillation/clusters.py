@@ -82,7 +82,8 @@ def k_means(rows: Tensor, clusters: int) -> tuple[Tensor, Tensor]:
     from threadpoolctl import threadpool_limits
 
     count = min(clusters, len((rows @ torch.linspace(1, 2, rows.shape[1])).unique()))  # distinct rows
-    with threadpool_limits(2, "openmp"), warnings.catch_warnings():  # more threads would vary the order of sums
+    threads = min(2, torch.get_num_threads())  # more would vary the order of sums, and so a resumed run
+    with threadpool_limits(threads, "openmp"), warnings.catch_warnings():
         warnings.simplefilter("ignore")  # on near-duplicate frames, such as silence
         means = KMeans(count, init="random", n_init=1, max_iter=20, random_state=0).fit(rows.numpy())
     return torch.from_numpy(means.cluster_centers_), torch.from_numpy(means.labels_).long()

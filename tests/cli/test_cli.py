@@ -78,7 +78,7 @@ def test_the_demo_runs_offline_without_a_warning(tmp_path, monkeypatch):
     done = subprocess.run([sys.executable, "-c", program], cwd=tmp_path, capture_output=True, text=True, check=True)
     report = json.loads((tmp_path / "demo-student" / "compression_report.json").read_text())
     assert "warn" not in done.stderr.lower() and "not HuBERT" in done.stderr
-    assert report["sparsity"] >= 0.75 and report["similarity"]["layers"][-1]["cosine"] > 0.8
+    assert report["student"]["macs"] <= 35e6 and report["similarity"]["layers"][-1]["cosine"] > 0.8
     assert sum(file.stat().st_size for file in demo.SPEECH.iterdir()) <= 2e6
 
 

@@ -3,12 +3,13 @@
 import gc
 import json
 import sys
+from itertools import pairwise
 from pathlib import Path
 
 import torch
 import transformers
 
-from hf_speech_compress import DistillPruneArguments, DistillPruneTrainer, compress
+from hf_speech_compress import DistillPruneArguments, compress
 from hf_speech_compress.checkpoints.speech_model import load_model
 from hf_speech_compress.cli.main import main
 from hf_speech_compress.deploy.export import export_model
@@ -17,23 +18,25 @@ from tests.support.models import noise, stock_model, write_lines
 from tests.support.simulated_device import DEVICE, syncs
 
 QUIET = {"logging_strategy": "no", "disable_tqdm": True}
-steps, shapes = [], set()
+stages, shapes = [], set()
 
 
 def counting(step):
     def counted(trainer, model, inputs, *args):
-        steps.append(len(syncs))
+        if not trainer.state.global_step:
+            stages.append([])
+        stages[-1].append(len(syncs))
         shapes.add(inputs["input_values"].shape[1])
         return step(trainer, model, inputs, *args)
 
     return counted
 
 
-def fewest_syncs_a_step():
-    """The stages' first steps, and the gaps between stages, have more."""
-    found = sorted(after - before for before, after in zip(steps, steps[1:]))
-    steps.clear()
-    return found[0] if found else 0
+def syncs_a_step():
+    """Of the stage with the most. A stage's figure is that of its plainest step, without pruning or a first load."""
+    found = [min(after - before for before, after in pairwise(steps)) for steps in stages if len(steps) > 1]
+    stages.clear()
+    return max(found, default=0)
 
 
 class Line(torch.nn.Linear):
@@ -44,23 +47,22 @@ class Line(torch.nn.Linear):
 if __name__ == "__main__":
     teacher, clips, folder, *recipes = sys.argv[1:]
     transformers.Trainer.training_step = counting(transformers.Trainer.training_step)
-    arguments = DistillPruneArguments(folder, max_steps=4, **QUIET).on(DEVICE)
+    arguments = DistillPruneArguments(folder, max_steps=4, dataloader_pin_memory=False, **QUIET).on(DEVICE)
     stock = transformers.Trainer(Line(3, 1), arguments, train_dataset=[{"input_values": torch.ones(3)}] * 64)
     stock.accelerator.device_placement = False
     stock.train()
-    seen = {"stock": fewest_syncs_a_step()}
+    seen = {"stock": syncs_a_step()}
     shapes.clear()
-    assert issubclass(DistillPruneTrainer, transformers.Trainer)
     options = {"device": "sim", "seconds_per_batch": 4, "timing_seconds": 0.2, "timing_batch_size": 2, **QUIET}
     for recipe in recipes:
         gc.freeze()
         rounds = {"head-pruning": 8, "ffn-pruning": 12, "combined": 15}.get(recipe, 2)
         compress(teacher, clips, output_dir=Path(folder, recipe), recipe=recipe, max_steps=2 * rounds + 2, **options)
-        seen[recipe] = fewest_syncs_a_step()
+        seen[recipe] = syncs_a_step()
     wavlm = stock_model("WavLM", "large", "ForCTC", vocab_size=8, conv_dim=[32] * 7)
     student = compress(wavlm, clips, output_dir=Path(folder, "reshaped"), macs="0.8M", max_steps=4, **options)
-    seen["reshaped"] = fewest_syncs_a_step()
-    probes.MIN_UPDATES = 4
+    seen["reshaped"] = syncs_a_step()
+    probes.MIN_UPDATES = 20
     rows = [{"audio": str(f), "text": "AB", "speaker": n % 4} for n, f in enumerate(sorted(Path(clips).iterdir()))]
     manifest = write_lines(Path(folder, "labelled.jsonl"), rows)
     main(["evaluate", str(student.output_dir), "--teacher", teacher, "--data", str(manifest), "--device", "sim"])

@@ -28,6 +28,7 @@ class Backend:
 _setup_privateuseone_for_python_backend("sim", Backend())
 DEVICE = torch.device("sim:0")
 torch.accelerator.synchronize = lambda *args: syncs.append("synchronize")
+torch.accelerator.empty_cache = lambda: None
 WAITING = {aten._local_scalar_dense, aten.nonzero, aten.equal, aten.masked_select, aten._unique2, aten.unique_dim}
 WAITING |= {aten._linalg_check_errors}
 TAKE_HOST_INDICES = {aten.index, aten.index_put_, aten.index_put, aten._index_put_impl_}
@@ -76,6 +77,7 @@ class SimTensor(torch.Tensor):
             waits |= takes_indices and any(index is not None and index.dtype == torch.bool for index in args[1])
         if waits:
             syncs.append(str(func))
+        kwargs.pop("non_blocking", None)  # it would ask for pinned memory
         if target.type == "sim" and "device" in kwargs:
             kwargs["device"] = torch.device("cpu")
         unwrap = lambda leaf: leaf.values_on_host if isinstance(leaf, SimTensor) else leaf  # noqa: E731

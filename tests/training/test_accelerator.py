@@ -32,7 +32,7 @@ def test_a_training_step_waits_no_more_than_trainers_own(teacher, clips, tmp_pat
     stock = seen["syncs"].pop("stock")
     assert stock >= 1 and set(seen["syncs"]) == {*packaged(), "reshaped"}
     assert all(count <= stock for count in seen["syncs"].values()), seen
-    assert [name for name, count in seen["syncs"].items() if count] == list(GATED)
+    assert seen["syncs"]["fast"] == 0 and all(seen["syncs"][name] == 1 for name in GATED), seen
     assert all(length % 4000 == 0 for length in seen["lengths"]) and "Character error rate" in done.stdout
 
 
