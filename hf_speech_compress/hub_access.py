@@ -41,6 +41,10 @@ def http_status(error: BaseException) -> int | None:
     return next((status for status in statuses if status), None)
 
 
+def _is_gated(error: BaseException) -> bool:
+    return type(error).__name__ == "GatedRepoError" or "is a gated dataset" in str(error)
+
+
 def _is_offline(error: BaseException) -> bool:
     from huggingface_hub import constants
 
@@ -67,7 +71,7 @@ def from_hub(fetch: Callable[[], Result], what: str) -> Result:
         except UserError:
             raise
         except Exception as error:
-            if http_status(error) == 403 or any(type(cause).__name__ == "GatedRepoError" for cause in _causes(error)):
+            if http_status(error) == 403 or any(map(_is_gated, _causes(error))):
                 raise UserError(
                     f"{what} needs access that you do not have. Ask for it on its Hub page, then run `hf auth login` "
                     "or give --hub_token."

@@ -32,7 +32,7 @@ def require(holds: bool, message: str) -> None:
         raise UserError(message)
 
 
-def parse(cls: type[T], values: Any, where: str) -> T:
+def parse(cls: type[T], values: object, where: str) -> T:
     """Build the dataclass `cls` from plain values. Numbers must be finite and not negative."""
     if not isinstance(values, Mapping):
         raise UserError(f"{where}: expected `name: value` lines, found {reprlib.repr(values)}.")
@@ -51,7 +51,7 @@ def parse(cls: type[T], values: Any, where: str) -> T:
         raise UserError(f"{where}: {error}") from None
 
 
-def _convert(hint: Any, value: Any, where: str) -> Any:
+def _convert(hint: Any, value: object, where: str) -> object:
     origin, parts = get_origin(hint), get_args(hint)
     if origin in (Union, types.UnionType):
         if value is None and type(None) in parts:
@@ -84,7 +84,7 @@ def _convert(hint: Any, value: Any, where: str) -> Any:
     raise UserError(f"{where}: expected {_describe(hint)}, found {reprlib.repr(value)}.")
 
 
-def _describe(hint: Any) -> str:
+def _describe(hint: object) -> str:
     origin, parts = get_origin(hint), get_args(hint)
     if origin in (Union, types.UnionType):
         return " or ".join(_describe(part) for part in parts)
@@ -96,7 +96,7 @@ def _describe(hint: Any) -> str:
     return {**words, Share: "a share such as 1/3", type(None): "null"}.get(hint, "`name: value` lines")
 
 
-def find_subclasses(base: Any, package: str) -> dict[str, Any]:
+def find_subclasses(base: type[T], package: str) -> dict[str, type[T]]:
     """Subclasses of `base` by their own `name`. Every file of `package` is imported, so a new one needs no entry."""
     for module in pkgutil.iter_modules(import_module(package).__path__):
         import_module(f"{package}.{module.name}")
@@ -105,5 +105,5 @@ def find_subclasses(base: Any, package: str) -> dict[str, Any]:
         cls = pending.pop()
         pending += cls.__subclasses__()
         if "name" in vars(cls):
-            found[cls.name] = cls
+            found[vars(cls)["name"]] = cls
     return found

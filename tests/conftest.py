@@ -21,6 +21,13 @@ def cheap_collections():
     gc.freeze()
 
 
+@pytest.fixture(autouse=True)
+def short_runs(monkeypatch):
+    from tests.support.quick import shorten_runs
+
+    shorten_runs(monkeypatch.setattr)
+
+
 @pytest.fixture
 def hub(monkeypatch):
     monkeypatch.setattr("datasets.config.USE_PARQUET_EXPORT", False)  # it would ask another host

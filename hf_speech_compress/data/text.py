@@ -23,7 +23,7 @@ from .paths import file_stamp, locate
 MAX_MANIFEST_BYTES = 8 << 30
 MAX_LINE_CHARACTERS = 4 << 20
 CODE_PAGES = ("cp1252", "mac_roman", "cp1250", "cp1251", "cp850", "cp932", "gbk", "cp949", "big5")
-GUESSED_PAGES = (*CODE_PAGES, "koi8_r", "cp866", "cp1253", "cp1254", "cp1255", "cp1256", "cp874", "euc_jp")
+OTHER_SCRIPTS = ("cp1251", "cp932", "gbk", "cp949", "big5", "koi8_r", "cp866", "cp1253", "cp1255", "cp1256", "cp874")
 COMPRESSED_SUFFIXES = (".gz", ".bz2", ".xz", ".zst")
 STRAY_BYTE = re.compile("[\udc80-\udcff]")
 SAMPLED_LINES = 200
@@ -84,7 +84,7 @@ def _code_page(path: Path, lines: list[bytes]) -> str:
     # Western text has an accent here and there; other scripts have long runs of such bytes.
     if re.search(rb"[\x80-\xff]{3}", content):
         words = b" ".join(re.findall(rb"[^\s,;|\"]*[\x80-\xff][^\s,;\"]*", content))
-        best = from_bytes(b" ".join([words] * (1 + 200 // len(words))), cp_isolation=list(GUESSED_PAGES)).best()
+        best = from_bytes(b" ".join([words] * (1 + 200 // len(words))), cp_isolation=list(OTHER_SCRIPTS)).best()
         encoding = best.encoding if best else encoding
     logger.warning(
         f"Warning: {path} is not UTF-8. Its encoding was guessed as {encoding}; to be sure, save it as UTF-8."

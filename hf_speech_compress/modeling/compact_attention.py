@@ -72,7 +72,8 @@ class Attention(Part):
 
     def _without_heads(self, hidden: Tensor, output_attentions: bool) -> tuple[Tensor, Tensor | None]:
         batch, frames, _ = hidden.shape
-        return self.bias.expand_as(hidden), hidden.new_zeros(batch, 0, frames, frames) if output_attentions else None
+        bias = self.bias.clone()  # a view of a parameter would claim to need a gradient under no_grad
+        return bias.expand_as(hidden), hidden.new_zeros(batch, 0, frames, frames) if output_attentions else None
 
     def _project(self, hidden: Tensor, source: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """Queries, keys and values, each (batch, heads, frames, head size)."""

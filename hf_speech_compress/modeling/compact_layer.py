@@ -32,7 +32,7 @@ class FeedForward(Part):
     def forward(self, hidden_states: Tensor) -> Tensor:
         """(batch, frames, width) -> the same shape. Without units, that is the output bias."""
         if not self.width:
-            return self.output_dropout(self.bias.expand_as(hidden_states))
+            return self.output_dropout(self.bias.clone().expand_as(hidden_states))
         units = self.intermediate_act_fn(call_linear(self.intermediate_dense, hidden_states))
         return self.output_dropout(call_linear(self.output_dense, self.intermediate_dropout(units)))
 

@@ -201,9 +201,9 @@ class CompactHubertConfig(CompactConfig, HubertConfig):
     def __init__(self, **kwargs: object) -> None:
         fields = self._take_fields(kwargs)
         # Stock HuBERT has no frame or x-vector head. Ours are wav2vec 2.0's, which read these fields.
-        borrowed = Wav2Vec2Config()
         for name in ("tdnn_dim", "tdnn_kernel", "tdnn_dilation", "xvector_output_dim"):
-            kwargs.setdefault(name, getattr(borrowed, name))
+            if name not in kwargs:
+                kwargs[name] = getattr(Wav2Vec2Config(), name)
         kwargs.setdefault("add_adapter", False)
         super().__init__(**kwargs)
         self._set_fields(fields)

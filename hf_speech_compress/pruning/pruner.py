@@ -44,7 +44,7 @@ class Pruner:
     class Options:
         pass
 
-    def __init__(self, **options: Any) -> None:
+    def __init__(self, **options: object) -> None:
         self.options: Any = parse(self.Options, options, f"pruner {self.name}")
 
     def score(self, model: CompactBackbone, groups: np.ndarray, calibration: Calibration) -> Scores:

@@ -190,12 +190,10 @@ STAGES: dict[str, type[Stage]] = {
 }
 
 
-def _parse_stage(written: Any, where: str) -> Stage:
+def _parse_stage(written: object, where: str) -> Stage:
     written = {written: None} if isinstance(written, str) else written
-    require(
-        isinstance(written, Mapping) and len(written) == 1,
-        f"{where}: expected one of {', '.join(STAGES)}, with its options indented below it.",
-    )
+    if not isinstance(written, Mapping) or len(written) != 1:
+        raise UserError(f"{where}: expected one of {', '.join(STAGES)}, with its options indented below it.")
     ((kind, options),) = written.items()
     kind = str(kind).strip().lower()
     require(kind in STAGES, f"{where}: unknown stage {kind!r}. {suggest(kind, STAGES)}")

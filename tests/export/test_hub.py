@@ -8,6 +8,7 @@ from huggingface_hub import ModelCard
 
 from hf_speech_compress import UserError
 from hf_speech_compress.recipes.catalog import read_recipe
+from tests.support import quick
 from tests.support.hub import READ_TOKEN, WRITE_TOKEN
 from tests.support.models import assert_close, noise
 
@@ -72,7 +73,8 @@ def test_an_unfinished_run_is_not_pushed(student, cli, tmp_path):
     assert "not a finished checkpoint" in cli("push", folder, "--hub_model_id", "tester/early")[2]
 
 
-def test_the_card_holds_the_measured_facts_and_keeps_text_as_text(run):
+def test_the_card_holds_the_measured_facts_and_keeps_text_as_text(run, monkeypatch):
+    monkeypatch.setattr(quick.pictures, "kept_units_picture", quick.kept_units_picture)
     recipe = {
         **read_recipe("skill")[0],
         "name": "<b>mine</b> [x](y)",

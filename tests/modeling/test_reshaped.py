@@ -58,7 +58,7 @@ def test_the_light_front_ends_spectra_are_centred_on_the_teachers_frames():
     wanted = np.log(
         audio_utils.spectrogram(unit, np.hanning(400), 400, 160, 400, 2.0, False, mel_filters=filters).T + 0.01
     )
-    assert_close(front_end.log_mel(torch.from_numpy(wave)[None])[0], torch.from_numpy(wanted), 2e-3)
+    assert_close(front_end.log_mel(torch.from_numpy(wave)[None])[0], torch.from_numpy(wanted).float(), 2e-3)
 
 
 @torch.no_grad()

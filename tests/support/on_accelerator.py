@@ -15,6 +15,7 @@ from hf_speech_compress.cli.main import main
 from hf_speech_compress.deploy.export import export_model
 from hf_speech_compress.evaluation import probes
 from tests.support.models import noise, stock_model, write_lines
+from tests.support.quick import shorten_runs
 from tests.support.simulated_device import DEVICE, syncs
 
 QUIET = {"logging_strategy": "no", "disable_tqdm": True}
@@ -46,6 +47,7 @@ class Line(torch.nn.Linear):
 
 if __name__ == "__main__":
     teacher, clips, folder, *recipes = sys.argv[1:]
+    shorten_runs()
     transformers.Trainer.training_step = counting(transformers.Trainer.training_step)
     arguments = DistillPruneArguments(folder, max_steps=4, dataloader_pin_memory=False, **QUIET).on(DEVICE)
     stock = transformers.Trainer(Line(3, 1), arguments, train_dataset=[{"input_values": torch.ones(3)}] * 64)

@@ -11,6 +11,7 @@ from safetensors.torch import save_file
 from hf_speech_compress import Budget, DistillPruneArguments, DistillPruneTrainer, add_gates, compress
 from hf_speech_compress.run import runner
 from tests.support.models import stock_model, tones
+from tests.support.quick import shorten_runs
 
 STILL = dict.fromkeys(["hidden_dropout", "attention_dropout", "activation_dropout", "feat_proj_dropout"], 0.0)
 
@@ -29,6 +30,7 @@ def train_with_sgd(folder, seconds_per_batch):
 
 if __name__ == "__main__":
     teacher, clips, folder, *recipes = sys.argv[1:]
+    shorten_runs()
     save_file(train_with_sgd(Path(folder, "sgd"), 4), Path(folder, f"rank{torch.distributed.get_rank()}.safetensors"))
     options = {"seconds_per_batch": 4, "save_minutes": 0.002}
     for recipe in recipes:

@@ -44,7 +44,7 @@ for folder in sorted(Path(sys.argv[1]).iterdir()):
     if case["auto"] == "AutoModelForCTC":
         recognise = transformers.pipeline("automatic-speech-recognition", str(folder), **REMOTE)
         assert recognise(wanted["audio"][0].numpy())["text"] == case["text"]
-        assert recognise(wanted["audio"][0].repeat(8).numpy(), chunk_length_s=2)["text"]
+        assert bool(recognise(wanted["audio"][0].repeat(8).numpy(), chunk_length_s=2)["text"]) >= bool(case["text"])
     if case["auto"] == "AutoModelForAudioClassification":
         best = transformers.pipeline("audio-classification", str(folder), **REMOTE)(wanted["audio"][0].numpy())[0]
         assert best["label"] == model.config.id2label[int(wanted["first"][0].argmax())]

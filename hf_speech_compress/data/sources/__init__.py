@@ -77,7 +77,7 @@ def _list(source: object, options: DataOptions, tables: list[Table]) -> Listing:
         dataset = source[options.choose_split(name, list(source))] if isinstance(source, Mapping) else source
         is_split = isinstance(source, Mapping) or str(getattr(source, "split", None)) == options.dataset_split
         if not hasattr(dataset, "__len__"):
-            return Listing(iter(spool(dataset, name, options)), is_split)
+            return Listing(iter(spool(lambda: dataset, name, options)), is_split)
         return Listing(dataset_rows(dataset, name, Path.cwd(), options, tables), is_split)
     if isinstance(source, Sequence) or getattr(source, "ndim", 0) in (1, 2):
         tables.append(ListTable([source] if getattr(source, "ndim", 0) == 1 else source, options.audio_column))  # type: ignore[arg-type]

@@ -22,7 +22,7 @@ from .streams import spool
 from .tables import Table, dataset_rows
 
 if TYPE_CHECKING:
-    from datasets import DatasetBuilder
+    from datasets import Dataset, DatasetBuilder
 
 READ_AS_FILES = ("audiofolder", "webdataset")  # their own builders need torchcodec
 
@@ -52,13 +52,15 @@ def _read(name: str, options: DataOptions, tables: list[Table]) -> Iterator[Row]
             return iter(_download(name, list(files[split]), options))
         if len(files) > 1 and not options.streaming and not _is_prepared(builder):
             arguments.update(data_files={split: list(files[split])}, verification_mode="no_checks")  # type: ignore[call-overload]
-    dataset = datasets.load_dataset(**arguments, split=split, streaming=options.streaming)
+
+    def load() -> Dataset:
+        dataset = datasets.load_dataset(**arguments, split=split, streaming=options.streaming)
+        return dataset[options.choose_split(name, list(dataset))] if isinstance(dataset, dict) else dataset
+
     if not options.streaming:
-        return dataset_rows(dataset, name, Path.cwd(), options, tables)
-    if isinstance(dataset, dict):
-        dataset = dataset[options.choose_split(name, list(dataset))]
+        return dataset_rows(load(), name, Path.cwd(), options, tables)
     # The files' addresses hold the repository's commit.
-    return iter(spool(dataset, name, options, ascii((name, split, sorted(map(list, files.values()))))))
+    return iter(spool(load, name, options, ascii((name, split, sorted(map(list, files.values()))))))
 
 
 def _is_prepared(builder: DatasetBuilder) -> bool:

@@ -5,7 +5,7 @@ from __future__ import annotations
 import hashlib
 import json
 import os
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -26,7 +26,9 @@ if TYPE_CHECKING:
     from datasets import IterableDataset
 
 
-def spool(stream: IterableDataset, name: str, options: DataOptions, version: str | None = None) -> list[Row]:
+def spool(
+    open_stream: Callable[[], IterableDataset], name: str, options: DataOptions, version: str | None = None
+) -> list[Row]:
     """The first `streaming_hours`, as rows that name files.
 
     Args:
@@ -38,7 +40,7 @@ def spool(stream: IterableDataset, name: str, options: DataOptions, version: str
         rows = [Row(where, cells, problem=problem) for where, cells, problem in json.loads(listing.read_bytes())]
         if all(row.problem or os.path.exists(str(next(iter(row.cells.values())))) for row in rows):
             return rows
-    rows = list(_copy(stream, name, options))
+    rows = list(_copy(open_stream(), name, options))
     if version is not None:
         with atomic(listing, shared=True) as scratch:
             scratch.write_text(json.dumps([(row.where, row.cells, row.problem) for row in rows], default=str))

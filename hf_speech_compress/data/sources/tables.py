@@ -23,7 +23,7 @@ if TYPE_CHECKING:
     from datasets import Dataset
 
 
-def as_audio(value: Any, base: Path, rate: int | None = None) -> Audio:
+def as_audio(value: object, base: Path, rate: int | None = None) -> Audio:
     """A cell of an audio column: a path, bytes, an array, (array, rate), or a dict of those as datasets has them."""
     if isinstance(value, Mapping):
         if value.get("array") is not None:

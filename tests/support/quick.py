@@ -1,0 +1,15 @@
+"""Less of the work that every run repeats, and that most tests are not about."""
+
+from matplotlib.figure import Figure
+
+from hf_speech_compress import devices
+from hf_speech_compress.evaluation import pictures
+from hf_speech_compress.pruning import shape_search
+
+time_in_turn, kept_units_picture = devices.time_in_turn, pictures.kept_units_picture
+
+
+def shorten_runs(setattr=setattr):
+    setattr(shape_search, "MIN_TRIAL_SECONDS", 8.0)
+    setattr(devices, "time_in_turn", lambda rivals, device, *limits: time_in_turn(rivals, device, rounds=1))
+    setattr(pictures, "kept_units_picture", lambda *units: Figure((0.1, 0.1)))
