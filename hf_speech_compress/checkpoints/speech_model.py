@@ -22,8 +22,9 @@ from .families import (
 )
 from .processor import read_processor
 from .repository import find_optional_file
+from .stored_teachers import load_stored, quiet_transformers
 from .task_head import TaskHead
-from .teachers import load_stored, quiet_transformers, take_apart
+from .teachers import take_apart
 
 OTHER_WEIGHTS_FILE = "teacher_head.safetensors"
 

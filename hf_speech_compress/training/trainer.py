@@ -74,7 +74,7 @@ class DistillPruneTrainer(Trainer):
         model: The student: a gated or compact encoder, which trains in place, or a stock model or a path.
         teacher: A model, a folder or a Hub id. It stays frozen.
         args: `DistillPruneArguments`, or plain `TrainingArguments` for their defaults.
-        train_dataset, eval_dataset: Datasetthing that `compress` takes as `data`.
+        train_dataset, eval_dataset: Anything that `compress` takes as `data`.
         objective: Default: DPHuBERT's layer-to-layer loss.
         budget: Required for a gated student.
         **kwargs: Passed to `Trainer`, such as `callbacks`.

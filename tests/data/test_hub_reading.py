@@ -6,12 +6,15 @@ import tarfile
 
 import datasets
 import pytest
+import torch
+from safetensors.torch import load_file
 
 from hf_speech_compress import UserError
 from hf_speech_compress.checkpoints.speech_model import load_model
 from hf_speech_compress.data.corpus import Corpus
 from hf_speech_compress.data.sources import DataOptions
 from tests.support.hub import READ_TOKEN
+from tests.support.models import assert_close, noise, stock_model
 
 # As openslr/librispeech_asr lays itself out.
 CARD = """---
@@ -101,3 +104,18 @@ def test_private_repositories_are_read_with_the_token(run, hub, teacher, parquet
         run(**options)
     result = run(**options, hub_token=READ_TOKEN)
     assert result.report["data"]["entries"] == 3 and "cc-by-4.0" in (result.output_dir / "README.md").read_text()
+
+
+def test_a_repository_with_only_a_bin_file_asks_nobody_to_convert_it(hub, teacher, tmp_path, monkeypatch):
+    """The oldest repositories hold no safetensors, and have the old names for the weight norm."""
+    folder, asked = shutil.copytree(teacher, tmp_path / "old"), []
+    weights = load_file(folder / "model.safetensors")
+    for new, old in (("original0", "weight_g"), ("original1", "weight_v")):
+        weights = {name.replace(f"parametrizations.weight.{new}", old): value for name, value in weights.items()}
+    torch.save(weights, folder / "pytorch_model.bin")
+    (folder / "model.safetensors").unlink()
+    hub.add("tester/only-bin", folder)
+    monkeypatch.delenv("DISABLE_SAFETENSORS_CONVERSION", raising=False)
+    monkeypatch.setattr("transformers.modeling_utils.auto_conversion", lambda name, **_: asked.append(name))
+    assert_close(load_model("tester/only-bin").encoder(noise(1, 4000))[0], stock_model()(noise(1, 4000))[0])
+    assert asked == []
