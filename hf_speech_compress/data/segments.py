@@ -5,6 +5,7 @@ from __future__ import annotations
 import datetime
 import math
 import re
+import unicodedata
 from collections.abc import Callable, Mapping
 from typing import NamedTuple
 
@@ -87,7 +88,7 @@ def read_time(value: object, unit: str | None) -> tuple[float, str | None] | Non
         return value.total_seconds(), "s"
     if isinstance(value, int | float) and not isinstance(value, bool):
         return (float(value), unit) if math.isfinite(value) else None
-    text = re.sub(r"^(0 days? |pt)|\s|'", "", str(value).strip().casefold())[:60]
+    text = re.sub(r"^(0 days? |pt)|\s|'", "", unicodedata.normalize("NFKC", str(value)).strip().casefold())[:60]
     if unit in ("samples", "ms", "us") and re.fullmatch(r"\d{1,3}([,.]\d{3}){2,}|\d{1,3},\d{3}", text):
         text = re.sub("[,.]", "", text)
     text = text.replace(",", "." if "." not in text else "")

@@ -42,14 +42,26 @@ def open_bytes(path: Path) -> BinaryIO:
     return path.open("rb") if opener is None else cast(BinaryIO, opener(path))
 
 
+def _is_binary(head: bytes) -> bool:
+    """Text may have a few NULs, as fixed-width exports leave them, but no other control bytes beside them."""
+    content = head.rstrip(b"\0") or head
+    nuls = content.count(0)
+    return nuls > 0 and (10 * nuls > len(content) or re.search(rb"[\x01-\x08\x0e-\x19]", content) is not None)
+
+
+def is_remark(line: str) -> bool:
+    """A comment in JavaScript's style, or the fence about text that was copied from Markdown."""
+    return line.lstrip().startswith(("// ", "```"))
+
+
 @lru_cache(maxsize=64)
 def _encoding(path: Path, stamp: object) -> str:
     with open_bytes(path) as file:
         block = file.read(1 << 20)
         if encoding := marked_encoding(block[:4096]):
             return encoding
-        if b"\0" in block[:4096].rstrip(b"\0") or (block and not block[:4096].strip(b"\0")):
-            raise UserError(f"{path} is not a text file. Save it as CSV, TSV or JSON Lines.")
+        if _is_binary(block[:4096]):
+            raise UserError(f"{path} is not a text file. Save it as plain text, such as CSV or JSON Lines.")
         good: list[bytes] = []
         bad: list[bytes] = []
         size = 0
@@ -125,7 +137,7 @@ def repaired(text: str, path: Path, number: int) -> str:
 
 
 def read_lines(path: Path) -> Iterator[tuple[int, str]]:
-    """Numbered lines with their line ends, streamed."""
+    """Numbered lines with their line ends, streamed. Remarks come as blank lines."""
     with open_text(path) as file:
         number = total = 0
         while line := file.readline(MAX_LINE_CHARACTERS + 1):
@@ -134,4 +146,5 @@ def read_lines(path: Path) -> Iterator[tuple[int, str]]:
                 raise UserError(f"{path}, line {number}: longer than the limit of {MAX_LINE_CHARACTERS:,} characters.")
             if total > MAX_MANIFEST_BYTES:
                 raise UserError(f"{path} expands past the limit of {MAX_MANIFEST_BYTES >> 30} GB. Split it.")
-            yield number, repaired(line, path, number)
+            line = repaired(line, path, number)
+            yield number, "\n" if is_remark(line) else line

@@ -9,8 +9,8 @@ from typing import Any
 
 import yaml
 
+from ..data.text import read_lines
 from ..errors import UserError, suggest
-from ..files import marked_encoding
 
 FOLDER = Path(__file__).parent
 MAX_BYTES = 256 << 10
@@ -72,14 +72,9 @@ def _refuse_repeated_keys(node: yaml.MappingNode) -> None:
             seen.add(name)
 
 
-def _decode(content: bytes) -> str:
-    try:
-        text = content.decode(marked_encoding(content[:4096]) or "utf-8")
-    except UnicodeDecodeError:
-        text = content.decode("cp1252", "replace")  # only descriptions and comments hold such letters
-    # What editors and web pages leave behind, and YAML refuses.
-    lines = text.replace("\xa0", " ").replace("\ufeff", "").rstrip("\0\x1a").splitlines()
-    return "\n".join(line.rstrip().expandtabs(2) for line in lines)
+def _read_text(path: Path) -> str:
+    """Without what editors and web pages leave behind, and YAML refuses."""
+    return "\n".join(line.replace("\xa0", " ").rstrip().expandtabs(2) for _, line in read_lines(path))
 
 
 def read_recipe(source: str | os.PathLike[str] | Mapping[str, object]) -> tuple[Any, str]:
@@ -90,7 +85,7 @@ def read_recipe(source: str | os.PathLike[str] | Mapping[str, object]) -> tuple[
     if path.stat().st_size > MAX_BYTES:
         raise UserError(f"{path} is larger than the limit of {MAX_BYTES >> 10} kB for a recipe.")
     try:
-        return yaml.load(_decode(path.read_bytes()), _Loader), f"The recipe {source}"
+        return yaml.load(_read_text(path), _Loader), f"The recipe {source}"
     except yaml.MarkedYAMLError as error:
         line = f", line {error.problem_mark.line + 1}" if error.problem_mark else ""
         raise UserError(f"{path}{line}: not valid YAML: {error.problem}.") from None

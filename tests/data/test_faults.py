@@ -386,3 +386,25 @@ def test_evaluate_names_skipped_files_and_crops_long_clips(cli, here, student, m
     (result,) = json.loads(cli("evaluate", student, *flags, "--json")[1])
     assert result["data"]["skipped_by_reason"] == {"missing": 1} and max(lengths) <= 0.002 * 3600 * 16_000
     assert "cropped to 7.2 s" in result["notes"][0] and "gone.wav" in result["notes"][1]
+
+
+SAVED_OTHERWISE = {
+    "wide.csv": "audio,start,end,text\na.wav,\uff11\uff10,12,hello there\0\n",
+    "fenced.csv": "```csv\naudio,start,end,text\na.wav,10,12,hello there\n```\n",
+    "remark.jsonl": '// exported today\n{"audio": "a.wav", "start": 10, "end": 12, "text": "hello there"}\n',
+    "remark.json": '// exported today\n[\n{"audio": "a.wav", "start": 10, "end": 12, "text": "hello there"}\n]\n',
+}
+
+
+@pytest.mark.parametrize("name", SAVED_OTHERWISE)
+def test_remarks_fences_and_wide_digits(here, name):
+    (here / name).write_text(SAVED_OTHERWISE[name])
+    corpus = Corpus(here / name)
+    entry = corpus.entry(0)
+    assert (len(corpus), entry.start, entry.end, entry.labels["text"]) == (1, 10, 12, "hello there")
+
+
+@pytest.mark.parametrize(("line", "text"), [('"a"|"He said ""no"""', 'He said "no"'), ('a|"No," "no"', '"No," "no"')])
+def test_ljspeechs_quotes_are_text_unless_a_spreadsheet_added_them(here, line, text):
+    (here / "list.csv").write_text(line)
+    assert Corpus(here / "list.csv").entry(0).labels["text"] == text

@@ -99,7 +99,7 @@ def _with_whole_text(cells: list[str], line: str, delimiter: str, text: int, ext
     """Delimiters in a transcript that was not quoted belong to it."""
     raw = line.rstrip("\n").split(delimiter)
     whole = delimiter.join((raw if len(raw) == len(cells) else cells)[text : text + extra + 1])
-    return [*cells[:text], whole, *cells[text + extra + 1 :]]
+    return [*cells[:text], unquote(whole) if delimiter == "\t" else whole, *cells[text + extra + 1 :]]
 
 
 def _swallows_rows(cell: str, delimiter: str) -> bool:

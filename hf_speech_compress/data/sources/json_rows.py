@@ -10,7 +10,7 @@ from pathlib import Path
 from ...errors import UserError
 from ..columns import find_audio_column
 from ..entry import Row
-from ..text import open_text, read_lines, repaired
+from ..text import is_remark, open_text, read_lines, repaired
 
 MAX_NESTING = 32
 MAX_DOCUMENT_CHARACTERS = 256 << 20
@@ -25,7 +25,8 @@ def json_kind(path: Path) -> str | None:
     """ "lines", "document" or None, from the file's beginning."""
     with open_text(path) as file:
         head = file.read(SNIFFED_CHARACTERS).lstrip("\ufeff")
-    lines = [line.strip() for line in head.split("\n", 60) if line.strip() and not line.startswith("#")]
+    lines = [line.strip() for line in head.split("\n", 60) if line.strip()]
+    lines = [line for line in lines if not line.startswith("#") and not is_remark(line)]
     if not lines:
         return None
     if re.match(r'\[\s*(\{|"|$)|\{$', lines[0]):
@@ -77,8 +78,9 @@ def _document(path: Path, column: str | None) -> list[object]:
         text = "" if too_large else file.read(MAX_DOCUMENT_CHARACTERS + 1)
     if too_large or len(text) > MAX_DOCUMENT_CHARACTERS:
         raise UserError(f"{path}: a JSON array may have {MAX_DOCUMENT_CHARACTERS >> 20} MB at most. Use JSON Lines.")
+    text = re.sub(r"(?m)^[ \t]*(#|// |```).*", "", repaired(text, path, 1))  # no JSON string spans lines
     try:
-        value = _parse(path, 1, repaired(text, path, 1))
+        value = _parse(path, 1, text)
     except json.JSONDecodeError as error:
         raise UserError(f"{path} is not valid JSON: {error}") from None
     if not isinstance(value, dict):

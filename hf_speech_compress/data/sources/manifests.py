@@ -39,7 +39,7 @@ def read_manifest(path: Path, column: str | None = None) -> Iterator[Row]:
     if not head:
         raise UserError(f"{path} is empty.")
     has_root = "\t" not in head[0] and not is_audio(head[0])
-    if has_root and 2 * sum(map(_is_fairseq_row, head)) >= len(head):
+    if has_root and (2 * sum(map(_is_fairseq_row, head)) >= len(head) or (head[1:] and os.path.isdir(head[0]))):
         return _fairseq(path, head[0])
     return _headerless(path, head, column)
 
@@ -62,7 +62,7 @@ def _fairseq(path: Path, root: str) -> Iterator[Row]:
     words = path.with_suffix(".wrd")
     texts = read_lines(words) if words.is_file() else iter(())
     for number, line in islice(_content(path), 1, None):
-        name, _, label, *_ = [*map(unquote, line.split("\t")), "", ""]
+        name, _, label, *_ = [*map(unquote, re.split(r"\t|[,;](?=\d+$)", line)), "", ""]
         yield Row(f"{path}, line {number}", {"audio": name, "label": label, "text": next(texts, (0, ""))[1]}, bases)
 
 
@@ -82,11 +82,7 @@ def _headerless(path: Path, head: list[str], column: str | None) -> Iterator[Row
         for delimiter in "|\t":
             if pattern := _id_pattern(path.parent, [line.split(delimiter)[0] for line in head if delimiter in line]):
                 split = ((where, line.split(delimiter)) for where, line in lines if delimiter in line)
-                # LJSpeech's last cell is the text with its numbers spelled out.
-                return (
-                    Row(where, {"audio": pattern.format(unquote(cells[0])), "text": cells[-1] or cells[1]}, bases)
-                    for where, cells in split
-                )
+                return (Row(where, _id_and_text(pattern, cells), bases) for where, cells in split)
     if column or not any(_names_audio(line) or os.path.isfile(locate(unquote(line), *bases)) for line in head):
         wanted = repr(column) if column else f"such as {', '.join(AUDIO_COLUMNS[:3])} or path"
         raise UserError(
@@ -94,6 +90,13 @@ def _headerless(path: Path, head: list[str], column: str | None) -> Iterator[Row
             f"Its first line is {head[0][:120]!r}. Name the column with --audio_column."
         )
     return (Row(where, {"audio": unquote(line)}, bases) for where, line in lines)
+
+
+def _id_and_text(pattern: str, cells: list[str]) -> dict[str, object]:
+    """LJSpeech's last cell is the text with its numbers spelled out. Quotes belong to it, unless the id has some."""
+    if cells[0].startswith('"'):
+        cells = list(map(unquote, cells))
+    return {"audio": pattern.format(cells[0].strip()), "text": cells[-1] or cells[1]}
 
 
 def _names_audio(cell: str) -> bool:
