@@ -13,7 +13,7 @@ from torch.nn import functional as F
 from ..modeling.compact_backbone import CompactBackbone, EncoderStates
 from ..modeling.configuration_compact import CompactConfig
 from ..options import Count, Share, require, resolve
-from .matching import masked_mean, span_mask
+from .matching import eased, masked_terms, span_mask
 from .objective import Objective, Tensors
 
 
@@ -53,13 +53,11 @@ class FfnAverageObjective(Objective):
         return {"average": ((outputs - mean) * torch.rsqrt(variance + 1e-5)).mean(0)}
 
     def draw_mask(self, batch: int, frames: int) -> Tensor:
-        return span_mask(batch, frames, self.options.mask_probability / self.options.mask_span, self.options.mask_span)
+        covered, span = eased(self.options.mask_probability, self.difficulty), self.options.mask_span
+        return span_mask(batch, frames, covered / span, span)
 
     def forward(self, student: EncoderStates, targets: Tensors, mask: Tensor | None) -> Tensors:
         assert mask is not None
         predicted = F.linear(student.last, self.head.weight[:, : student.last.shape[-1]])  # a subnet is narrower
         errors = (predicted - targets["average"]).abs().mean(-1)
-        terms = {"masked": masked_mean(errors, mask)}
-        if self.options.unmasked_weight:
-            terms["unmasked"] = self.options.unmasked_weight * masked_mean(errors, ~mask)
-        return terms
+        return masked_terms(errors, mask, self.options.unmasked_weight, self.difficulty)

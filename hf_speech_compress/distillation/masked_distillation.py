@@ -11,7 +11,7 @@ from torch import Tensor, nn
 from ..modeling.compact_backbone import EncoderStates
 from ..modeling.configuration_compact import CompactConfig
 from ..options import require
-from .matching import projection, student_layer
+from .matching import eased, projection, student_layer
 from .objective import Objective, Tensors
 
 
@@ -44,7 +44,7 @@ class MaskedDistillationObjective(Objective):
         return {f"clean {layer}": teacher.hidden_states[layer] for layer in self.pairs.values()}
 
     def draw_mask(self, batch: int, frames: int) -> Tensor | None:
-        probability = self.options.mask_probability
+        probability = eased(self.options.mask_probability, self.difficulty)
         return separate_spans(batch, frames, probability, self.options.mask_span) if probability else None
 
     def masked_targets(self, run_teacher: Callable[[], EncoderStates]) -> Tensors:

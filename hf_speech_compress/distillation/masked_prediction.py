@@ -12,7 +12,7 @@ from ..modeling.compact_front_end import frame_geometry
 from ..modeling.configuration_compact import CompactConfig
 from ..options import require
 from .clusters import ClusterOptions, Codebook, fit_head
-from .matching import masked_mean, projection, span_mask, student_layer
+from .matching import eased, masked_terms, projection, span_mask, student_layer
 from .objective import Audio, Objective, Tensors
 
 
@@ -55,7 +55,7 @@ class MaskedPredictionObjective(Objective):
         return {"labels": labels, **{str(layer): teacher.hidden_states[layer] for layer in self.pairs.values()}}
 
     def draw_mask(self, batch: int, frames: int) -> Tensor:
-        return span_mask(batch, frames, self.options.mask_probability, self.options.mask_span)
+        return span_mask(batch, frames, eased(self.options.mask_probability, self.difficulty), self.options.mask_span)
 
     def forward(self, student: EncoderStates, targets: Tensors, mask: Tensor | None) -> Tensors:
         assert mask is not None
@@ -64,9 +64,7 @@ class MaskedPredictionObjective(Objective):
             losses = F.kl_div(predicted, labels, reduction="none").sum(-1)
         else:
             losses = -predicted.gather(-1, labels.unsqueeze(-1)).squeeze(-1)
-        terms = {"masked": masked_mean(losses, mask)}
-        if self.options.unmasked_weight:
-            terms["unmasked"] = self.options.unmasked_weight * masked_mean(losses, ~mask)
+        terms = masked_terms(losses, mask, self.options.unmasked_weight, self.difficulty)
         if self.pairs:
             errors = [
                 F.mse_loss(project(student.hidden_states[own]), targets[str(layer)])

@@ -16,6 +16,7 @@ from ..options import require, resolve
 
 LayerZero = Literal["features", "hidden"]
 SCALE_POWERS = {"l1": 1, "l2": 2, "cosine": 0}
+EASIEST_MASK = 0.1  # of the full mask
 
 
 def teacher_layers(layers: Sequence[int | str] | str, teacher: CompactConfig) -> list[int]:
@@ -87,6 +88,19 @@ def span_mask(batch: int, frames: int, start_probability: float, span: int) -> T
     starts = (start_probability * frames + torch.rand(batch, 1)).floor().clamp(min=1)
     chosen = torch.rand(batch, room).argsort(1) < starts
     return F.max_pool1d(F.pad(chosen.float(), (span - 1, span - 1))[:, None], span, 1)[:, 0].bool()
+
+
+def eased(probability: float, difficulty: float) -> float:
+    return probability * (EASIEST_MASK + (1 - EASIEST_MASK) * difficulty)
+
+
+def masked_terms(losses: Tensor, mask: Tensor, unmasked_weight: float, difficulty: float) -> dict[str, Tensor]:
+    """From (batch, frames) losses. While the task is eased, the frames that are not masked count too."""
+    terms = {"masked": masked_mean(losses, mask)}
+    weight = max(unmasked_weight, 1 - difficulty)
+    if weight:
+        terms["unmasked"] = weight * masked_mean(losses, ~mask)
+    return terms
 
 
 def masked_mean(values: Tensor, mask: Tensor) -> Tensor:

@@ -12,6 +12,7 @@ stages:
       betas: [0.9, 0.98]
       epsilon: 1.0e-6
       weight_decay: 0.01
+      ease_in_hours: 200  # not in the paper: without it, a run of minutes learns next to nothing
       objective:
         name: masked-prediction
         layer: 9/12

@@ -1,7 +1,7 @@
 format: 1
 name: fast
 description: Prune and reshape in one shot from a few minutes of audio, then distil for as long as you allow.
-reference: Optimal Brain Surgeon (Hassibi and Stork, 1993) for the order of removal; DPHuBERT's loss for the rest
+reference: Optimal Brain Surgeon (Hassibi and Stork, 1993) for the order of removal; then layer-to-layer distillation
 sparsity: 0.75
 seconds_per_step: 64
 max_clip_seconds: 4  # many short clips make a better batch than a few long ones, and attention costs less

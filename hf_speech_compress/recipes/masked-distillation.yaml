@@ -13,4 +13,5 @@ stages:
       warmup: 0.05
       betas: [0.9, 0.98]
       epsilon: 1.0e-6
+      ease_in_hours: 200  # not in the paper: without it, a run of minutes learns next to nothing
       objective: {name: masked-distillation, mask_probability: 0.8, mask_span: 10, inner_weight: 0.1}

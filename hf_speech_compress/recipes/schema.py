@@ -107,6 +107,7 @@ class Train:
     teacher_cache_gb: float = 0.0
     batch_repeats: int = 1
     augment: float | Literal["auto"] = 0.0
+    ease_in_hours: float = 0.0
     betas: list[float] = field(default_factory=lambda: [0.9, 0.999])
     epsilon: float = 1e-8
     weight_decay: float = 0.0

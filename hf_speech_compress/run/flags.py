@@ -25,6 +25,7 @@ REPLACED = {
 # Any other flag draws a warning, and so does whatever a later Transformers adds.
 HONOURED = """
     seconds_per_batch max_clip_seconds gate_learning_rate target_ramp task_weight teacher_cache_gb batch_repeats
+    ease_in_hours
     save_minutes learning_rate lr_scheduler_type lr_scheduler_kwargs warmup_steps optim optim_args weight_decay
     adam_beta1 adam_beta2 adam_epsilon gradient_accumulation_steps max_grad_norm bf16 fp16 tf32
     activation_checkpointing gradient_checkpointing torch_compile torch_compile_backend torch_compile_mode
@@ -35,7 +36,7 @@ HONOURED = """
     ddp_broadcast_buffers ddp_backend ddp_timeout fsdp deepspeed local_rank
 """
 LEAST = {"seconds_per_batch": 0.25, "max_clip_seconds": 0.25, "gradient_accumulation_steps": 1, "batch_repeats": 1}
-NOT_NEGATIVE = ("learning_rate", "gate_learning_rate", "teacher_cache_gb", "save_minutes", "seed")
+NOT_NEGATIVE = ("learning_rate", "gate_learning_rate", "teacher_cache_gb", "ease_in_hours", "save_minutes", "seed")
 
 
 def check_flags(flags: Mapping[str, Any], others: tuple[str, ...]) -> None:

@@ -106,6 +106,7 @@ class Settings:
             "lr_scheduler_type": stage.schedule,
             "teacher_cache_gb": stage.teacher_cache_gb,
             "batch_repeats": stage.batch_repeats,
+            "ease_in_hours": stage.ease_in_hours,
             "logging_steps": 20 if job.steps == ENDLESS else min(50, max(1, job.steps // 40)),
         }
         optimiser = {"weight_decay": stage.weight_decay, "max_grad_norm": stage.max_grad_norm}

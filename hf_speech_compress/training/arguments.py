@@ -19,6 +19,7 @@ class DistillPruneArguments(TrainingArguments):
     task_weight: The weight of the loss on a task head's outputs.
     teacher_cache_gb: Keep this much of the teacher's targets. Every epoch then has the same crops.
     batch_repeats: Train on each batch this many times, so that cached targets are reused in any corpus.
+    ease_in_hours: A masking objective reaches its full difficulty after this much audio.
     save_minutes: Save the training state this often.
     """
 
@@ -30,6 +31,7 @@ class DistillPruneArguments(TrainingArguments):
     task_weight: float = 1.0
     teacher_cache_gb: float = 0.0
     batch_repeats: int = 1
+    ease_in_hours: float = 0.0
     save_minutes: float = 5.0
 
     learning_rate: float = 2e-4

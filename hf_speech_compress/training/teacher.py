@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections import OrderedDict
 from collections.abc import Callable, Hashable
+from functools import cache, partial
 
 import torch
 from torch import Tensor
@@ -62,13 +63,11 @@ class Teacher:
         Args:
             key: Names this batch in the cache; None bypasses it.
         """
-        targets = self.cache.fetch(key, audio.device, lambda: self._clean_targets(audio))
+        front_end = cache(partial(self.encoder.feature_extractor, audio))  # the clean and the masked pass share it
+        targets = self.cache.fetch(key, audio.device, lambda: self._clean_targets(audio, front_end()))
         if mask is not None:
             own_mask = align(mask, hop, self.encoder.count_frames(audio.shape[1]), self.encoder.hop)
-            depth = self.objective.teacher_depth
-            masked = self.objective.masked_targets(
-                lambda: in_fp32(self.encoder.encode(audio, None, own_mask, depth=depth))
-            )
+            masked = self.objective.masked_targets(partial(self._masked_states, audio, own_mask, front_end, key))
             targets = {**targets, **masked}
         pooled = self.head is not None and not self.head.is_framewise
         return {
@@ -76,9 +75,17 @@ class Teacher:
             for name, value in targets.items()
         }
 
-    def _clean_targets(self, audio: Tensor) -> Tensors:
+    def _masked_states(
+        self, audio: Tensor, mask: Tensor, front_end: Callable[[], Tensor], key: Hashable
+    ) -> EncoderStates:
+        key = None if key is None else ("teacher's front end", key)
+        extracted = self.cache.fetch(key, audio.device, lambda: {"frames": front_end()})["frames"]
+        return in_fp32(self.encoder.encode(audio, None, mask, depth=self.objective.teacher_depth, extracted=extracted))
+
+    def _clean_targets(self, audio: Tensor, extracted: Tensor) -> Tensors:
+        depth = None if self.head else self.objective.teacher_depth
         with self.objective.watching(self.encoder):
-            states = in_fp32(self.encoder.encode(audio, depth=None if self.head else self.objective.teacher_depth))
+            states = in_fp32(self.encoder.encode(audio, depth=depth, extracted=extracted))
         with torch.autocast(audio.device.type, enabled=False):
             targets = self.objective.targets(states)
             return targets if self.head is None else {**targets, TASK_OUTPUT: self.head(states)}

@@ -178,6 +178,9 @@ class DistillPruneTrainer(Trainer):
             torch.manual_seed(_seed(args.seed, 0, inputs["position"], args.process_index))
         if self.gates is not None:
             self.gates.generator = torch.Generator().manual_seed(_seed(args.seed, 1, step))
+        if args.ease_in_hours:
+            hours = step * args.seconds_per_batch * args.gradient_accumulation_steps * args.world_size / 3600
+            self.objective.difficulty = min(1.0, hours / args.ease_in_hours)
         terms = model(inputs["input_values"], inputs.get("batch_key"), self._ramp())
         loss = torch.stack(list(terms.values())).sum()
         self.ledger.record(terms, loss, step + 1)

@@ -5,6 +5,8 @@ from tensorboard.backend.event_processing.event_accumulator import EventAccumula
 
 from hf_speech_compress import Budget, DistillPruneArguments, DistillPruneTrainer, UserError, add_gates
 from hf_speech_compress.checkpoints.families import to_compact
+from hf_speech_compress.distillation.ffn_average import FfnAverageObjective
+from hf_speech_compress.distillation.masked_distillation import MaskedDistillationObjective
 from hf_speech_compress.training.lagrangian import Lagrangian
 from hf_speech_compress.training.weight_pruning import WeightSchedule
 from tests.support.models import assert_close, noise, size, stock_model, tones
@@ -110,6 +112,34 @@ def test_cached_targets_change_nothing_and_stay_bounded(tmp_path):
         results.append((cache.hits, weights(trainer)))
     assert results[0][0] == 16 and results[2][0] == 0
     assert all(torch.equal(results[0][1], other) for _, other in results)
+
+
+def masking_trainer(folder, objective_class, **options):
+    teacher, student = stock_model(**STILL), to_compact(stock_model(seed=1, **STILL))
+    args = DistillPruneArguments(str(folder), seconds_per_batch=4, logging_steps=1, use_cpu=True, **options)
+    objective = objective_class(to_compact(teacher).config, student.config)
+    return DistillPruneTrainer(student, teacher, args, [tones(4, seed) for seed in range(2)], objective=objective)
+
+
+@pytest.mark.parametrize("objective_class", [MaskedDistillationObjective, FfnAverageObjective])
+def test_easing_in_ends_at_the_papers_task(tmp_path, objective_class):
+    trainer, shares = masking_trainer(tmp_path, objective_class, max_steps=8, ease_in_hours=16 / 3600), []
+    trainer.objective.register_forward_pre_hook(lambda _, inputs: shares.append(float(inputs[2].float().mean())))
+    trainer.train()
+    assert shares[0] < 0.2 and min(shares[4:]) > 0.35  # four steps hear those 16 s
+    if objective_class is FfnAverageObjective:
+        counted = ["loss_unmasked" in line for line in trainer.state.log_history if "loss" in line]
+        assert counted == [True] * 4 + [False] * 4
+
+
+def test_the_masked_teacher_reuses_its_front_end_and_gives_the_stock_states(tmp_path):
+    trainer, calls = masking_trainer(tmp_path, MaskedDistillationObjective, max_steps=1, teacher_cache_gb=1), []
+    teacher, audio, mask = trainer.learner.teacher, noise(2, 8000), torch.arange(24).expand(2, -1) % 3 == 0
+    teacher.encoder.feature_extractor.register_forward_hook(lambda *_: calls.append(1))
+    wanted = stock_model(**STILL)(audio, mask_time_indices=mask.clone())[0]
+    for _ in range(2):
+        assert_close(teacher.targets(audio, 24, 320, mask, key=0)["masked 3"], wanted)
+    assert len(calls) == 1
 
 
 def test_the_teacher_runs_only_as_deep_as_needed(tmp_path):
