@@ -45,6 +45,8 @@ def workplace(hub, teacher, clips, tmp_path, monkeypatch):
     HubertWithFinalProj(stock_model().config).save_pretrained("contentvec")
     hub.add("lengyue233/content-vec-best", "contentvec")
     hub.add("facebook/wav2vec2-base-960h", "ctc")
+    stock_model("Wav2Vec2", "large", "ForCTC", vocab_size=8).save_pretrained("ctc")
+    hub.add("facebook/wav2vec2-large-960h-lv60-self", "ctc")
     hub.add("openslr/librispeech_asr", "dataset", "datasets")
 
 

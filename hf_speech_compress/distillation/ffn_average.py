@@ -13,8 +13,11 @@ from torch.nn import functional as F
 from ..modeling.compact_backbone import CompactBackbone, EncoderStates
 from ..modeling.configuration_compact import CompactConfig
 from ..options import Count, Share, require, resolve
-from .matching import eased, masked_terms, span_mask
-from .objective import Objective, Tensors
+from ..pruning.moments import Moments
+from .matching import align, eased, masked_terms, span_mask
+from .objective import Audio, Objective, Tensors
+
+FITTING_SECONDS = 120.0
 
 
 class FfnAverageObjective(Objective):
@@ -36,6 +39,17 @@ class FfnAverageObjective(Objective):
         require(not getattr(teacher, "has_read_outs", False), "ffn-average needs a teacher that is not reshaped.")
         self.head = nn.Linear(student.hidden_size, teacher.hidden_size, bias=False)
         self._outputs: list[Tensor] = []
+
+    @torch.no_grad()
+    def prepare(self, teacher: CompactBackbone, student: CompactBackbone, audio: Audio) -> None:
+        """Fit the head. A random one would send noise into a student that starts from the teacher's weights."""
+        moments = Moments(centred=False)
+        for batch in audio(FITTING_SECONDS):
+            with self.watching(teacher):
+                wanted = self.targets(teacher.encode(batch))["average"]
+            last = student.encode(batch).last
+            moments.add(last, align(wanted, teacher.hop, last.shape[1], student.hop))
+        self.head.weight.copy_(moments.regress(1e-2).weight)
 
     @contextmanager
     def watching(self, teacher: CompactBackbone) -> Iterator[None]:

@@ -13,6 +13,7 @@ from .compact_front_end import conv_time_major
 from .configuration_compact import CompactConfig
 
 MIN_FFT_KERNEL = 64
+VECTOR_CHANNELS = 8  # direct convolution is slow on groups that are no multiple of this, so FFT pays at half the kernel
 MIN_FFT_TRAINING_FRAMES = 400  # below this, transforming the weights each step costs more than it saves
 MIN_BF16_GROUP = 16  # narrower groups give wrong values, silently, in bf16 on CPUs with AMX
 
@@ -77,7 +78,9 @@ class PositionalConv(Part):
         return outputs if self.kernel % 2 else outputs[:, :-1]
 
     def _by_fft(self, hidden: Tensor) -> bool:
-        if not is_eager_cpu(hidden) or self.kernel < MIN_FFT_KERNEL or hidden.dtype == torch.float64:
+        is_ragged = self.conv.in_channels // self.groups % VECTOR_CHANNELS > 0
+        least = MIN_FFT_KERNEL // 2 if is_ragged else MIN_FFT_KERNEL
+        if not is_eager_cpu(hidden) or self.kernel < least or hidden.dtype == torch.float64:
             return False
         return self._can_cache() or hidden.shape[0] * hidden.shape[1] >= MIN_FFT_TRAINING_FRAMES
 

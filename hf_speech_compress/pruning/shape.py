@@ -117,10 +117,10 @@ def choices(config: CompactConfig, freedom: Freedom, light: int) -> dict[str, li
     if not config.has_read_outs and not stock:
         found["frame_rate"] = [after for after in (math.ceil(depth / 3), math.ceil(depth / 12)) if after < depth]
     if config.has_head_slices and not config.has_read_outs and not config.num_prediction_heads:
-        step = config.head_width if stock else math.lcm(config.num_conv_pos_embedding_groups, 8)
+        step = math.lcm(config.num_conv_pos_embedding_groups, config.head_width if stock else 8)
         sizes = [round(share * config.hidden_size / step) * step for share in WIDTH_SHARES]
         found["width"] = [size for size in sizes if 0 < size < config.hidden_size]
-    if config.num_conv_pos_embeddings >= 8:
+    if config.num_conv_pos_embeddings >= 8 and not stock:  # CTranslate2 takes the usual kernel and groups for granted
         half = config.num_conv_pos_embeddings // 2
         found["positions"] = [(min(half, kernel), group) for kernel, group in CHEAPER_POSITIONS]
     found["depth"] = [layers for share in DEPTH_SHARES if 0 < (layers := resolve(share, depth)) < depth]

@@ -30,7 +30,7 @@ from .trace import Spool, Trace
 FRONT_END_SHARE = 0.15  # of the budget, for a light front end
 TRIAL_FRAMES_PER_CHANNEL, MIN_TRIAL_SECONDS = 8, 72.0
 CHECKED_SHARE = 1 / 3  # as much again of other audio judges a candidate
-MIN_RELATIVE_GAIN, MIN_GAIN = 0.02, 0.003  # in error, for leaving the teacher's shape on one axis
+MIN_GAIN = 0.002  # in error, for leaving the teacher's shape on one axis
 
 
 class ShapeRecord(TypedDict):
@@ -173,7 +173,7 @@ class ShapeSearch:
         return self.budget.unit != "parameters" or shape.frame_rate == other.frame_rate
 
     def _beats(self, shape: Shape, other: Shape) -> bool:
-        return self._error(shape) < (1 - MIN_RELATIVE_GAIN) * self._error(other) - MIN_GAIN
+        return self._error(shape) < self._error(other) - MIN_GAIN
 
     def _start(self) -> Shape:
         """One axis alone may not pay where several together do, so a bold shape is tried too."""
@@ -188,7 +188,7 @@ class ShapeSearch:
     @torch.no_grad()
     def run(self, realign_steps: int) -> tuple[CompactBackbone, ShapeRecord]:
         shape = self.teachers
-        if self._error(shape) > 2 * MIN_GAIN:
+        if self._error(shape) > 3 * MIN_GAIN:
             shape = self._start()
             for axis in self.choices:
                 shape = self._best_on(shape, axis)

@@ -56,6 +56,18 @@ def test_the_cached_spectrum_follows_the_weights(change):
 
 
 @torch.no_grad()
+@pytest.mark.parametrize("seconds", [1, 9])
+@torch.enable_grad()
+def test_ragged_groups_give_the_stock_values_and_gradients(seconds):
+    stock, audio = stock_model(num_conv_pos_embeddings=32, num_conv_pos_embedding_groups=8), noise(1, 16_000 * seconds)
+    model = to_compact(stock)
+    with torch.no_grad():
+        assert_close(model(audio)[0], stock(audio)[0])
+    for each in (model, stock):
+        each(audio)[0][..., 0].mean().backward()
+    assert_close(model.feature_projection.projection.weight.grad, stock.feature_projection.projection.weight.grad)
+
+
 def test_lora_acts_on_every_projection_and_merges():
     model, audio = to_compact(stock_model("WavLM")), noise(1, 6000)
     before = model(audio)[0]

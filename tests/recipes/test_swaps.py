@@ -2,6 +2,7 @@
 
 import json
 
+import numpy as np
 import pytest
 import torch
 import transformers
@@ -94,6 +95,20 @@ def test_a_stock_student_needs_no_remote_code_and_its_head_is_refitted(run, tmp_
     assert set(model.state_dict()) == set(load_file(result.output_dir / "model.safetensors"))
     assert model.config.hidden_size < 32 and "refitted" in (result.output_dir / "README.md").read_text()
     assert result.report["similarity"]["agreement"]["same_label"] > 40
+
+
+def test_a_stock_student_gives_the_same_logits_in_ctranslate2(run, tmp_path):
+    ctranslate2 = pytest.importorskip("ctranslate2")
+    usual = {"num_conv_pos_embeddings": 128, "num_conv_pos_embedding_groups": 16, "hidden_size": 64}
+    stock_model("Wav2Vec2", "large", "ForCTC", vocab_size=8, **usual).save_pretrained(tmp_path / "ctc")
+    ctc_processor(tmp_path / "ctc")
+    folder, audio = run(teacher=tmp_path / "ctc", stock=True, sparsity=0.7, max_steps=0).output_dir, noise(1, 16_000)
+    ctranslate2.converters.TransformersConverter(str(folder)).convert(str(tmp_path / "ct2"))
+    inputs = ctranslate2.StorageView.from_array(audio[None].numpy())
+    found = ctranslate2.models.Wav2Vec2(str(tmp_path / "ct2")).encode(inputs)
+    assert_close(
+        torch.as_tensor(np.array(found)), transformers.AutoModelForCTC.from_pretrained(folder)(audio).logits, 1e-3
+    )
 
 
 def test_a_finished_student_is_pruned_further_against_the_original(run, tmp_path):
