@@ -9,6 +9,7 @@ from pathlib import Path
 
 import torch
 import transformers
+from onnx import TensorProto, helper, numpy_helper
 
 from hf_speech_compress import CompactHubertConfig, CompactHubertModel, demo
 from hf_speech_compress.checkpoints.speech_model import load_model
@@ -53,10 +54,18 @@ def rivals_of(model: torch.nn.Module, exports: dict, audio: torch.Tensor) -> dic
     return rivals
 
 
-def matmul_calls() -> dict[str, Callable[[], object]]:
+def matmul_calls(folder: Path) -> dict[str, Callable[[], object]]:
+    """The int8 one is ONNX Runtime's, since torch has no fast kernel on every CPU."""
     floats = torch.randn(MATMUL_SIZE, MATMUL_SIZE)
-    bytes_ = (30 * floats).to(torch.int8)
-    return {"fp32": partial(torch.mm, floats, floats), "int8": partial(torch._int_mm, bytes_, bytes_)}
+    weights = numpy_helper.from_array((15 * floats).to(torch.int8).numpy(), "weights")
+    inputs = helper.make_tensor_value_info("inputs", TensorProto.UINT8, floats.shape)
+    sums = helper.make_tensor_value_info("sums", TensorProto.INT32, floats.shape)
+    node = helper.make_node("MatMulInteger", ["inputs", "weights"], ["sums"])
+    graph = helper.make_graph([node], "matmul", [inputs], [sums], [weights])
+    runtime, file = OnnxRuntime(), folder / "matmul.onnx"
+    runtime.save(helper.make_model(graph, opset_imports=[helper.make_opsetid("", 20)], ir_version=10), file)
+    bytes_ = {"inputs": (15 * floats.abs()).byte().numpy()}
+    return {"fp32": partial(torch.mm, floats, floats), "int8": partial(runtime.open(file), bytes_)}
 
 
 @torch.no_grad()
@@ -73,7 +82,7 @@ def main(folder: Path) -> None:
         with timing.applied():
             calls = {
                 ("stock", ""): partial(stock, audio),
-                **{("matmul", k): call for k, call in matmul_calls().items()},
+                **{("matmul", k): call for k, call in matmul_calls(folder).items()},
             }
             for name, model in models.items():
                 calls |= {(name, way): call for way, call in rivals_of(model, exports[name], audio).items()}

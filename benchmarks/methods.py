@@ -12,6 +12,7 @@ SPARSITY = 0.6
 # Budgets that hurt, so that recovery can show. All heads together are less than the usual share of the parameters.
 OWN_SPARSITY = {"head-pruning": 0.28, "weight-pruning": 0.85, "lighthubert": 0.714}
 LEARNING_RATE = 1e-3  # the papers' rates are for Base, and for runs a thousand times as long
+RECOVERY_RATE = 3e-4  # for a model that is mostly the teacher still
 # The same for every recipe: small batches and a cached teacher give a short run the most steps.
 SHARED = {"seconds_per_batch": 8, "max_clip_seconds": 4, "batch_repeats": 4, "teacher_cache_gb": 1}
 
@@ -19,7 +20,7 @@ SHARED = {"seconds_per_batch": 8, "max_clip_seconds": 4, "batch_repeats": 4, "te
 def run(args: argparse.Namespace, recipe: str) -> dict:
     options = {"recipe": recipe, "sparsity": OWN_SPARSITY.get(recipe, SPARSITY), "disable_tqdm": True, **SHARED}
     if recipe != "fast":
-        options["learning_rate"] = LEARNING_RATE
+        options["learning_rate"] = RECOVERY_RATE if recipe.endswith("-pruning") else LEARNING_RATE
     bounds = {"start": {"max_steps": 0}} | ({} if recipe == "truncate" else {"end": {"max_minutes": args.minutes}})
     scores = []
     for name, bound in bounds.items():

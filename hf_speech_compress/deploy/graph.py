@@ -18,13 +18,14 @@ from transformers import PreTrainedModel
 from ..checkpoints.families import to_compact
 from ..checkpoints.processor import SAMPLING_RATE
 from ..checkpoints.speech_model import SpeechModel
-from ..modeling.compact_attention import WavLMAttention
+from ..modeling.compact_attention import Attention, WavLMAttention
 from ..modeling.compact_backbone import EncoderStates
 from ..modeling.compact_front_end import ConvFrontEnd
 from ..modeling.compact_log_mel import MelEnergies
 from ..modeling.compact_position import PositionalConv
 from .offset_attention import LoopedWavLMAttention, with_loops
-from .operators import Matmul, MelByMatmul, PortableConvFrontEnd, PortablePositions
+from .operators import AdditiveAttention, Matmul, MelByMatmul, PortableConvFrontEnd
+from .positions import PortablePositions
 
 OPSET = 20
 
@@ -62,6 +63,8 @@ class Traceable(nn.Module):
         for name, module in list(self.backbone.named_modules()):
             if isinstance(module, WavLMAttention):
                 module.__class__ = LoopedWavLMAttention
+            elif type(module) is Attention:
+                module.__class__ = AdditiveAttention
             elif isinstance(module, nn.Linear):
                 self.backbone.set_submodule(name, Matmul(module.weight.t(), module.bias))
             elif isinstance(module, MelEnergies):

@@ -8,9 +8,9 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional as F
 
+from ..modeling.compact_attention import Attention
 from ..modeling.compact_front_end import ConvFrontEnd, ConvLayer, valid_mean
 from ..modeling.compact_log_mel import MelEnergies, mel_filters
-from ..modeling.compact_position import PositionalConv
 
 
 class Weighted(nn.Module):
@@ -156,17 +156,11 @@ class PortableConvFrontEnd(nn.Module):
         return hidden if self.scale is None else hidden * self.scale[:, None]
 
 
-class PortablePositions(nn.Module):
-    """The positional convolution with its weight norm applied."""
+class AdditiveAttention(Attention):
+    """With a boolean mask, the exporter would add two passes over every map, for rows that have no valid frame."""
 
-    def __init__(self, original: PositionalConv) -> None:
-        super().__init__()
-        self.conv, self.batch_norm, self.activation = Conv(original.conv), original.batch_norm, original.activation
-
-    def forward(self, hidden: Tensor, valid: Tensor | None = None) -> Tensor:
-        """(batch, frames, width) -> the same shape."""
-        channels = hidden.transpose(1, 2)
-        if self.batch_norm is not None:
-            channels = self.batch_norm(channels) * (1 if valid is None else valid[:, None])
-        outputs = self.activation(self.conv(channels.unsqueeze(2)))
-        return outputs[:, :, 0, : hidden.shape[1]].transpose(1, 2)
+    def _attend(
+        self, query: Tensor, key: Tensor, value: Tensor, mask: Tensor | None, explicit: bool
+    ) -> tuple[Tensor, Tensor | None]:
+        added = None if mask is None else torch.zeros_like(mask, dtype=query.dtype).masked_fill(~mask, -math.inf)
+        return super()._attend(query, key, value, added, explicit)

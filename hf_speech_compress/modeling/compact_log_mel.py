@@ -52,8 +52,8 @@ class MelEnergies(Part):
     def forward(self, audio: Tensor) -> Tensor:
         """(batch, samples) in fp32 -> (batch, spectra, bins)."""
         spectrum = torch.fft.rfft(self.shape_frames(audio.unfold(1, self.window, self.hop)))
-        squares = torch.view_as_real(spectrum).square()
-        return (squares[..., 0] + squares[..., 1]) @ mel_filters(self.bins, self.fft_size, audio.device)
+        real, imaginary = torch.view_as_real(spectrum).unbind(-1)
+        return torch.addcmul(real * real, imaginary, imaginary) @ mel_filters(self.bins, self.fft_size, audio.device)
 
 
 class MelFrontEnd(FrontEnd):

@@ -49,7 +49,7 @@ class PositionalConv(Part):
             self.conv = nn.utils.parametrizations.weight_norm(self.conv, name="weight", dim=2)
         self.padding = Wav2Vec2SamePadLayer(self.kernel)
         self.activation = ACT2FN[config.feat_extract_activation]
-        self._spectrum: tuple[object, Tensor] | None = None
+        self._cached: tuple[object, Tensor] | None = None
 
     def forward(self, hidden_states: Tensor, valid: Tensor | None = None) -> Tensor:
         """(batch, frames, width) -> the same shape. `valid` is (batch, frames), False on padding."""
@@ -72,8 +72,8 @@ class PositionalConv(Part):
         bias = self.conv.bias
         assert bias is not None
         if self._by_fft(hidden):
-            return conv_by_fft(hidden, self._current_spectrum()) + bias
-        weight = self.conv.weight.to(dtype)
+            return conv_by_fft(hidden, self._prepared(None)) + bias
+        weight = self._prepared(dtype) if is_eager_cpu(hidden) else self.conv.weight.to(dtype)
         outputs = conv_time_major(hidden.to(dtype), weight, bias.to(dtype), 1, self.kernel // 2, self.groups)
         return outputs if self.kernel % 2 else outputs[:, :-1]
 
@@ -88,22 +88,30 @@ class PositionalConv(Part):
         """Not while gradients are taken, and not on the stand-ins that `torch.func` puts in place of the weights."""
         return not torch.is_grad_enabled() and all(type(p) is nn.Parameter for p in self.conv.parameters())
 
-    def _current_spectrum(self) -> Tensor:
+    def _prepare(self, dtype: torch.dtype | None) -> Tensor:
+        """The weight with its channels last in memory; without a dtype, its spectrum."""
+        weight = self.conv.weight
+        if dtype is None:
+            return weight_spectrum(weight, self.groups)
+        return weight.to(dtype).transpose(1, 2).contiguous().transpose(1, 2)
+
+    def _prepared(self, dtype: torch.dtype | None) -> Tensor:
+        """`_prepare`, cached for inference: in a small model, the weight norm costs more than the convolution."""
         if not self._can_cache():
-            self._spectrum = None
-            return weight_spectrum(self.conv.weight, self.groups)
+            self._cached = None
+            return self._prepare(dtype)
         # Writes through `.data` (PEFT's merge, some optimisers) leave no version mark, so look at the values too.
-        key = [
+        marks = [
             (p.data_ptr(), p.dtype, 0 if p.is_inference() else getattr(p, "_version", 0), _checksum(p))
             for p in self.conv.parameters()
         ]
-        cached = self._spectrum
-        if cached is None or cached[0] != key:
+        cached = self._cached
+        if cached is None or cached[0] != (dtype, marks):
             with torch.inference_mode(False), torch.no_grad():
-                cached = self._spectrum = (key, weight_spectrum(self.conv.weight, self.groups))
+                cached = self._cached = ((dtype, marks), self._prepare(dtype))
         return cached[1]
 
 
 def _checksum(parameter: Tensor) -> int:
-    bits = parameter.detach().contiguous().view(torch.int32 if parameter.element_size() == 4 else torch.int16)
+    bits = parameter.detach().contiguous().view(torch.int32 if parameter.element_size() >= 4 else torch.int16)
     return int(bits.sum(dtype=bits.dtype))

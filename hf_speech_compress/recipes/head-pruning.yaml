@@ -14,5 +14,6 @@ stages:
         learning_rate: 1.0e-5
         warmup: 0
         schedule: constant_with_warmup
+        ease_in_hours: 10  # not in the paper: without it, a run of minutes recovers next to nothing
         # To recover by distillation: objective: layerwise
         objective: {name: masked-prediction, clusters: 512, mask_probability: 0.14, mask_span: 5, fit_head: true}

@@ -41,8 +41,8 @@ def nodes_of(graph):
     ("family", "task", "changes"),
     [
         ("WavLM", "Model", {"front_end_scale": True}),
-        ("WavLM", "Model", {**STYLES["large"], **RESHAPED}),
-        ("Hubert", "ForCTC", LOG_MEL),
+        ("WavLM", "Model", {**STYLES["large"], **RESHAPED, "num_conv_pos_embeddings": 64}),
+        ("Hubert", "ForCTC", {**LOG_MEL, "num_conv_pos_embeddings": 128}),
         ("Wav2Vec2", "ForSequenceClassification", {**STYLES["large"], "use_weighted_layer_sum": True}),
         ("Hubert", "ForXVector", {"conv_pos_batch_norm": True}),
     ],
@@ -51,6 +51,7 @@ def nodes_of(graph):
 def test_any_batch_and_length_with_or_without_a_mask(family, task, changes, tmp_path):
     model_class = compact_class(family, task)
     model = model_class(model_class.config_class(**{**SHAPE, **changes}, initializer_range=0.2)).eval()
+    model.base_model.encoder.pos_conv_embed.conv.bias.normal_()  # else the norm blows up rounding on empty padding
     export.export_model(load_model(model), tmp_path, [noise(1, 9000)], layers=[1, 2])
     session = onnxruntime.InferenceSession(tmp_path / "model.onnx")
     audio, mask = noise(5, 47_777), (torch.arange(47_777) < torch.linspace(9000, 47_777, 5)[:, None]).long()

@@ -36,8 +36,9 @@ def test_empty_sublayers_do_no_matmul_and_add_their_bias():
 
 
 @pytest.mark.parametrize("change", ["step", "data", "load", "dtype"])
-def test_the_cached_spectrum_follows_the_weights(change):
-    stock, audio = stock_model(num_conv_pos_embeddings=64), noise(1, 8000)
+@pytest.mark.parametrize("kernel", [8, 64])
+def test_the_cached_weight_or_spectrum_follows_the_weights(change, kernel):
+    stock, audio = stock_model(num_conv_pos_embeddings=kernel), noise(1, 8000)
     ours = to_compact(stock)
     with torch.no_grad():
         ours(audio)
@@ -48,7 +49,7 @@ def test_the_cached_spectrum_follows_the_weights(change):
         elif change == "data":
             model.encoder.pos_conv_embed.conv.parametrizations.weight.original0.data.mul_(3)
         elif change == "load":
-            model.load_state_dict(stock_model(seed=1, num_conv_pos_embeddings=64).state_dict())
+            model.load_state_dict(stock_model(seed=1, num_conv_pos_embeddings=kernel).state_dict())
         else:
             model.bfloat16().float()
     with torch.no_grad():
