@@ -92,8 +92,15 @@ def _describe(hint: object) -> str:
         return " or ".join(parts)
     if origin is list:
         return f"a list of {_describe(parts[0])}"
-    words = {int: "a whole number from 0 up", float: "a number from 0 up", bool: "true or false", str: "text"}
-    return {**words, Share: "a share such as 1/3", type(None): "null"}.get(hint, "`name: value` lines")
+    words: dict[object, str] = {
+        int: "a whole number from 0 up",
+        float: "a number from 0 up",
+        bool: "true or false",
+        str: "text",
+        Share: "a share such as 1/3",
+        type(None): "null",
+    }
+    return words.get(hint, "`name: value` lines")
 
 
 def find_subclasses(base: type[T], package: str) -> dict[str, type[T]]:
