@@ -30,6 +30,7 @@ from .trace import Spool, Trace
 FRONT_END_SHARE = 0.15  # of the budget, for a light front end
 TRIAL_FRAMES_PER_CHANNEL, MIN_TRIAL_SECONDS = 8, 72.0
 CHECKED_SHARE = 1 / 3  # as much again of other audio judges a candidate
+NARROWING_POWER = 0.25  # three quarters of the width may start with 7% more error, and half with 19% more
 MIN_GAIN = 0.002  # in error, for leaving the teacher's shape on one axis
 
 
@@ -153,6 +154,11 @@ class ShapeSearch:
         error = total / sum(self.weights[partner] for partner in partners)
         return error if math.isfinite(error) else math.inf
 
+    def _prospect(self, shape: Shape) -> float:
+        """The error, discounted for a narrow stream: training repairs more of that loss than of pruned units'."""
+        share = (shape.width or self.model.config.stream_width) / self.model.config.stream_width
+        return float(self._error(shape) * (1.0 if shape.stock else share**NARROWING_POWER))
+
     def _best_on(self, shape: Shape, axis: str) -> Shape:
         kept, best = _with(shape, axis, None), shape
         self._error(kept, new_conv=axis == "front_end")
@@ -161,8 +167,8 @@ class ShapeSearch:
             candidate = _with(shape, axis, choice)
             if not self._saves(candidate, kept):
                 continue
-            error = self._error(candidate)
-            best = min(best, candidate, key=self._error)
+            error = self._prospect(candidate)
+            best = min(best, candidate, key=self._prospect)
             if error > previous:  # past the optimum
                 break
             previous = error
@@ -173,7 +179,7 @@ class ShapeSearch:
         return self.budget.unit != "parameters" or shape.frame_rate == other.frame_rate
 
     def _beats(self, shape: Shape, other: Shape) -> bool:
-        return self._error(shape) < self._error(other) - MIN_GAIN
+        return self._prospect(shape) < self._prospect(other) - MIN_GAIN
 
     def _start(self) -> Shape:
         """One axis alone may not pay where several together do, so a bold shape is tried too."""
