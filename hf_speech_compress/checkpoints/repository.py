@@ -37,7 +37,9 @@ def find_file(name: str, filename: str) -> Path | None:
     def fetch() -> Path | None:
         try:
             return Path(huggingface_hub.hf_hub_download(name, filename, token=hub_access.token()))
-        except hub_errors.LocalEntryNotFoundError:
+        except hub_errors.LocalEntryNotFoundError as error:
+            if hub_access.http_status(error) == 404:  # a mirror's answer, without the Hub's own error code
+                return None
             # The Hub gave no answer. The cache may remember that there is no such file.
             if huggingface_hub.try_to_load_from_cache(name, filename) is not None:
                 return None

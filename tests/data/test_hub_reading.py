@@ -88,6 +88,13 @@ def test_a_network_fault_is_retried_and_named_and_is_no_missing_file(hub, teache
     assert "preprocessor_config.json" in load_model(name).processor_files
 
 
+def test_a_plain_404_from_a_mirror_is_a_missing_file(hub, teacher, monkeypatch):
+    hub.add("tester/mirrored", teacher)
+    for absent in ("adapter_config.json", "README.md", "vocab.json"):
+        monkeypatch.setitem(hub.faults, absent, itertools.repeat(404))
+    assert list(load_model("tester/mirrored").processor_files) == ["preprocessor_config.json"]
+
+
 def test_a_gated_repository_says_that_access_is_needed(hub, teacher, parquet):
     hub.add("tester/gated", teacher)
     hub.gated |= {"tester/gated", parquet}
