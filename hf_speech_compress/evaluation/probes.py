@@ -55,7 +55,8 @@ def _fit(
     epochs = max(epochs, math.ceil(MIN_UPDATES / steps))
     groups = [{"params": head.parameters()}, {"params": [probe.layer_logits]}]
     optimizer = torch.optim.AdamW(groups, weight_decay=0.0)  # type: ignore[arg-type]
-    rates = [2.0 / store.width, 5e-2]
+    # By the widest layer: at the rate for a narrow encoder's width, a head with a hidden layer diverges.
+    rates = [2.0 / max(layer.in_features for layer in head.modules() if isinstance(layer, nn.Linear)), 5e-2]
     schedule = torch.optim.lr_scheduler.OneCycleLR(optimizer, rates, total_steps=epochs * steps, pct_start=0.1)
     for _ in range(epochs):
         for chosen in torch.randperm(len(clips)).split(batch):
