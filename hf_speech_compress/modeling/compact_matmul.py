@@ -10,7 +10,7 @@ from torch.nn import functional as F
 
 from .compact_calls import is_eager_cpu, is_plain
 
-MIN_WEIGHTS = 1 << 18  # below this the two are level
+MIN_WEIGHTS = 1 << 18  # below this, building a kernel for each new length of audio costs more than it saves
 
 
 def _onednn_linear(inputs: Tensor, weight: Tensor, bias: Tensor | None) -> Tensor | None:
