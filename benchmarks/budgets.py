@@ -24,7 +24,7 @@ def main() -> None:
     peak, stage = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024 / 1e9, report["stages"][0]
     row = [
         f"{report['speedup']:.2f}x",
-        stage["shape"],
+        stage["shape"]["chosen"],
         f"{stage['seconds'] / 60:.1f}",
         report["training"]["minutes"],
         f"{peak:.1f}",

@@ -2,13 +2,13 @@
 
 from collections.abc import Sequence
 from contextlib import ExitStack
-from typing import Any
 
 import torch
 from torch import Tensor
+from transformers import HubertModel
 
 
-def masked_forward(model: Any, audio: Tensor, gates: Sequence[Tensor]) -> list[Tensor]:
+def masked_forward(model: HubertModel, audio: Tensor, gates: Sequence[Tensor]) -> list[Tensor]:
     """The projected features, then each layer's output, of a group-norm `HubertModel`.
 
     Args:

@@ -33,7 +33,7 @@ def run(args: argparse.Namespace, recipe: str) -> dict:
 def main() -> None:
     parser = quality_parser(__doc__)
     parser.add_argument("--recipes", nargs="+", choices=packaged(), default=list(packaged()))
-    parser.add_argument("--minutes", type=float, default=3)
+    parser.add_argument("--minutes", type=float, default=2)
     args = parser.parse_args()
     print_hardware()
     results = in_workers(args, run, args.recipes)

@@ -6,7 +6,6 @@ import statistics
 import tempfile
 import time
 from collections.abc import Callable
-from typing import Any
 
 import torch
 import transformers
@@ -31,7 +30,7 @@ AUDIO = noise(2, 5).to(DEVICE)
 DECIDED = 20.0  # a log alpha at which a gate is always drawn as exactly 0 or 1
 
 
-def gated_to_s80(teacher: Any) -> Any:
+def gated_to_s80(teacher: transformers.HubertModel) -> torch.nn.Module:
     model = add_gates(teacher)
     counts = [*S80["conv_dim"], *map(len, S80["kept_heads"]), *S80["intermediate_sizes"]]
     for where, count in zip(model.gates.unit_slices, counts):
@@ -47,7 +46,7 @@ def update(loss: torch.Tensor, optimizer: torch.optim.Optimizer) -> None:
     optimizer.zero_grad()
 
 
-def baseline_step(teacher: Any) -> Callable[[], None]:
+def baseline_step(teacher: transformers.HubertModel) -> Callable[[], None]:
     """It gets the same loss and the same fused optimiser, so that only the computation differs."""
     student, gates = copy.deepcopy(teacher).train(), gated_to_s80(teacher).gates
     objective = LayerwiseObjective(teacher.config, teacher.config).to(DEVICE)
@@ -72,7 +71,9 @@ def baseline_step(teacher: Any) -> Callable[[], None]:
     return step
 
 
-def our_step(student: Any, teacher: Any, folder: str, cache_gb: float = 0.0) -> Callable[[], None]:
+def our_step(
+    student: torch.nn.Module, teacher: transformers.HubertModel, folder: str, cache_gb: float = 0.0
+) -> Callable[[], None]:
     args = DistillPruneArguments(folder, max_steps=1, learning_rate=1e-6, teacher_cache_gb=cache_gb)
     budget = Budget.from_sparsity(teacher.config, 0.8) if hasattr(student, "gates") else None
     trainer = DistillPruneTrainer(student, teacher, args, budget=budget)
