@@ -16,7 +16,7 @@ from .compact_layer import CompactEncoderLayer
 from .compact_position import PositionalConv
 from .compact_read_out import Pairs, ReadOut, pool_pairs
 from .compact_stock import HABITS
-from .configuration_compact import CompactConfig
+from .configuration_compact import CompactConfig, reuses_maps
 
 
 class Encoder(Part):
@@ -98,8 +98,8 @@ class Encoder(Part):
             if position == self.config.half_rate_after:
                 hidden, pairs = pool_pairs(hidden, valid)
                 options = self._layer_options(hidden, pairs.valid, 2)
-            given = {**options, "earlier_maps": maps} if self.config.reuses_maps(position) else options
-            with_maps, maps = bool(output_attentions) or self.config.reuses_maps(position + 1), None
+            given = {**options, "earlier_maps": maps} if reuses_maps(self.config, position) else options
+            with_maps, maps = bool(output_attentions) or reuses_maps(self.config, position + 1), None
             if not (layerdrop and torch.rand(()) < layerdrop):
                 hidden, maps = self._run_layer(call, position, hidden, given, with_maps)
             if output_attentions:

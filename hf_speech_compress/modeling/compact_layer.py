@@ -13,7 +13,7 @@ from .compact_attention import Attention, ReusingAttention, WavLMAttention
 from .compact_calls import Part
 from .compact_matmul import call_linear
 from .compact_stock import HABITS
-from .configuration_compact import CompactConfig
+from .configuration_compact import CompactConfig, reuses_maps
 
 
 class FeedForward(Part):
@@ -42,7 +42,7 @@ class CompactEncoderLayer(Part):
         super().__init__()
         self.pre_norm, self.family = config.do_stable_layer_norm, config.family
         own = WavLMAttention if self.family == "WavLM" else Attention
-        self.attention: Attention = (ReusingAttention if config.reuses_maps(layer) else own)(config, layer)
+        self.attention: Attention = (ReusingAttention if reuses_maps(config, layer) else own)(config, layer)
         self.dropout = nn.Dropout(config.hidden_dropout)
         self.layer_norm = nn.LayerNorm(config.stream_width, eps=config.layer_norm_eps)
         self.feed_forward = FeedForward(config, layer)

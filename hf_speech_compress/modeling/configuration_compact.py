@@ -153,12 +153,14 @@ class CompactConfig:
         """Of MMS's language adapters, which only pre-norm HuBERT and wav2vec 2.0 layers have; else 0."""
         return (getattr(self, "adapter_attn_dim", None) or 0) if self.do_stable_layer_norm else 0
 
-    def reuses_maps(self, layer: int) -> bool:
-        return self.reuse_maps and layer % 2 == 1
-
     def is_pooled(self, state: int) -> bool:
         """Whether the stream runs at half the rate after this many layers."""
         return self.half_rate_after is not None and state > self.half_rate_after
+
+
+def reuses_maps(config: CompactConfig, layer: int) -> bool:
+    """Not a method, because torch 2.7 cannot compile a call to a config's method."""
+    return config.reuse_maps and layer % 2 == 1
 
 
 def check_shape(config: CompactConfig) -> None:
@@ -175,7 +177,7 @@ def check_shape(config: CompactConfig) -> None:
     if min(config.conv_dim) < 1:
         raise ValueError(f"conv_dim: every layer needs at least one channel, found {list(config.conv_dim)}.")
     for layer in range(layers):
-        if config.reuses_maps(layer):
+        if reuses_maps(config, layer):
             own, before = config.kept_heads[layer], config.kept_heads[layer - 1]
             if not own or own != before or config.half_rate_after == layer:
                 raise ValueError(f"reuse_maps: layer {layer} needs the heads and the frame rate of the one before it.")
