@@ -56,7 +56,7 @@ def plot(cases: list[Case], results: list[dict], teacher: float, title: str, fil
     axes.set(xlabel="measured speed, times the teacher's", ylabel="phone accuracy, other speakers (%)", xlim=(1, None))
     axes.set_title(title, fontsize=10)
     axes.spines[["top", "right"]].set_visible(False)
-    axes.legend(frameon=False, loc="lower right")
+    axes.legend(frameon=False, loc="lower right", bbox_to_anchor=(1, 0.12))
     figure.savefig(file, dpi=130)
 
 
