@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from math import prod
 
 import torch
 from torch import Tensor
@@ -13,44 +14,58 @@ from .moments import Moments
 from .plan import PruningPlan, Units
 from .realign import correct
 from .sensitivity import conv_windows, row_spacing
+from .trace import Spool
 
 ROWS_PER_COLUMN = 40  # a conv layer's regression stops reading audio once it has this many rows for each input
+MAX_SPOOLED_VALUES = 1 << 27  # 512 MB of disk; a larger input is computed again for each layer above it
+
+
+class ConvInputs:
+    """What each of a model's conv layers reads, asked for from the bottom up."""
+
+    def __init__(self, model: CompactBackbone, audio: Iterable[Tensor]) -> None:
+        self.config, self.layers = model.config, conv_layers(model)
+        self.samples = sum(batch.numel() for batch in audio)
+        self._known, self._known_position = audio, 0
+
+    def at(self, position: int) -> Iterator[Tensor]:
+        """(batch, frames, channels) for each batch. The layers below `position` must not change after this."""
+        values = self.samples / prod(self.config.conv_stride[:position]) * self.config.conv_dim[position - 1]
+        if values > MAX_SPOOLED_VALUES:
+            return self._computed(position)
+        self._known, self._known_position = Spool(self._computed(position)), position
+        return iter(self._known)
+
+    def _computed(self, position: int) -> Iterator[Tensor]:
+        for known in self._known:
+            hidden = known.transpose(1, 2) if self._known_position else self._first(known)
+            for layer in self.layers[max(1, self._known_position) : position]:
+                hidden = layer(hidden)
+            yield hidden.transpose(1, 2)
+
+    def _first(self, audio: Tensor) -> Tensor:
+        first = self.layers[0]
+        if self.config.feat_extract_norm == "group":
+            return first.apply_folded(audio, first.fold_group_norm(audio))
+        return first(audio[:, None])
 
 
 @torch.no_grad()
 def refit_conv_layers(
     student: CompactBackbone, original: CompactBackbone, plan: PruningPlan, audio: Iterable[Tensor], damping: float
 ) -> None:
-    """Change, in place, each conv layer that has a pruned one below it. `audio` is read once for each."""
+    """Change, in place, each conv layer that has a pruned one below it. `audio` is read several times."""
+    ours, theirs = ConvInputs(student, audio), ConvInputs(original, audio)
     for position in range(1, len(plan.conv)):
         if list(student.config.conv_dim[:position]) != list(original.config.conv_dim[:position]):
-            _refit_conv(student, original, position, plan.conv[position], audio, damping)
+            _refit_conv(ours, theirs, position, plan.conv[position], damping)
 
 
-def _conv_input(model: CompactBackbone, audio: Tensor, position: int) -> Tensor:
-    layers = conv_layers(model)
-    if model.config.feat_extract_norm == "group":
-        hidden = layers[0].apply_folded(audio, layers[0].fold_group_norm(audio))
-    else:
-        hidden = layers[0](audio[:, None])
-    for layer in layers[1:position]:
-        hidden = layer(hidden)
-    return hidden.transpose(1, 2)
-
-
-def _refit_conv(
-    student: CompactBackbone,
-    original: CompactBackbone,
-    position: int,
-    kept: Units | None,
-    batches: Iterable[Tensor],
-    damping: float,
-) -> None:
-    own, target = (conv_layers(model)[position] for model in (student, original))
-    errors, every = Moments(centred=own.conv.bias is not None), max(1, row_spacing(student.config, position) // 4)
-    for done, audio in enumerate(batches, 1):
-        inputs = _conv_input(student, audio, position)
-        wanted = target.convolve(_conv_input(original, audio, position))
+def _refit_conv(ours: ConvInputs, theirs: ConvInputs, position: int, kept: Units | None, damping: float) -> None:
+    own, target = ours.layers[position], theirs.layers[position]
+    errors, every = Moments(centred=own.conv.bias is not None), max(1, row_spacing(ours.config, position) // 4)
+    for done, (inputs, original_inputs) in enumerate(zip(ours.at(position), theirs.at(position)), 1):
+        wanted = target.convolve(original_inputs)
         wanted = wanted if kept is None else wanted.index_select(2, kept.index)
         errors.add(conv_windows(inputs, own, every), (wanted - own.convolve(inputs))[:, ::every])
         if done >= 2 and errors.count >= ROWS_PER_COLUMN * own.conv.weight[0].numel():
