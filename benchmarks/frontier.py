@@ -43,7 +43,8 @@ def run(args: argparse.Namespace, case: Case) -> dict[str, object]:
         options["learning_rate"] = 1e-3
     report = compress(args.teacher, args.data, output_dir=args.work_dir / case.name, macs=round(macs), **options).report
     shape = report["stages"][0].get("shape", {}).get("chosen", {})
-    return {**score(args, args.work_dir / case.name, case.name), "macs": report["student"]["macs"], "shape": shape}
+    costs = {"macs": report["student"]["macs"], "minutes": report["training"]["minutes"]}
+    return {**score(args, args.work_dir / case.name, case.name), **costs, "shape": shape}
 
 
 def plot(cases: list[Case], results: list[dict], teacher: float, title: str, file: Path) -> None:
@@ -69,13 +70,12 @@ def main() -> None:
     print_hardware()
     cases = ABLATION if args.ablation else FRONTIER
     results, teacher = in_workers(args, run, cases), score(args, args.teacher, "teacher")
-    rows = [["teacher", "", "1.0x", f"{teacher['phone']:.1f}", ""]]
+    rows = [["teacher", "", "1.0x", f"{teacher['phone']:.1f}", "", ""]]
     for case, result, speed in zip(cases, results, speeds(args.teacher, [args.work_dir / c.name for c in cases])):
-        result["speed"], shape = speed, ", ".join(result["shape"])
-        rows.append(
-            [f"`{case.label}`", f"{result['macs'] / 1e6:.0f}", f"{speed:.1f}x", f"{result['phone']:.1f}", shape]
-        )
-    print_table(["Recipe", "MMACs a second", "Speed", "Phone %", "Reshaped"], rows)
+        result["speed"] = speed
+        figures = [f"{result['macs'] / 1e6:.0f}", f"{speed:.1f}x", f"{result['phone']:.1f}", f"{result['minutes']:.1f}"]
+        rows.append([f"`{case.label}`", *figures, ", ".join(result["shape"])])
+    print_table(["Recipe", "MMACs a second", "Speed", "Phone %", "Minutes", "Reshaped"], rows)
     if not args.ablation:
         name = "a small stand-in teacher" if args.teacher == parser.get_default("teacher") else args.teacher
         plot(cases, results, teacher["phone"], f"Students of {name}, after {args.max_steps:,} steps", args.picture)
