@@ -29,6 +29,21 @@ def short_runs(monkeypatch):
 
 
 @pytest.fixture
+def time_follows_macs(monkeypatch):
+    """A speed budget sees a device where time is proportional to MACs. A tiny model's real time is all overhead."""
+    from hf_speech_compress import Budget
+    from hf_speech_compress.pruning.cost import Cost, mac_cost
+    from hf_speech_compress.pruning.latency import LatencyMeter
+
+    def table(meter, config):
+        macs, whole = mac_cost(config), Budget.from_macs(meter.teacher.config, 1).reference
+        return Cost(macs.constant / whole, macs.per_unit / whole, macs.per_pair / whole, macs.per_group)
+
+    monkeypatch.setattr(LatencyMeter, "fit_table", table)
+    monkeypatch.setattr(LatencyMeter, "time_shape", lambda meter, config, counts: table(meter, config)(counts))
+
+
+@pytest.fixture
 def hub(monkeypatch):
     monkeypatch.setattr("datasets.config.USE_PARQUET_EXPORT", False)  # it would ask another host
     monkeypatch.setattr("hf_speech_compress.hub_access.RETRY_SECONDS", (0, 0))

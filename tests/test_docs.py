@@ -28,7 +28,7 @@ DATASET_CARD = "---\nconfigs:\n- config_name: clean\n  data_files:\n  - {split: 
 
 
 @pytest.fixture
-def workplace(hub, teacher, clips, tmp_path, monkeypatch):
+def workplace(hub, teacher, clips, time_follows_macs, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     monkeypatch.setenv("HF_TOKEN", WRITE_TOKEN)
     monkeypatch.setattr(probes, "MIN_UPDATES", 20)
@@ -51,6 +51,7 @@ def workplace(hub, teacher, clips, tmp_path, monkeypatch):
 
 
 def run_command(line, cli):
+    line = re.sub(r"--speedup \d+", "--speedup 4", line)  # the tiny teacher has no tenfold to give
     command, _, redirected = re.sub(r"--max_(minutes|steps) [1-9]\d*", "--max_steps 2", line).partition(" > ")
     program, *arguments = shlex.split(command.replace("your-name", "tester"))
     if program == "python":

@@ -5,8 +5,6 @@ import transformers
 from hf_speech_compress import Budget, DistillPruneTrainer, UserError
 from hf_speech_compress.checkpoints.families import compact_config
 from hf_speech_compress.devices import Timing
-from hf_speech_compress.pruning.cost import Cost, mac_cost
-from hf_speech_compress.pruning.latency import LatencyMeter
 from hf_speech_compress.pruning.one_shot import OneShotPruner
 from hf_speech_compress.recipes.catalog import read_recipe
 from hf_speech_compress.recipes.schema import load_recipe
@@ -31,16 +29,8 @@ def test_a_budget_in_macs(run, recipe):
 
 
 @pytest.mark.parametrize("measured", [3.0, 1.5])
-def test_a_speed_budget_is_timed_and_a_miss_is_explained(run, monkeypatch, measured):
-    """On a device where time is proportional to MACs, until the closing measurement."""
+def test_a_speed_budget_is_timed_and_a_miss_is_explained(run, time_follows_macs, monkeypatch, measured):
     whole = Budget.from_macs(stock_model().config, 1).reference
-
-    def table(meter, config):
-        macs = mac_cost(config)
-        return Cost(macs.constant / whole, macs.per_unit / whole, macs.per_pair / whole, macs.per_group)
-
-    monkeypatch.setattr(LatencyMeter, "fit_table", table)
-    monkeypatch.setattr(LatencyMeter, "time_shape", lambda meter, config, counts: table(meter, config)(counts))
     monkeypatch.setattr(finish, "time_models", lambda models, timing: [measured, 1.0])
     report = run(speedup=3, max_steps=0).report
     assert report["student"]["macs"] == pytest.approx(whole / 3, rel=0.04)
