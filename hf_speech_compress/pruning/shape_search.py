@@ -15,6 +15,7 @@ from torch.nn import functional as F
 from ..checkpoints.families import assemble, compact_class, compact_config, family_of
 from ..checkpoints.processor import SAMPLING_RATE
 from ..errors import UserError
+from ..log import Counter, logger
 from ..modeling.compact_backbone import CompactBackbone
 from ..modeling.compact_front_end import frame_geometry
 from ..modeling.configuration_compact import CompactConfig
@@ -90,6 +91,7 @@ class ShapeSearch:
         self.smallest = smallest_shape(self.model.config, budget, freedom)
         self.errors: dict[Shape, float] = {}
         self._conv: Builder | None = None
+        self._counter = Counter("Choosing the shape: {} tried.")
         fitting, unseen = self._split_audio()
         self.checking = [*unseen, *fitting[: len(unseen)]]
         self.short = Trace(self.model, fitting, keep=True)
@@ -135,6 +137,7 @@ class ShapeSearch:
             if built is None and builder is self._conv:
                 built = self._build(self.builder, shape, budget, self.short, 0)
             self.errors[shape] = math.inf if built is None else self._measure(built, shape)
+            self._counter.show(len(self.errors))
         return self.errors[shape]
 
     def _measure(self, built: Built, shape: Shape) -> float:
@@ -204,6 +207,7 @@ class ShapeSearch:
                 shape = shape if self._beats(shape, kept) else kept
         if self._error(shape) == math.inf:
             shape = self.smallest
+        logger.info("Building the student, and refitting it to the teacher.")
         built = self._build(
             self._light if shape.front_end else self.builder, shape, self.budget, self.trace, realign_steps
         )
