@@ -9,6 +9,9 @@ import torch
 from torch import Tensor
 
 from ..devices import in_fp64
+from ..modeling.compact_matmul import matmul
+
+BAND = 384  # rows of the symmetric square that are computed at a time, from the diagonal on
 
 
 class Affine(NamedTuple):
@@ -33,11 +36,14 @@ class Moments:
         rows = rows - self._origin
         self.count += len(rows)
         self._sum = self._sum + rows.sum(0)
-        self._square.addmm_(rows.t(), rows)
+        columns = rows.t().contiguous() if rows.shape[1] > BAND else rows.t()
+        for first in range(0, len(columns), BAND):
+            band = slice(first, first + BAND)
+            self._square[band, first:].add_(matmul(columns[band], columns[first:], None))
         if targets is not None:
             targets = targets.flatten(0, -2).float()
             self._target_sum = self._target_sum + targets.sum(0)
-            self._cross = self._cross + rows.t() @ targets
+            self._cross = self._cross + matmul(columns, targets.t(), None)
 
     def scale_targets(self, factors: Tensor) -> None:
         """As if every target had been multiplied by `factors` (m,)."""
@@ -50,7 +56,8 @@ class Moments:
     def covariance(self) -> Tensor:
         """(n, n); about zero instead of the mean if not `centred`."""
         offset = self._sum / self.count * self.centred
-        return self._square / self.count - torch.outer(offset, offset)
+        square = self._square.triu() + self._square.triu(1).t()
+        return square / self.count - torch.outer(offset, offset)
 
     def regress(self, damping: float) -> Affine:
         """The map that best gives the targets. Its bias is zero if not `centred`."""

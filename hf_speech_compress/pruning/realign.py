@@ -10,6 +10,7 @@ import torch
 from torch import Tensor, nn
 
 from ..modeling.compact_layer import FeedForward
+from ..modeling.compact_matmul import call_linear, matmul
 from .moments import Moments
 
 STEP = 0.4  # of a Gauss-Newton step: all units move at once, and neighbours chase the same error
@@ -38,8 +39,8 @@ def realign(ffn: FeedForward, pairs: Pairs, steps: int, damping: float) -> None:
             best, before, errors = error, copy.deepcopy(ffn.state_dict()), Moments()
             correct(ffn.intermediate_dense, shifts, INPUT_DAMPING, STEP)
             for inputs, wanted in pairs():
-                units = ffn.intermediate_act_fn(ffn.intermediate_dense(inputs))
-                errors.add(units, wanted - ffn.output_dense(units))
+                units = ffn.intermediate_act_fn(call_linear(ffn.intermediate_dense, inputs))
+                errors.add(units, wanted - call_linear(ffn.output_dense, units))
             correct(ffn.output_dense, errors, damping)
 
 
@@ -48,12 +49,12 @@ def _wanted_shifts(ffn: FeedForward, pairs: Pairs) -> tuple[float, Moments]:
     shifts, reader = Moments(), ffn.output_dense.weight
     error, steepness = reader.new_zeros(()), reader.new_zeros(reader.shape[1])
     for inputs, wanted in pairs():
+        sums = call_linear(ffn.intermediate_dense, inputs).requires_grad_()
         with torch.enable_grad():
-            sums = ffn.intermediate_dense(inputs).detach().requires_grad_()
             units = ffn.intermediate_act_fn(sums)
             (slopes,) = torch.autograd.grad(units.sum(), sums)
-        missing = wanted - ffn.output_dense(units)
-        shifts.add(inputs, missing @ reader * slopes)
+        missing = wanted - call_linear(ffn.output_dense, units)
+        shifts.add(inputs, matmul(missing, reader.t(), None) * slopes)
         error += missing.square().sum()
         steepness += slopes.square().flatten(0, -2).sum(0)
     curvature = reader.square().sum(0) * steepness / shifts.count

@@ -103,19 +103,23 @@ class Refit:
 
         if own.output is not None and self.thorough:
             self._readers(own, step)
-        errors = Moments()
+        errors, activations = Moments(), Spool()
         for hidden, wanted in zip(self._stream, self._targets(step.sums)):
-            _, reached, units = own.trace(hidden)
+            reached, units = own.trace(hidden)
             errors.add(units, wanted - reached)
+            activations.append(units)
         if own.output is None:
             own.bias += errors.regress(self.damping).bias
         else:
             correct(own.output, errors, self.damping)
-            if self.realign_steps and not own.is_attention:
-                realign(own.layer.feed_forward, ffn_pairs, self.realign_steps, self.damping)
+        if own.output is not None and self.realign_steps and not own.is_attention:
+            realign(own.layer.feed_forward, ffn_pairs, self.realign_steps, self.damping)
+            sums = Spool(own.trace(hidden)[0] for hidden in self._stream)
+        else:
+            sums = Spool(map(own.residual_sum, self._stream, activations))
         if self.thorough and not own.layer.pre_norm:
-            self._norm(own.norm, (own.trace(hidden)[1] for hidden in self._stream), step.after)
-        self._stream = Spool(own.advance(hidden) for hidden in self._stream)
+            self._norm(own.norm, sums, step.after)
+        self._stream = Spool(map(own.next_state, sums))
 
     def _readers(self, own: Sublayer, step: Step) -> None:
         """Let the maps that read the stream read the best linear guess of the original's input."""

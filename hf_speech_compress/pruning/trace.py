@@ -12,6 +12,7 @@ import torch
 from torch import Tensor, nn
 
 from ..modeling.compact_backbone import CompactBackbone
+from ..modeling.compact_matmul import call_linear
 from ..modeling.compact_read_out import pool_pairs
 
 
@@ -46,19 +47,30 @@ class Sublayer:
     def input(self, hidden: Tensor) -> Tensor:
         return self.norm(hidden) if self.layer.pre_norm else hidden
 
-    def advance(self, hidden: Tensor) -> Tensor:
-        if self.is_attention:
-            return self.layer.attend(hidden, None, self.encoder.position_offsets(hidden, self.step))[0]
-        return self.layer.transform(hidden)
-
-    def trace(self, hidden: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        """The next state, the residual sum before any norm, and the units' activations."""
+    def trace(self, hidden: Tensor) -> tuple[Tensor, Tensor]:
+        """(batch, frames, width) -> the residual sum before any norm, and the activations (batch, frames, units)."""
+        if self.output is not None and self.is_attention:
+            seen: list[Tensor] = []
+            with self.output.register_forward_hook(lambda _, inputs, output: seen.extend([inputs[0], output])):
+                self.layer.attend(hidden, None, self.encoder.position_offsets(hidden, self.step))
+            return hidden + seen[1], seen[0]
         if self.output is None:
-            return self.advance(hidden), hidden + self.bias, torch.zeros_like(hidden[..., :1])
-        seen: list[Tensor] = []
-        with self.output.register_forward_hook(lambda _, inputs, output: seen.extend([inputs[0], output])):
-            state = self.advance(hidden)
-        return state, hidden + seen[1], seen[0]
+            units = torch.zeros_like(hidden[..., :1])
+        else:
+            ffn = self.layer.feed_forward
+            units = ffn.intermediate_act_fn(call_linear(ffn.intermediate_dense, self.input(hidden)))
+        return self.residual_sum(hidden, units), units
+
+    def residual_sum(self, hidden: Tensor, units: Tensor) -> Tensor:
+        return hidden + (self.bias if self.output is None else call_linear(self.output, units))
+
+    def next_state(self, total: Tensor) -> Tensor:
+        """From the residual sum (batch, frames, width)."""
+        if not self.layer.pre_norm:
+            return self.norm(total)
+        if self.is_attention or self.layer.adapter_layer is None:
+            return total
+        return total + self.layer.adapter_layer(total)
 
 
 class Step(NamedTuple):
@@ -100,8 +112,8 @@ class Trace:
                 sublayer = Sublayer(self.model, position, is_attention)
                 step = Step(position, is_attention, stream, Spool(), Spool())
                 for hidden in stream:
-                    state, total, _ = sublayer.trace(hidden)
+                    total, _ = sublayer.trace(hidden)
                     step.sums.append(total)
-                    step.after.append(state)
+                    step.after.append(sublayer.next_state(total))
                 stream = step.after
                 yield step

@@ -11,9 +11,10 @@ from hf_speech_compress.pruning.elimination import eliminate
 from hf_speech_compress.pruning.groups import KINDS, prunable
 from hf_speech_compress.pruning.head_gradient import HeadGradientPruner
 from hf_speech_compress.pruning.magnitude import MagnitudePruner
-from hf_speech_compress.pruning.moments import Moments
+from hf_speech_compress.pruning.moments import BAND, Moments
 from hf_speech_compress.pruning.one_shot import OneShotPruner
 from hf_speech_compress.pruning.pruner import Calibration
+from hf_speech_compress.pruning.trace import Trace
 from tests.support.models import FAMILIES, STYLES, assert_close, noise, size, stock_model, tones
 
 
@@ -52,6 +53,26 @@ def test_streamed_regression_equals_the_one_on_all_rows():
     wanted = torch.linalg.lstsq(torch.nn.functional.pad(inputs, (0, 1), value=1).double(), targets.double()).solution
     weight, bias = moments.regress(1e-9)
     assert_close(torch.cat([weight.t(), bias[None]]), wanted.float(), 1e-3)
+
+
+def test_a_covariance_of_several_bands_equals_torchs():
+    rows, moments = noise(1600, 2 * BAND + 5).cumsum(1), Moments()
+    for batch in rows.split(800):
+        moments.add(batch)
+    assert_close(moments.covariance(), rows.double().t().cov(correction=0).float(), 1e-4)
+
+
+@pytest.mark.parametrize("style", STYLES)
+@pytest.mark.parametrize("family", FAMILIES)
+@torch.no_grad()
+def test_a_trace_holds_the_stock_layers_outputs(family, style):
+    stock = stock_model(family, style, **({"adapter_attn_dim": 4} if family == "Wav2Vec2" else {}))
+    audio, wanted = noise(2, 8000), []
+    for layer in stock.encoder.layers:
+        layer.register_forward_hook(lambda _, x, out: wanted.append(out[0] if isinstance(out, tuple) else out))
+    found = [next(iter(step.after)) for step in Trace(to_compact(stock), [audio]).steps() if not step.is_attention]
+    stock(audio)
+    assert_close(torch.stack(found), torch.stack(wanted), 1e-4)
 
 
 @pytest.mark.parametrize("style", STYLES)
