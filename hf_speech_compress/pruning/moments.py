@@ -12,6 +12,8 @@ from ..devices import in_fp64
 from ..modeling.compact_matmul import matmul
 
 BAND = 384  # rows of the symmetric square that are computed at a time, from the diagonal on
+ROWS_PER_OBSERVATION = 3.0  # neighbouring frames are much alike
+MAX_NOISE_RATIO = 10.0
 
 
 class Affine(NamedTuple):
@@ -20,11 +22,16 @@ class Affine(NamedTuple):
 
 
 class Moments:
-    """Sums over rows of inputs (..., n) and, optionally, targets (..., m). Memory does not grow with the rows."""
+    """Sums over rows of inputs (..., n) and, optionally, targets (..., m). Memory does not grow with the rows.
 
-    def __init__(self, centred: bool = True) -> None:
-        self.centred, self.count = centred, 0
-        self._origin = self._sum = self._square = self._target_sum = self._cross = torch.zeros(())
+    Args:
+        cautious: `regress` adds the ridge that so few rows, and so much noise in the targets, call for.
+    """
+
+    def __init__(self, centred: bool = True, cautious: bool = False) -> None:
+        self.centred, self.cautious, self.count = centred, cautious, 0
+        self._origin = self._sum = self._square = torch.zeros(())
+        self._target_sum = self._target_squares = self._cross = torch.zeros(())
 
     @torch.no_grad()
     def add(self, inputs: Tensor, targets: Tensor | None = None) -> None:
@@ -43,11 +50,13 @@ class Moments:
         if targets is not None:
             targets = targets.flatten(0, -2).float()
             self._target_sum = self._target_sum + targets.sum(0)
+            self._target_squares = self._target_squares + in_fp64(targets.square().sum(0))
             self._cross = self._cross + matmul(columns, targets.t(), None)
 
     def scale_targets(self, factors: Tensor) -> None:
         """As if every target had been multiplied by `factors` (m,)."""
         self._target_sum, self._cross = self._target_sum * factors, self._cross * factors
+        self._target_squares = self._target_squares * in_fp64(factors.square())
 
     def mean(self) -> Tensor:
         """(n,)"""
@@ -63,9 +72,22 @@ class Moments:
         """The map that best gives the targets. Its bias is zero if not `centred`."""
         target_mean = self._target_sum / self.count * self.centred
         cross = self._cross / self.count - torch.outer(self._sum / self.count, target_mean)
-        solution = torch.linalg.solve(with_ridge(self.covariance(), damping), in_fp64(cross))
+        covariance = self.covariance()
+        if self.cautious:
+            factor = torch.linalg.cholesky(with_ridge(covariance, damping))
+            explained = torch.linalg.solve_triangular(factor, in_fp64(cross), upper=False).square().sum()
+            variance = (self._target_squares / self.count - in_fp64(target_mean).square()).sum()
+            damping += self._noise_damping(float(explained / variance.clamp(min=1e-30)))
+        solution = torch.linalg.solve(with_ridge(covariance, damping), in_fp64(cross))
         weight = solution.t().float().to(cross.device)
         return Affine(weight, (target_mean - weight @ self.mean()) * self.centred)
+
+    def _noise_damping(self, explained: float) -> float:
+        """Empirical Bayes, from the share of the targets' variance that a plain fit explains on its own rows."""
+        inputs_per_row = len(self._square) / self.count
+        noise = min(max(1 - explained, 0.0) / max(1 - inputs_per_row, 0.1), 1.0)
+        noise_ratio = min(noise / (1 - noise + 1e-9), MAX_NOISE_RATIO)
+        return ROWS_PER_OBSERVATION * inputs_per_row * noise_ratio
 
 
 def with_ridge(covariance: Tensor, damping: float) -> Tensor:
@@ -75,9 +97,9 @@ def with_ridge(covariance: Tensor, damping: float) -> Tensor:
     return exact + torch.diag(ridge.expand(len(exact)))
 
 
-def regress(pairs: Iterable[tuple[Tensor, Tensor]], damping: float) -> Affine:
+def regress(pairs: Iterable[tuple[Tensor, Tensor]], damping: float, cautious: bool = False) -> Affine:
     """From batches of inputs (..., n) and targets (..., m)."""
-    moments = Moments()
+    moments = Moments(cautious=cautious)
     for inputs, targets in pairs:
         moments.add(inputs, targets)
     return moments.regress(damping)

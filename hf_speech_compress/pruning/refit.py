@@ -75,7 +75,7 @@ class Refit:
 
     def _embed(self) -> None:
         encoder, projection = self.student.encoder, self.student.feature_projection.projection
-        inputs, errors = Spool(), Moments()
+        inputs, errors = Spool(), Moments(cautious=self.thorough)
         for audio, wanted in zip(self.trace.audio, self._targets(self.trace.features)):
             features, extracted = project(self.student, audio)
             errors.add(extracted, wanted - features)
@@ -103,7 +103,7 @@ class Refit:
 
         if own.output is not None and self.thorough:
             self._readers(own, step)
-        errors, activations = Moments(), Spool()
+        errors, activations = Moments(cautious=self.thorough), Spool()
         for hidden, wanted in zip(self._stream, self._targets(step.sums)):
             reached, units = own.trace(hidden)
             errors.add(units, wanted - reached)
@@ -127,10 +127,10 @@ class Refit:
         wanted = (self._slowed(wide.input(hidden)) for hidden in step.before)
         pairs = zip(map(own.input, self._stream), wanted)
         if self.channels is None:  # pulled toward the identity, which is right where the audio shows nothing
-            change = regress(((ours, theirs - ours) for ours, theirs in pairs), self.damping)
+            change = regress(((ours, theirs - ours) for ours, theirs in pairs), self.damping, cautious=True)
             guess = Affine(change.weight + torch.diag(torch.ones_like(change.bias)), change.bias)
         else:
-            guess = regress(pairs, self.damping)
+            guess = regress(pairs, self.damping, cautious=True)
         for name in READERS:
             if hasattr(own.module, name):
                 _compose(getattr(own.module, name), getattr(wide.module, name), guess)
@@ -159,7 +159,7 @@ class Refit:
                 for pooled, steps, theirs in zip(self._stream, self._pair_steps, wanted)
             )
         if self.channels is not None:
-            self.read_outs.append(regress(zip(streams, wanted), self.damping))
+            self.read_outs.append(regress(zip(streams, wanted), self.damping, cautious=True))
         if self.channels is not None and self.student.config.is_narrow:
             projection = self.student.encoder.read_outs[state].get_submodule("projection")
             projection.load_state_dict(self.read_outs[-1]._asdict())

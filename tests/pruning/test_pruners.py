@@ -11,7 +11,7 @@ from hf_speech_compress.pruning.elimination import eliminate
 from hf_speech_compress.pruning.groups import KINDS, prunable
 from hf_speech_compress.pruning.head_gradient import HeadGradientPruner
 from hf_speech_compress.pruning.magnitude import MagnitudePruner
-from hf_speech_compress.pruning.moments import BAND, Moments
+from hf_speech_compress.pruning.moments import BAND, Moments, regress
 from hf_speech_compress.pruning.one_shot import OneShotPruner
 from hf_speech_compress.pruning.pruner import Calibration
 from hf_speech_compress.pruning.trace import Trace
@@ -53,6 +53,14 @@ def test_streamed_regression_equals_the_one_on_all_rows():
     wanted = torch.linalg.lstsq(torch.nn.functional.pad(inputs, (0, 1), value=1).double(), targets.double()).solution
     weight, bias = moments.regress(1e-9)
     assert_close(torch.cat([weight.t(), bias[None]]), wanted.float(), 1e-3)
+
+
+@pytest.mark.parametrize("loudness", [0, 3])
+def test_a_cautious_regression_from_few_rows_lands_nearer_the_true_map(loudness):
+    inputs, true = noise(150, 100), noise(40, 100, seed=1)
+    pairs = [(inputs, inputs @ true.t() + loudness * noise(150, 40, seed=2))]
+    plain, cautious = ((regress(pairs, 1e-6, flag).weight - true).norm() / true.norm() for flag in (False, True))
+    assert (cautious < 1 and plain > 3) if loudness else cautious < 1e-3
 
 
 def test_a_covariance_of_several_bands_equals_torchs():
