@@ -27,6 +27,7 @@ from ..recipes.schema import Promote, Student, Train, build_method
 from .stages import Context
 
 SPEED_MARGIN = 0.1
+TIME_TOLERANCE = 1.02  # the closing measurements take about as long as was planned, not exactly
 
 
 def finish(context: Context, student: SpeechModel) -> None:
@@ -74,7 +75,7 @@ def _report(context: Context, student: SpeechModel, staged: Path) -> Report:
     }
     notes = [*setup.teacher.notes, *(note for record in records for note in record.get("notes", ()))]
     notes += budget_notes(report, budget)
-    if context.time.used() > context.time.limit:
+    if context.time.used() > TIME_TOLERANCE * context.time.limit:
         notes.append("--max_minutes was too short for loading, pruning and measuring, which cannot be left out.")
     report["notes"] = list(dict.fromkeys(notes))
     return report
