@@ -12,8 +12,9 @@ stages:
       reshape: [front_end, frame_rate, width, positions]  # each only where it lowers the measured error
   - train:
       steps: 20000
-      learning_rate: 5.0e-4
-      rate_width: 768  # the rate is for this width; a teacher half as wide gets twice the rate
+      learning_rate: 2.0e-3
+      rate_width: 192  # the rate is for this width
+      rate_power: 2  # 1.25e-4 at Base's width, where a higher rate undoes much of the one-shot fit
       warmup: 0.05
       dropout: 0
       front_end_gradient: auto  # a front end that lost few channels is frozen, and its output cached

@@ -115,6 +115,7 @@ class Train:
     gates: GateOptions | None = None
     weights: WeightSchedule | None = None
     subnets: Space | None = None
+    rate_power: float = 1.0
 
     def __post_init__(self) -> None:
         self.objective = resolve_method(Objective, self.objective)

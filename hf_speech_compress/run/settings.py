@@ -95,7 +95,8 @@ class Settings:
     def learning_rate(self, stage: Train, width: int) -> float:
         """--learning_rate sets the first training stage's rate, and scales the others with it."""
         if "learning_rate" not in self.flags:
-            return stage.learning_rate * (stage.rate_width or width) / width
+            ratio = (stage.rate_width or width) / width
+            return stage.learning_rate * min(ratio, float(ratio**stage.rate_power))
         stages = (other.recovery if isinstance(other, Prune) else other for other in self.recipe.stages)
         first = next(other for other in stages if isinstance(other, Train))
         return float(self.flags["learning_rate"] * stage.learning_rate / first.learning_rate)

@@ -10,7 +10,8 @@ from hf_speech_compress.recipes.catalog import read_recipe
 from hf_speech_compress.recipes.schema import load_recipe
 from hf_speech_compress.run import finish, timing
 from hf_speech_compress.run.memory import default_batch
-from tests.support.models import size, stock_model, write_clips
+from hf_speech_compress.run.settings import Settings
+from tests.support.models import ROOT, size, stock_model, write_clips
 
 TEACHER_SIZE = size(stock_model())
 
@@ -59,6 +60,16 @@ def test_several_budgets_share_one_calibration(run, monkeypatch):
     results = run(sparsity=[0.4, 0.7])
     assert [result.output_dir.name for result in results] == ["sparsity-0.4", "sparsity-0.7"] and len(calls) == 1
     assert [round(size(result.model) / TEACHER_SIZE, 2) for result in results] == [0.6, 0.3]
+
+
+@pytest.mark.parametrize(
+    ("recipe", "rates"),
+    [("fast", [4e-3, 2e-3, 1.25e-4]), (ROOT / "tests/fixtures/format-1-fast/fast.yaml", [4e-3, 2e-3, 5e-4])],
+)
+def test_the_rate_follows_the_width_and_a_saved_recipe_keeps_its_rates(recipe, rates):
+    recipe = load_recipe(recipe)
+    settings = Settings({}, "fp32", "cpu", recipe, compact_config(stock_model().config))
+    assert [settings.learning_rate(recipe.stages[1], width) for width in (96, 192, 768)] == pytest.approx(rates)
 
 
 def test_steps_and_rates_scale_in_proportion(run):
