@@ -207,13 +207,14 @@ class ShapeSearch:
                 shape = shape if self._beats(shape, kept) else kept
         if self._error(shape) == math.inf:
             shape = self.smallest
+        record = self._record(shape)
         logger.info("Building the student, and refitting it to the teacher.")
         built = self._build(
             self._light if shape.front_end else self.builder, shape, self.budget, self.trace, realign_steps
         )
         if built is None:
             raise UserError(f"No shape meets the budget of {self.budget.words(self.budget.limit)}.")
-        return built.student, self._record(shape)
+        return built.student, record
 
     def _record(self, shape: Shape) -> ShapeRecord:
         def shown(each: Shape) -> float | None:
