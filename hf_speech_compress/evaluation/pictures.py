@@ -42,7 +42,7 @@ def kept_units_picture(ours: KeptUnits, theirs: KeptUnits | None) -> Figure:
         for units, colour, label in ((teacher, "#d0d4da", "teacher"), (student, "#1f6fb4", "student")):
             if units:
                 axes.bar(np.arange(len(units[kind])) + 1, units[kind], color=colour, label=label)
-        axes.set(title=UNIT_TITLES[kind], xlabel="layer")
+        axes.set(title=UNIT_TITLES[kind] + ("" if student[kind] else " (replaced)"), xlabel="layer")
         axes.spines[["top", "right"]].set_visible(False)
         for axis in (axes.xaxis, axes.yaxis):
             axis.set_major_locator(MaxNLocator(integer=True))
