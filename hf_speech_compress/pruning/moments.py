@@ -50,8 +50,9 @@ class Moments:
         if targets is not None:
             targets = targets.flatten(0, -2).float()
             self._target_sum = self._target_sum + targets.sum(0)
-            self._target_squares = self._target_squares + in_fp64(targets.square().sum(0))
             self._cross = self._cross + matmul(columns, targets.t(), None)
+            if self.cautious:
+                self._target_squares = self._target_squares + in_fp64(targets.square().sum(0))
 
     def scale_targets(self, factors: Tensor) -> None:
         """As if every target had been multiplied by `factors` (m,)."""

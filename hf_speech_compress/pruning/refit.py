@@ -103,16 +103,18 @@ class Refit:
 
         if own.output is not None and self.thorough:
             self._readers(own, step)
+        realigns = own.output is not None and self.realign_steps > 0 and not own.is_attention
         errors, activations = Moments(cautious=self.thorough), Spool()
         for hidden, wanted in zip(self._stream, self._targets(step.sums)):
             reached, units = own.trace(hidden)
             errors.add(units, wanted - reached)
-            activations.append(units)
+            if not realigns:  # realigning changes them
+                activations.append(units)
         if own.output is None:
             own.bias += errors.regress(self.damping).bias
         else:
             correct(own.output, errors, self.damping)
-        if own.output is not None and self.realign_steps and not own.is_attention:
+        if realigns:
             realign(own.layer.feed_forward, ffn_pairs, self.realign_steps, self.damping)
             sums = Spool(own.trace(hidden)[0] for hidden in self._stream)
         else:
