@@ -8,7 +8,7 @@ from matplotlib.figure import Figure
 
 from hf_speech_compress import Budget, compress
 from hf_speech_compress.checkpoints.speech_model import load_model
-from hf_speech_compress.pruning.shape import AXES
+from hf_speech_compress.pruning.reshape.shape import AXES
 
 from .common import print_hardware, print_table
 from .scoring import in_workers, quality_parser, score, speeds

@@ -10,7 +10,7 @@ from hf_speech_compress import Budget, compress
 from hf_speech_compress.checkpoints.speech_model import load_model
 from hf_speech_compress.data.corpus import Corpus
 from hf_speech_compress.evaluation.task_scores import score_task
-from hf_speech_compress.pruning.shape import AXES
+from hf_speech_compress.pruning.reshape.shape import AXES
 
 from .common import print_hardware, print_table
 

@@ -20,7 +20,7 @@ from hf_speech_compress import (
     finalize,
 )
 from hf_speech_compress.devices import pick_device, time_in_turn
-from hf_speech_compress.pruning.gates import sample_gates
+from hf_speech_compress.pruning.methods.gates.hard_concrete import sample_gates
 
 from .common import S80, noise, print_table
 from .masked_baseline import masked_forward

@@ -105,8 +105,8 @@ def _describe(hint: object) -> str:
 
 def find_subclasses(base: type[T], package: str) -> dict[str, type[T]]:
     """Subclasses of `base` by their own `name`. Every file of `package` is imported, so a new one needs no entry."""
-    for module in pkgutil.iter_modules(import_module(package).__path__):
-        import_module(f"{package}.{module.name}")
+    for module in pkgutil.walk_packages(import_module(package).__path__, f"{package}."):
+        import_module(module.name)
     found, pending = {}, list(base.__subclasses__())
     while pending:
         cls = pending.pop()

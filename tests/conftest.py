@@ -32,8 +32,8 @@ def short_runs(monkeypatch):
 def time_follows_macs(monkeypatch):
     """A speed budget sees a device where time is proportional to MACs. A tiny model's real time is all overhead."""
     from hf_speech_compress import Budget
-    from hf_speech_compress.pruning.cost import Cost, mac_cost
-    from hf_speech_compress.pruning.latency import LatencyMeter
+    from hf_speech_compress.pruning.budget.cost import Cost, mac_cost
+    from hf_speech_compress.pruning.budget.latency import LatencyMeter
 
     def table(meter, config):
         macs, whole = mac_cost(config), Budget.from_macs(meter.teacher.config, 1).reference

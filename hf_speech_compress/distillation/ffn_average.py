@@ -12,8 +12,8 @@ from torch.nn import functional as F
 
 from ..modeling.compact_backbone import CompactBackbone, EncoderStates
 from ..modeling.configuration_compact import CompactConfig
+from ..numerics.moments import Moments
 from ..options import Count, Share, require, resolve
-from ..pruning.moments import Moments
 from .matching import align, eased, masked_terms, span_mask
 from .objective import Audio, Objective, Tensors
 

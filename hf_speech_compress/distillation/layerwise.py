@@ -10,8 +10,8 @@ from torch import Tensor, nn
 
 from ..modeling.compact_backbone import CompactBackbone, EncoderStates
 from ..modeling.configuration_compact import CompactConfig
+from ..numerics.moments import Moments
 from ..options import Count, Share, require
-from ..pruning.moments import Moments
 from .matching import Distances, LayerZero, align, projection, state, student_layer, teacher_layers
 from .objective import Audio, Objective, Tensors
 

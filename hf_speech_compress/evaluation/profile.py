@@ -25,7 +25,7 @@ from ..modeling.compact_attention import Attention
 from ..modeling.compact_layer import CompactEncoderLayer
 from ..modeling.configuration_compact import CompactConfig
 from ..options import require
-from ..pruning.cost import mac_cost
+from ..pruning.budget.cost import mac_cost
 from ..pruning.groups import kinds, widths
 from .report import KeptUnits, Size
 

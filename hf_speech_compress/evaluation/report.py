@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from typing import TypedDict
 
-from ..pruning.shape_search import ShapeRecord
+from ..pruning.methods.one_shot.search import ShapeRecord
 
 Option = str | int | float | list[str] | list[int] | None
 

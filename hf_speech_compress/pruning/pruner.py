@@ -12,8 +12,8 @@ from torch import Tensor
 
 from ..modeling.compact_backbone import CompactBackbone
 from ..options import parse
-from .allocate import allocate
-from .budget import Budget
+from .budget.allocate import allocate
+from .budget.budget import Budget
 from .finalize import finalize
 from .groups import KINDS, conv_layers, keep_best
 

@@ -12,9 +12,9 @@ from ..errors import UserError, suggest
 from ..modeling.configuration_compact import CompactConfig
 from ..options import Count, Share, find_subclasses, parse, require
 from ..pruning.groups import KINDS, Kind
+from ..pruning.methods.supernet import Space
 from ..pruning.pruner import Pruner
-from ..pruning.shape import Axis, Freedom
-from ..pruning.supernet import Space
+from ..pruning.reshape.shape import Axis, Freedom
 from ..training.weight_pruning import WeightSchedule
 from .catalog import read_recipe
 

@@ -21,7 +21,7 @@ from ..evaluation.summary import MAX_NAMED_FILES, REPORT_FILE, REPORT_FORMAT, sh
 from ..evaluation.task_scores import score_task
 from ..files import remove, write_json
 from ..modeling.compact_front_end import frame_geometry
-from ..pruning.budget import Budget
+from ..pruning.budget.budget import Budget
 from ..publish.card import RECIPE_FILE, inherited_metadata, write_card
 from ..recipes.schema import Promote, Student, Train, build_method
 from .stages import Context

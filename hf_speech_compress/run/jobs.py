@@ -13,11 +13,11 @@ from ..distillation.objective import Objective
 from ..errors import UserError
 from ..modeling.configuration_compact import CompactConfig
 from ..options import require
-from ..pruning.allocate import allocate
-from ..pruning.budget import Budget
-from ..pruning.gates import pruned_kinds
+from ..pruning.budget.allocate import allocate
+from ..pruning.budget.budget import Budget
 from ..pruning.groups import prunable, widths, with_widths
-from ..pruning.shape_search import smallest_shape
+from ..pruning.methods.gates.hard_concrete import pruned_kinds
+from ..pruning.methods.one_shot.search import smallest_shape
 from ..recipes.schema import Promote, Prune, Recipe, Search, Stage, Student, Train, build_method
 from ..training.weight_pruning import final_density
 from .student import student_config

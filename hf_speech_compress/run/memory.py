@@ -10,7 +10,7 @@ import torch
 from ..checkpoints.processor import SAMPLING_RATE
 from ..devices import free_bytes
 from ..modeling.configuration_compact import CompactConfig
-from ..pruning.cost import parameter_cost
+from ..pruning.budget.cost import parameter_cost
 from ..pruning.groups import widths
 from ..recipes.schema import Recipe
 from ..training import ranks

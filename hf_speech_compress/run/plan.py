@@ -22,7 +22,7 @@ from ..evaluation.report import Option
 from ..log import logger
 from ..modeling.compact_front_end import frame_geometry
 from ..options import require
-from ..pruning.budget import Budget
+from ..pruning.budget.budget import Budget
 from ..recipes.schema import Recipe
 from ..training import ranks
 from .adapt import adapted

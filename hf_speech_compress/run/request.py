@@ -19,7 +19,7 @@ from ..errors import UserError, suggest
 from ..evaluation.profile import MAX_BATCH_SECONDS
 from ..evaluation.report import Option
 from ..options import require
-from ..pruning.shape import AXES
+from ..pruning.reshape.shape import AXES
 from ..recipes.catalog import packaged_name
 from ..recipes.schema import Recipe, load_recipe
 from .run_folder import RunFolder, foreign_files

@@ -13,11 +13,11 @@ from ..checkpoints.speech_model import SpeechModel
 from ..distillation.objective import Objective, Tensors
 from ..evaluation.report import StageRecord
 from ..modeling.compact_backbone import CompactBackbone
-from ..pruning import supernet
 from ..pruning.groups import prunable, widths
-from ..pruning.head_refit import refitted_head
-from ..pruning.one_shot import OneShotPruner
+from ..pruning.methods import supernet
+from ..pruning.methods.one_shot.pruner import OneShotPruner
 from ..pruning.pruner import Calibration, Pruner, Scores
+from ..pruning.refit.head import refitted_head
 from ..recipes.schema import Method, Prune, Search, Student, Train, build_method
 from ..training.learner import Learner
 from ..training.teacher import Teacher

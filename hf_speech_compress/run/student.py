@@ -16,12 +16,12 @@ from ..errors import UserError
 from ..modeling.compact_backbone import CompactBackbone
 from ..modeling.compact_log_mel import MelFrontEnd
 from ..modeling.configuration_compact import CompactConfig
+from ..numerics.moments import Moments
 from ..options import require, resolve
-from ..pruning.budget import Budget
+from ..pruning.budget.budget import Budget
 from ..pruning.groups import widths
-from ..pruning.light_front_end import fit_mel_statistics
-from ..pruning.moments import Moments
-from ..pruning.trace import project
+from ..pruning.refit.trace import project
+from ..pruning.reshape.front_end import fit_mel_statistics
 from ..recipes.schema import Student
 
 MEL_BINS, MEL_WINDOW, MEL_HOP = 40, 400, 160

@@ -16,7 +16,7 @@ from ..devices import OutOfMemory, explain_out_of_memory
 from ..evaluation.report import StageRecord
 from ..log import logger
 from ..modeling.compact_backbone import CompactBackbone
-from ..pruning.gated import add_gates
+from ..pruning.methods.gates.gated import add_gates
 from ..recipes.schema import Train
 from ..training import ranks, safety
 from ..training.arguments import DistillPruneArguments

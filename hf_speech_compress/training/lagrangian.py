@@ -6,9 +6,9 @@ import torch
 from torch import Tensor, nn
 
 from ..modeling.configuration_compact import CompactConfig
-from ..pruning.budget import Budget
-from ..pruning.gates import Gates
+from ..pruning.budget.budget import Budget
 from ..pruning.groups import widths
+from ..pruning.methods.gates.hard_concrete import Gates
 
 
 class Lagrangian(nn.Module):

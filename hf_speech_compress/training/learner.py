@@ -12,7 +12,7 @@ from ..devices import send
 from ..distillation.objective import Objective, Tensors
 from ..distillation.task_outputs import output_loss
 from ..modeling.compact_backbone import CompactBackbone
-from ..pruning.supernet import Space, encode_by_subnet
+from ..pruning.methods.supernet import Space, encode_by_subnet
 from .lagrangian import Lagrangian
 from .teacher import TASK_OUTPUT, Teacher, in_fp32
 

@@ -38,12 +38,12 @@ from ..distillation.objective import Objective, Tensors
 from ..errors import UserError, first_line
 from ..files import remove
 from ..modeling.compact_backbone import CompactBackbone
+from ..numerics.strided_conv import fast_conv_backward
 from ..options import require
-from ..pruning.budget import Budget
+from ..pruning.budget.budget import Budget
 from ..pruning.finalize import finalize
-from ..pruning.gated import Gated
-from ..pruning.gates import pruned_kinds
-from ..pruning.strided_conv import fast_conv_backward
+from ..pruning.methods.gates.gated import Gated
+from ..pruning.methods.gates.hard_concrete import pruned_kinds
 from . import ranks, safety
 from .arguments import DistillPruneArguments
 from .clock import ENDLESS, Clock, rate_schedule

@@ -12,7 +12,7 @@ from ..checkpoints.families import count_parameters
 from ..errors import UserError
 from ..modeling.compact_backbone import CompactBackbone
 from ..options import require
-from ..pruning.budget import Budget
+from ..pruning.budget.budget import Budget
 from .trainer import DistillPruneTrainer
 
 PAPER_SCHEDULE = ((0.2, 0.8), (0.1, 0.5), (0.05, 0.35), (0.025, 0.3), (0.01, 0.1), (0.005, 0.05))

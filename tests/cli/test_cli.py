@@ -77,7 +77,7 @@ def test_the_demo_runs_offline_without_a_warning(tmp_path, monkeypatch):
     program = """if True:
         from hf_speech_compress import demo
         from hf_speech_compress.cli.main import main
-        from hf_speech_compress.pruning import one_shot
+        from hf_speech_compress.pruning.methods.one_shot import pruner as one_shot
         demo.STEPS, one_shot.MIN_SECONDS, one_shot.FRAMES_PER_FFN_UNIT = 4, 64, 0
         main(["demo"])"""
     done = subprocess.run([sys.executable, "-c", program], cwd=tmp_path, capture_output=True, text=True, check=True)

@@ -9,7 +9,7 @@ from transformers import audio_utils
 from hf_speech_compress import add_gates, finalize
 from hf_speech_compress.checkpoints.families import compact_class
 from hf_speech_compress.modeling.compact_read_out import pool_pairs
-from hf_speech_compress.pruning.cost import mac_cost, parameter_cost
+from hf_speech_compress.pruning.budget.cost import mac_cost, parameter_cost
 from hf_speech_compress.pruning.groups import widths
 from tests.support.models import FAMILIES, RESHAPED, STYLES, TINY, assert_close, noise, size, stock_model, tones
 

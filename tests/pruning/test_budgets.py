@@ -7,12 +7,12 @@ from benchmarks.common import S80
 from hf_speech_compress import Budget, UserError, add_gates, finalize
 from hf_speech_compress.checkpoints.families import compact_config, to_compact
 from hf_speech_compress.devices import Timing
-from hf_speech_compress.pruning.allocate import allocate_by_error
-from hf_speech_compress.pruning.budget import parse_amount
-from hf_speech_compress.pruning.cost import Cost, mac_cost
-from hf_speech_compress.pruning.gates import GATE_KINDS
+from hf_speech_compress.pruning.budget.allocate import allocate_by_error
+from hf_speech_compress.pruning.budget.budget import parse_amount
+from hf_speech_compress.pruning.budget.cost import Cost, mac_cost
+from hf_speech_compress.pruning.budget.latency import LatencyMeter
 from hf_speech_compress.pruning.groups import KINDS, kinds, smallest_widths, widths
-from hf_speech_compress.pruning.latency import LatencyMeter
+from hf_speech_compress.pruning.methods.gates.hard_concrete import GATE_KINDS
 from tests.support.models import FAMILIES, size, stock_model
 
 

@@ -7,14 +7,14 @@ from hf_speech_compress.checkpoints.families import to_compact
 from hf_speech_compress.checkpoints.speech_model import load_model
 from hf_speech_compress.data.batches import Batches, cut_windows
 from hf_speech_compress.data.corpus import Corpus
-from hf_speech_compress.pruning.elimination import eliminate
+from hf_speech_compress.numerics.moments import BAND, Moments, regress
 from hf_speech_compress.pruning.groups import KINDS, prunable
-from hf_speech_compress.pruning.head_gradient import HeadGradientPruner
-from hf_speech_compress.pruning.magnitude import MagnitudePruner
-from hf_speech_compress.pruning.moments import BAND, Moments, regress
-from hf_speech_compress.pruning.one_shot import OneShotPruner
+from hf_speech_compress.pruning.methods.head_gradient import HeadGradientPruner
+from hf_speech_compress.pruning.methods.magnitude import MagnitudePruner
+from hf_speech_compress.pruning.methods.one_shot.elimination import eliminate
+from hf_speech_compress.pruning.methods.one_shot.pruner import OneShotPruner
 from hf_speech_compress.pruning.pruner import Calibration
-from hf_speech_compress.pruning.trace import Trace
+from hf_speech_compress.pruning.refit.trace import Trace
 from tests.support.models import FAMILIES, STYLES, assert_close, noise, size, stock_model, tones
 
 

@@ -2,7 +2,7 @@ import pytest
 import torch
 
 from hf_speech_compress.checkpoints.families import to_compact
-from hf_speech_compress.pruning import refit_conv
+from hf_speech_compress.pruning.refit import conv as refit_conv
 from tests.support.models import assert_close, noise, stock_model
 
 

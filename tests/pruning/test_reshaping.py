@@ -11,14 +11,15 @@ from hf_speech_compress.checkpoints.shallow import ending_at
 from hf_speech_compress.checkpoints.speech_model import load_model
 from hf_speech_compress.data.batches import Batches, cut_windows
 from hf_speech_compress.data.corpus import Corpus
-from hf_speech_compress.pruning import light_front_end, shape_search
-from hf_speech_compress.pruning.builder import Builder
 from hf_speech_compress.pruning.groups import KINDS, prunable, widths
-from hf_speech_compress.pruning.narrowing import rank_channels
-from hf_speech_compress.pruning.one_shot import OneShotPruner
+from hf_speech_compress.pruning.methods.one_shot import search as shape_search
+from hf_speech_compress.pruning.methods.one_shot.builder import Builder
+from hf_speech_compress.pruning.methods.one_shot.pruner import OneShotPruner
 from hf_speech_compress.pruning.pruner import Calibration
-from hf_speech_compress.pruning.shape import AXES, Freedom, Shape
-from hf_speech_compress.pruning.trace import Trace
+from hf_speech_compress.pruning.refit.trace import Trace
+from hf_speech_compress.pruning.reshape import front_end as light_front_end
+from hf_speech_compress.pruning.reshape.shape import AXES, Freedom, Shape
+from hf_speech_compress.pruning.reshape.width import rank_channels
 from tests.support.models import FAMILIES, STYLES, noise, stock_model
 
 pytestmark = pytest.mark.xdist_group("reshaping")

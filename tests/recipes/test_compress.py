@@ -5,7 +5,7 @@ import transformers
 from hf_speech_compress import Budget, DistillPruneTrainer, UserError
 from hf_speech_compress.checkpoints.families import compact_config
 from hf_speech_compress.devices import Timing
-from hf_speech_compress.pruning.one_shot import OneShotPruner
+from hf_speech_compress.pruning.methods.one_shot.pruner import OneShotPruner
 from hf_speech_compress.recipes.catalog import read_recipe
 from hf_speech_compress.recipes.schema import load_recipe
 from hf_speech_compress.run import finish, timing

@@ -14,9 +14,9 @@ from hf_speech_compress import DistillPruneTrainer
 from hf_speech_compress.checkpoints.families import compact_config
 from hf_speech_compress.checkpoints.speech_model import load_model
 from hf_speech_compress.deploy.export import export_model
-from hf_speech_compress.pruning.cost import parameter_cost
+from hf_speech_compress.pruning.budget.cost import parameter_cost
 from hf_speech_compress.pruning.groups import widths
-from hf_speech_compress.pruning.supernet import Space, Subnet
+from hf_speech_compress.pruning.methods.supernet import Space, Subnet
 from hf_speech_compress.recipes.catalog import packaged, read_recipe
 from hf_speech_compress.recipes.schema import Student, load_recipe
 from hf_speech_compress.run.jobs import plan_jobs

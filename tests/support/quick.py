@@ -4,7 +4,7 @@ from matplotlib.figure import Figure
 
 from hf_speech_compress import devices
 from hf_speech_compress.evaluation import pictures
-from hf_speech_compress.pruning import shape_search
+from hf_speech_compress.pruning.methods.one_shot import search as shape_search
 
 time_in_turn, kept_units_picture = devices.time_in_turn, pictures.kept_units_picture
 

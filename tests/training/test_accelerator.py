@@ -11,7 +11,7 @@ from torch.utils import backend_registration
 from hf_speech_compress import Budget
 from hf_speech_compress.checkpoints.families import compact_config, to_compact
 from hf_speech_compress.devices import Timing
-from hf_speech_compress.pruning.cost import mac_cost
+from hf_speech_compress.pruning.budget.cost import mac_cost
 from hf_speech_compress.pruning.groups import kinds, widths
 from hf_speech_compress.recipes.catalog import packaged
 from hf_speech_compress.recipes.schema import load_recipe

@@ -8,13 +8,13 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional as F
 
-from ..checkpoints.families import assemble, compact_class, family_of
-from ..modeling.compact_backbone import CompactBackbone
-from ..modeling.compact_front_end import FeatureProjection
-from ..modeling.compact_log_mel import LightFrontEnd, MelFrontEnd
-from .moments import Moments
+from ...checkpoints.families import assemble, compact_class, family_of
+from ...modeling.compact_backbone import CompactBackbone
+from ...modeling.compact_front_end import FeatureProjection
+from ...modeling.compact_log_mel import LightFrontEnd, MelFrontEnd
+from ...numerics.moments import Moments
+from ..refit.trace import Trace
 from .shape import Shape
-from .trace import Trace
 
 EPOCHS, FRAMES_PER_STEP, MAX_FRAMES = 20, 256, 60_000
 RATE, RATE_CHANNELS = 6e-3, 128  # the rate falls with the square root of the width

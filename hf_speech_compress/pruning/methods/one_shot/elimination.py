@@ -5,8 +5,8 @@ from __future__ import annotations
 import torch
 from torch import Tensor
 
-from ..devices import in_fp64
-from .moments import with_ridge
+from ....devices import in_fp64
+from ....numerics.moments import with_ridge
 
 POOL_COLUMNS = 128
 

@@ -7,14 +7,14 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from ..checkpoints.families import assemble, compact_class, family_of
-from ..modeling.compact_backbone import CompactBackbone
-from ..modeling.compact_read_out import SMOOTH_SLOPE
-from .moments import Moments, with_ridge
-from .positions import conv_weights, cut_positions
-from .refit import READERS
+from ...checkpoints.families import assemble, compact_class, family_of
+from ...modeling.compact_backbone import CompactBackbone
+from ...modeling.compact_read_out import SMOOTH_SLOPE
+from ...numerics.moments import Moments, with_ridge
+from ..refit.positions import conv_weights, cut_positions
+from ..refit.stream import READERS
+from ..refit.trace import Trace
 from .shape import Shape
-from .trace import Trace
 
 POSITIONS = "encoder.pos_conv_embed.conv."
 MIN_STATE_WEIGHT = 0.2  # of the largest: every state passes through the same channels, wanted or not

@@ -10,15 +10,15 @@ from torch import Tensor, nn
 from torch.nn import functional as F
 from transformers import PreTrainedConfig, PreTrainedModel
 
-from ..checkpoints.families import assemble, compact_config, family_of
-from ..devices import device_of
-from ..modeling.compact_backbone import CompactBackbone, EncoderStates
-from ..modeling.compact_calls import Caller
-from ..modeling.modeling_compact import CompactHubertModel, CompactWav2Vec2Model, CompactWavLMModel
-from .finalize import slice_weights
-from .gates import Gates
-from .groups import KINDS
-from .plan import PruningPlan
+from ....checkpoints.families import assemble, compact_config, family_of
+from ....devices import device_of
+from ....modeling.compact_backbone import CompactBackbone, EncoderStates
+from ....modeling.compact_calls import Caller
+from ....modeling.modeling_compact import CompactHubertModel, CompactWav2Vec2Model, CompactWavLMModel
+from ...finalize import slice_weights
+from ...groups import KINDS
+from ...plan import PruningPlan
+from .hard_concrete import Gates
 
 
 class _NormOverKept(nn.LayerNorm):

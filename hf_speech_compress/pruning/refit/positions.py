@@ -8,8 +8,8 @@ import torch
 from torch import Tensor
 from torch.nn import functional as F
 
-from ..modeling.compact_position import PositionalConv
-from .moments import Moments
+from ...modeling.compact_position import PositionalConv
+from ...numerics.moments import Moments
 
 MAX_COLUMNS = 1024  # of one group's regression; a larger convolution keeps its cut weights
 ENOUGH_FRAMES = 8000

@@ -11,9 +11,9 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from ..modeling.compact_backbone import CompactBackbone
-from ..modeling.compact_matmul import call_linear
-from ..modeling.compact_read_out import pool_pairs
+from ...modeling.compact_backbone import CompactBackbone
+from ...modeling.compact_matmul import call_linear
+from ...modeling.compact_read_out import pool_pairs
 
 
 class Spool:

@@ -11,13 +11,13 @@ import numpy as np
 import torch
 from scipy.optimize import nnls
 
-from ..checkpoints.families import compact_class, compact_config, family_of, to_stock
-from ..devices import Timing, device_of
-from ..modeling.compact_backbone import CompactBackbone
-from ..modeling.compact_read_out import pool_pairs
-from ..modeling.configuration_compact import CompactConfig
+from ...checkpoints.families import compact_class, compact_config, family_of, to_stock
+from ...devices import Timing, device_of
+from ...modeling.compact_backbone import CompactBackbone
+from ...modeling.compact_read_out import pool_pairs
+from ...modeling.configuration_compact import CompactConfig
+from ..groups import kinds, widths, with_widths
 from .cost import Cost, mac_cost
-from .groups import kinds, widths, with_widths
 
 SHARES = (0.0, 0.1, 0.3, 0.6, 1.0)
 YARDSTICK_SHARE = 0.1  # of the clip: the teacher on all of it would take most of a table's time

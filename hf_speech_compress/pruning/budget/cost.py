@@ -9,12 +9,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..checkpoints.families import compact_class, count_parameters, family_of
-from ..checkpoints.processor import SAMPLING_RATE
-from ..devices import REFERENCE_SECONDS
-from ..modeling.compact_log_mel import LIGHT_STACK
-from ..modeling.configuration_compact import CompactConfig
-from .groups import kinds, widths
+from ...checkpoints.families import compact_class, count_parameters, family_of
+from ...checkpoints.processor import SAMPLING_RATE
+from ...devices import REFERENCE_SECONDS
+from ...modeling.compact_log_mel import LIGHT_STACK
+from ...modeling.configuration_compact import CompactConfig
+from ..groups import kinds, widths
 
 
 @dataclass

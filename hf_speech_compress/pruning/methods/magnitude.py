@@ -9,8 +9,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..modeling.compact_backbone import CompactBackbone
-from .pruner import Calibration, Pruner, Scores, rank_within_groups, unit_weights
+from ...modeling.compact_backbone import CompactBackbone
+from ..pruner import Calibration, Pruner, Scores, rank_within_groups, unit_weights
 
 
 class MagnitudePruner(Pruner):

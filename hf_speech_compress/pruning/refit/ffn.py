@@ -9,9 +9,9 @@ from collections.abc import Callable, Iterable
 import torch
 from torch import Tensor, nn
 
-from ..modeling.compact_layer import FeedForward
-from ..modeling.compact_matmul import call_linear, matmul
-from .moments import Moments
+from ...modeling.compact_layer import FeedForward
+from ...modeling.compact_matmul import call_linear, matmul
+from ...numerics.moments import Moments
 
 STEP = 0.4  # of a Gauss-Newton step: all units move at once, and neighbours chase the same error
 INPUT_DAMPING = 1e-2

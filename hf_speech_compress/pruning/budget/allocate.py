@@ -8,9 +8,9 @@ from collections.abc import Sequence
 import numpy as np
 from scipy.optimize import isotonic_regression
 
-from ..modeling.configuration_compact import CompactConfig
+from ...modeling.configuration_compact import CompactConfig
+from ..groups import kinds, widths
 from .cost import Cost
-from .groups import kinds, widths
 
 Priorities = Sequence[np.ndarray | None]
 

@@ -11,16 +11,16 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional as F
 
-from ..checkpoints.families import assemble, compact_class, compact_config
-from ..errors import UserError
-from ..modeling.compact_backbone import CompactBackbone, EncoderStates
-from ..modeling.configuration_compact import CompactConfig
-from ..options import Count, Share, require, resolve
-from .budget import Budget
-from .cost import Cost
-from .groups import widths
-from .moments import regress
-from .narrowing import source_name
+from ...checkpoints.families import assemble, compact_class, compact_config
+from ...errors import UserError
+from ...modeling.compact_backbone import CompactBackbone, EncoderStates
+from ...modeling.configuration_compact import CompactConfig
+from ...numerics.moments import regress
+from ...options import Count, Share, require, resolve
+from ..budget.budget import Budget
+from ..budget.cost import Cost
+from ..groups import widths
+from ..reshape.width import source_name
 
 DRAWS_PER_CANDIDATE = 40
 

@@ -8,16 +8,28 @@ from math import prod
 import torch
 from torch import Tensor
 
-from ..modeling.compact_backbone import CompactBackbone
-from .groups import conv_layers
-from .moments import Moments
-from .plan import PruningPlan, Units
-from .realign import correct
-from .sensitivity import conv_windows, row_spacing
+from ...modeling.compact_backbone import CompactBackbone
+from ...modeling.compact_front_end import ConvLayer
+from ...modeling.configuration_compact import CompactConfig
+from ...numerics.moments import Moments
+from ..groups import conv_layers
+from ..plan import PruningPlan, Units
+from .ffn import correct
 from .trace import Spool
 
 ROWS_PER_COLUMN = 40  # a conv layer's regression stops reading audio once it has this many rows for each input
 MAX_SPOOLED_VALUES = 1 << 27  # 512 MB of disk; a larger input is computed again for each layer above it
+CONV_ROWS_PER_FRAME = 2  # early conv layers have up to 32 rows a frame; a sample of them is enough
+
+
+def conv_windows(inputs: Tensor, layer: ConvLayer, every: int = 1) -> Tensor:
+    """(batch, frames, channels) -> every n-th window that `layer` reads: (batch, windows, channels * kernel)."""
+    return inputs.unfold(1, layer.kernel, layer.stride * every).flatten(2)
+
+
+def row_spacing(config: CompactConfig, position: int) -> int:
+    """Every how many output frames of this conv layer one is sampled."""
+    return max(1, prod(config.conv_stride[position + 1 :]) // CONV_ROWS_PER_FRAME)
 
 
 class ConvInputs:

@@ -10,12 +10,12 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from ..devices import send
-from ..modeling.configuration_compact import CompactConfig
-from .allocate import allocate
-from .budget import Budget
-from .groups import keep_best, kinds, prunable, to_plan, widths
-from .plan import PruningPlan, Units
+from ....devices import send
+from ....modeling.configuration_compact import CompactConfig
+from ...budget.allocate import allocate
+from ...budget.budget import Budget
+from ...groups import keep_best, kinds, prunable, to_plan, widths
+from ...plan import PruningPlan, Units
 
 TEMPERATURE = 2 / 3
 LOW, HIGH = -0.1, 1.1

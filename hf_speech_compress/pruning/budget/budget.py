@@ -10,12 +10,12 @@ from dataclasses import dataclass, replace
 import numpy as np
 from transformers import PreTrainedConfig, PreTrainedModel
 
-from ..checkpoints.families import compact_config, to_compact
-from ..devices import Timing, device_of
-from ..errors import UserError
-from ..modeling.configuration_compact import CompactConfig
+from ...checkpoints.families import compact_config, to_compact
+from ...devices import Timing, device_of
+from ...errors import UserError
+from ...modeling.configuration_compact import CompactConfig
+from ..groups import aligned, kinds, prunable, smallest_widths, widths
 from .cost import Cost, mac_cost, parameter_cost
-from .groups import aligned, kinds, prunable, smallest_widths, widths
 from .latency import LatencyMeter
 
 TOLERANCE = 0.005  # of the teacher's cost: how far below the limit a plan may land

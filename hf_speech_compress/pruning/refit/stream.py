@@ -8,12 +8,12 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional as F
 
-from ..modeling.compact_attention import WavLMAttention
-from ..modeling.compact_backbone import CompactBackbone
-from ..modeling.compact_read_out import Pairs, pool_pairs, trend
-from .moments import Affine, Moments, fit_channels, regress
+from ...modeling.compact_attention import WavLMAttention
+from ...modeling.compact_backbone import CompactBackbone
+from ...modeling.compact_read_out import Pairs, pool_pairs, trend
+from ...numerics.moments import Affine, Moments, fit_channels, regress
+from .ffn import correct, realign
 from .positions import refit_positions
-from .realign import correct, realign
 from .trace import Spool, Step, Sublayer, Trace, project
 
 READERS = ("q_proj", "k_proj", "v_proj", "intermediate_dense")

@@ -6,11 +6,11 @@ import math
 from dataclasses import dataclass
 from typing import Literal
 
-from ..checkpoints.families import compact_config
-from ..modeling.compact_front_end import frame_geometry
-from ..modeling.compact_log_mel import LIGHT_STACK
-from ..modeling.configuration_compact import CompactConfig
-from ..options import resolve
+from ...checkpoints.families import compact_config
+from ...modeling.compact_front_end import frame_geometry
+from ...modeling.compact_log_mel import LIGHT_STACK
+from ...modeling.configuration_compact import CompactConfig
+from ...options import resolve
 
 Axis = Literal["front_end", "frame_rate", "width", "positions"]
 AXES: tuple[Axis, ...] = ("front_end", "frame_rate", "width", "positions")

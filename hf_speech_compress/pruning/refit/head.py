@@ -7,9 +7,9 @@ from collections.abc import Iterable
 import torch
 from torch import Tensor
 
-from ..checkpoints.task_head import TaskHead
-from ..modeling.compact_backbone import CompactBackbone
-from .moments import regress
+from ...checkpoints.task_head import TaskHead
+from ...modeling.compact_backbone import CompactBackbone
+from ...numerics.moments import regress
 
 FIRST_MAPS = ("projector", "lm_head", "classifier")
 

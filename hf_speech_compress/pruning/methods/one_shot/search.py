@@ -12,21 +12,21 @@ import torch
 from torch import Tensor
 from torch.nn import functional as F
 
-from ..checkpoints.families import assemble, compact_class, compact_config, family_of
-from ..checkpoints.processor import SAMPLING_RATE
-from ..errors import UserError
-from ..log import Counter, logger
-from ..modeling.compact_backbone import CompactBackbone
-from ..modeling.compact_front_end import frame_geometry
-from ..modeling.configuration_compact import CompactConfig
-from .budget import Budget
+from ....checkpoints.families import assemble, compact_class, compact_config, family_of
+from ....checkpoints.processor import SAMPLING_RATE
+from ....errors import UserError
+from ....log import Counter, logger
+from ....modeling.compact_backbone import CompactBackbone
+from ....modeling.compact_front_end import frame_geometry
+from ....modeling.configuration_compact import CompactConfig
+from ...budget.budget import Budget
+from ...budget.cost import mac_cost
+from ...groups import widths
+from ...refit.trace import Spool, Trace
+from ...reshape.front_end import with_light_front_end
+from ...reshape.shape import Choice, Freedom, Shape, choices, light_channels
+from ...reshape.width import rank_channels
 from .builder import Builder, Built
-from .cost import mac_cost
-from .groups import widths
-from .light_front_end import with_light_front_end
-from .narrowing import rank_channels
-from .shape import Choice, Freedom, Shape, choices, light_channels
-from .trace import Spool, Trace
 
 FRONT_END_SHARE = 0.15  # of the budget, for a light front end
 TRIAL_FRAMES_PER_CHANNEL, MIN_TRIAL_SECONDS = 8, 72.0

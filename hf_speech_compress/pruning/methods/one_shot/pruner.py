@@ -7,17 +7,17 @@ from dataclasses import dataclass, replace
 import numpy as np
 import torch
 
-from ..errors import UserError
-from ..modeling.compact_backbone import CompactBackbone
-from ..options import require
-from .budget import Budget
+from ....errors import UserError
+from ....modeling.compact_backbone import CompactBackbone
+from ....options import require
+from ...budget.budget import Budget
+from ...pruner import Calibration, Pruner, Scores
+from ...refit.trace import Trace
+from ...reshape.shape import Freedom, Shape
 from .builder import Builder
 from .elimination import eliminate
-from .pruner import Calibration, Pruner, Scores
+from .search import ShapeRecord, ShapeSearch
 from .sensitivity import measure_sites
-from .shape import Freedom, Shape
-from .shape_search import ShapeRecord, ShapeSearch
-from .trace import Trace
 
 FRAMES_PER_FFN_UNIT = 8
 MIN_SECONDS = 400.0

@@ -9,10 +9,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..modeling.compact_backbone import CompactBackbone
-from ..options import require
-from .groups import kinds
-from .pruner import Calibration, Pruner, Scores
+from ...modeling.compact_backbone import CompactBackbone
+from ...options import require
+from ..groups import kinds
+from ..pruner import Calibration, Pruner, Scores
 
 
 class HeadGradientPruner(Pruner):

@@ -11,24 +11,11 @@ import torch
 from torch import Tensor, nn
 from torch.utils.hooks import RemovableHandle
 
-from ..modeling.compact_backbone import CompactBackbone
-from ..modeling.compact_front_end import ConvLayer
-from ..modeling.configuration_compact import CompactConfig
-from .groups import conv_layers
-from .moments import Moments
-from .strided_conv import fast_conv_backward
-
-CONV_ROWS_PER_FRAME = 2  # early conv layers have up to 32 rows a frame; a sample of them is enough
-
-
-def conv_windows(inputs: Tensor, layer: ConvLayer, every: int = 1) -> Tensor:
-    """(batch, frames, channels) -> every n-th window that `layer` reads: (batch, windows, channels * kernel)."""
-    return inputs.unfold(1, layer.kernel, layer.stride * every).flatten(2)
-
-
-def row_spacing(config: CompactConfig, position: int) -> int:
-    """Every how many output frames of this conv layer one is sampled."""
-    return max(1, int(np.prod(config.conv_stride[position + 1 :])) // CONV_ROWS_PER_FRAME)
+from ....modeling.compact_backbone import CompactBackbone
+from ....numerics.moments import Moments
+from ....numerics.strided_conv import fast_conv_backward
+from ...groups import conv_layers
+from ...refit.conv import conv_windows, row_spacing
 
 
 @dataclass

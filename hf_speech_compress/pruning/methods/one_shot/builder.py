@@ -10,20 +10,20 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..modeling.compact_backbone import CompactBackbone
-from ..modeling.configuration_compact import CompactConfig
-from .allocate import allocate_by_error
-from .budget import Budget
-from .cost import Cost
-from .finalize import finalize
-from .groups import keep_best, kinds, widths
-from .moments import Affine
-from .narrowing import reshaped
-from .pruner import Scores
-from .refit import Refit
-from .refit_conv import refit_conv_layers
-from .shape import Shape
-from .trace import Trace
+from ....modeling.compact_backbone import CompactBackbone
+from ....modeling.configuration_compact import CompactConfig
+from ....numerics.moments import Affine
+from ...budget.allocate import allocate_by_error
+from ...budget.budget import Budget
+from ...budget.cost import Cost
+from ...finalize import finalize
+from ...groups import keep_best, kinds, widths
+from ...pruner import Scores
+from ...refit.conv import refit_conv_layers
+from ...refit.stream import Refit
+from ...refit.trace import Trace
+from ...reshape.shape import Shape
+from ...reshape.width import reshaped
 
 
 class Built(NamedTuple):

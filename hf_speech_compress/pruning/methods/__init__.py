@@ -1,0 +1,1 @@
+"""One pruner a file or folder."""

@@ -1,0 +1,1 @@
+"""Learnable gates, and the models that carry them."""

@@ -1,0 +1,1 @@
+"""Pruning and reshaping from statistics, without training."""

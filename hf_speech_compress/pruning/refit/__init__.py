@@ -1,0 +1,1 @@
+"""Repairing a student by regression, one kind of map a file."""

@@ -1,0 +1,1 @@
+"""A student's shape, one axis a file."""
