@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
+from typing import Literal
 
 import torch
 from torch import Tensor, nn
@@ -12,6 +13,8 @@ from transformers.modeling_outputs import Wav2Vec2BaseModelOutput
 from ..modeling.compact_backbone import EncoderStates
 from ..modeling.configuration_compact import CompactConfig
 from .families import compact_class, compact_config, family_of, stock_class
+
+OutputKind = Literal["one label", "several labels", "values", "embedding"]
 
 
 class _Replay(nn.Module):
@@ -38,7 +41,7 @@ class TaskHead(nn.Module):
         layers = config.num_hidden_layers
         hollow = compact_config(config, kept_heads=[[]] * layers, intermediate_sizes=[0] * layers, intermediate_size=1)
         with torch.random.fork_rng(devices=[]):
-            torch.manual_seed(0)
+            torch.default_generator.manual_seed(0)
             self.model: PreTrainedModel = compact_class(family_of(config), task)(hollow)
         setattr(self.model, self.model.base_model_prefix, _Replay())
         own = self.model.state_dict()
@@ -59,6 +62,18 @@ class TaskHead(nn.Module):
     @property
     def is_framewise(self) -> bool:
         return self.task in ("ForCTC", "ForAudioFrameClassification")
+
+    @property
+    def output_kind(self) -> OutputKind:
+        """How its outputs are read."""
+        config = self.model.config
+        if self.task == "ForXVector":
+            return "embedding"
+        if self.task == "ForCTC":
+            return "one label"
+        if config.num_labels == 1 or getattr(config, "problem_type", None) == "regression":
+            return "values"
+        return "several labels" if config.problem_type == "multi_label_classification" else "one label"
 
     def input(self, states: EncoderStates) -> Tensor:
         """(batch, frames, hidden): what the head's first map reads."""

@@ -18,16 +18,16 @@ JUDGED_SECONDS = 120.0
 
 
 def run_compress(**options: Any) -> None:
+    from .. import processes
     from ..run.compress import compress
-    from ..training import ranks
 
     try:
         results = compress(**options)
-        if ranks.is_main():
+        if processes.is_main():
             for result in results if isinstance(results, list) else [results]:
                 tables.print_result(result)
     finally:
-        ranks.leave()
+        processes.leave()
 
 
 def run_demo(output_dir: str = "demo-student") -> None:

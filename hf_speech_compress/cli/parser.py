@@ -73,7 +73,7 @@ def _add_compress(parser: Parser, recipe: str) -> None:
     parser.add_argument("--teacher", metavar="T", help=MODEL)
     parser.add_argument("--output_dir", required=True, metavar="OUT", help="becomes the finished checkpoint")
     parser.add_argument("--recipe", default=recipe, help=f"a name from `recipes`, or a YAML file (default: {recipe})")
-    _add_data(parser, "audio for the closing measurements (default: two minutes held out of --data)")
+    _add_data(parser, "audio for the closing measurements (default: speakers held out of --data)")
     group = parser.add_argument_group("budget: one kind, default the recipe's; several values give a checkpoint each")
     values: dict[str, Any] = {"action": "extend", "nargs": "+"}
     group.add_argument("--sparsity", metavar="0.75", help="1 - student parameters / teacher parameters", **values)
@@ -81,7 +81,7 @@ def _add_compress(parser: Parser, recipe: str) -> None:
     group.add_argument("--macs", metavar="1.5G", help="multiply-accumulates a second of audio", **values)
     group.add_argument("--speedup", metavar="4", help="times the teacher's speed, as measured", **values)
     group = parser.add_argument_group("the student")
-    parts = "any of front_end, frame_rate, width, positions: these stay as in the teacher"
+    parts = "any of front_end, frame_rate, width, positions, rank: these stay as in the teacher"
     group.add_argument("--keep", metavar="PART", help=parts, **values)
     group.add_argument("--layers", type=int, metavar="N", help="only these hidden states matter", **values)
     group.add_argument("--stock", help="a student that the stock class loads, with no remote code", **SWITCH)

@@ -1,26 +1,57 @@
-"""Noise and a telephone's band, for a student whose front end has heard nothing but the user's audio."""
+"""Harder speech from the user's own: another pace, a room, another microphone, noise, a telephone's band."""
 
 from __future__ import annotations
 
 import numpy as np
+import soxr
+from scipy import fft
 
-SNR_DECIBELS = (5.0, 30.0)
-CUT_OFF_SHARES = (0.42, 0.55)  # of the band: about 4 kHz
+from ..checkpoints.processor import SAMPLING_RATE
+
+PACES = (0.87, 1.15)
+REVERBERATION_SECONDS, DIRECT_DECIBELS = (0.15, 0.6), (3.0, 15.0)
+COLOUR_DECIBELS, COLOUR_BANDS = 6.0, 8
+SNR_DECIBELS = (8.0, 35.0)
+CUT_OFF_SHARES = (0.42, 0.9)  # of the band; a telephone keeps a little under half
+CHANCES = {"pace": 0.5, "room": 0.4, "colour": 0.6, "noise": 0.5, "band": 0.25}
 
 
-def _energy(spectrum: np.ndarray) -> float:
+def _energy(values: np.ndarray) -> float:
     """Not by `np.linalg.norm`: that wakes NumPy's BLAS threads, which then spin on the cores that train."""
-    return float(np.square(np.abs(spectrum), dtype=np.float64).sum())
+    return float(np.square(np.abs(values), dtype=np.float64).sum()) + 1e-30
+
+
+def _room(random: np.random.Generator) -> np.ndarray:
+    """An impulse response: the direct sound, then noise that decays by 60 dB."""
+    taps = int(random.uniform(*REVERBERATION_SECONDS) * SAMPLING_RATE)
+    response = random.standard_normal(taps) * 10 ** (-3 * np.arange(taps) / taps)
+    response *= 10 ** (-random.uniform(*DIRECT_DECIBELS) / 20) / _energy(response) ** 0.5
+    response[0] = 1
+    return response
 
 
 def degrade(wave: np.ndarray, random: np.random.Generator) -> np.ndarray:
-    """(samples,) with noise between white and brown added, or else with its upper band removed."""
-    spectrum = np.fft.rfft(wave)
+    """(samples,) of the same length and level, with some of the changes."""
+    chosen, length, energy = (
+        {name for name, chance in CHANCES.items() if random.random() < chance},
+        len(wave),
+        _energy(wave),
+    )
+    if "pace" in chosen:
+        wave = np.resize(soxr.resample(wave, round(100 * random.uniform(*PACES)), 100), length)
+    size = fft.next_fast_len(length + int(REVERBERATION_SECONDS[1] * SAMPLING_RATE), real=True)
+    spectrum = fft.rfft(wave, size)
     band = np.linspace(0, 1, len(spectrum))
-    if random.random() < 0.5:
-        spectrum = spectrum * np.clip((random.uniform(*CUT_OFF_SHARES) - band) / 0.03, 0, 1)
-    else:
-        noise = np.fft.rfft(random.standard_normal(len(wave))) * (band + 0.01) ** -random.random()
+    if "room" in chosen:
+        spectrum = spectrum * fft.rfft(_room(random), size)
+    if "colour" in chosen:
+        gains = np.interp(band**0.5, np.linspace(0, 1, COLOUR_BANDS), random.normal(0, COLOUR_DECIBELS, COLOUR_BANDS))
+        spectrum = spectrum * 10 ** (gains / 20)
+    if "noise" in chosen:  # between white and brown
+        noise = fft.rfft(random.standard_normal(size)) * (band + 0.01) ** -random.random()
         level = (_energy(spectrum) / _energy(noise)) ** 0.5
         spectrum = spectrum + noise * level * 10 ** (-random.uniform(*SNR_DECIBELS) / 20)
-    return np.fft.irfft(spectrum, len(wave)).astype(np.float32)
+    if "band" in chosen:
+        spectrum = spectrum * np.clip((random.uniform(*CUT_OFF_SHARES) - band) / 0.03, 0, 1)
+    changed: np.ndarray = fft.irfft(spectrum, size)[:length]
+    return (changed * (energy / _energy(changed)) ** 0.5).astype(np.float32)

@@ -42,7 +42,7 @@ def cut_windows(lengths: np.ndarray, seconds: float) -> np.ndarray:
 
 
 def hold_out(windows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Training windows and a few others to measure on: whole recordings, unless there are only a few long ones."""
+    """Training windows and a few others, as a run of format 1 split them. Such a run resumes on the same batches."""
     wanted = min(HELD_OUT_SECONDS * SAMPLING_RATE, HELD_OUT_SHARE * windows[:, 2].sum())
     by_entry = np.bincount(windows[:, 0], windows[:, 2])
     short = np.flatnonzero((by_entry > 0) & (by_entry <= max(wanted, windows[:, 2].max())))
@@ -61,7 +61,7 @@ class Batches:
         seconds: The audio in a batch; less only where too few windows have a similar length.
         fixed: Give every epoch the same batches, in a new order, so that teacher targets can be reused.
         repeats: Visit each batch this many times, close together, before moving on.
-        augment: The share of clips that get noise or lose their upper band.
+        augment: The share of clips that are made harder.
         coarse: Crop to whole seconds, because an accelerator keeps plans and buffers for each shape it sees.
     """
 

@@ -7,7 +7,7 @@ import shutil
 from pathlib import Path
 
 from ..checkpoints.speech_model import SpeechModel
-from ..evaluation.task_scores import ctc_tokenizer
+from ..evaluation.transcripts import ctc_tokenizer
 from ..files import read_json, write_json
 
 

@@ -78,13 +78,17 @@ class LayerwiseObjective(Objective):
     def targets(self, teacher: EncoderStates) -> Tensors:
         return {str(layer): state(teacher, layer, self.options.layer_zero) for layer in self.layers}
 
-    def forward(self, student: EncoderStates, targets: Tensors, mask: Tensor | None) -> Tensors:
+    def pairs(self, student: EncoderStates, targets: Tensors) -> list[tuple[float, Tensor, Tensor]]:
+        """For each matched layer: its weight, the student's projected state, and the teacher's."""
         pairs = []
         for weight, key, own, layer in zip(self.weights, self.keys, self.student_layers, self.layers):
             pairs.append(
                 (weight, self.projections[key](state(student, own, self.options.layer_zero)), targets[str(layer)])
             )
-        return self.options.terms(pairs, self.scales if self.options.scaled else None)
+        return pairs
+
+    def forward(self, student: EncoderStates, targets: Tensors, mask: Tensor | None) -> Tensors:
+        return self.options.terms(self.pairs(student, targets), self.scales if self.options.scaled else None)
 
     def describe(self) -> dict[str, object]:
         return {"teacher_layers": self.layers}

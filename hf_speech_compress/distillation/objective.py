@@ -10,6 +10,7 @@ from typing import Any, ClassVar
 import torch
 from torch import Tensor, nn
 
+from ..checkpoints.task_head import TaskHead
 from ..modeling.compact_backbone import CompactBackbone, EncoderStates
 from ..modeling.configuration_compact import CompactConfig
 from ..options import parse
@@ -27,12 +28,14 @@ class Objective(nn.Module):
     Attributes:
         teacher_depth: How many teacher layers the targets need.
         keeps_space: Whether it holds the student's own hidden states to the teacher's values.
+        task_temperature: Of the loss on a task head's outputs, which the Trainer adds.
         difficulty: It rises from 0 to 1 over `ease_in_hours`. Below 1, a masking objective sets an easier task.
     """
 
     name: ClassVar[str]
     prepared: Tensor
     keeps_space = False
+    task_temperature = 1.0
     difficulty = 1.0
 
     @dataclass
@@ -48,6 +51,9 @@ class Objective(nn.Module):
 
     def build(self, teacher: CompactConfig, student: CompactConfig) -> None:
         """Create modules and buffers from the two configs. Raise `UserError` if the options do not fit them."""
+
+    def use_task_head(self, head: TaskHead) -> None:
+        """Told the teacher's head after `build`, if the student keeps one. It may be told again."""
 
     def prepare(self, teacher: CompactBackbone, student: CompactBackbone, audio: Audio) -> None:
         """Fit whatever needs audio, once, before the first step."""

@@ -37,7 +37,7 @@ def _encode(model: SpeechModel, audio: Tensor) -> EncoderStates:
     return model.encoder.encode(normalize(audio) if model.normalize else audio)
 
 
-def _partners(student: CompactConfig, teacher: CompactConfig) -> list[int]:
+def partners(student: CompactConfig, teacher: CompactConfig) -> list[int]:
     """For each of the student's hidden states, the teacher's that it stands for."""
     states = range(student.num_hidden_layers + 1)
     if getattr(student, "keeps_layer_indices", False) and len(states) <= teacher.num_hidden_layers + 1:
@@ -56,18 +56,18 @@ def compare_with_teacher(
     Args:
         unit_audio: Other audio, on which the teacher's k-means is fitted for the unit agreement.
     """
-    partners = _partners(student.encoder.config, teacher.encoder.config)
-    count, same_width = len(partners), student.encoder.config.hidden_size == teacher.encoder.config.hidden_size
+    matched = partners(student.encoder.config, teacher.encoder.config)
+    count, same_width = len(matched), student.encoder.config.hidden_size == teacher.encoder.config.hidden_size
     centroids = []
     if same_width and unit_audio is not None:
         states = (_encode(teacher, audio).hidden_states for audio in unit_audio)
-        centroids = fit_units([layers[partner] for partner in partners] for layers in states)
+        centroids = fit_units([layers[partner] for partner in matched] for layers in states)
     cka, sums = StreamedCKA([(layer, count + layer) for layer in range(count)]), torch.zeros(count, 3)
     frames, samples, agreements, name = 0, 0, [], ""
     for audio in batches:
         ours, theirs = _encode(student, audio), _encode(teacher, audio)
         timing = (teacher.encoder.hop, ours.last.shape[1], student.encoder.hop)
-        wanted = [align(theirs.hidden_states[layer], *timing) for layer in partners]
+        wanted = [align(theirs.hidden_states[layer], *timing) for layer in matched]
         cka.add([*ours.hidden_states, *wanted])
         for layer, (a, b) in enumerate(zip(ours.hidden_states, wanted) if same_width else ()):
             units = same_units(centroids[layer], a, b).sum().float() if centroids else a.new_zeros(())
@@ -83,7 +83,7 @@ def compare_with_teacher(
         frames, samples = frames + ours.last.shape[0] * ours.last.shape[1], samples + audio.numel()
     result: Similarity = {"seconds": samples / SAMPLING_RATE, "layers": []}
     for layer, (partner, (cosine, l1, units), value) in enumerate(
-        zip(partners, (sums / frames).tolist(), cka.compute())
+        zip(matched, (sums / frames).tolist(), cka.compute())
     ):
         result["layers"].append(
             {

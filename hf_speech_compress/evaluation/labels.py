@@ -3,15 +3,18 @@
 from __future__ import annotations
 
 import json
+import math
 import unicodedata
 from collections.abc import Mapping
 from typing import Any
 
 import regex
 
+from ..data.columns import column_key
 from ..errors import UserError
 
 CLASS_COLUMNS = ("label", "labels", "class", "category", "keyword", "intent", "intent_class", "emotion", "language")
+NUMBER_COLUMNS = ("score", "mos", "rating", "target", "value", "label", "labels")
 UNSPACED = r"[\p{Han}\p{Hiragana}\p{Katakana}\p{Thai}\p{Lao}\p{Khmer}\p{Myanmar}\p{Tibetan}\u30fc]"
 
 
@@ -30,6 +33,41 @@ def as_words(text: str) -> str:
 def without_optional_spaces(text: str) -> str:
     """In those scripts a space is a matter of style, and no error."""
     return regex.sub(rf"(?<={UNSPACED}\p{{M}}*) +| +(?={UNSPACED})", "", text)
+
+
+def class_index(labels: Mapping[str, object], names: Mapping[int, str]) -> int | None:
+    """The head's class for an entry: any column that holds one of its names, or a class column's number."""
+    by_name = {str(name).casefold(): int(index) for index, name in names.items()}
+    for column in dict.fromkeys([*(name for name in CLASS_COLUMNS if name in labels), *labels]):
+        value = str(labels[column]).casefold()
+        if value in by_name and (column in (*CLASS_COLUMNS, "speaker") or not value.isdigit()):
+            return by_name[value]
+        if column in CLASS_COLUMNS and value.isdecimal() and int(value) < len(names):
+            return int(value)
+    return None
+
+
+def class_set(labels: Mapping[str, object], names: Mapping[int, str]) -> list[bool] | None:
+    """For each class, whether an entry has it: from a list of names or numbers, or from one 0 or 1 a class."""
+    column = next((name for name in CLASS_COLUMNS if name in labels), None)
+    if column is None:
+        return None
+    items = [item for part in regex.split(r"[,;|]", str(labels[column])) if (item := part.strip(" []()'\""))]
+    if len(items) == len(names) > 2 and set(items) <= {"0", "1", "0.0", "1.0"}:
+        return [float(item) > 0 for item in items]
+    found = [class_index({column: item}, names) for item in items]
+    return None if None in found else [index in found for index in range(len(names))]
+
+
+def number_in(labels: Mapping[str, object], name: str, is_only_output: bool) -> float | None:
+    """An entry's value for the output of this name. A head's only output also takes a column such as `score`."""
+    for column in (column_key(name), *(NUMBER_COLUMNS if is_only_output else ())):
+        try:
+            value = float(str(labels[column]))
+        except (KeyError, ValueError):
+            continue
+        return value if math.isfinite(value) else None
+    return None
 
 
 def read_phones(value: Any, where: str) -> tuple[list[str], list[tuple[float, float]] | None]:

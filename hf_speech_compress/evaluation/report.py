@@ -2,11 +2,12 @@
 
 from __future__ import annotations
 
-from typing import TypedDict
+from typing import Literal, TypedDict
 
 from ..pruning.methods.one_shot.search import ShapeRecord
 
 Option = str | int | float | list[str] | list[int] | None
+Verdict = Literal["good", "fair", "poor"]
 
 
 class KeptUnits(TypedDict):
@@ -50,6 +51,17 @@ class TaskScore(TypedDict):
     clips: int
 
 
+class Quality(TypedDict):
+    measure: str
+    teacher: float
+    student: float
+    loss: float
+    interval: list[float]
+    clips: int
+    unseen_speakers: bool | None
+    verdict: Verdict
+
+
 class StageRecord(TypedDict, total=False):
     stage: str
     parameters: int
@@ -60,6 +72,8 @@ class StageRecord(TypedDict, total=False):
     learning_rate: float
     objective: dict[str, object]
     curve: list[dict[str, float]]
+    checks: list[list[float]]
+    kept_step: int
     density: float
     levels: int
     plateaus: int
@@ -111,6 +125,8 @@ class Report(TypedDict, total=False):
     sparsity: float
     speedup: float
     drop_in: bool
+    quality: Quality | None
+    next_step: str
     similarity: Similarity
     task_scores: dict[str, TaskScore]
     data: DataRecord

@@ -7,7 +7,6 @@ from collections.abc import Callable, Collection, Iterator, Sequence
 from functools import partial
 from pathlib import Path
 
-import numpy as np
 import torch
 
 from ..checkpoints.repository import find_optional_file
@@ -15,7 +14,9 @@ from ..checkpoints.speech_model import SpeechModel
 from ..data.batches import Batches, cut_windows
 from ..data.columns import column_key
 from ..data.corpus import Corpus
+from ..data.held_out import HeldOut, whole_clips
 from ..data.overlap import shared_share
+from ..data.speakers import Speakers
 from ..devices import Timing
 from ..errors import UserError, suggest
 from ..files import read_json
@@ -27,10 +28,11 @@ from .features import FeatureStore
 from .fidelity import compare_with_teacher
 from .labels import CLASS_COLUMNS, plain_text, read_phones
 from .profile import kept_units, size_figures, time_models
+from .quality import Judge
 from .report import Evaluation
 from .splits import Clip
 from .summary import REPORT_FILE, skipped_record, skipped_sentence
-from .task_scores import score_task
+from .task_scores import task_scores
 
 PROBES = ("phone_frames", "phone_ctc", "text_ctc", "speaker_id", "speaker_verification", "classes")
 SIMILARITY_SECONDS = 300.0
@@ -90,6 +92,8 @@ class Suite:
         fit, test = splits.split(clips, seed) if eval_data is None else (clips, splits.list_clips(eval_data))
         clean = splits.without_leaks(fit, test)
         self.notes, self.max_seconds = list[str](), 3600 * max_hours
+        judged = self.unlabelled
+        self.clips = HeldOut.of(judged, whole_clips(judged.lengths), Speakers.of(judged), None).first(self.max_seconds)
         self.corpora = [data] if eval_data is None else [data, eval_data]
         if eval_data is not None and (share := shared_share(data, eval_data)):
             self.notes.append(f"{100 * share:.3g}% of --eval_data is also in --data; no probe learns from those clips.")
@@ -146,8 +150,8 @@ class Suite:
                 )
                 result["similarity"] = compare_with_teacher(model, teacher.to(device), *samples)
             if model.head is not None:
-                entries = np.flatnonzero(self.unlabelled.lengths).tolist()
-                own = score_task([model], self.unlabelled, entries, self.max_seconds)
+                judge = Judge(model, self.clips, tuple)
+                own = {} if judge.references is None else task_scores(judge, [judge.teachers])
                 result["task_scores"] = {key: value["scores"][0] for key, value in own.items()}
             model.to("cpu")
             results.append(result)

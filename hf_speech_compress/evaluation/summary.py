@@ -20,6 +20,7 @@ SCORE_NAMES = {
     "speaker_accuracy": "Speaker identification (%)",
     "speaker_eer": "Speaker verification EER (%)",
     "accuracy": "Accuracy (%)",
+    "rmse": "Root mean square error",
 }
 MAX_NAMED_FILES = 1000
 Measure = Literal["cosine", "cka", "l1", "unit_agreement"]
@@ -34,6 +35,7 @@ SHAPE_WORDS = {
     "frame_rate": "its half frame rate after layer {}",
     "width": "its narrower stream ({} channels)",
     "positions": "its cheaper positional convolution (kernel {})",
+    "rank": "its low-rank maps",
     "depth": "its cut to {} layers",
 }
 AGREEMENT_NAMES = {
@@ -158,9 +160,9 @@ def shape_rows(report: Report) -> list[tuple[str, ...]]:
         return []
 
     def shown(error: float | None) -> str:
-        return "over budget" if error is None else f"{error:.1%}"
+        return "over budget" if error is None else f"{(error + 1e-12) / ((record['error'] or 0) + 1e-12):.3g}x"
 
-    rows = [("Shape", "Error before training"), ("As chosen", shown(record["error"]))]
+    rows = [("Shape", "Predicted error"), ("As chosen", shown(record["error"]))]
     for axis, choice in record["chosen"].items():
         words = SHAPE_WORDS[axis].format(choice[0] if isinstance(choice, list | tuple) else choice)
         rows.append((f"  without {words}", shown(record["error_if_kept"][axis])))

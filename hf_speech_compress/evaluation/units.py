@@ -23,8 +23,12 @@ def fit_units(batches: Iterable[Sequence[Tensor]]) -> list[Tensor]:
     return [k_means(rows, CLUSTERS)[0] for rows in torch.cat(kept, 1)]
 
 
+def nearest_units(centroids: Tensor, states: Tensor) -> Tensor:
+    """(..., width) -> (...,): each frame's nearest centroid."""
+    centroids = centroids.to(states.device)
+    return (states @ centroids.t() - centroids.square().sum(1) / 2).argmax(-1)
+
+
 def same_units(centroids: Tensor, ours: Tensor, theirs: Tensor) -> Tensor:
     """(batch, frames): True where the two (batch, frames, width) are nearest to the same centroid."""
-    centroids = centroids.to(ours.device)
-    offsets = centroids.square().sum(1) / 2
-    return (ours @ centroids.t() - offsets).argmax(-1) == (theirs @ centroids.t() - offsets).argmax(-1)
+    return nearest_units(centroids, ours) == nearest_units(centroids, theirs)

@@ -8,10 +8,10 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional as F
 
-from .compact_calls import Part
+from .compact_low_rank import Bottlenecked
 from .compact_matmul import call_linear
 from .compact_stock import HABITS
-from .configuration_compact import CompactConfig
+from .configuration_compact import CompactConfig, ranks_of
 
 # WavLM's bias is built for a block of queries at a time, of at most this many values.
 BIAS_VALUES = {"cpu": 1 << 20, "other": 1 << 27}
@@ -31,23 +31,24 @@ def _apply_mask(scores: Tensor, mask: Tensor | None) -> Tensor:
     return scores.masked_fill(~mask, -math.inf) if mask.dtype == torch.bool else scores + mask
 
 
-class Attention(Part):
+class Attention(Bottlenecked):
     """Attributes:
     heads: The original indices of the heads that it has; `head_indices` holds them as a tensor.
     """
 
     def __init__(self, config: CompactConfig, layer: int) -> None:
-        super().__init__()
+        ranks = ranks_of(config.attention_ranks, layer) if config.kept_heads[layer] else (0, 0)
+        super().__init__(config.stream_width, ranks)
         self.config, self.heads = config, list(config.kept_heads[layer])
         self.head_indices = torch.tensor(self.heads, dtype=torch.long, device="cpu")
         self.embed_dim, self.num_heads, self.head_dim = config.stream_width, len(self.heads), config.head_width
         self.scaling, self.dropout = self.head_dim**-0.5, config.attention_dropout
         width = self.num_heads * self.head_dim
         if self.heads:
-            self.k_proj = nn.Linear(self.embed_dim, width)
-            self.v_proj = nn.Linear(self.embed_dim, width)
-            self.q_proj = nn.Linear(self.embed_dim, width)
-            self.out_proj = nn.Linear(width, self.embed_dim)
+            self.k_proj = nn.Linear(self.read_width, width)
+            self.v_proj = nn.Linear(self.read_width, width)
+            self.q_proj = nn.Linear(self.read_width, width)
+            self.out_proj = nn.Linear(width, self.write_width)
         else:
             self.bias = nn.Parameter(torch.zeros(self.embed_dim))
 
@@ -61,8 +62,7 @@ class Attention(Part):
     ) -> tuple[Tensor | None, ...]:
         """(batch, frames, width) -> the same shape, and on request (batch, kept heads, frames, frames)."""
         if self.heads:
-            source = hidden_states if key_value_states is None else key_value_states
-            query, key, value = self._project(hidden_states, source)
+            query, key, value = self._project(hidden_states, key_value_states)
             explicit = bool(output_attentions) or self.config._attn_implementation == "eager"
             context, maps = self._attend(query, key, value, _broadcastable(attention_mask), explicit)
             outputs = (self._merge(context), maps)
@@ -70,14 +70,20 @@ class Attention(Part):
             outputs = self._without_heads(hidden_states, bool(output_attentions))
         return (*outputs, None)[: HABITS[self.config.family].attention_outputs]
 
+    def context(self, hidden: Tensor, position_bias: Tensor | None = None) -> Tensor:
+        """What `out_proj` reads, for clips without padding: (batch, frames, width) -> (batch, frames, heads * size)."""
+        return self._attend(*self._project(hidden), None, False)[0].transpose(1, 2).flatten(2)
+
     def _without_heads(self, hidden: Tensor, output_attentions: bool) -> tuple[Tensor, Tensor | None]:
         batch, frames, _ = hidden.shape
         bias = self.bias.clone()  # a view of a parameter would claim to need a gradient under no_grad
         return bias.expand_as(hidden), hidden.new_zeros(batch, 0, frames, frames) if output_attentions else None
 
-    def _project(self, hidden: Tensor, source: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    def _project(self, hidden: Tensor, source: Tensor | None = None) -> tuple[Tensor, Tensor, Tensor]:
         """Queries, keys and values, each (batch, heads, frames, head size)."""
         shape = (len(self.head_indices), self.head_dim)
+        hidden = self.read(hidden)
+        source = hidden if source is None else self.read(source)
         query = call_linear(self.q_proj, hidden).unflatten(-1, shape)
         key = call_linear(self.k_proj, source).unflatten(-1, shape)
         value = call_linear(self.v_proj, source).unflatten(-1, shape)
@@ -85,7 +91,7 @@ class Attention(Part):
 
     def _merge(self, context: Tensor) -> Tensor:
         """(batch, heads, frames, head size) -> (batch, frames, width)."""
-        return call_linear(self.out_proj, context.transpose(1, 2).flatten(2))
+        return self.write(call_linear(self.out_proj, context.transpose(1, 2).flatten(2)))
 
     def _attend(
         self, query: Tensor, key: Tensor, value: Tensor, mask: Tensor | None, explicit: bool
@@ -107,7 +113,7 @@ class ReusingAttention(Attention):
 
     def forward(self, hidden_states: Tensor, maps: Tensor) -> Tensor:  # type: ignore[override]
         """(batch, frames, width) and (batch, heads, frames, frames) -> (batch, frames, width)."""
-        value = call_linear(self.v_proj, hidden_states).unflatten(-1, (self.num_heads, self.head_dim))
+        value = call_linear(self.v_proj, self.read(hidden_states)).unflatten(-1, (self.num_heads, self.head_dim))
         return self._merge(maps @ value.transpose(1, 2))
 
 
@@ -153,6 +159,17 @@ class WavLMAttention(Attention):
         slices = hidden.unflatten(-1, (-1, self.head_dim)).index_select(2, heads)
         return self.gru_rel_pos_linear(slices).unflatten(-1, (2, 4)).sum(-1)
 
+    def _gate(self, hidden: Tensor) -> Tensor:
+        """(batch, kept heads, frames, 1): each query's factor on the position bias."""
+        gates = self.gate_logits(hidden).sigmoid().transpose(1, 2)
+        return gates[..., :1] * (gates[..., 1:] * self.gru_rel_pos_const - 1.0) + 2.0
+
+    def context(self, hidden: Tensor, position_bias: Tensor | None = None) -> Tensor:
+        """`position_bias` is a table from `bias_by_offset`."""
+        assert position_bias is not None
+        table = position_bias.index_select(0, self.head_indices.to(hidden.device, non_blocking=True))
+        return self.attend_by_offset(*self._project(hidden), self._gate(hidden), table, None).transpose(1, 2).flatten(2)
+
     def forward(  # type: ignore[override]
         self,
         hidden_states: Tensor,
@@ -171,9 +188,8 @@ class WavLMAttention(Attention):
             position_bias = spread_offsets(self.bias_by_offset(frames, hidden_states.device)).repeat(batch, 1, 1)
         if not self.heads:
             return (*self._without_heads(hidden_states, bool(output_attentions)), position_bias)
-        query, key, value = self._project(hidden_states, hidden_states)
-        gates = self.gate_logits(hidden_states).sigmoid().transpose(1, 2)
-        gate = (gates[..., :1] * (gates[..., 1:] * self.gru_rel_pos_const - 1.0) + 2.0).to(query.dtype)
+        query, key, value = self._project(hidden_states)
+        gate = self._gate(hidden_states).to(query.dtype)
         heads, mask = self.head_indices.to(query.device, non_blocking=True), _broadcastable(attention_mask)
         if position_bias.dim() == 3:
             bias = position_bias.unflatten(0, (batch, -1)).index_select(1, heads).to(query.dtype)

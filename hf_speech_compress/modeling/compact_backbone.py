@@ -22,9 +22,10 @@ from .compact_layer import FeedForward
 from .compact_log_mel import LightFrontEnd, LogMelFrontEnd, MelFrontEnd
 from .compact_pretrained import CompactPreTrained
 from .compact_read_out import SMOOTH_SLOPE, ReadOut
+from .compact_spectral import SpectralFrontEnd
 from .configuration_compact import CompactConfig, check_shape
 
-FRONT_ENDS = {"conv": ConvFrontEnd, "log_mel": LogMelFrontEnd, "light": LightFrontEnd}
+FRONT_ENDS = {"conv": ConvFrontEnd, "log_mel": LogMelFrontEnd, "light": LightFrontEnd, "spectral": SpectralFrontEnd}
 
 
 @dataclass

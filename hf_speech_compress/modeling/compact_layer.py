@@ -11,18 +11,20 @@ from transformers.models.wav2vec2.modeling_wav2vec2 import Wav2Vec2AttnAdapterLa
 
 from .compact_attention import Attention, ReusingAttention, WavLMAttention
 from .compact_calls import Part
+from .compact_low_rank import Bottlenecked
 from .compact_matmul import call_linear
 from .compact_stock import HABITS
-from .configuration_compact import CompactConfig, reuses_maps
+from .configuration_compact import CompactConfig, ranks_of, reuses_maps
 
 
-class FeedForward(Part):
+class FeedForward(Bottlenecked):
     def __init__(self, config: CompactConfig, layer: int) -> None:
-        super().__init__()
+        ranks = ranks_of(config.ffn_ranks, layer) if config.intermediate_sizes[layer] else (0, 0)
+        super().__init__(config.stream_width, ranks)
         self.width = config.intermediate_sizes[layer]
         if self.width:
-            self.intermediate_dense = nn.Linear(config.stream_width, self.width)
-            self.output_dense = nn.Linear(self.width, config.stream_width)
+            self.intermediate_dense = nn.Linear(self.read_width, self.width)
+            self.output_dense = nn.Linear(self.width, self.write_width)
         else:
             self.bias = nn.Parameter(torch.zeros(config.stream_width))
         self.intermediate_act_fn = ACT2FN[config.hidden_act]
@@ -33,8 +35,8 @@ class FeedForward(Part):
         """(batch, frames, width) -> the same shape. Without units, that is the output bias."""
         if not self.width:
             return self.output_dropout(self.bias.clone().expand_as(hidden_states))
-        units = self.intermediate_act_fn(call_linear(self.intermediate_dense, hidden_states))
-        return self.output_dropout(call_linear(self.output_dense, self.intermediate_dropout(units)))
+        units = self.intermediate_act_fn(call_linear(self.intermediate_dense, self.read(hidden_states)))
+        return self.output_dropout(self.write(call_linear(self.output_dense, self.intermediate_dropout(units))))
 
 
 class CompactEncoderLayer(Part):

@@ -34,6 +34,24 @@ def raised_cosine(size: int, base: float, device: torch.device) -> Tensor:
     return base - (1 - base) * (torch.arange(size, device=device) * (2 * math.pi / (size - 1))).cos()
 
 
+def stack_spectra(mel: Tensor, stack: int, stride: int, frames: int) -> Tensor:
+    """(batch, spectra, bins) -> (batch, frames, stack * bins), a frame starting at every `stride`-th spectrum."""
+    # A gather, because a view's layout would depend on whether the length is even, which export cannot express.
+    firsts = torch.arange(frames, device=mel.device) * stride
+    index = (firsts[:, None] + torch.arange(stack, device=mel.device)).flatten()
+    return mel.index_select(1, index).reshape(mel.shape[0], -1, stack * mel.shape[2])
+
+
+def centred_with_power(audio: Tensor, lengths: Tensor | None) -> tuple[Tensor, Tensor]:
+    """(batch, samples) less each clip's mean, with its padding still silent; and its variance (batch, 1, 1)."""
+    samples, valid = audio.unsqueeze(-1), None
+    if lengths is not None:
+        valid = (torch.arange(audio.shape[1], device=audio.device) < lengths[:, None]).unsqueeze(-1).float()
+    centred = samples - valid_mean(samples, valid)
+    centred = centred if valid is None else centred * valid
+    return centred[..., 0], valid_mean(centred * centred, valid) + 1e-10
+
+
 class MelEnergies(Part):
     """Has no weights. An export puts a matmul in its place."""
 
@@ -78,10 +96,7 @@ class MelFrontEnd(FrontEnd):
         """(batch, samples) -> (batch, frames, bins * stack)."""
         with torch.autocast(audio.device.type, enabled=False):
             mel = ((self.log_mel(audio.float(), lengths) - self.mean) / self.std).to(self.mean.dtype)
-        # A gather, because a view's layout would depend on whether the length is even, which export cannot express.
-        firsts = torch.arange((mel.shape[1] - self.stack) // self.stride + 1, device=mel.device) * self.stride
-        index = (firsts[:, None] + torch.arange(self.stack, device=mel.device)).flatten()
-        return mel.index_select(1, index).reshape(mel.shape[0], -1, self.stack * mel.shape[2])
+        return stack_spectra(mel, self.stack, self.stride, (mel.shape[1] - self.stack) // self.stride + 1)
 
 
 class LogMelFrontEnd(MelFrontEnd):
@@ -114,14 +129,9 @@ class LightFrontEnd(MelFrontEnd):
         self.output_dense = nn.Linear(channels, channels)
 
     def log_mel(self, audio: Tensor, lengths: Tensor | None = None) -> Tensor:
-        samples, valid = audio.unsqueeze(-1), None
-        if lengths is not None:
-            valid = (torch.arange(audio.shape[1], device=audio.device) < lengths[:, None]).unsqueeze(-1).float()
-        centred = samples - valid_mean(samples, valid)
-        centred = centred if valid is None else centred * valid
-        power = valid_mean(centred * centred, valid) + 1e-10
+        centred, power = centred_with_power(audio, lengths)
         margin = (LIGHT_STACK - 1) * self.energies.hop
-        padded = F.pad(centred[..., 0], (margin // 2, margin - margin // 2))
+        padded = F.pad(centred, (margin // 2, margin - margin // 2))
         return (self.energies(padded) / power + LIGHT_FLOOR).log()
 
     def refine(self, stacked: Tensor) -> Tensor:

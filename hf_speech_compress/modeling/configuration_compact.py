@@ -7,11 +7,14 @@ from typing import Any
 
 from transformers import HubertConfig, Wav2Vec2Config, WavLMConfig
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 FORMAT_1_FIELDS = {"front_end": "conv", "front_end_scale": False, "num_prediction_heads": 0}
 FORMAT_2_FIELDS = {"mel_bins": 0, "stream_size": None, "half_rate_after": None, "final_norm": True}
 FORMAT_2_FIELDS |= {"head_size": None, "reuse_maps": False}
-COMPACT_FIELDS = ("kept_heads", "intermediate_sizes", "compact_format_version", *FORMAT_1_FIELDS, *FORMAT_2_FIELDS)
+FORMAT_3_FIELDS = {"attention_ranks": None, "ffn_ranks": None, "short_mel_bins": 0, "front_end_blocks": 0}
+DEFAULT_FIELDS = {**FORMAT_1_FIELDS, **FORMAT_2_FIELDS, **FORMAT_3_FIELDS}
+COMPACT_FIELDS = ("kept_heads", "intermediate_sizes", "compact_format_version", *DEFAULT_FIELDS)
+RANK_FIELDS = ("attention_ranks", "ffn_ranks")
 FAMILIES = {"hubert": "Hubert", "wavlm": "WavLM", "wav2vec2": "Wav2Vec2"}
 AUTO_CLASSES = {
     "Model": "AutoModel",
@@ -28,10 +31,13 @@ class CompactConfig:
     Args:
         kept_heads: For each layer, the original indices of the heads it has. Default: all.
         intermediate_sizes: For each layer, its FFN width. Default: `intermediate_size`.
-        front_end: "conv", "log_mel" or "light". `conv_kernel`, `conv_stride` and `conv_dim` are `[window, stack]`,
-            `[hop, stack]` and `[bins, bins * stack]` for "log_mel", and `[window]`, `[hop]` and `[channels]` for
-            "light".
-        mel_bins: Of the light front end.
+        attention_ranks, ffn_ranks: For each layer, the widths of two bottlenecks: the one that the sublayer reads the
+            stream through, and the one that it writes through. 0 means none. Default: none anywhere.
+        front_end: "conv", "log_mel", "light" or "spectral". `conv_kernel`, `conv_stride` and `conv_dim` are
+            `[window, stack]`, `[hop, stack]` and `[bins, bins * stack]` for "log_mel", and `[window]`, `[hop]` and
+            `[channels]` for the last two.
+        mel_bins: Of a light or spectral front end.
+        short_mel_bins, front_end_blocks: A spectral front end's bins on short windows, and its residual blocks.
         front_end_scale: Multiply the last conv layer's channels by a stored vector, as DPHuBERT's files do.
         stream_size: The residual stream's width, if it is not `hidden_size`. Each hidden state then has a read-out.
         half_rate_after: The layers after this many run on pairs of frames.
@@ -45,7 +51,11 @@ class CompactConfig:
     kept_heads: list[list[int]]
     intermediate_sizes: list[int]
     front_end: str
+    attention_ranks: list[list[int]] | None
+    ffn_ranks: list[list[int]] | None
     mel_bins: int
+    short_mel_bins: int
+    front_end_blocks: int
     front_end_scale: bool
     stream_size: int | None
     half_rate_after: int | None
@@ -100,11 +110,10 @@ class CompactConfig:
                 f"This checkpoint has format {version}; this code reads formats up to {FORMAT_VERSION}. "
                 "Upgrade hf-speech-compress, or load with trust_remote_code=True."
             )
-        for name, default in {**FORMAT_1_FIELDS, **FORMAT_2_FIELDS}.items():
+        for name, default in DEFAULT_FIELDS.items():
             setattr(self, name, default if fields[name] is None else fields[name])
-        # The lowest format that can express it, so that an earlier release still opens what it can run.
-        is_new = self.front_end == "light" or any(getattr(self, n) != value for n, value in FORMAT_2_FIELDS.items())
-        self.compact_format_version = 2 if is_new else 1
+        self._fit_ranks()
+        self.compact_format_version = self._lowest_format()
         layers, kept_heads, sizes = self.num_hidden_layers, fields["kept_heads"], fields["intermediate_sizes"]
         if kept_heads is None:
             kept_heads = [range(self.num_attention_heads)] * layers
@@ -116,12 +125,27 @@ class CompactConfig:
         }
         check_shape(self)
 
+    def _lowest_format(self) -> int:
+        """That can express it, so that an earlier release still opens what it can run."""
+        if any(getattr(self, name) != value for name, value in FORMAT_3_FIELDS.items()):
+            return 3
+        is_reshaped = any(getattr(self, name) != value for name, value in FORMAT_2_FIELDS.items())
+        return 2 if is_reshaped or self.front_end == "light" else 1
+
+    def _fit_ranks(self) -> None:
+        """One pair a layer, or None where there is no bottleneck at all."""
+        layers = self.num_hidden_layers
+        for name in RANK_FIELDS:
+            pairs = [list(pair) for pair in [*(getattr(self, name) or ()), *[(0, 0)] * layers][:layers]]
+            setattr(self, name, pairs if any(map(any, pairs)) else None)
+
     def fit_depth(self) -> None:
         """Follow a changed `num_hidden_layers`: drop the last layers, or add whole ones."""
         layers = self.num_hidden_layers
         whole = [list(range(self.num_attention_heads)) for _ in range(layers)]
         self.kept_heads = [*self.kept_heads, *whole][:layers]
         self.intermediate_sizes = [*self.intermediate_sizes, *[self.intermediate_size] * layers][:layers]
+        self._fit_ranks()
 
     @property
     def head_width(self) -> int:
@@ -139,6 +163,10 @@ class CompactConfig:
     @property
     def is_narrow(self) -> bool:
         return self.stream_size is not None
+
+    @property
+    def has_light_front_end(self) -> bool:
+        return self.front_end in ("light", "spectral")
 
     @property
     def has_read_outs(self) -> bool:
@@ -163,6 +191,11 @@ def reuses_maps(config: CompactConfig, layer: int) -> bool:
     return config.reuse_maps and layer % 2 == 1
 
 
+def ranks_of(pairs: list[list[int]] | None, layer: int) -> tuple[int, int]:
+    """One sublayer's reading and writing rank, from `attention_ranks` or `ffn_ranks`."""
+    return (0, 0) if pairs is None else (pairs[layer][0], pairs[layer][1])
+
+
 def check_shape(config: CompactConfig) -> None:
     """Raise ValueError if the widths do not describe a model."""
     layers, heads = config.num_hidden_layers, config.num_attention_heads
@@ -174,6 +207,10 @@ def check_shape(config: CompactConfig) -> None:
             raise ValueError(f"kept_heads[{layer}]: expected distinct indices from 0 to {heads - 1}, found {kept}.")
     if not all(isinstance(size, int) and size >= 0 for size in config.intermediate_sizes):
         raise ValueError(f"intermediate_sizes: expected whole numbers from 0 up, found {config.intermediate_sizes}.")
+    for name in RANK_FIELDS:
+        for pair in getattr(config, name) or ():
+            if len(pair) != 2 or not all(isinstance(rank, int) and rank >= 0 for rank in pair):
+                raise ValueError(f"{name}: expected two whole numbers from 0 up for each layer, found {pair}.")
     if min(config.conv_dim) < 1:
         raise ValueError(f"conv_dim: every layer needs at least one channel, found {list(config.conv_dim)}.")
     for layer in range(layers):
@@ -183,10 +220,12 @@ def check_shape(config: CompactConfig) -> None:
                 raise ValueError(f"reuse_maps: layer {layer} needs the heads and the frame rate of the one before it.")
     if config.hidden_size % heads and config.head_size is None:
         raise ValueError(f"hidden_size {config.hidden_size} is not a multiple of num_attention_heads {heads}.")
-    if config.front_end not in ("conv", "log_mel", "light"):
-        raise ValueError(f"front_end: expected 'conv', 'log_mel' or 'light', found {config.front_end!r}.")
-    if config.front_end == "light" and (len(config.conv_dim) != 1 or config.conv_stride[0] % 2 or config.mel_bins < 1):
+    if config.front_end not in ("conv", "log_mel", "light", "spectral"):
+        raise ValueError(f"front_end: expected 'conv', 'log_mel', 'light' or 'spectral', found {config.front_end!r}.")
+    if config.has_light_front_end and (len(config.conv_dim) != 1 or config.conv_stride[0] % 2 or config.mel_bins < 1):
         raise ValueError("A light front end needs mel_bins, and one conv_dim, conv_kernel and even conv_stride.")
+    if config.front_end == "spectral" and (config.conv_stride[0] % 8 or config.short_mel_bins < 1):
+        raise ValueError("A spectral front end needs short_mel_bins, and a conv_stride that is a multiple of 8.")
     if config.stream_width < 1 or config.stream_width % config.num_conv_pos_embedding_groups:
         raise ValueError(f"A stream of width {config.stream_width} does not divide into the positional groups.")
     if config.half_rate_after is not None and config.half_rate_after < 0:

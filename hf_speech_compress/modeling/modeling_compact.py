@@ -13,10 +13,12 @@ from .compact_encoder import Encoder  # noqa: F401
 from .compact_front_end import ConvFrontEnd  # noqa: F401
 from .compact_layer import FeedForward  # noqa: F401
 from .compact_log_mel import LogMelFrontEnd  # noqa: F401
+from .compact_low_rank import Bottlenecked  # noqa: F401
 from .compact_matmul import matmul  # noqa: F401
 from .compact_position import PositionalConv  # noqa: F401
 from .compact_pretrained import CompactPreTrained
 from .compact_read_out import ReadOut  # noqa: F401
+from .compact_spectral import SpectralFrontEnd  # noqa: F401
 from .compact_stock import HABITS  # noqa: F401
 from .configuration_compact import CompactConfig, CompactHubertConfig, CompactWav2Vec2Config, CompactWavLMConfig
 

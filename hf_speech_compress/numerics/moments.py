@@ -6,23 +6,40 @@ from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
+from .. import processes
 from ..devices import in_fp64
 from ..modeling.compact_matmul import matmul
 
 BAND = 384  # rows of the symmetric square that are computed at a time, from the diagonal on
 ROWS_PER_OBSERVATION = 3.0  # neighbouring frames are much alike
 MAX_NOISE_RATIO = 10.0
+RIDGE_PER_INPUT = 0.2  # times the inputs for each row
 
 
 class Affine(NamedTuple):
     weight: Tensor  # (outputs, inputs)
     bias: Tensor  # (outputs,)
 
+    def after(self, inner: Affine) -> Affine:
+        """The one map that applies `inner`, and then this."""
+        return Affine(self.weight @ inner.weight, self.weight @ inner.bias + self.bias)
+
+    @classmethod
+    def of(cls, linear: nn.Linear) -> Affine:
+        return cls(linear.weight.detach(), linear.bias.detach())
+
+    def as_linear(self) -> nn.Linear:
+        linear = nn.Linear(self.weight.shape[1], len(self.weight), device="meta")
+        linear.weight, linear.bias = (nn.Parameter(part.contiguous()) for part in self)
+        return linear
+
 
 class Moments:
     """Sums over rows of inputs (..., n) and, optionally, targets (..., m). Memory does not grow with the rows.
+
+    Where processes share the work, their sums are pooled at the first reading, which all must make.
 
     Args:
         cautious: `regress` adds the ridge that so few rows, and so much noise in the targets, call for.
@@ -30,6 +47,7 @@ class Moments:
 
     def __init__(self, centred: bool = True, cautious: bool = False) -> None:
         self.centred, self.cautious, self.count = centred, cautious, 0
+        self._is_pooled = False
         self._origin = self._sum = self._square = torch.zeros(())
         self._target_sum = self._target_squares = self._cross = torch.zeros(())
 
@@ -54,26 +72,40 @@ class Moments:
             if self.cautious:
                 self._target_squares = self._target_squares + in_fp64(targets.square().sum(0))
 
+    def _pool(self) -> None:
+        if self._is_pooled or processes.sharers() == 1:
+            return
+        self._is_pooled, origin = True, processes.from_main(self._origin)
+        shift = self._origin - origin
+        moved = self._sum + self.count * shift
+        self._square = processes.total(self._square + torch.outer(shift, moved) + torch.outer(self._sum, shift))
+        if self._cross.dim():
+            self._cross = processes.total(self._cross + torch.outer(shift, self._target_sum))
+            self._target_sum, self._target_squares = map(processes.total, (self._target_sum, self._target_squares))
+        self._origin, self._sum = origin, processes.total(moved)
+        self.count = int(processes.total(torch.tensor(self.count)))
+
     def scale_targets(self, factors: Tensor) -> None:
         """As if every target had been multiplied by `factors` (m,)."""
+        self._pool()
         self._target_sum, self._cross = self._target_sum * factors, self._cross * factors
         self._target_squares = self._target_squares * in_fp64(factors.square())
 
     def mean(self) -> Tensor:
         """(n,)"""
+        self._pool()
         return self._origin + self._sum / self.count
 
     def covariance(self) -> Tensor:
         """(n, n); about zero instead of the mean if not `centred`."""
+        self._pool()
         offset = self._sum / self.count * self.centred
         square = self._square.triu() + self._square.triu(1).t()
         return square / self.count - torch.outer(offset, offset)
 
     def regress(self, damping: float) -> Affine:
         """The map that best gives the targets. Its bias is zero if not `centred`."""
-        target_mean = self._target_sum / self.count * self.centred
-        cross = self._cross / self.count - torch.outer(self._sum / self.count, target_mean)
-        covariance = self.covariance()
+        covariance, (target_mean, cross) = self.covariance(), self._target_moments()
         if self.cautious:
             factor = torch.linalg.cholesky(with_ridge(covariance, damping))
             explained = torch.linalg.solve_triangular(factor, in_fp64(cross), upper=False).square().sum()
@@ -82,6 +114,25 @@ class Moments:
         solution = torch.linalg.solve(with_ridge(covariance, damping), in_fp64(cross))
         weight = solution.t().float().to(cross.device)
         return Affine(weight, (target_mean - weight @ self.mean()) * self.centred)
+
+    def regress_toward(self, prior: Tensor, damping: float) -> Affine:
+        """As `regress`, with the ridge pulling toward `prior` (m, n), and the more so the fewer rows there are.
+
+        Each input's ridge follows its own variance, because trained units differ by orders of magnitude.
+        """
+        covariance, (target_mean, cross) = self.covariance(), self._target_moments()
+        variances = in_fp64(covariance.diagonal()).clamp(min=0)
+        share = damping + RIDGE_PER_INPUT * len(covariance) / self.count
+        ridge = share * (variances + 1e-3 * variances.mean()) + 1e-12
+        wanted = in_fp64(cross) + ridge[:, None] * in_fp64(prior.t())
+        solution = torch.linalg.solve(in_fp64(covariance) + torch.diag(ridge), wanted)
+        weight = solution.t().float().to(cross.device)
+        return Affine(weight, target_mean - weight @ self.mean())
+
+    def _target_moments(self) -> tuple[Tensor, Tensor]:
+        """The targets' mean (m,), and their covariance with the inputs (n, m)."""
+        target_mean = self._target_sum / self.count * self.centred
+        return target_mean, self._cross / self.count - torch.outer(self._sum / self.count, target_mean)
 
     def _noise_damping(self, explained: float) -> float:
         """Empirical Bayes, from the share of the targets' variance that a plain fit explains on its own rows."""
@@ -112,7 +163,7 @@ def fit_channels(batches: Iterable[tuple[Sequence[Tensor], Tensor]]) -> Tensor:
     for inputs, target in batches:
         rows = torch.stack([*inputs, target]).flatten(1, -2)
         products = products + (rows[:-1, None] * rows).sum(2)
-    exact = in_fp64(products).permute(2, 0, 1)
+    exact = in_fp64(processes.total(products)).permute(2, 0, 1)
     square, cross = exact[..., :-1], exact[..., -1]
     ridge = torch.diag_embed(1e-6 * square.diagonal(0, 1, 2) + 1e-12)
     return torch.linalg.solve(square + ridge, cross).t().float().to(products.device)

@@ -105,11 +105,15 @@ def _slice_sublayer(weights: Weights, prefix: str, inputs: list[str], output: st
     for module in inputs:
         _slice_rows(weights, prefix + module, units)
     weights[f"{prefix}{output}.weight"] = take_columns(weights[f"{prefix}{output}.weight"], units)
-    weights[f"{prefix}{output}.bias"] = scale_bias(weights[f"{prefix}{output}.bias"], units)
+    for name in (f"{prefix}{output}.bias", f"{prefix}write_proj.bias"):
+        if name in weights:
+            weights[name] = scale_bias(weights[name], units)
 
 
 def _keep_only_bias(weights: Weights, prefix: str, output: str) -> None:
     bias = weights[f"{prefix}{output}.bias"]
+    if f"{prefix}write_proj.weight" in weights:
+        bias = weights[f"{prefix}write_proj.weight"] @ bias + weights[f"{prefix}write_proj.bias"]
     for name in list(weights):
         if name.startswith(prefix) and "rel_attn_embed" not in name:
             del weights[name]

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from ..modeling.compact_backbone import CompactBackbone
 from ..modeling.compact_front_end import ConvFrontEnd, ConvLayer
-from ..modeling.configuration_compact import CompactConfig
+from ..modeling.configuration_compact import CompactConfig, ranks_of
 from .plan import PruningPlan, Units
 
 Kind = Literal["conv", "heads", "ffn"]
@@ -25,6 +25,25 @@ def widths(config: CompactConfig) -> np.ndarray:
 def kinds(config: CompactConfig) -> np.ndarray:
     """(groups,) the kind of each group."""
     return np.repeat(KINDS, [len(config.conv_dim), config.num_hidden_layers, config.num_hidden_layers])
+
+
+def ranks(config: CompactConfig) -> np.ndarray:
+    """(groups, 2) the widths of each sublayer's reading and writing bottleneck; 0 for none, and for conv layers."""
+    layers = range(config.num_hidden_layers)
+    pairs = [ranks_of(field, layer) for field in (config.attention_ranks, config.ffn_ranks) for layer in layers]
+    return np.array([(0, 0)] * len(config.conv_dim) + pairs, dtype=np.int64)
+
+
+def with_ranks(config: CompactConfig, sizes: np.ndarray) -> dict[str, list[list[int]]]:
+    """Config fields for these bottlenecks (groups, 2)."""
+    kind = kinds(config)
+    return {"attention_ranks": sizes[kind == "heads"].tolist(), "ffn_ranks": sizes[kind == "ffn"].tolist()}
+
+
+def rows_per_unit(config: CompactConfig) -> np.ndarray:
+    """(groups, 2) how many of a sublayer's weight vectors one unit reads the stream with, and writes it with."""
+    rows = {"conv": (0, 0), "heads": (3 * config.head_width, config.head_width), "ffn": (1, 1)}
+    return np.array([rows[kind] for kind in kinds(config)])
 
 
 def prunable(config: CompactConfig, units: Collection[str]) -> np.ndarray:

@@ -120,7 +120,10 @@ def write_card(folder: Path, report: Report, inherited: Mapping[str, object], na
         "## Shape",
     ]
     if shape := shape_rows(report):
-        sections += [_table(shape), "Each error is a share of the hidden states' variance, at the same budget."]
+        sections += [
+            _table(shape),
+            "Errors are at the same budget, before training, and relative to the chosen shape's.",
+        ]
     sections.append(f"![Channels, heads and FFN units in each layer]({UNITS_PICTURE})")
     clustered = next((s["objective"] for s in report["stages"] if "layer_similarity" in s.get("objective", {})), None)
     if clustered:

@@ -1,33 +1,26 @@
 format: 1
 name: fast
-description: Prune and reshape in one shot from a few minutes of audio, then distil for as long as you allow.
-reference: Optimal Brain Surgeon (Hassibi and Stork, 1993) for the order of removal; then layer-to-layer distillation
+description: Thin and reshape in one shot where the outputs feel it least, then distil for as long as you allow.
+reference: Optimal Brain Surgeon (Hassibi and Stork, 1993) and low-rank maps, both under the curvature of the outputs
 sparsity: 0.75
 seconds_per_step: 64
-max_clip_seconds: 4  # many short clips make a better batch than a few long ones, and attention costs less
+max_clip_seconds: 10
 stages:
   - prune:
-      pruner: one-shot
+      pruner: {name: one-shot, augment: 0.4}
       units: [conv, heads, ffn]
-      reshape: [front_end, frame_rate, width, positions]  # each only where it lowers the measured error
+      reshape: [front_end, frame_rate, width, positions, rank]  # each only where it lowers the error
   - train:
       steps: 20000
-      learning_rate: 2.0e-3
-      rate_width: 192  # the rate is for this width
-      rate_power: 2  # 1.25e-4 at Base's width, where a higher rate undoes much of the one-shot fit
+      whiten: true
+      find_rate: true  # unless --learning_rate gives one
       warmup: 0.05
       dropout: 0
-      front_end_gradient: auto  # a front end that lost few channels is frozen, and its output cached
-      batch_repeats: 4  # the teacher runs on one step in four
-      teacher_cache_gb: 4
-      augment: auto  # a light front end also hears some noisy and narrow-band clips
+      front_end_gradient: auto  # a conv front end that lost few channels is frozen, and its output cached
+      batch_repeats: 2  # the teacher runs on one step in two
+      teacher_cache_gb: 2
+      augment: 0.4
+      balance_speakers: true
+      checks: 3  # the weights that do best on held-out audio are kept, be they those of the start
       betas: [0.9, 0.98]
-      objective:
-        name: layerwise
-        layers: matched
-        layer_zero: hidden
-        projections: auto  # none where the widths are equal, so every hidden state stays in the teacher's space
-        scaled: true
-        l1: 0
-        l2: 1
-        cosine: 0
+      objective: outputs

@@ -14,7 +14,7 @@ from ..options import Count, Share, find_subclasses, parse, require
 from ..pruning.groups import KINDS, Kind
 from ..pruning.methods.supernet import Space
 from ..pruning.pruner import Pruner
-from ..pruning.reshape.shape import Axis, Freedom
+from ..pruning.reshape.shape import Axis, SearchSpace
 from ..training.weight_pruning import WeightSchedule
 from .catalog import read_recipe
 
@@ -116,6 +116,10 @@ class Train:
     weights: WeightSchedule | None = None
     subnets: Space | None = None
     rate_power: float = 1.0
+    whiten: bool = False
+    find_rate: bool = False
+    balance_speakers: bool = False
+    checks: int = 0
 
     def __post_init__(self) -> None:
         self.objective = resolve_method(Objective, self.objective)
@@ -126,6 +130,9 @@ class Train:
         require(self.learning_rate > 0 and self.batch_repeats >= 1, "learning_rate and batch_repeats must be above 0.")
         kinds = [self.gates, self.weights, self.subnets]
         require(kinds.count(None) >= 2, "gates, weights and subnets need a stage each.")
+        is_plain = kinds.count(None) == 3
+        require(is_plain or not (self.whiten or self.checks), "whiten and checks need a stage that does not prune.")
+        require(self.whiten or not self.find_rate, "find_rate needs whiten.")
 
 
 @dataclass
@@ -153,10 +160,10 @@ class Prune:
             require(one_shot, "reshape and stock need one round of the pruner one-shot, its refit, and a budget.")
 
     @property
-    def freedom(self) -> Freedom:
+    def search_space(self) -> SearchSpace:
         """The stock class has no read-outs, so its depth may change too, unless certain layers are wanted."""
         depth = ("depth",) if self.stock and self.pruner["layers"] is None else ()
-        return Freedom((*self.reshape, *depth), tuple(self.units), self.stock)
+        return SearchSpace((*self.reshape, *depth), tuple(self.units), self.stock)
 
     @property
     def kept_share(self) -> float | None:

@@ -24,6 +24,8 @@ def adapted(recipe: Recipe, wishes: Wishes, from_student: bool, has_budget: bool
         training = stage.recovery if isinstance(stage, Prune) else stage
         if isinstance(training, Train) and wishes.layers and training.objective["name"] == "layerwise":
             training.objective.update(layers=list(wishes.layers), layer_weights=None, layer_zero="hidden")
+        if isinstance(training, Train) and wishes.layers and training.objective["name"] == "outputs":
+            training.objective.update(layers=list(wishes.layers))
         uneven = (isinstance(stage, Prune) and not stage.stock) or (isinstance(stage, Train) and stage.gates)
         require(
             not (wishes.stock and uneven),

@@ -14,6 +14,7 @@ import torch
 from safetensors import SafetensorError
 from transformers import PreTrainedModel
 
+from .. import processes
 from ..checkpoints.speech_model import load_model
 from ..data.sources import Data, DataOptions
 from ..devices import explain_out_of_memory
@@ -24,14 +25,12 @@ from ..files import read_json
 from ..hub_access import reading_as
 from ..log import logger
 from ..options import require
-from ..pruning.pruner import Scores
 from ..publish import hub
-from ..recipes.schema import Search, load_recipe
-from ..training import ranks
+from ..recipes.schema import Search, Train, load_recipe
 from .finish import finish
 from .flags import check_flags
 from .forecast import announce
-from .plan import Plan, Setup, Speech, identity, make_plans, open_speech, set_up
+from .plan import Plan, Setup, identity, make_plans, set_up
 from .request import (
     Amounts,
     ModelSource,
@@ -44,7 +43,8 @@ from .request import (
     recipe_of_runs,
 )
 from .runner import run_jobs
-from .stages import Context
+from .speech import Speech, open_speech
+from .stages import Context, SharedWork
 from .timing import TimePlan
 
 
@@ -101,14 +101,14 @@ def compress(
     Args:
         teacher: A Hub id, a folder or a model. Only pre-training recipes do without.
         data, eval_data: A path, Hub id, dataset or list of arrays, or a list of those. Without `eval_data`,
-            up to two minutes of `data` are held out for the measurements.
+            some of the speakers of `data` are held out for the measurements.
         recipe: A packaged recipe's name, a YAML file, or the same as a mapping.
         sparsity, params, macs, speedup: One budget at most; default: the recipe's. Several values give a
             checkpoint each, in subfolders such as `sparsity-0.5`.
         max_steps: Training steps over all stages, for each checkpoint.
         max_minutes: From this call to the last saved checkpoint.
         precision: "fp32", "bf16" or "fp16". Default: the fastest that the device has.
-        keep: Of "front_end", "frame_rate", "width" and "positions", those that stay as in the teacher.
+        keep: Of "front_end", "frame_rate", "width", "positions" and "rank", those that stay as in the teacher.
         layers: The only hidden states that matter. The student ends at the highest.
         stock: Make a student that the stock class loads, with no remote code.
         student: A finished student to start from. Without a budget it keeps its size.
@@ -161,13 +161,15 @@ def compress(
 def _fulfil(request: Request, access: hub.Access) -> list[CompressionResult]:
     setup = set_up(request)
     repositories = {target.folder.output_dir: target.repository for target in request.targets if target.repository}
-    if not ranks.is_main():
+    if not processes.is_main():
         repositories = {}
     with _explaining_faults(request.targets[0].folder.output_dir, setup.settings.base.seconds_per_batch):
         plans = make_plans(setup)
         for repository in repositories.values():
             hub.require_access(repository, *access)
-        results = _run_plans(setup, plans, open_speech(setup))
+        validates = any(isinstance(job.stage, Train) and job.stage.checks for job in plans[0].jobs)
+        speech = open_speech(request, setup.settings.base, setup.original.normalize, validates)
+        results = _run_plans(setup, plans, speech)
     for result in results:
         if result.output_dir in repositories:
             result.url = hub.push(result.output_dir, repositories[result.output_dir], *access)
@@ -177,7 +179,7 @@ def _fulfil(request: Request, access: hub.Access) -> list[CompressionResult]:
 def _run_plans(setup: Setup, plans: list[Plan], speech: Speech) -> list[CompressionResult]:
     request, results = setup.request, []
     settings, equivalents = identity(setup, speech)
-    first_scores: Scores = []
+    shared = SharedWork()
     for done, plan in enumerate(plans):
         folder = plan.target.folder
         with folder.opened({**settings, **plan.options}, equivalents):
@@ -189,13 +191,13 @@ def _run_plans(setup: Setup, plans: list[Plan], speech: Speech) -> list[Compress
                     sharing = 1 if any(isinstance(job.stage, Search) for job in plan.jobs) else len(plans) - done
                     minutes = max(minutes - (start - request.began) / 60, 1e-3) / sharing
                 clock = TimePlan(start, minutes, setup.teacher.encoder, plan.jobs)
-                context = Context(setup, speech, plan, clock, first_scores)
+                context = Context(setup, speech, plan, clock, shared)
                 speech.corpus.on_skip = folder.note_skipped
                 announce(setup, plan)
                 student = run_jobs(context)
                 if student is not None:
                     finish(context, student)
-                ranks.barrier()
+                processes.barrier()
         results.append(CompressionResult(folder.output_dir, read_json(folder.output_dir / REPORT_FILE)))
     return results
 

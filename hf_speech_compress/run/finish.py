@@ -2,10 +2,8 @@
 
 from __future__ import annotations
 
-import math
 from pathlib import Path
 
-import numpy as np
 import torch
 import transformers
 import yaml
@@ -16,14 +14,14 @@ from ..data.sources import hub_ids
 from ..distillation.objective import Objective
 from ..evaluation.fidelity import compare_with_teacher
 from ..evaluation.profile import kept_units, size_figures, time_models
-from ..evaluation.report import DataRecord, Figures, Report, TaskScore
+from ..evaluation.report import DataRecord, Figures, Report
 from ..evaluation.summary import MAX_NAMED_FILES, REPORT_FILE, REPORT_FORMAT, short_name, skipped_record
-from ..evaluation.task_scores import score_task
+from ..evaluation.task_scores import task_scores
 from ..files import remove, write_json
 from ..modeling.compact_front_end import frame_geometry
 from ..pruning.budget.budget import Budget
 from ..publish.card import RECIPE_FILE, inherited_metadata, write_card
-from ..recipes.schema import Promote, Student, Train, build_method
+from ..recipes.schema import Promote, Prune, Student, Train, build_method
 from .stages import Context
 
 SPEED_MARGIN = 0.1
@@ -87,7 +85,7 @@ def _measure(context: Context, student: SpeechModel, sparse: bool) -> Report:
     figures: list[Figures] = []
     for model, seconds in zip(models, time_models(models, timing)):
         figures.append({**size_figures(model, sparse), "seconds": seconds, "units": kept_units(model.encoder.config)})
-    measured: Report = {"teacher": None, "student": figures[-1]}
+    measured: Report = {"teacher": None, "quality": None, "student": figures[-1]}
     measured["timing"] = {
         "hardware": timing.hardware(),
         "precision": timing.precision,
@@ -99,15 +97,18 @@ def _measure(context: Context, student: SpeechModel, sparse: bool) -> Report:
     if setup.request.teacher is not None:
         theirs, ours = figures
         theirs["name"] = short_name(setup.original.name)
-        seconds = context.time.held_out_seconds()
-        audio, unit_audio = context.speech.held_out.sample(seconds, device), context.speech.sample(2 * seconds)
+        seconds = context.time.similarity_seconds()
+        audio, unit_audio = context.speech.test_batches.sample(seconds, device), context.speech.sample(2 * seconds)
         measured["teacher"] = theirs
         measured["sparsity"] = 1 - ours["parameters"] / theirs["parameters"]
         measured["speedup"] = theirs["seconds"] / ours["seconds"]
         measured["drop_in"] = _is_drop_in(context, student)
         measured["similarity"] = compare_with_teacher(student, setup.teacher, audio, unit_audio)
-    if student.head is not None:
-        measured["task_scores"] = _task_scores(context, models)
+        judge = context.judge("test", student.head is not None)
+        decisions = judge.decisions(judge.predictor(student, measured["drop_in"]))
+        measured["quality"] = judge.quality(decisions)
+        if student.head is not None:
+            measured["task_scores"] = task_scores(judge, [judge.teachers, decisions])
     return measured
 
 
@@ -116,7 +117,10 @@ def _is_drop_in(context: Context, student: SpeechModel) -> bool:
     own, its = student.encoder.config, context.setup.teacher.encoder.config
     shapes = [(config.num_hidden_layers, config.hidden_size, frame_geometry(config)) for config in (own, its)]
     stays = shapes[0] == shapes[1]
+    is_free = student.head is not None and not context.setup.request.wishes.layers  # only the head's outputs counted
     for job in context.plan.jobs:
+        if is_free and isinstance(job.stage, Prune) and job.stage.pruner["name"] == "one-shot":
+            stays = False
         if isinstance(job.stage, Promote) or (isinstance(job.stage, Student) and job.stage.init != "teacher"):
             stays = False
         elif stays and isinstance(job.stage, Train) and job.steps:
@@ -124,24 +128,16 @@ def _is_drop_in(context: Context, student: SpeechModel) -> bool:
     return stays
 
 
-def _task_scores(context: Context, models: list[SpeechModel]) -> dict[str, TaskScore]:
-    corpus, windows = context.speech.held_out.reader.corpus, context.speech.held_out.windows
-    held = np.bincount(windows[:, 0], windows[:, 2], len(corpus))
-    whole = np.flatnonzero((held > 0) & (held > 0.99 * corpus.lengths))
-    limit = context.time.held_out_seconds() if math.isfinite(context.time.limit) else 3600.0
-    return score_task(models, corpus, whole.tolist(), limit)
-
-
 def _data_record(context: Context) -> DataRecord:
     speech, folder = context.speech, context.plan.target.folder
-    found = {*speech.corpus.skipped(), *speech.held_out.reader.corpus.skipped(), *folder.skipped_while_reading()}
+    found = {*speech.corpus.skipped(), *speech.test.corpus.skipped(), *folder.skipped_while_reading()}
     if len(found) > MAX_NAMED_FILES:
         write_json(folder.path / "all_skipped.json", sorted(found))
     return {
         "datasets": hub_ids(context.setup.request.data),
         "hours": round(speech.corpus.seconds / 3600, 4),
         "entries": len(speech.corpus),
-        "held_out": speech.held_out_words,
+        "held_out": speech.test_words,
         **skipped_record(found),
     }
 

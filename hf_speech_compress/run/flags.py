@@ -25,7 +25,7 @@ REPLACED = {
 # Any other flag draws a warning, and so does whatever a later Transformers adds.
 HONOURED = """
     seconds_per_batch max_clip_seconds gate_learning_rate target_ramp task_weight teacher_cache_gb batch_repeats
-    ease_in_hours
+    ease_in_hours whiten find_rate
     save_minutes learning_rate lr_scheduler_type lr_scheduler_kwargs warmup_steps optim optim_args weight_decay
     adam_beta1 adam_beta2 adam_epsilon gradient_accumulation_steps max_grad_norm bf16 fp16 tf32
     activation_checkpointing gradient_checkpointing torch_compile torch_compile_backend torch_compile_mode

@@ -92,7 +92,7 @@ def plan_jobs(
                 if own is None and stage.kept_share is not None:
                     own = Budget.from_kept_share(student, stage.units, stage.kept_share)
                 if stage.reshape or stage.stock:  # its result is known only once candidates have been measured
-                    smallest = smallest_shape(student, _required(own), stage.freedom).applied_to(student)
+                    smallest = smallest_shape(student, _required(own), stage.search_space).applied_to(student)
                     _required(own).require_reachable(smallest, stage.units, stage.stock)
                 else:
                     student = _after_pruning(student, stage.units, own)

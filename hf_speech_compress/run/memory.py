@@ -7,13 +7,13 @@ import math
 import numpy as np
 import torch
 
+from .. import processes
 from ..checkpoints.processor import SAMPLING_RATE
 from ..devices import free_bytes
 from ..modeling.configuration_compact import CompactConfig
 from ..pruning.budget.cost import parameter_cost
 from ..pruning.groups import widths
 from ..recipes.schema import Recipe
-from ..training import ranks
 
 USABLE_SHARE = 0.8  # of the free memory; the rest is for workspaces and fragmentation
 ASSUMED_FREE_BYTES = 15e9  # where a device does not tell
@@ -39,14 +39,14 @@ def state_bytes(config: CompactConfig) -> float:
     return 6 * weight_bytes(config)
 
 
-def default_batch(config: CompactConfig, recipe: Recipe, device: torch.device, processes: int) -> tuple[float, int]:
+def default_batch(config: CompactConfig, recipe: Recipe, device: torch.device, devices: int) -> tuple[float, int]:
     """Seconds of audio in one pass on one device, and the passes that make up the recipe's step."""
     if device.type == "cpu":
         return min(recipe.seconds_per_step, CPU_SECONDS_PER_STEP), 1
     # Whole gigabytes, and the least of all ranks, so that they agree and a resumed run is likely to.
-    free = -ranks.largest(-((free_bytes(device) or ASSUMED_FREE_BYTES) // 1e9))[0] * 1e9
-    room = USABLE_SHARE * free - state_bytes(config)
+    gigabytes = processes.smallest((free_bytes(device) or ASSUMED_FREE_BYTES) // 1e9)
+    room = USABLE_SHARE * gigabytes * 1e9 - state_bytes(config)
     fitting = max(MIN_SECONDS, room / activation_bytes(config, recipe.max_clip_seconds))
-    wanted = max(recipe.seconds_per_step / processes, min(recipe.seconds_per_step, recipe.max_clip_seconds))
+    wanted = max(recipe.seconds_per_step / devices, min(recipe.seconds_per_step, recipe.max_clip_seconds))
     passes = math.ceil(wanted / fitting)
     return wanted / passes, passes

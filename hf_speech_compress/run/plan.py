@@ -3,34 +3,26 @@
 from __future__ import annotations
 
 import hashlib
-from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
-import numpy as np
 import torch
-from torch import Tensor
 from transformers import set_seed
 
 from ..checkpoints.families import compact_class, stock_config
 from ..checkpoints.shallow import ending_at
 from ..checkpoints.speech_model import SpeechModel, load_model
-from ..data.batches import Batches, cut_windows, hold_out
-from ..data.corpus import Corpus, open_corpora
-from ..data.overlap import shared_share
 from ..devices import Timing
 from ..evaluation.report import Option
-from ..log import logger
 from ..modeling.compact_front_end import frame_geometry
 from ..options import require
 from ..pruning.budget.budget import Budget
 from ..recipes.schema import Recipe
-from ..training import ranks
 from .adapt import adapted
 from .jobs import Job, plan_jobs
 from .request import Request, Target
 from .settings import Settings
+from .speech import Speech
 
-CALIBRATION_BATCH_SECONDS = 16.0
 Identity = dict[str, object]  # JSON values
 
 
@@ -64,34 +56,14 @@ class Setup:
     start: SpeechModel
 
 
-@dataclass(frozen=True)
-class Speech:
-    """Attributes:
-    windows: The training windows of `corpus`.
-    calibration: Small batches of them, the same on every rank.
-    held_out_words: What the held-out audio is.
-    """
-
-    corpus: Corpus
-    windows: np.ndarray
-    calibration: Batches
-    held_out: Batches
-    held_out_words: str
-    device: torch.device
-
-    def sample(self, seconds: float) -> Iterator[Tensor]:
-        return self.calibration.sample(seconds, self.device)
-
-
 def set_up(request: Request) -> Setup:
     wishes, has_budget = request.wishes, request.targets[0].flag is not None
     recipe = adapted(request.recipe, wishes, request.student is not None, has_budget)
     original = _load_teacher(request)
     settings = Settings(request.flags, request.precision, request.device, recipe, original.encoder.config)
     timing = request.timing.resolved(settings.base.device, settings.precision)
-    teacher = (
-        ending_at(original.to(settings.base.device), max(wishes.layers), wishes.stock) if wishes.layers else original
-    )
+    original.to(settings.base.device)  # before any cut: a cut shares the weights, and would stay behind
+    teacher = ending_at(original, max(wishes.layers), wishes.stock) if wishes.layers else original
     start = teacher if request.student is None else _load_student(request, teacher)
     if start.encoder.config.num_hidden_layers < teacher.encoder.config.num_hidden_layers and _keeps_indices(start):
         teacher = ending_at(teacher, start.encoder.config.num_hidden_layers, start.encoder.config.final_norm)
@@ -136,7 +108,6 @@ def _load_student(request: Request, teacher: SpeechModel) -> SpeechModel:
 def make_plans(setup: Setup) -> list[Plan]:
     """Raises UserError for whatever can be seen to fail from the configs alone."""
     request, plans = setup.request, []
-    setup.original.to(setup.settings.base.device)
     flags = {"max_steps": request.max_steps, "max_minutes": request.max_minutes, **request.wishes.as_options()}
     flags = {**flags, **request.timing.as_options(), **setup.settings.that_shape_the_result()}
     for target in request.targets:
@@ -160,40 +131,9 @@ def _budget(target: Target, setup: Setup) -> Budget | None:
     return None if target.flag is None else Budget.from_macs(teacher.config, target.value)
 
 
-def open_speech(setup: Setup) -> Speech:
-    request, args, normalize = setup.request, setup.settings.base, setup.original.normalize
-    with ranks.main_first():  # the others then find the index in the cache
-        corpus, other = open_corpora(request.data, request.eval_data, request.data_options, request.eval_split)
-    clip = min(args.max_clip_seconds, args.seconds_per_batch)
-    windows = cut_windows(corpus.lengths, clip)
-    if other is None:
-        windows, held = hold_out(windows)
-        words = "training audio" if held is windows else "held-out audio"
-    else:
-        held, words = cut_windows(other.lengths, clip), _evaluation_words(corpus, other)
-    skipped = list(corpus.skipped())
-    logger.info(
-        "Data: %.2f hours in %d entries%s.",
-        corpus.seconds / 3600,
-        len(corpus) - len(skipped),
-        f"; {len(skipped)} skipped, such as {skipped[0][0]} ({skipped[0][1]})" if skipped else "",
-    )
-    size = min(args.seconds_per_batch, CALIBRATION_BATCH_SECONDS)
-    calibration = Batches(corpus, windows, size, normalize, args.seed)
-    return Speech(corpus, windows, calibration, Batches(other or corpus, held, size, normalize), words, args.device)
-
-
-def _evaluation_words(training: Corpus, evaluation: Corpus) -> str:
-    share = shared_share(training, evaluation)
-    if not share:
-        return "the evaluation data"
-    logger.warning("Warning: %.3g%% of the evaluation data is also training audio.", 100 * share)
-    return "training audio" if share > 0.995 else f"evaluation data, {100 * share:.3g}% of which is training audio"
-
-
 def identity(setup: Setup, speech: Speech) -> tuple[Identity, Identity]:
     """What must stay the same for a run to resume; and other values that stand for the same data."""
-    request, held = setup.request, speech.held_out.reader.corpus
+    request, held = setup.request, speech.test.corpus
     found: Identity = {
         "teacher": request.teacher is not None and _fingerprint(setup.original),
         "data": speech.corpus.signature,

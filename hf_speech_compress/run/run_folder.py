@@ -11,7 +11,7 @@ from typing import Any, TypedDict
 
 from filelock import FileLock, Timeout
 
-from .. import __version__
+from .. import __version__, processes
 from ..errors import UserError
 from ..evaluation.report import StageRecord
 from ..evaluation.summary import REPORT_FILE
@@ -19,9 +19,9 @@ from ..files import flush_to_disk, read_json, remove, write_json
 from ..log import logger
 from ..options import require
 from ..recipes.schema import load_recipe
-from ..training import ranks, safety
+from ..training import safety
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 MEMORY_FLAGS = (
     "seconds_per_batch",
     "gradient_accumulation_steps",
@@ -94,7 +94,7 @@ class RunFolder:
         """
         lock = FileLock(self.path / "lock", timeout=0)
         try:
-            if ranks.is_main():
+            if processes.is_main():
                 self.path.mkdir(parents=True, exist_ok=True)
                 lock.acquire()
                 self._start_or_resume(_as_json(settings), equivalents)
@@ -109,10 +109,10 @@ class RunFolder:
 
     def refresh(self) -> None:
         """Wait for the first process, then read what it wrote."""
-        ranks.barrier()
+        processes.barrier()
         require((self.path / "state.json").is_file(), f"All machines must share the folder {self.output_dir}.")
         self.state = read_json(self.path / "state.json")
-        ranks.barrier()
+        processes.barrier()
 
     def stored_state(self) -> RunState | None:
         """None if no run here has come far enough to be worth resuming."""
@@ -121,8 +121,8 @@ class RunFolder:
             return None
         state = read_json(file)
         require(
-            isinstance(state, dict) and state.get("format") == FORMAT_VERSION,
-            f"{file} is not a run of format {FORMAT_VERSION}. Upgrade hf-speech-compress, or use another folder.",
+            isinstance(state, dict) and state.get("format") in range(1, FORMAT_VERSION + 1),
+            f"{file} is not a run of format 1 to {FORMAT_VERSION}. Upgrade hf-speech-compress, or use another folder.",
         )
         return state if state["jobs"] or safety.last_complete(self.training(0)) else None
 
@@ -163,7 +163,11 @@ class RunFolder:
         write_json(self.path / "state.json", {**self.state, "jobs": records})
 
     def delete_models(self, kept: set[Path]) -> None:
-        for folder in {*self.path.glob("model-*"), *self.path.glob("training-*/checkpoint-*")} - kept:
+        for folder in {
+            *self.path.glob("model-*"),
+            *self.path.glob("training-*/checkpoint-*"),
+            *self.path.glob("training-*/best-*"),
+        } - kept:
             remove(folder)
         for folder in self.path.glob("training-*"):
             with suppress(OSError):  # it stays if it holds TensorBoard logs

@@ -12,6 +12,7 @@ from safetensors import safe_open
 from safetensors.torch import load_file, save_file
 from transformers import set_seed
 
+from .. import processes
 from ..checkpoints.families import count_parameters
 from ..checkpoints.speech_model import SpeechModel, load_model
 from ..distillation.objective import Objective
@@ -19,7 +20,6 @@ from ..evaluation.report import StageRecord
 from ..files import atomic, read_json, remove, write_json
 from ..log import logger
 from ..recipes.schema import Promote, Prune, Search, Student, Train, resolve_method
-from ..training import ranks
 from . import stages
 from .stages import Context, LearnedObjective, Models, Outcome
 from .train_stage import train
@@ -39,7 +39,7 @@ def run_jobs(context: Context) -> SpeechModel | None:
         logger.info("Stage %d of %d: %s", position + 1, len(jobs), job.title)
         set_seed((context.setup.settings.base.seed * 1000 + position) % 2**32)
         outcome = _do(context, models, position)
-        ranks.barrier()  # recording deletes the files that this job started from, which a slow rank may be reading
+        processes.barrier()  # recording deletes the files that this job started from, which a slow rank may be reading
         if outcome is not None:
             _save(outcome, folder.result(position))
             size, seconds = count_parameters(outcome.student.encoder), round(time.monotonic() - began, 1)
@@ -47,7 +47,7 @@ def run_jobs(context: Context) -> SpeechModel | None:
             record.update(outcome.record)
             folder.record(record, context.time.used(), isinstance(job.stage, Promote))
         folder.refresh()
-    return _load_latest(context).student if ranks.is_main() else None
+    return _load_latest(context).student if processes.is_main() else None
 
 
 def _keep_supernet(context: Context, supernet: SpeechModel) -> None:
@@ -65,7 +65,7 @@ def _take_trained_supernet(context: Context) -> None:
     searches = [position for position, job in enumerate(context.plan.jobs) if isinstance(job.stage, Search)]
     if not searches or any(job.budget for job in context.plan.jobs[: searches[0]]) or folder.state["jobs"]:
         return
-    if ranks.is_main() and searches[0] and first.supernet.is_dir():
+    if processes.is_main() and searches[0] and first.supernet.is_dir():
         shutil.copytree(first.supernet, folder.result(searches[0] - 1), dirs_exist_ok=True)
         folder.adopt(read_json(first.supernet / STAGES_FILE))
     folder.refresh()
@@ -75,12 +75,12 @@ def _do(context: Context, models: Models, position: int) -> Outcome | None:
     job = context.plan.jobs[position]
     if isinstance(job.stage, Train):
         return train(context, models, job.stage, position)
-    if not ranks.is_main():
+    if isinstance(job.stage, Prune):
+        return stages.prune(context, models, job.stage, job, position == 0)
+    if not processes.is_main():
         return None
     if isinstance(job.stage, Student):
         return stages.make_student(context, models, job.stage, job)
-    if isinstance(job.stage, Prune):
-        return stages.prune(context, models, job.stage, job, position == 0)
     if isinstance(job.stage, Search):
         _keep_supernet(context, models.student)
         return stages.search(context, models, job.stage, job)

@@ -112,6 +112,8 @@ class Settings:
         }
         optimiser = {"weight_decay": stage.weight_decay, "max_grad_norm": stage.max_grad_norm}
         defaults.update(optimiser, adam_beta1=stage.betas[0], adam_beta2=stage.betas[1], adam_epsilon=stage.epsilon)
+        if stage.whiten and not {"optim", "weight_decay"} & set(self.flags):  # those flags ask for a stock optimiser
+            defaults.update(whiten=True, find_rate=stage.find_rate and "learning_rate" not in self.flags)
         if stage.gates:
             defaults.update(gate_learning_rate=stage.gates.learning_rate, target_ramp=stage.gates.ramp)
         # With one seed for all jobs, each would train on the same first batches.

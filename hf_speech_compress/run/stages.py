@@ -3,26 +3,32 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
-from typing import NamedTuple
+from dataclasses import dataclass, field, replace
+from functools import partial
+from typing import Literal, NamedTuple
 
 import torch
 from torch import Tensor
 
+from .. import processes
 from ..checkpoints.speech_model import SpeechModel
 from ..distillation.objective import Objective, Tensors
+from ..evaluation.quality import Judge
 from ..evaluation.report import StageRecord
 from ..modeling.compact_backbone import CompactBackbone
+from ..pruning.budget.budget import Budget
 from ..pruning.groups import prunable, widths
 from ..pruning.methods import supernet
 from ..pruning.methods.one_shot.pruner import OneShotPruner
+from ..pruning.methods.one_shot.search import Found, ShapeSearch
 from ..pruning.pruner import Calibration, Pruner, Scores
 from ..pruning.refit.head import refitted_head
 from ..recipes.schema import Method, Prune, Search, Student, Train, build_method
 from ..training.learner import Learner
 from ..training.teacher import Teacher
 from .jobs import Job
-from .plan import Plan, Setup, Speech
+from .plan import Plan, Setup
+from .speech import Speech
 from .student import build_student, student_config
 from .timing import TimePlan
 
@@ -30,23 +36,44 @@ HEAD_REFIT_SECONDS, SEARCH_SECONDS = 300.0, 96.0
 HEAD_REFITTED = "The task head was refitted, by regression, to the student's width and depth."
 
 
-@dataclass(frozen=True)
-class Context:
-    """What stays the same over the jobs of one plan.
+@dataclass
+class SharedWork:
+    """What the first budget of a command works out, and the others use again.
 
     Attributes:
-        first_scores: The pruner's scores of the first model. The first plan fills the list for the others.
+        scores, search: A pruner's, of the first model.
     """
+
+    scores: Scores | None = None
+    search: ShapeSearch | None = None
+    judges: dict[tuple[str, bool], Judge] = field(default_factory=dict)
+
+
+@dataclass(frozen=True)
+class Context:
+    """What stays the same over the jobs of one plan."""
 
     setup: Setup
     speech: Speech
     plan: Plan
     time: TimePlan
-    first_scores: Scores
+    shared: SharedWork
 
     def audio(self, seconds: float) -> Iterator[Tensor]:
         """Calibration audio as (batch, samples): the same on every call and every rank."""
-        return self.speech.sample(min(seconds, self.time.calibration_seconds()))
+        return self.speech.sample(min(seconds, self.time.calibration_seconds() or seconds))
+
+    def judge(self, purpose: Literal["test", "validation"], with_head: bool, augment: float = 0.0) -> Judge:
+        """Validation uses no labels. Without the head, hidden states are judged."""
+        if (purpose, with_head) not in self.shared.judges:
+            teacher = self.setup.teacher if with_head else replace(self.setup.teacher, head=None)
+            clips = self.speech.test.first(self.time.test_seconds())
+            if purpose == "validation":
+                clips = replace(self.speech.validation.first(self.time.validation_seconds()), augment=augment)
+            other_audio = partial(self.speech.sample, self.time.similarity_seconds() * 2)
+            states = self.setup.request.wishes.layers
+            self.shared.judges[purpose, with_head] = Judge(teacher, clips, other_audio, states, purpose == "test")
+        return self.shared.judges[purpose, with_head]
 
 
 class LearnedObjective(NamedTuple):
@@ -74,6 +101,8 @@ class Outcome(NamedTuple):
 def build_objective(context: Context, models: Models, stage: Train, prepare: bool) -> Objective:
     teacher, student = models.teacher.encoder, models.student.encoder
     objective = build_method(Objective, stage.objective, teacher.config, student.config).to(context.speech.device)
+    if models.teacher.head is not None and models.student.head is not None and not stage.subnets:
+        objective.use_task_head(models.teacher.head)
     if models.objective is not None and models.objective.options == stage.objective:
         objective.load_state_dict(models.objective.state)
     if prepare and not objective.prepared:
@@ -99,9 +128,24 @@ def promote(context: Context, models: Models) -> Outcome:
     return Outcome(replace(models.student, head=None), None, {"notes": [note]})
 
 
-def prune(context: Context, models: Models, stage: Prune, job: Job, is_first: bool) -> Outcome:
-    assert job.budget is not None
+def prune(context: Context, models: Models, stage: Prune, job: Job, is_first: bool) -> Outcome | None:
+    """None on all processes but the first."""
     model, pruner = models.student.encoder, build_method(Pruner, stage.pruner)
+    if isinstance(pruner, OneShotPruner):
+        with processes.sharing():
+            search = shape_search(context, models, stage, is_first)
+            if not (stage.reshape or stage.stock):
+                encoder = pruner.in_own_shape(search, _this_rounds_budget(job, model))
+                return (
+                    Outcome(replace(models.student, encoder=encoder), models.objective, {})
+                    if processes.is_main()
+                    else None
+                )
+            assert job.budget is not None
+            found = search.run(job.budget)
+        return reshaped_outcome(context, models, found) if processes.is_main() else None
+    if not processes.is_main():
+        return None
     calibration, learned = Calibration(context.audio), models.objective
     if pruner.needs_loss:
         assert stage.recovery is not None
@@ -109,18 +153,40 @@ def prune(context: Context, models: Models, stage: Prune, job: Job, is_first: bo
         learned = LearnedObjective(stage.recovery.objective, objective.state_dict())
         learner = Learner(model, objective, Teacher(models.teacher, objective, with_task=False)).eval()
         calibration.loss = lambda audio: torch.stack(list(learner(audio).values())).sum()
-    scores = context.first_scores if is_first else []
-    if not scores:
-        scores += pruner.score(model, prunable(model.config, stage.units), calibration)
-    if isinstance(pruner, OneShotPruner) and (stage.reshape or stage.stock):
-        encoder, shape = pruner.reshape(model, scores, job.budget, calibration, stage.freedom)
-        student, notes = _with_fitting_head(context, models.student, encoder)
-        return Outcome(student, None, {"shape": shape, "notes": notes})
+    scores = context.shared.scores if is_first else None
+    scores = scores or pruner.score(model, prunable(model.config, stage.units), calibration)
+    if is_first:
+        context.shared.scores = scores
+    encoder = pruner.prune(model, scores, _this_rounds_budget(job, model), calibration)
+    return Outcome(replace(models.student, encoder=encoder), learned, {})
+
+
+def _this_rounds_budget(job: Job, model: CompactBackbone) -> Budget:
+    assert job.budget is not None
+    if job.rounds_left == 1:
+        return job.budget
     budget = job.budget.measured_for(model.config)
-    if job.rounds_left > 1:
-        now = budget.cost(model.config)(widths(model.config))
-        budget = replace(budget, limit=now - max(now - budget.limit, 0) / job.rounds_left, meter=None)
-    return Outcome(replace(models.student, encoder=pruner.prune(model, scores, budget, calibration)), learned, {})
+    now = budget.cost(model.config)(widths(model.config))
+    return replace(budget, limit=now - max(now - budget.limit, 0) / job.rounds_left, meter=None)
+
+
+def shape_search(context: Context, models: Models, stage: Prune, is_first: bool) -> ShapeSearch:
+    """The first model is measured once, for all the budgets of a command."""
+    if is_first and context.shared.search is not None:
+        return context.shared.search
+    pruner = build_method(Pruner, stage.pruner)
+    assert isinstance(pruner, OneShotPruner)
+    audio = partial(context.speech.sample, augment=pruner.options.augment)
+    calibration = Calibration(audio, affordable_seconds=context.time.calibration_seconds())
+    search = pruner.prepare(models.student.encoder, models.student.head, calibration, stage.search_space)
+    if is_first and len(context.setup.request.targets) > 1:
+        context.shared.search = search
+    return search
+
+
+def reshaped_outcome(context: Context, models: Models, found: Found) -> Outcome:
+    student, notes = _with_fitting_head(context, models.student, found.student)
+    return Outcome(student, None, {"shape": found.record, "notes": notes})
 
 
 def _with_fitting_head(

@@ -8,19 +8,21 @@ from collections.abc import Sequence
 
 import torch
 
+from .. import processes
 from ..checkpoints.families import count_parameters
 from ..checkpoints.processor import SAMPLING_RATE
-from ..data.batches import HELD_OUT_SECONDS
 from ..devices import device_of, time_in_turn
 from ..modeling.compact_backbone import CompactBackbone
 from ..recipes.schema import Prune
-from ..training import ranks
 from .jobs import Job
 
-CALIBRATION_SHARE, MEASURING_SHARE = 0.3, 0.02
-PASSES_IN_CALIBRATION = 12  # what one-shot scoring and refitting cost, in passes of the teacher
+CALIBRATION_SHARE, SHARE_WITHOUT_TRAINING = 0.25, 0.65
+PASSES_IN_CALIBRATION = 4.5  # what one-shot statistics and refitting cost, in passes of the teacher
+# Each kind of measuring: its audio in seconds without a time limit, the most, and the share of a limit for one pass.
+MEASURING = {"test": (300.0, 1800.0, 0.025), "validation": (240.0, 600.0, 0.008), "similarity": (40.0, 120.0, 0.002)}
+MIN_SECONDS = 10.0
 FIXED_CLOSING_SECONDS = 7.0  # timing, the card's pictures, and leaving Python
-PROBE_SECONDS = 2
+PROBE_SECONDS = 4
 
 
 class TimePlan:
@@ -28,6 +30,7 @@ class TimePlan:
 
     def __init__(self, began: float, minutes: float | None, teacher: CompactBackbone, jobs: Sequence[Job]) -> None:
         self.calibrations = sum(isinstance(job.stage, Prune) for job in jobs)
+        self.trains = any(job.steps for job in jobs)
         self.began, self.limit = began, math.inf if minutes is None else 60 * minutes
         self.pass_seconds = 0.0  # the teacher's time for a second of audio
         self.saving_seconds = count_parameters(teacher) / 2e7
@@ -35,7 +38,7 @@ class TimePlan:
             audio = torch.zeros(1, PROBE_SECONDS * SAMPLING_RATE, device=device_of(teacher))
             with torch.no_grad():
                 seconds = time_in_turn({0: lambda: teacher(audio)}, audio.device, rounds=2)[0]
-            self.pass_seconds = ranks.largest(seconds / PROBE_SECONDS)[0]
+            self.pass_seconds = processes.largest(seconds / PROBE_SECONDS)[0]
 
     def add_earlier(self, seconds: float) -> None:
         """Count time that was spent before an interruption."""
@@ -44,16 +47,30 @@ class TimePlan:
     def used(self) -> float:
         return time.monotonic() - self.began
 
-    def held_out_seconds(self) -> float:
-        return min(HELD_OUT_SECONDS, max(10.0, MEASURING_SHARE * self.limit / max(self.pass_seconds, 1e-9)))
+    def _measured_seconds(self, kind: str) -> float:
+        usual, most, share = MEASURING[kind]
+        if math.isinf(self.limit):
+            return usual
+        return min(most, max(MIN_SECONDS, share * self.limit / max(self.pass_seconds, 1e-9)))
 
-    def calibration_seconds(self) -> float:
-        """The most audio that each calibration may read."""
+    def test_seconds(self) -> float:
+        return self._measured_seconds("test")
+
+    def validation_seconds(self) -> float:
+        return self._measured_seconds("validation")
+
+    def similarity_seconds(self) -> float:
+        return self._measured_seconds("similarity")
+
+    def calibration_seconds(self) -> float | None:
+        """The most audio that each calibration may read; None without a limit."""
+        if math.isinf(self.limit):
+            return None
         cost = PASSES_IN_CALIBRATION * max(self.pass_seconds, 1e-9) * max(self.calibrations, 1)
-        return max(10.0, CALIBRATION_SHARE * self.limit / cost)
+        return max(MIN_SECONDS, (CALIBRATION_SHARE if self.trains else SHARE_WITHOUT_TRAINING) * self.limit / cost)
 
     def training_seconds(self, share: float, step_audio: float) -> float:
         """This share of the time that is left for training, whose last step may run over."""
-        audio = 5 * self.held_out_seconds() + 60 + 4 * step_audio
-        closing = FIXED_CLOSING_SECONDS + self.saving_seconds + self.pass_seconds * audio
-        return max(0.0, share * (self.limit - ranks.largest(self.used())[0] - closing))
+        measured = 1.6 * self.test_seconds() + 0.6 * self.validation_seconds() + 6 * self.similarity_seconds()
+        closing = FIXED_CLOSING_SECONDS + self.saving_seconds + self.pass_seconds * (measured + 60 + 4 * step_audio)
+        return max(0.0, share * (self.limit - processes.largest(self.used())[0] - closing))

@@ -6,20 +6,24 @@ import copy
 import math
 from dataclasses import replace
 from functools import partial
+from pathlib import Path
 
 import numpy as np
 import torch
 
+from .. import processes
 from ..checkpoints.families import assemble, compact_config
 from ..data.batches import Batches
+from ..data.speakers import balanced
 from ..devices import OutOfMemory, explain_out_of_memory
 from ..evaluation.report import StageRecord
 from ..log import logger
 from ..modeling.compact_backbone import CompactBackbone
 from ..pruning.methods.gates.gated import add_gates
 from ..recipes.schema import Train
-from ..training import ranks, safety
+from ..training import safety
 from ..training.arguments import DistillPruneArguments
+from ..training.best_weights import BestWeights
 from ..training.clock import ENDLESS
 from ..training.trainer import DistillPruneTrainer
 from ..training.weight_pruning import WeightPruning
@@ -44,6 +48,7 @@ def train(context: Context, models: Models, stage: Train, position: int) -> Outc
     args = context.setup.settings.for_job(stage, job, before.hidden_size, folder)
     while True:
         trainer, pruning = _make_trainer(context, models, stage, position, args, saved is None and job.steps > 0)
+        best = _best_weights(context, models, stage, trainer)
         seconds = context.time.training_seconds(share, args.seconds_per_batch * args.gradient_accumulation_steps)
         trainer.clock.limit = seconds if math.isfinite(seconds) else None
         if trainer.clock.limit is None and not job.turn:
@@ -53,7 +58,9 @@ def train(context: Context, models: Models, stage: Train, position: int) -> Outc
         args = _with_halved_passes(args)
     if saved is not None:
         context.time.add_earlier(trainer.resumed_seconds)
-    if not ranks.is_main():
+    if best is not None and best.history:
+        best.restore(trainer.state.global_step)
+    if not processes.is_main():
         return None
     if pruning and pruning.done < len(pruning.levels):
         pruning.prune_to(len(pruning.levels))
@@ -61,7 +68,7 @@ def train(context: Context, models: Models, stage: Train, position: int) -> Outc
     if position == len(jobs) - 1:
         trained = trainer.objective.finish(trained)
     learned = LearnedObjective(stage.objective, trainer.objective.state_dict())
-    return Outcome(replace(models.student, encoder=trained), learned, _record(trainer, pruning))
+    return Outcome(replace(models.student, encoder=trained), learned, _record(trainer, pruning, best))
 
 
 def _make_trainer(
@@ -71,11 +78,12 @@ def _make_trainer(
     objective = build_objective(context, models, stage, prepare)
     augment = stage.augment
     if isinstance(augment, str):
-        augment = LIGHT_AUGMENT if model.config.front_end == "light" else 0.0
-    batches = Batches.for_training(speech.corpus, speech.windows, models.teacher.normalize, args, augment)
+        augment = LIGHT_AUGMENT if model.config.has_light_front_end else 0.0
+    windows = balanced(speech.windows, speech.speakers) if stage.balance_speakers else speech.windows
+    batches = Batches.for_training(speech.corpus, windows, models.teacher.normalize, args, augment)
     student = replace(models.student, encoder=model, head=None if stage.subnets else models.student.head)
     trainer = DistillPruneTrainer(
-        student, models.teacher, args, batches, speech.held_out, objective, budget if stage.gates else None
+        student, models.teacher, args, batches, speech.test_batches, objective, budget if stage.gates else None
     )
     trainer.learner.subnets = stage.subnets
     if stage.weights is None or budget is None:
@@ -85,11 +93,25 @@ def _make_trainer(
     return trainer, pruning
 
 
+def _best_weights(context: Context, models: Models, stage: Train, trainer: DistillPruneTrainer) -> BestWeights | None:
+    if not stage.checks:
+        return None
+    student = replace(models.student, encoder=trainer.student)
+
+    def loss() -> float:
+        judge = context.judge("validation", student.head is not None, trainer.batches.augment if trainer.batches else 0)
+        return judge.loss(judge.decisions(judge.predictor(student)))
+
+    best = BestWeights(trainer.learner, loss, stage.checks, trainer.clock, Path(trainer.args.output_dir))
+    trainer.add_callback(best)
+    return best
+
+
 def _trains_to_the_end(trainer: DistillPruneTrainer) -> bool:
     """False if memory ran out before the first step was done, and a smaller pass can still be tried."""
     can_shrink = trainer.args.seconds_per_batch / 2 >= MIN_BACK_OFF_SECONDS
     if trainer.args.world_size > 1:  # the other ranks would wait for one that fails in a step, so all try a pass first
-        if can_shrink and ranks.largest(float(not _a_pass_fits(trainer)))[0]:
+        if can_shrink and processes.largest(float(not _a_pass_fits(trainer)))[0]:
             return False
         can_shrink = False
     try:
@@ -140,7 +162,7 @@ def _trainable_copy(models: Models, stage: Train) -> CompactBackbone:
     scale = stage.front_end_gradient
     if isinstance(scale, str):
         shares = [own / its for own, its in zip(model.config.conv_dim, models.teacher.encoder.config.conv_dim)]
-        has_changed = model.config.front_end == "light" or np.mean(shares) < FREEZE_ABOVE
+        has_changed = model.config.has_light_front_end or np.mean(shares) < FREEZE_ABOVE
         scale = float(has_changed or stage.gates is not None)
     for parameter in model.feature_extractor.parameters():
         if scale == 0:
@@ -150,7 +172,7 @@ def _trainable_copy(models: Models, stage: Train) -> CompactBackbone:
     return model
 
 
-def _record(trainer: DistillPruneTrainer, pruning: WeightPruning | None) -> StageRecord:
+def _record(trainer: DistillPruneTrainer, pruning: WeightPruning | None, best: BestWeights | None) -> StageRecord:
     curve = [row for row in trainer.state.log_history if "loss" in row or "eval_loss" in row]
     every = max(1, math.ceil(len(curve) / CURVE_POINTS))
     record: StageRecord = {
@@ -159,6 +181,14 @@ def _record(trainer: DistillPruneTrainer, pruning: WeightPruning | None) -> Stag
         "objective": trainer.objective.describe() if trainer.objective.prepared else {},
         "curve": curve[(len(curve) - 1) % every :: every],
     }
+    if trainer.args.find_rate and trainer.optimizer is not None:
+        record["learning_rate"] = trainer.optimizer.param_groups[0]["initial_lr"]
+    if best is not None and best.history:
+        record.update({"checks": best.history, "kept_step": best.best_step})
+        if best.best_step < record["steps"]:
+            record["notes"] = [
+                f"Step {best.best_step:,} of {record['steps']:,} did best on held-out audio, so its weights were kept."
+            ]
     if pruning:
         record.update({"density": pruning.levels[-1], "levels": len(pruning.levels), "plateaus": pruning.plateaus})
     return record

@@ -21,6 +21,8 @@ class DistillPruneArguments(TrainingArguments):
     batch_repeats: Train on each batch this many times, so that cached targets are reused in any corpus.
     ease_in_hours: A masking objective reaches its full difficulty after this much audio.
     save_minutes: Save the training state this often.
+    whiten: Use Adam on centred and whitened inputs. The rate is then a share of each map's output, such as 0.003.
+    find_rate: With `whiten`, measure the peak rate on the student in place of `learning_rate`.
     """
 
     seconds_per_batch: float = 40.0
@@ -33,6 +35,8 @@ class DistillPruneArguments(TrainingArguments):
     batch_repeats: int = 1
     ease_in_hours: float = 0.0
     save_minutes: float = 5.0
+    whiten: bool = False
+    find_rate: bool = False
 
     learning_rate: float = 2e-4
     warmup_steps: float = 0.3

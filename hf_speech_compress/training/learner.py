@@ -10,8 +10,8 @@ from torch import Tensor, nn
 from ..checkpoints.task_head import TaskHead
 from ..devices import send
 from ..distillation.objective import Objective, Tensors
-from ..distillation.task_outputs import output_loss
 from ..modeling.compact_backbone import CompactBackbone
+from ..numerics.output_error import head_error
 from ..pruning.methods.supernet import Space, encode_by_subnet
 from .lagrangian import Lagrangian
 from .teacher import TASK_OUTPUT, Teacher, in_fp32
@@ -69,7 +69,8 @@ class Learner(nn.Module):
         with torch.autocast(input_values.device.type, enabled=False):
             terms: Tensors = self.objective(states, targets, mask)
             if self.head is not None:
-                terms["task"] = self.task_weight * output_loss(self.head, self.head(states), targets[TASK_OUTPUT])
+                outputs = self.head(states), targets[TASK_OUTPUT]
+                terms["task"] = self.task_weight * head_error(self.head, *outputs, self.objective.task_temperature)
             if self.lagrangian is not None and ramp is not None:
                 terms["budget"] = self.lagrangian(self.student.gates, ramp)
         return terms

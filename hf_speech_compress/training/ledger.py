@@ -8,8 +8,8 @@ import torch
 from accelerate import Accelerator
 from torch import Tensor
 
+from .. import processes
 from ..errors import UserError
-from . import ranks
 
 
 class Ledger:
@@ -37,7 +37,7 @@ class Ledger:
         bad = 0 if self.first_bad_step is None else int(self.first_bad_step)
         if not bad and not all(parameter.isfinite().all() for parameter in parameters):
             bad = step
-        earliest = -ranks.largest(-bad if bad else -float("inf"))[0]
+        earliest = processes.smallest(bad or float("inf"))
         if earliest != float("inf"):
             raise UserError(
                 f"The loss became non-finite at step {earliest:.0f}. Nothing from that step on was saved; the last "

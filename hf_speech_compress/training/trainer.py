@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import copy
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 from itertools import count
 from pathlib import Path
@@ -27,6 +27,7 @@ from transformers import (
 )
 from transformers.trainer_utils import TrainOutput
 
+from .. import processes
 from ..checkpoints.families import is_compact
 from ..checkpoints.speech_model import SpeechModel, load_model
 from ..data.batches import HELD_OUT_SECONDS, Batches, cut_windows
@@ -37,6 +38,7 @@ from ..distillation.layerwise import LayerwiseObjective
 from ..distillation.objective import Objective, Tensors
 from ..errors import UserError, first_line
 from ..files import remove
+from ..log import logger
 from ..modeling.compact_backbone import CompactBackbone
 from ..numerics.strided_conv import fast_conv_backward
 from ..options import require
@@ -44,17 +46,20 @@ from ..pruning.budget.budget import Budget
 from ..pruning.finalize import finalize
 from ..pruning.methods.gates.gated import Gated
 from ..pruning.methods.gates.hard_concrete import pruned_kinds
-from . import ranks, safety
+from . import safety
 from .arguments import DistillPruneArguments
 from .clock import ENDLESS, Clock, rate_schedule
 from .lagrangian import Lagrangian
 from .learner import Learner
 from .ledger import Ledger
 from .progress import ProgressBar
+from .rate import find_rate
 from .teacher import Teacher
 from .watchdog import Watchdog
+from .whitened_adam import WhitenedAdam
 
 Dataset = Data | Corpus | Batches | None
+WHITENING_SECONDS = 80.0
 
 
 def _seed(*numbers: int) -> int:
@@ -102,10 +107,13 @@ class DistillPruneTrainer(Trainer):
         args = self._complete_arguments(args)
         self.objective = objective or LayerwiseObjective(self.teacher.encoder.config, self.student.config)
         require((self.gates is None) == (budget is None), "Gates and a budget go together: see add_gates.")
+        require(self.gates is None or not args.whiten, "whiten does not work with gates.")
         self.budget = budget and budget.measured_for(self.student.config)
         if isinstance(self.student, Gated) and self.budget and self.budget.meter is None:
             self.budget.require_reachable(self.student.config, pruned_kinds(self.student.gated_units))
         head = self._student.head if self.teacher.head is not None and args.task_weight else None
+        if head is not None and self.teacher.head is not None:
+            self.objective.use_task_head(self.teacher.head)
         self.learner = Learner(
             self.student,
             self.objective,
@@ -140,6 +148,7 @@ class DistillPruneTrainer(Trainer):
         require(not (args.fsdp or args.deepspeed), "FSDP and DeepSpeed are not supported; use data parallelism.")
         require(args.seconds_per_batch >= 0.25, "seconds_per_batch must be at least 0.25.")
         require(not args.auto_find_batch_size, "auto_find_batch_size does not apply; set seconds_per_batch.")
+        require(args.whiten or not args.find_rate, "find_rate needs whiten.")
         args.ignore_data_skip = True  # the loader starts at the right batch by itself
         args.logging_nan_inf_filter = False
         args.ddp_find_unused_parameters = True  # closed gates, and the mask embedding
@@ -194,6 +203,11 @@ class DistillPruneTrainer(Trainer):
         return [p for p in self.learner.parameters() if p.requires_grad and id(p) not in pruning]
 
     def create_optimizer(self, model: nn.Module | None = None) -> torch.optim.Optimizer:
+        if self.optimizer is None and self.args.whiten:
+            betas = (self.args.adam_beta1, self.args.adam_beta2)
+            self.optimizer: torch.optim.Optimizer = WhitenedAdam(
+                self.learner, self._weights(), self.args.learning_rate, betas
+            )
         if self.optimizer is None:
             weights, args = self._weights(), self.args
             groups = [
@@ -202,9 +216,7 @@ class DistillPruneTrainer(Trainer):
                 {"params": self.learner.pruning_parameters(), "weight_decay": 0.0, "lr": args.gate_learning_rate},
             ]
             optimizer_class, options = self.optimizer_cls_and_kwargs or self.get_optimizer_cls_and_kwargs(args)
-            self.optimizer: torch.optim.Optimizer = optimizer_class(
-                [group for group in groups if group["params"]], **options
-            )
+            self.optimizer = optimizer_class([group for group in groups if group["params"]], **options)
         return self.optimizer
 
     def create_scheduler(
@@ -232,6 +244,31 @@ class DistillPruneTrainer(Trainer):
             self.objective.prepare(self.teacher.encoder, self.student, lambda s: batches.sample(s, self.args.device))
             self.objective.prepared.fill_(True)
 
+    def _prepare_optimizer(self) -> None:
+        """Every process measures the same audio, and all take the same rate. A resumed state holds the results."""
+        optimizer, batches, device = self.create_optimizer(), self.batches, self.args.device
+        if not isinstance(optimizer, WhitenedAdam) or batches is None:
+            return
+
+        def run_student() -> None:
+            for audio in batches.sample(WHITENING_SECONDS, device):
+                states = self.student.encode(audio)
+                if self.learner.head is not None:
+                    self.learner.head(states)
+
+        def loss_on(number: int) -> Callable[[], Tensor]:
+            audio = batches.load(number).to(device)
+            return lambda: torch.stack(list(self.learner(audio, ("rate", number)).values())).sum()
+
+        self.learner.eval()
+        optimizer.calibrate(run_student)
+        with processes.sharing():
+            for state in optimizer.state.values():
+                state.update({name: processes.from_main(value) for name, value in state.items()})
+        if self.args.find_rate:
+            optimizer.param_groups[0]["lr"] = processes.smallest(find_rate(optimizer, loss_on(0), loss_on(1)))
+            logger.info("Measured a learning rate of %.2g.", optimizer.param_groups[0]["lr"])
+
     def train(self, resume_from_checkpoint: str | bool | None = None, **kwargs: object) -> TrainOutput:
         """As `Trainer.train`. With `resume_from_checkpoint=True`, the last complete state is used if there is one."""
         require(self.batches is not None, "Training needs a train_dataset.")
@@ -241,6 +278,7 @@ class DistillPruneTrainer(Trainer):
         self.clock.start(0.0)
         if checkpoint is None:
             self.prepare_objective()
+            self._prepare_optimizer()
         elif self._restore(checkpoint):
             return TrainOutput(self.state.global_step, math.nan, {})
         try:
@@ -302,7 +340,7 @@ class DistillPruneTrainer(Trainer):
             ) from None
         finally:
             self.args.save_total_limit = keep
-        ranks.barrier()
+        processes.barrier()
 
     def log(self, logs: dict[str, float], start_time: float | None = None) -> None:
         if "loss" in logs:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from transformers import TrainerCallback, TrainerControl, TrainerState, TrainingArguments
 
-from . import ranks
+from .. import processes
 from .clock import Clock
 from .ledger import Ledger
 from .safety import SignalWatch
@@ -26,7 +26,7 @@ class Watchdog(TrainerCallback):
         self, args: TrainingArguments, state: TrainerState, control: TrainerControl, **kwargs: object
     ) -> None:
         step = state.global_step
-        self.clock.elapsed, received = ranks.largest(self.clock.read(), self.signals.received)
+        self.clock.elapsed, received = processes.largest(self.clock.read(), self.signals.received)
         if args.device.type == "cpu" or step % STEPS_BETWEEN_CHECKS == 0:
             self.ledger.require_finite((), step)
         self.stopped_by, finished = int(received), self.clock.progress(step) >= 1

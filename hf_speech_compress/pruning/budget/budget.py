@@ -6,6 +6,7 @@ import math
 import re
 from collections.abc import Callable, Collection
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 from transformers import PreTrainedConfig, PreTrainedModel
@@ -21,6 +22,14 @@ from .latency import LatencyMeter
 TOLERANCE = 0.005  # of the teacher's cost: how far below the limit a plan may land
 SPEED_TOLERANCE = 0.04
 SPEED_ATTEMPTS = 4
+
+
+class Allocation(NamedTuple):
+    """A model's shape and ranks, the widths (groups,) that it is cut to, and the cost of such models."""
+
+    config: CompactConfig
+    counts: np.ndarray
+    cost: Cost
 
 
 def parse_amount(value: str | float, flag: str) -> float:
@@ -125,16 +134,22 @@ class Budget:
 
     def spend(self, config: CompactConfig, choose: Callable[[Cost, float, float], np.ndarray]) -> np.ndarray:
         """Widths (groups,) from `choose(cost, limit, tolerance)`. A latency table's error is corrected by timing."""
-        cost, limit = self.cost(config), self.limit
+        cost = self.cost(config)
+        return self.spend_on_shapes(lambda limit, tolerance: Allocation(config, choose(cost, limit, tolerance), cost))[
+            1
+        ]
+
+    def spend_on_shapes(self, choose: Callable[[float, float], Allocation]) -> Allocation:
+        """As `spend`, where `choose(limit, tolerance)` also decides on the config."""
         if self.meter is None:
-            return choose(cost, limit, TOLERANCE * self.reference)
-        tried = []
+            return choose(self.limit, TOLERANCE * self.reference)
+        tried, limit = [], self.limit
         for _ in range(SPEED_ATTEMPTS):
-            counts = choose(cost, limit, TOLERANCE * limit)
+            config, counts, cost = choose(limit, TOLERANCE * limit)
             if self.meter.timing.device.type != "cpu":
                 counts = aligned(config, counts)
             ratio = self.meter.time_shape(config, counts) / self.limit
-            tried.append((abs(math.log(ratio)), counts))
+            tried.append((abs(math.log(ratio)), Allocation(config, counts, cost)))
             if abs(ratio - 1) <= SPEED_TOLERANCE:
                 break
             limit = cost(counts) / ratio

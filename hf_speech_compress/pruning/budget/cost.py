@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 import torch
@@ -12,9 +12,10 @@ from torch import Tensor
 from ...checkpoints.families import compact_class, count_parameters, family_of
 from ...checkpoints.processor import SAMPLING_RATE
 from ...devices import REFERENCE_SECONDS
+from ...modeling import compact_spectral as spectral
 from ...modeling.compact_log_mel import LIGHT_STACK
 from ...modeling.configuration_compact import CompactConfig
-from ..groups import kinds, widths
+from ..groups import kinds, ranks, rows_per_unit, widths
 
 
 @dataclass
@@ -22,12 +23,19 @@ class Cost:
     """constant + per_unit . n + per_pair . (n[:-1] * n[1:]) + per_group . (n > 0), for widths n of shape (groups,).
 
     A conv layer's weights are the product of two neighbouring widths, which `per_pair` carries.
+
+    Attributes:
+        per_weight, per_code, per_bottleneck: What a sublayer pays for one weight of its maps, for one channel of a
+            bottleneck besides its weights, and for having that bottleneck at all. They price a change of ranks.
     """
 
     constant: float
     per_unit: np.ndarray
     per_pair: np.ndarray
     per_group: np.ndarray
+    per_weight: np.ndarray | float = 0.0
+    per_code: np.ndarray | float = 0.0
+    per_bottleneck: np.ndarray | float = 0.0
     _on_device: dict[torch.device, list[Tensor]] = field(default_factory=dict, repr=False, init=False)
 
     @classmethod
@@ -52,9 +60,16 @@ class Cost:
         """(groups,) the cost of one more unit in each group."""
         return self.per_unit + np.r_[self.per_pair * counts[1:], 0] + np.r_[0, self.per_pair * counts[:-1]]
 
+    def with_ranks(self, config: CompactConfig) -> Cost:
+        """From the cost of a model without bottlenecks, that of the same model with `config`'s."""
+        sizes, width = ranks(config), config.stream_width
+        saved = (np.where(sizes > 0, width - sizes, 0) * rows_per_unit(config)).sum(1)
+        added = sizes.sum(1) * (self.per_weight * width + self.per_code) + self.per_bottleneck * (sizes > 0).sum(1)
+        return replace(self, per_unit=self.per_unit - self.per_weight * saved, per_group=self.per_group + added)
+
 
 def parameter_cost(config: CompactConfig) -> Cost:
-    cost, kind = Cost.zero(config), kinds(config)
+    cost, kind = replace(Cost.zero(config), per_weight=1.0, per_code=1.0), kinds(config)
     hidden, wavlm = config.stream_width, family_of(config) == "WavLM"
     head_dim, last = config.head_width, len(config.conv_dim) - 1
     if config.front_end == "conv":
@@ -68,6 +83,7 @@ def parameter_cost(config: CompactConfig) -> Cost:
     elif wavlm:
         cost.per_group[kind == "heads"] = (head_dim + 1) * 8
     cost.per_unit[kind == "ffn"] = 2 * hidden + 1
+    cost = cost.with_ranks(config)
     with torch.device("meta"):
         cost.constant = count_parameters(compact_class(family_of(config))(config)) - cost(widths(config))
     return cost
@@ -88,6 +104,8 @@ def mac_cost(config: CompactConfig, seconds: float = REFERENCE_SECONDS) -> Cost:
     elif config.front_end == "log_mel":
         cost.per_unit[0] = rates[0] * _spectrum_macs(1 << (window - 1).bit_length(), config.conv_dim[0])
         cost.per_unit[0] /= config.conv_dim[0]
+    elif config.front_end == "spectral":
+        cost.per_unit[0] = rate * _spectral_macs(config) / config.conv_dim[0]
     else:
         channels, spectra = config.conv_dim[0], (2 * lengths[-1] + LIGHT_STACK - 2) / seconds
         network = channels * (LIGHT_STACK * config.mel_bins + 2 * channels)
@@ -108,7 +126,17 @@ def mac_cost(config: CompactConfig, seconds: float = REFERENCE_SECONDS) -> Cost:
     predictions = 2 * config.hidden_size**2 * config.num_prediction_heads
     adapters = frames.sum() / seconds * 2 * width * config.adapter_width
     cost.constant = rate * (positional + read_out + predictions) + adapters
-    return cost
+    cost.per_weight = np.r_[np.zeros(last + 1), frames, frames] / seconds
+    return cost.with_ranks(config)
+
+
+def _spectral_macs(config: CompactConfig) -> float:
+    """For one frame."""
+    (window,), (hop,), (channels,) = config.conv_kernel, config.conv_stride, config.conv_dim
+    long = spectral.LONG_STRIDE * _spectrum_macs(window, config.mel_bins)
+    short = spectral.SHORT_STRIDE * _spectrum_macs(spectral.short_window(hop), config.short_mel_bins)
+    inputs = spectral.count_inputs(config.mel_bins, config.short_mel_bins)
+    return long + short + channels * (inputs + 2 * channels * config.front_end_blocks)
 
 
 def _spectrum_macs(fft_size: int, bins: int) -> float:

@@ -11,16 +11,20 @@ import numpy as np
 import torch
 from scipy.optimize import nnls
 
+from ... import processes
 from ...checkpoints.families import compact_class, compact_config, family_of, to_stock
 from ...devices import Timing, device_of
 from ...modeling.compact_backbone import CompactBackbone
 from ...modeling.compact_read_out import pool_pairs
 from ...modeling.configuration_compact import CompactConfig
-from ..groups import kinds, widths, with_widths
+from ..groups import kinds, rows_per_unit, widths, with_widths
 from .cost import Cost, mac_cost
 
 SHARES = (0.0, 0.1, 0.3, 0.6, 1.0)
-YARDSTICK_SHARE = 0.1  # of the clip: the teacher on all of it would take most of a table's time
+RANK_SHARES = (0.125, 0.25, 0.5)  # of the stream's width
+MAX_WEIGHT_SHARE = 0.98
+REFERENCE_SHARE = 0.1  # of the clip: the teacher on all of it would take most of a table's time
+Call = Callable[[], object]
 Key = TypeVar("Key", bound=Hashable)
 LayerTimes = dict[tuple[str, int], float]  # ("heads" or "ffn", units) -> relative time
 StemTimes = dict[tuple[int, ...], float]  # conv widths -> relative time of all but the layers
@@ -34,6 +38,7 @@ class LatencyMeter:
             teacher = copy.deepcopy(teacher).to(timing.device)
         self.teacher, self.timing, self.audio = to_stock(teacher), timing, timing.noise()
         self._layers: dict[Hashable, LayerTimes] = {}
+        self._ranks: dict[Hashable, tuple[float, float]] = {}
         self._stems: dict[Hashable, StemTimes] = {}
 
     def time_shape(self, config: CompactConfig, counts: np.ndarray) -> float:
@@ -41,33 +46,58 @@ class LatencyMeter:
         model = to_stock(self._build(config, **with_widths(config, counts)))
         calls = {"model": partial(model, self.audio), "teacher": partial(self.teacher, self.audio)}
         times = self.timing.in_turn(calls, rounds=25, seconds=5.0)
-        return times["model"] / times["teacher"]
+        return processes.mean(times["model"] / times["teacher"])
 
     def fit_table(self, config: CompactConfig) -> Cost:
         """Time each part at several widths. A sublayer with any unit pays a fixed cost, and then one a unit."""
         pooled = [config.is_pooled(layer + 1) for layer in range(config.num_hidden_layers)]
-        return self._fit(config, [self._layer_times(config, slow) for slow in pooled], self._stem_times(config))
+        cost = self._fit(config, [self._layer_times(config, slow) for slow in pooled], self._stem_times(config))
+        prices = np.array(
+            [(0.0, 0.0)] * len(config.conv_dim) + [self._rank_prices(config, slow) for slow in pooled] * 2
+        )
+        # A unit also pays for its activation, so its weights cannot account for all of its time.
+        ceiling = MAX_WEIGHT_SHARE * cost.per_unit / np.maximum(rows_per_unit(config).sum(1) * config.stream_width, 1)
+        cost.per_weight, cost.per_bottleneck = np.minimum(prices[:, 0], ceiling), prices[:, 1]
+        return cost.with_ranks(config)
+
+    def _rank_prices(self, config: CompactConfig, pooled: bool) -> tuple[float, float]:
+        """The time of one weight, and of one more map whatever its size, from FFNs with bottlenecks."""
+        key, width, units = (
+            (config.stream_width, config.intermediate_size, pooled),
+            config.stream_width,
+            config.intermediate_size,
+        )
+        if key not in self._ranks:
+            sizes = {0, *(max(1, round(share * width / 8) * 8) for share in RANK_SHARES)}
+            times = self._relative({rank: self._sublayers(config, pooled, 0, units, rank)[1] for rank in sorted(sizes)})
+            features = [[1, 2 * (rank * (width + units) or width * units), 2 * (rank > 0)] for rank in times]
+            _, per_weight, per_map = _relative_fit(features, list(times.values()))
+            self._ranks[key] = (per_weight, per_map)
+        return self._ranks[key]
+
+    def _sublayers(self, config: CompactConfig, pooled: bool, heads: int, ffn: int, rank: int = 0) -> tuple[Call, Call]:
+        """Calls that run one layer's attention and its FFN."""
+        model = self._one_layer(config, heads, ffn, [1] * len(config.conv_dim), rank)
+        frames = -(-model.count_frames(self.audio.shape[1]) // (1 + pooled))
+        hidden = torch.randn(len(self.audio), frames, config.stream_width).to(self.timing.device)
+        layer, offsets = model.encoder.layers[0], model.encoder.position_offsets(hidden)
+        return partial(layer.attend, hidden, None, offsets), partial(layer.transform, hidden)
 
     def _layer_times(self, config: CompactConfig, pooled: bool) -> LayerTimes:
         key = (config.hidden_size, config.stream_width, config.intermediate_size, pooled)
         if key not in self._layers:
-            calls: dict[tuple[str, int], Callable[[], object]] = {}
+            calls: dict[tuple[str, int], Call] = {}
             for share in SHARES:
                 heads, ffn = (int(np.ceil(share * n)) for n in (config.num_attention_heads, config.intermediate_size))
-                model = self._one_layer(config, heads, ffn, [1] * len(config.conv_dim))
-                frames = -(-model.count_frames(self.audio.shape[1]) // (1 + pooled))
-                hidden = torch.randn(len(self.audio), frames, config.stream_width).to(self.timing.device)
-                layer, offsets = model.encoder.layers[0], model.encoder.position_offsets(hidden)
-                calls["heads", heads] = partial(layer.attend, hidden, None, offsets)
-                calls["ffn", ffn] = partial(layer.transform, hidden)
+                calls["heads", heads], calls["ffn", ffn] = self._sublayers(config, pooled, heads, ffn)
             self._layers[key] = self._relative(calls)
         return self._layers[key]
 
     def _stem_times(self, config: CompactConfig) -> StemTimes:
         positions = (config.num_conv_pos_embeddings, config.num_conv_pos_embedding_groups)
-        key = (tuple(config.conv_dim), config.stream_width, positions, config.half_rate_after is None)
+        key = (config.front_end, tuple(config.conv_dim), config.stream_width, positions, config.half_rate_after is None)
         if key not in self._stems:
-            calls: dict[tuple[int, ...], Callable[[], object]] = {}
+            calls: dict[tuple[int, ...], Call] = {}
             for share in SHARES if config.front_end == "conv" else [1.0]:
                 conv = [max(1, round(share * size)) for size in config.conv_dim]
                 calls[tuple(conv)] = partial(self._run_stem, self._one_layer(config, 0, 0, conv))
@@ -79,12 +109,16 @@ class LatencyMeter:
         if model.config.half_rate_after is not None:
             model.encoder.read_outs[-1].unpool(*pool_pairs(hidden[..., : model.config.stream_width]))
 
-    def _one_layer(self, config: CompactConfig, heads: int, ffn: int, conv: list[int]) -> CompactBackbone:
+    def _one_layer(
+        self, config: CompactConfig, heads: int, ffn: int, conv: list[int], rank: int = 0
+    ) -> CompactBackbone:
         return self._build(
             config,
             num_hidden_layers=1,
             kept_heads=[list(range(heads))],
             intermediate_sizes=[ffn],
+            attention_ranks=None,
+            ffn_ranks=[[rank, rank]],
             conv_dim=conv if config.front_end == "conv" else config.conv_dim,
             half_rate_after=None if config.half_rate_after is None else 0,
         )
@@ -98,7 +132,10 @@ class LatencyMeter:
                 cost.per_group[group], cost.per_unit[group] = fixed, slope
                 cost.constant += floor
         # A conv layer pays for its MACs, and for each value that it writes and activates.
-        layers, macs = len(config.conv_dim), mac_cost(config, self.timing.seconds)
+        layers, macs = (
+            len(config.conv_dim),
+            mac_cost(compact_config(config, attention_ranks=None, ffn_ranks=None), self.timing.seconds),
+        )
         values, pairs = 1 / np.cumprod(config.conv_stride), macs.per_pair[: layers - 1]
         features = []
         for counts in map(np.array, stems):
@@ -117,20 +154,20 @@ class LatencyMeter:
         with torch.random.fork_rng(devices=[]):
             return compact_class(family_of(config))(compact_config(config, **changes)).to(self.timing.device).eval()
 
-    def _yardstick(self) -> None:
-        self.teacher(self.audio[:, : max(1600, int(YARDSTICK_SHARE * self.audio.shape[1]))])
+    def _reference(self) -> None:
+        self.teacher(self.audio[:, : max(1600, int(REFERENCE_SHARE * self.audio.shape[1]))])
 
     @cached_property
-    def _yardstick_share(self) -> float:
-        times = self.timing.in_turn({0: self._yardstick, 1: partial(self.teacher, self.audio)}, rounds=9, seconds=4.0)
+    def _reference_share(self) -> float:
+        times = self.timing.in_turn({0: self._reference, 1: partial(self.teacher, self.audio)}, rounds=9, seconds=4.0)
         return times[0] / times[1]
 
-    def _relative(self, calls: Mapping[Key, Callable[[], object]]) -> dict[Key, float]:
-        rivals: dict[Key | None, Callable[[], object]] = {None: self._yardstick}
+    def _relative(self, calls: Mapping[Key, Call]) -> dict[Key, float]:
+        rivals: dict[Key | None, Call] = {None: self._reference}
         for name, call in calls.items():
             rivals[name] = call
         times = self.timing.in_turn(rivals, rounds=9, seconds=2.0)
-        return {name: times[name] / times[None] * self._yardstick_share for name in calls}
+        return {name: processes.mean(times[name] / times[None] * self._reference_share) for name in calls}
 
 
 def _relative_fit(features: Sequence[Sequence[float]], times: list[float]) -> np.ndarray:

@@ -14,11 +14,11 @@ from ...modeling.configuration_compact import CompactConfig
 from ...numerics.moments import Moments
 from ..groups import conv_layers
 from ..plan import PruningPlan, Units
+from .cache import ActivationCache
 from .ffn import correct
-from .trace import Spool
 
 ROWS_PER_COLUMN = 40  # a conv layer's regression stops reading audio once it has this many rows for each input
-MAX_SPOOLED_VALUES = 1 << 27  # 512 MB of disk; a larger input is computed again for each layer above it
+MAX_CACHED_VALUES = 1 << 27  # 512 MB of disk; a larger input is computed again for each layer above it
 CONV_ROWS_PER_FRAME = 2  # early conv layers have up to 32 rows a frame; a sample of them is enough
 
 
@@ -43,9 +43,9 @@ class ConvInputs:
     def at(self, position: int) -> Iterator[Tensor]:
         """(batch, frames, channels) for each batch. The layers below `position` must not change after this."""
         values = self.samples / prod(self.config.conv_stride[:position]) * self.config.conv_dim[position - 1]
-        if values > MAX_SPOOLED_VALUES:
+        if values > MAX_CACHED_VALUES:
             return self._computed(position)
-        self._known, self._known_position = Spool(self._computed(position)), position
+        self._known, self._known_position = ActivationCache(self._computed(position)), position
         return iter(self._known)
 
     def _computed(self, position: int) -> Iterator[Tensor]:

@@ -9,13 +9,14 @@ from collections.abc import Callable, Iterable
 import torch
 from torch import Tensor, nn
 
+from ... import processes
 from ...modeling.compact_layer import FeedForward
 from ...modeling.compact_matmul import call_linear, matmul
 from ...numerics.moments import Moments
 
 STEP = 0.4  # of a Gauss-Newton step: all units move at once, and neighbours chase the same error
 INPUT_DAMPING = 1e-2
-Pairs = Callable[[], Iterable[tuple[Tensor, Tensor]]]  # the FFN's inputs and its wanted outputs, (..., hidden) each
+Pairs = Callable[[], Iterable[tuple[Tensor, Tensor]]]  # what the FFN's first map reads, and its wanted outputs
 
 
 def correct(linear: nn.Linear | nn.Conv1d, errors: Moments, damping: float, share: float = 1.0) -> None:
@@ -27,11 +28,11 @@ def correct(linear: nn.Linear | nn.Conv1d, errors: Moments, damping: float, shar
 
 
 @torch.no_grad()
-def realign(ffn: FeedForward, pairs: Pairs, steps: int, damping: float) -> None:
-    """Change `ffn` in place. A step that raises the error is undone."""
+def realign(ffn: FeedForward, pairs: Pairs, metric: Tensor, steps: int, damping: float) -> None:
+    """Change `ffn` in place. A step that raises the error under `metric` (width, width) is undone."""
     best, before = math.inf, ffn.state_dict()
     for steps_left in range(steps, -1, -1):
-        error, shifts = _wanted_shifts(ffn, pairs)
+        error, shifts = _wanted_shifts(ffn, pairs, metric)
         if not error < best:
             ffn.load_state_dict(before)
             return
@@ -44,9 +45,10 @@ def realign(ffn: FeedForward, pairs: Pairs, steps: int, damping: float) -> None:
             correct(ffn.output_dense, errors, damping)
 
 
-def _wanted_shifts(ffn: FeedForward, pairs: Pairs) -> tuple[float, Moments]:
+def _wanted_shifts(ffn: FeedForward, pairs: Pairs, metric: Tensor) -> tuple[float, Moments]:
     """The squared error, and moments from the inputs to the shift of each pre-activation that would remove it."""
     shifts, reader = Moments(), ffn.output_dense.weight
+    weighted = metric @ reader
     error, steepness = reader.new_zeros(()), reader.new_zeros(reader.shape[1])
     for inputs, wanted in pairs():
         sums = call_linear(ffn.intermediate_dense, inputs).requires_grad_()
@@ -54,9 +56,9 @@ def _wanted_shifts(ffn: FeedForward, pairs: Pairs) -> tuple[float, Moments]:
             units = ffn.intermediate_act_fn(sums)
             (slopes,) = torch.autograd.grad(units.sum(), sums)
         missing = wanted - call_linear(ffn.output_dense, units)
-        shifts.add(inputs, matmul(missing, reader.t(), None) * slopes)
-        error += missing.square().sum()
+        shifts.add(inputs, matmul(missing, weighted.t(), None) * slopes)
+        error += (missing @ metric * missing).sum()
         steepness += slopes.square().flatten(0, -2).sum(0)
-    curvature = reader.square().sum(0) * steepness / shifts.count
+    curvature = (reader * weighted).sum(0) * processes.total(steepness / shifts.count) / processes.sharers()
     shifts.scale_targets(1 / (curvature + 1e-2 * curvature.mean() + 1e-20))
-    return float(error), shifts
+    return float(processes.total(error)), shifts

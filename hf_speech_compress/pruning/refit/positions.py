@@ -8,20 +8,12 @@ import torch
 from torch import Tensor
 from torch.nn import functional as F
 
+from ... import processes
 from ...modeling.compact_position import PositionalConv
 from ...numerics.moments import Moments
 
-MAX_COLUMNS = 1024  # of one group's regression; a larger convolution keeps its cut weights
-ENOUGH_FRAMES = 8000
-
-
-def cut_positions(original: PositionalConv, channels: Tensor, kernel: int, groups: int) -> Tensor:
-    """(width, width // groups, kernel): the central taps among `channels` (width,) that stay in one group."""
-    weight = original.conv.weight
-    size, first = weight.shape[1], original.kernel // 2 - kernel // 2
-    inputs = channels.view(groups, -1).repeat_interleave(len(channels) // groups, 0)
-    were_grouped = inputs // size == channels[:, None] // size
-    return weight[channels[:, None], inputs % size, first : first + kernel] * were_grouped[..., None]
+MAX_COLUMNS = 2048  # of one group's regression; a larger convolution keeps its cut weights
+FRAMES_PER_COLUMN = 12
 
 
 def _input(module: PositionalConv, features: Tensor) -> Tensor:
@@ -58,7 +50,7 @@ def refit_positions(
         windows = padded.unfold(2, own.kernel, 1).transpose(1, 2)
         for errors, inputs, wanted in zip(groups, windows.chunk(own.groups, 2), missing.chunk(own.groups, 2)):
             errors.add(inputs.flatten(2), wanted)
-        if groups[0].count >= ENOUGH_FRAMES:
+        if groups[0].count * processes.sharers() >= FRAMES_PER_COLUMN * columns:
             break
     changes = [errors.regress(10 * damping) for errors in groups]
     own.conv.get_parameter("bias").add_(torch.cat([change.bias for change in changes]))

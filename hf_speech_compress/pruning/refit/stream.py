@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from typing import NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 from torch.nn import functional as F
@@ -12,21 +14,43 @@ from ...modeling.compact_attention import WavLMAttention
 from ...modeling.compact_backbone import CompactBackbone
 from ...modeling.compact_read_out import Pairs, pool_pairs, trend
 from ...numerics.moments import Affine, Moments, fit_channels, regress
+from .bottlenecks import through_bottleneck
+from .cache import ActivationCache
 from .ffn import correct, realign
 from .positions import refit_positions
-from .trace import Spool, Step, Sublayer, Trace, project
+from .trace import Step, Sublayer, Trace, project
 
-READERS = ("q_proj", "k_proj", "v_proj", "intermediate_dense")
+REALIGN_BELOW = 0.5  # an FFN that kept more of its units than this gains too little from realigning for its time
+
+
+class Metrics(NamedTuple):
+    """G (width, width) for what a sublayer reads, and for what it writes."""
+
+    read: Tensor
+    write: Tensor
+
+
+class Origin(NamedTuple):
+    """Where a student comes from.
+
+    Attributes:
+        wide: The student before it was reshaped: the same units, at the original's width and depth.
+        channels: (width,) the original's channels that the student's stream holds; None for all.
+        layers: For each of the student's layers, the original's that it stands for.
+        metrics: For the original's sublayers that have units, by their group.
+    """
+
+    wide: CompactBackbone
+    channels: Tensor | None
+    layers: list[int]
+    metrics: Mapping[int, Metrics]
 
 
 class Refit:
     """Changes `student` in place, so that later layers repair earlier errors.
 
     Args:
-        wide: The student before it was reshaped: the same units, at the original's width and depth.
-        channels: (width,) the original's channels that the student's stream holds; None for all.
-        layers: For each of the student's layers, the original's that it stands for.
-        thorough: Also refit the norms, and the maps that read the stream. A new shape needs it.
+        ranks: (groups, 2) the bottlenecks that its sublayers get. Its config does not follow; the caller sees to that.
 
     Attributes:
         read_outs: For a narrower student, the map from each hidden state to the original's.
@@ -35,19 +59,18 @@ class Refit:
     def __init__(
         self,
         student: CompactBackbone,
-        wide: CompactBackbone,
+        origin: Origin,
         trace: Trace,
-        channels: Tensor | None,
-        layers: list[int],
+        ranks: np.ndarray,
         damping: float,
         realign_steps: int,
-        thorough: bool,
     ) -> None:
-        self.student, self.wide, self.trace, self.channels, self.layers = student, wide, trace, channels, layers
-        self.damping, self.realign_steps, self.thorough = damping, realign_steps, thorough
+        self.student, self.trace, self.ranks = student, trace, ranks
+        self.wide, self.channels, self.layers, self.metrics = origin
+        self.damping, self.realign_steps = damping, realign_steps
         self.read_outs: list[Affine] = []
-        self._stream = Spool()
-        self._pair_steps: Spool | None = None  # set once the student has pooled and the original has not
+        self._stream = ActivationCache()
+        self._pair_steps: ActivationCache | None = None  # set once the student has pooled and the original has not
 
     @torch.no_grad()
     def run(self) -> None:
@@ -69,84 +92,96 @@ class Refit:
     def _slowed(self, theirs: Tensor) -> Tensor:
         return theirs if self._pair_steps is None else pool_pairs(theirs)[0]
 
-    def _targets(self, theirs: Spool) -> Iterator[Tensor]:
+    def _targets(self, theirs: ActivationCache) -> Iterator[Tensor]:
         """The original's values, on the student's frames and channels."""
         return (self._slowed(self._narrowed(values)) for values in theirs)
 
     def _embed(self) -> None:
         encoder, projection = self.student.encoder, self.student.feature_projection.projection
-        inputs, errors = Spool(), Moments(cautious=self.thorough)
+        inputs, errors = ActivationCache(), Moments(cautious=True)
         for audio, wanted in zip(self.trace.audio, self._targets(self.trace.features)):
             features, extracted = project(self.student, audio)
             errors.add(extracted, wanted - features)
             inputs.append(extracted)
         correct(projection, errors, self.damping)
-        ours = Spool(projection(extracted) for extracted in inputs)
+        ours = ActivationCache(projection(extracted) for extracted in inputs)
         theirs = self.trace.model.encoder.pos_conv_embed
         refit_positions(encoder.pos_conv_embed, theirs, zip(ours, self.trace.features), self._narrowed, self.damping)
-        if self.thorough and isinstance(encoder.layer_norm, nn.LayerNorm) and not encoder.pre_norm:
+        if self.channels is not None and isinstance(encoder.layer_norm, nn.LayerNorm) and not encoder.pre_norm:
             sums = (features + encoder.pos_conv_embed(features) for features in ours)
             self._norm(encoder.layer_norm, sums, self.trace.embedded)
-        self._stream = Spool(encoder.embed(features) for features in ours)
+        self._stream = ActivationCache(encoder.embed(features) for features in ours)
 
     def _pool(self) -> None:
         if self.trace.model.config.half_rate_after is None:
-            self._pair_steps = Spool(pool_pairs(hidden)[1].steps for hidden in self._stream)
-        self._stream = Spool(pool_pairs(hidden)[0] for hidden in self._stream)
+            self._pair_steps = ActivationCache(pool_pairs(hidden)[1].steps for hidden in self._stream)
+        self._stream = ActivationCache(pool_pairs(hidden)[0] for hidden in self._stream)
 
     def _sublayer(self, own: Sublayer, step: Step) -> None:
         """Bring the sublayer's residual sums close to the original's, then advance the stream through it."""
-
-        def ffn_pairs() -> Iterable[tuple[Tensor, Tensor]]:
-            for hidden, wanted in zip(self._stream, self._targets(step.sums)):
-                yield own.input(hidden), wanted - hidden
-
-        if own.output is not None and self.thorough:
+        if own.output is not None:
             self._readers(own, step)
-        realigns = own.output is not None and self.realign_steps > 0 and not own.is_attention
-        errors, activations = Moments(cautious=self.thorough), Spool()
+        moments, activations = Moments(), ActivationCache()
         for hidden, wanted in zip(self._stream, self._targets(step.sums)):
-            reached, units = own.trace(hidden)
-            errors.add(units, wanted - reached)
-            if not realigns:  # realigning changes them
-                activations.append(units)
+            activations.append(units := own.units(hidden))
+            moments.add(units, wanted - hidden)
         if own.output is None:
-            own.bias += errors.regress(self.damping).bias
+            own.module.get_parameter("bias").copy_(moments.regress(self.damping).bias)
         else:
-            correct(own.output, errors, self.damping)
-        if realigns:
-            realign(own.layer.feed_forward, ffn_pairs, self.realign_steps, self.damping)
-            sums = Spool(own.trace(hidden)[0] for hidden in self._stream)
-        else:
-            sums = Spool(map(own.residual_sum, self._stream, activations))
-        if self.thorough and not own.layer.pre_norm:
+            own.output.load_state_dict(moments.regress_toward(own.output.weight, self.damping)._asdict())
+            if self._realigned(own, step):
+                moments, activations = Moments(), ActivationCache(map(own.units, self._stream))
+                for units in activations:
+                    moments.add(units)
+            if rank := self.ranks[own.group, 1]:
+                maps = through_bottleneck(Affine.of(own.output), moments, self._write_metric(own, step), rank)
+                setattr(own.module, own.output_name, maps[0].as_linear())
+                own.module.write_proj = maps[1].as_linear()
+        sums: Iterable[Tensor] = map(own.residual_sum, self._stream, activations)
+        if self.channels is not None and not own.layer.pre_norm:
+            sums = ActivationCache(sums)
             self._norm(own.norm, sums, step.after)
-        self._stream = Spool(map(own.next_state, sums))
+        self._stream = ActivationCache(map(own.next_state, sums))
+
+    def _write_metric(self, own: Sublayer, step: Step) -> Tensor:
+        metric = self.metrics[Sublayer(self.wide, step.position, step.is_attention).group].write
+        return self._narrowed(self._narrowed(metric).t())
+
+    def _realigned(self, own: Sublayer, step: Step) -> bool:
+        ffn, whole = own.layer.feed_forward, self.trace.model.config.intermediate_sizes[step.position]
+        if own.is_attention or not self.realign_steps or ffn.width > REALIGN_BELOW * whole:
+            return False
+
+        def pairs() -> Iterable[tuple[Tensor, Tensor]]:
+            for hidden, wanted in zip(self._stream, self._targets(step.sums)):
+                yield ffn.read(own.input(hidden)), wanted - hidden
+
+        realign(ffn, pairs, self._write_metric(own, step), self.realign_steps, self.damping)
+        return True
 
     def _readers(self, own: Sublayer, step: Step) -> None:
         """Let the maps that read the stream read the best linear guess of the original's input."""
-        wide = Sublayer(self.wide, step.position, step.is_attention)
-        wanted = (self._slowed(wide.input(hidden)) for hidden in step.before)
-        pairs = zip(map(own.input, self._stream), wanted)
-        if self.channels is None:  # pulled toward the identity, which is right where the audio shows nothing
-            change = regress(((ours, theirs - ours) for ours, theirs in pairs), self.damping, cautious=True)
-            guess = Affine(change.weight + torch.diag(torch.ones_like(change.bias)), change.bias)
-        else:
-            guess = regress(pairs, self.damping, cautious=True)
-        for name in READERS:
-            if hasattr(own.module, name):
-                _compose(getattr(own.module, name), getattr(wide.module, name), guess)
+        wide, moments = Sublayer(self.wide, step.position, step.is_attention), Moments()
+        for hidden, original in zip(self._stream, step.before):
+            moments.add(own.input(hidden), self._slowed(wide.input(original)))
+        same = torch.diag(torch.ones_like(wide.norm.bias))  # which is right where the audio shows nothing
+        guess = moments.regress_toward(self._narrowed(same), self.damping)
         ours, theirs = own.module, wide.module
         if isinstance(ours, WavLMAttention) and isinstance(theirs, WavLMAttention) and ours.gate_proj is not None:
             _compose(ours.gate_proj, lambda rows: theirs.gate_logits(rows[None])[0].flatten(1), guess)
+        if rank := self.ranks[own.group, 0]:
+            encoder, guess = through_bottleneck(guess, moments, self.metrics[wide.group].read, rank)
+            ours.read_proj = encoder.as_linear()
+        for name, linear in wide.readers.items():
+            setattr(ours, name, Affine.of(linear).after(guess).as_linear())
 
-    def _norm(self, norm: nn.LayerNorm, sums: Iterable[Tensor], wanted: Spool) -> None:
+    def _norm(self, norm: nn.LayerNorm, sums: Iterable[Tensor], wanted: ActivationCache) -> None:
         """Fewer channels have another mean and spread, and a norm blows an uncertain guess up to full size."""
         normed = (F.layer_norm(total, total.shape[-1:], eps=norm.eps) for total in sums)
         gains = fit_channels(([rows, torch.ones_like(rows)], ys) for rows, ys in zip(normed, self._targets(wanted)))
         norm.load_state_dict({"weight": gains[0], "bias": gains[1]})
 
-    def _read_out(self, state: int, wanted: Spool) -> None:
+    def _read_out(self, state: int, wanted: ActivationCache) -> None:
         streams: Iterable[Tensor] = self._stream
         if self._pair_steps is not None:
             read_out = self.student.encoder.read_outs[state]

@@ -2,9 +2,9 @@
 
 from __future__ import annotations
 
-import tempfile
 from collections.abc import Iterable, Iterator
-from pathlib import Path
+from copy import copy
+from itertools import islice
 from typing import NamedTuple
 
 import numpy as np
@@ -12,57 +12,58 @@ import torch
 from torch import Tensor, nn
 
 from ...modeling.compact_backbone import CompactBackbone
+from ...modeling.compact_low_rank import Bottlenecked
 from ...modeling.compact_matmul import call_linear
 from ...modeling.compact_read_out import pool_pairs
+from .cache import ActivationCache
 
-
-class Spool:
-    """One tensor a batch, kept on disk so that memory does not grow with the calibration audio."""
-
-    def __init__(self, tensors: Iterable[Tensor] = ()) -> None:
-        self._folder, self._devices = tempfile.TemporaryDirectory(), list[torch.device]()
-        for tensor in tensors:
-            self.append(tensor)
-
-    def append(self, tensor: Tensor) -> None:
-        np.save(Path(self._folder.name, f"{len(self._devices)}.npy"), tensor.cpu().numpy())
-        self._devices.append(tensor.device)
-
-    def __iter__(self) -> Iterator[Tensor]:
-        for batch, device in enumerate(self._devices):
-            yield torch.from_numpy(np.load(Path(self._folder.name, f"{batch}.npy"))).to(device)
+READERS = ("q_proj", "k_proj", "v_proj", "intermediate_dense")
 
 
 class Sublayer:
-    """One attention or FFN sublayer, seen as: input -> units -> output map -> residual sum -> next state."""
+    """One attention or FFN sublayer, seen as: input -> units -> output map -> residual sum -> next state.
+
+    Attributes:
+        group: Its place among the model's groups of units.
+    """
 
     def __init__(self, model: CompactBackbone, position: int, is_attention: bool) -> None:
         self.encoder, self.layer, self.is_attention = model.encoder, model.encoder.layers[position], is_attention
-        self.module: nn.Module = self.layer.attention if is_attention else self.layer.feed_forward
+        self.module: Bottlenecked = self.layer.attention if is_attention else self.layer.feed_forward
         self.norm = self.layer.layer_norm if is_attention else self.layer.final_layer_norm
-        self.output: nn.Linear | None = getattr(self.module, "out_proj" if is_attention else "output_dense", None)
-        self.bias = (self.output or self.module).get_parameter("bias")
+        self.output_name = "out_proj" if is_attention else "output_dense"
         self.step = 2 if model.config.is_pooled(position + 1) else 1
+        self.group = len(model.config.conv_dim) + position + (0 if is_attention else model.config.num_hidden_layers)
+
+    @classmethod
+    def all_of(cls, model: CompactBackbone) -> list[Sublayer]:
+        return [cls(model, position, kind) for position in range(len(model.encoder.layers)) for kind in (True, False)]
+
+    @property
+    def output(self) -> nn.Linear | None:
+        """The map that reads the units, if there are any."""
+        return getattr(self.module, self.output_name, None)
+
+    @property
+    def readers(self) -> dict[str, nn.Linear]:
+        return {name: getattr(self.module, name) for name in READERS if hasattr(self.module, name)}
 
     def input(self, hidden: Tensor) -> Tensor:
         return self.norm(hidden) if self.layer.pre_norm else hidden
 
-    def trace(self, hidden: Tensor) -> tuple[Tensor, Tensor]:
-        """(batch, frames, width) -> the residual sum before any norm, and the activations (batch, frames, units)."""
-        if self.output is not None and self.is_attention:
-            seen: list[Tensor] = []
-            with self.output.register_forward_hook(lambda _, inputs, output: seen.extend([inputs[0], output])):
-                self.layer.attend(hidden, None, self.encoder.position_offsets(hidden, self.step))
-            return hidden + seen[1], seen[0]
+    def units(self, hidden: Tensor) -> Tensor:
+        """(batch, frames, width) -> what the output map reads, (batch, frames, units)."""
         if self.output is None:
-            units = torch.zeros_like(hidden[..., :1])
-        else:
+            return torch.zeros_like(hidden[..., :1])
+        if not self.is_attention:
             ffn = self.layer.feed_forward
-            units = ffn.intermediate_act_fn(call_linear(ffn.intermediate_dense, self.input(hidden)))
-        return self.residual_sum(hidden, units), units
+            return ffn.intermediate_act_fn(call_linear(ffn.intermediate_dense, ffn.read(self.input(hidden))))
+        return self.layer.attention.context(self.input(hidden), self.encoder.position_offsets(hidden, self.step))
 
     def residual_sum(self, hidden: Tensor, units: Tensor) -> Tensor:
-        return hidden + (self.bias if self.output is None else call_linear(self.output, units))
+        if self.output is None:
+            return hidden + self.module.get_parameter("bias")
+        return hidden + self.module.write(call_linear(self.output, units))
 
     def next_state(self, total: Tensor) -> Tensor:
         """From the residual sum (batch, frames, width)."""
@@ -78,9 +79,9 @@ class Step(NamedTuple):
 
     position: int
     is_attention: bool
-    before: Spool
-    sums: Spool
-    after: Spool
+    before: ActivationCache
+    sums: ActivationCache
+    after: ActivationCache
 
 
 def project(model: CompactBackbone, audio: Tensor) -> tuple[Tensor, Tensor]:
@@ -89,16 +90,31 @@ def project(model: CompactBackbone, audio: Tensor) -> tuple[Tensor, Tensor]:
 
 
 class Trace:
-    """Args:
-    keep: Hold every step, so that several students can follow one pass. Otherwise only the latest is on disk.
+    """Attributes:
+    audio, features, embedded: Each batch; its projected features; and the input of layer 0.
     """
 
     @torch.no_grad()
-    def __init__(self, model: CompactBackbone, batches: Iterable[Tensor], keep: bool = False) -> None:
-        self.model, self.audio = model, Spool(batches)
-        self.features = Spool(project(model, audio)[0] for audio in self.audio)
-        self.embedded = Spool(model.encoder.embed(features) for features in self.features)
-        self._kept = list(self._walk()) if keep else None
+    def __init__(self, model: CompactBackbone, batches: Iterable[Tensor]) -> None:
+        self.model, self.audio = model, ActivationCache(batches)
+        self.features = ActivationCache(project(model, audio)[0] for audio in self.audio)
+        self.embedded = ActivationCache(model.encoder.embed(features) for features in self.features)
+        self._kept: list[Step] | None = None
+
+    def batches_in(self, samples: float) -> int:
+        """How many of the first batches hold about this much audio."""
+        sizes = np.cumsum([audio.numel() for audio in self.audio])
+        return min(len(sizes), int(np.searchsorted(sizes, samples)) + 1)
+
+    @torch.no_grad()
+    def beginning(self, batches: int, keep: bool = False) -> Trace:
+        """Of the first batches. With `keep` it holds every step, so that several students can follow one pass."""
+        short = copy(self)
+        short.audio, short.features, short.embedded = (
+            ActivationCache(islice(whole, batches)) for whole in (self.audio, self.features, self.embedded)
+        )
+        short._kept = list(short._walk()) if keep else None
+        return short
 
     def steps(self) -> Iterable[Step]:
         return self._kept or self._walk()
@@ -107,12 +123,12 @@ class Trace:
         stream = self.embedded
         for position in range(self.model.config.num_hidden_layers):
             if position == self.model.config.half_rate_after:
-                stream = Spool(pool_pairs(hidden)[0] for hidden in stream)
+                stream = ActivationCache(pool_pairs(hidden)[0] for hidden in stream)
             for is_attention in (True, False):
                 sublayer = Sublayer(self.model, position, is_attention)
-                step = Step(position, is_attention, stream, Spool(), Spool())
+                step = Step(position, is_attention, stream, ActivationCache(), ActivationCache())
                 for hidden in stream:
-                    total, _ = sublayer.trace(hidden)
+                    total = sublayer.residual_sum(hidden, sublayer.units(hidden))
                     step.sums.append(total)
                     step.after.append(sublayer.next_state(total))
                 stream = step.after

@@ -2,22 +2,27 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterable
 
 import torch
 from torch import Tensor, nn
 from torch.nn import functional as F
 
+from ... import processes
 from ...checkpoints.families import assemble, compact_class, family_of
+from ...devices import in_fp64, send
 from ...modeling.compact_backbone import CompactBackbone
-from ...modeling.compact_front_end import FeatureProjection
-from ...modeling.compact_log_mel import LightFrontEnd, MelFrontEnd
-from ...numerics.moments import Moments
+from ...modeling.compact_log_mel import MelFrontEnd
+from ...modeling.compact_spectral import SpectralFrontEnd
+from ...numerics.moments import Affine, Moments, regress, with_ridge
 from ..refit.trace import Trace
 from .shape import Shape
 
-EPOCHS, FRAMES_PER_STEP, MAX_FRAMES = 20, 256, 60_000
-RATE, RATE_CHANNELS = 6e-3, 128  # the rate falls with the square root of the width
+EPOCHS, FRAMES_PER_STEP, MAX_FRAMES = 12, 256, 150_000
+MIN_STEPS, MAX_EPOCHS = 2000, 24  # little audio is heard more often, within reason
+RATE, RATE_CHANNELS = 4e-3, 128  # the rate falls with the square root of the width
+TARGET_DIRECTIONS = 256  # of the features, those that matter most; the closing regression gives all
 
 
 def fit_mel_statistics(front_end: MelFrontEnd, batches: Iterable[Tensor]) -> None:
@@ -29,41 +34,74 @@ def fit_mel_statistics(front_end: MelFrontEnd, batches: Iterable[Tensor]) -> Non
 
 
 @torch.no_grad()
-def with_light_front_end(trace: Trace, channels: int) -> CompactBackbone:
-    """The traced model with a light front end. The other weights are shared."""
+def with_light_front_end(trace: Trace, channels: int, metric: Tensor) -> CompactBackbone:
+    """The traced model with a light front end, fitted under `metric` on its features. The other weights are shared."""
     model, config = trace.model, Shape(front_end=channels).applied_to(trace.model.config)
     with torch.random.fork_rng(devices=[]):
         torch.default_generator.manual_seed(0)
-        front_end, projection = LightFrontEnd(config).to(model.device), FeatureProjection(config).to(model.device)
-        fit_mel_statistics(front_end, trace.audio)
-        inputs, targets = [], []
-        for audio, features in zip(trace.audio, trace.features):
-            inputs.append(front_end.stacked(audio).flatten(0, 1))
-            targets.append(features.flatten(0, 1))
-            if sum(map(len, inputs)) >= MAX_FRAMES:
-                break
-        _descend(front_end, projection.projection, torch.cat(inputs), torch.cat(targets))
+        front_end = SpectralFrontEnd(config).to(model.device)
+        inputs, features = _frames(front_end, trace)
+        whiten = _whitening(inputs)
+        _descend(front_end, F.linear(inputs, *whiten), _weighted_targets(features, metric))
+    front_end.input_dense = Affine.of(front_end.input_dense).after(whiten).as_linear()
+    pairs = zip(map(front_end.refine, inputs.split(4096)), features.split(4096))
     weights = {name: value for name, value in model.state_dict().items() if not name.startswith("feature_")}
     weights.update(front_end.state_dict(prefix="feature_extractor."))
-    weights.update(projection.state_dict(prefix="feature_projection."))
+    weights.update(regress(pairs, 1e-5).as_linear().state_dict(prefix="feature_projection.projection."))
     return assemble(compact_class(family_of(config)), config, weights, copy=False)
 
 
-def _descend(front_end: LightFrontEnd, projection: nn.Linear, inputs: Tensor, targets: Tensor) -> None:
-    """Least squares from stacked spectra (frames, n) to features (frames, width)."""
-    mean = targets.mean(0)
-    spread = (targets - mean).square().mean().sqrt() + 1e-8
-    targets = (targets - mean) / spread
-    batches = [rows for _ in range(EPOCHS) for rows in torch.randperm(len(inputs)).split(FRAMES_PER_STEP)]
-    rate = RATE * (RATE_CHANNELS / projection.in_features) ** 0.5
-    optimizer = torch.optim.AdamW([*front_end.parameters(), *projection.parameters()], rate, (0.9, 0.98))
-    for step, rows in enumerate(batches):
-        progress = (step + 0.5) / len(batches)
+def _frames(front_end: SpectralFrontEnd, trace: Trace) -> tuple[Tensor, Tensor]:
+    """The network's inputs (frames, n) and the features (frames, width). Much audio gives every n-th frame."""
+    frames = sum(audio.numel() for audio in trace.audio) // front_end.hop
+    every = max(1, math.ceil(frames * processes.sharers() / MAX_FRAMES))
+    inputs = [front_end.inputs(audio).flatten(0, 1)[::every].clone() for audio in trace.audio]
+    return torch.cat(inputs), torch.cat([features.flatten(0, 1)[::every].clone() for features in trace.features])
+
+
+def _moments_of(rows: Tensor) -> Moments:
+    moments = Moments()
+    for part in rows.split(4096):
+        moments.add(part)
+    return moments
+
+
+def _whitening(inputs: Tensor) -> Affine:
+    """Neighbouring bins and spectra are much alike, which would slow gradient descent."""
+    moments = _moments_of(inputs)
+    covariance = in_fp64(moments.covariance())
+    scales = (covariance.diagonal().clamp(min=0) + 1e-4).rsqrt()
+    variances, axes = torch.linalg.eigh(covariance * scales * scales[:, None])
+    weight = (0.7 * scales[:, None] * axes * (variances + 0.05).rsqrt()).t().float().to(inputs.device)
+    weight = processes.from_main(weight)
+    return Affine(weight, -weight @ moments.mean())
+
+
+def _weighted_targets(features: Tensor, metric: Tensor) -> Tensor:
+    """(frames, n) of unit mean square, whose squared error is the features' error under `metric`."""
+    moments = _moments_of(features)
+    root = torch.linalg.cholesky(with_ridge(metric / (metric.diagonal().mean() + 1e-30), 0.02))
+    variances, axes = torch.linalg.eigh(root.t() @ in_fp64(moments.covariance()) @ root)
+    basis = root @ axes[:, -TARGET_DIRECTIONS:] * (variances[-TARGET_DIRECTIONS:].mean() + 1e-12).rsqrt()
+    return (features - moments.mean()) @ processes.from_main(basis.float().to(features.device))
+
+
+def _descend(front_end: SpectralFrontEnd, inputs: Tensor, targets: Tensor) -> None:
+    """Least squares from inputs (frames, n) to targets (frames, m), through a linear map that is then dropped."""
+    channels = front_end.input_dense.out_features
+    last = nn.Linear(channels, targets.shape[1]).to(inputs.device)
+    parameters, rate = [*front_end.parameters(), *last.parameters()], RATE * (RATE_CHANNELS / channels) ** 0.5
+    optimizer = torch.optim.AdamW(parameters, rate, (0.9, 0.98), fused=inputs.device.type in ("cpu", "cuda"))
+    per_epoch = math.ceil(processes.mean(len(inputs)) / FRAMES_PER_STEP)
+    steps = min(max(EPOCHS * per_epoch, MIN_STEPS), MAX_EPOCHS * per_epoch)
+    order = torch.cat([torch.randperm(len(inputs)) for _ in range(steps * FRAMES_PER_STEP // len(inputs) + 1)])
+    for step, rows in enumerate(send(order, inputs.device).split(FRAMES_PER_STEP)[:steps]):
+        progress = (step + 0.5) / steps
         optimizer.param_groups[0]["lr"] = rate * min(20 * progress, 1 - progress)
-        rows = rows.to(inputs.device)
         with torch.enable_grad():
-            F.mse_loss(projection(front_end.refine(inputs[rows])), targets[rows]).backward()
+            loss = F.mse_loss(last(front_end.refine(inputs[rows])), targets[rows])
+            gradients = torch.autograd.grad(loss, parameters)
+        for parameter, gradient in zip(parameters, gradients):
+            parameter.grad = processes.total(gradient)
         optimizer.step()
-        optimizer.zero_grad()
-    projection.weight *= spread
-    projection.bias.mul_(spread).add_(mean)
+    optimizer.zero_grad()

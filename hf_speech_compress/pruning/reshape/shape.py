@@ -8,16 +8,16 @@ from typing import Literal
 
 from ...checkpoints.families import compact_config
 from ...modeling.compact_front_end import frame_geometry
-from ...modeling.compact_log_mel import LIGHT_STACK
+from ...modeling.compact_spectral import count_inputs
 from ...modeling.configuration_compact import CompactConfig
 from ...options import resolve
 
-Axis = Literal["front_end", "frame_rate", "width", "positions"]
-AXES: tuple[Axis, ...] = ("front_end", "frame_rate", "width", "positions")
+Axis = Literal["front_end", "frame_rate", "width", "positions", "rank"]
+AXES: tuple[Axis, ...] = ("front_end", "frame_rate", "width", "positions", "rank")
 WIDTH_SHARES = (3 / 4, 5 / 8, 1 / 2, 3 / 8, 1 / 4)
 DEPTH_SHARES = ("3/4", "1/2", "1/3", "1/6")
-CHEAPER_POSITIONS = ((32, 16), (16, 4))  # the longest kernel, and the widest group
-MIN_LIGHT_CHANNELS, MIN_LIGHT_WINDOW = 16, 200
+CHEAPER_POSITIONS = ((32, 64), (32, 16), (16, 4))  # the longest kernel, and the widest group
+MIN_LIGHT_CHANNELS, MAX_LIGHT_CHANNELS, MIN_LIGHT_WINDOW = 16, 512, 200
 Choice = int | tuple[int, int] | None
 
 
@@ -30,6 +30,7 @@ class Shape:
         frame_rate: The layers after this many run at half the rate.
         width: Of the residual stream.
         positions: The positional convolution's kernel, and the most channels in one of its groups.
+        rank: Sublayers may have bottlenecks.
         depth: The number of layers.
         stock: The width is the model's own, with no read-outs, and the heads fill it.
     """
@@ -38,6 +39,7 @@ class Shape:
     frame_rate: int | None = None
     width: int | None = None
     positions: tuple[int, int] | None = None
+    rank: bool | None = None
     depth: int | None = None
     stock: bool = False
 
@@ -53,10 +55,12 @@ class Shape:
             "num_hidden_layers": len(layers),
             "kept_heads": [config.kept_heads[layer] for layer in layers],
             "intermediate_sizes": [config.intermediate_sizes[layer] for layer in layers],
+            "attention_ranks": None,
+            "ffn_ranks": None,
         }
         if self.front_end is not None:
             window, hop = frame_geometry(config)
-            changes.update(front_end="light", mel_bins=mel_bins(self.front_end), front_end_scale=False)
+            changes.update(light_fields(self.front_end), front_end="spectral", front_end_scale=False)
             changes.update(conv_dim=[self.front_end], conv_kernel=[window], conv_stride=[hop])
             changes.update(feat_proj_layer_norm=False)
         if self.frame_rate is not None:
@@ -81,7 +85,7 @@ class Shape:
 
 
 @dataclass(frozen=True)
-class Freedom:
+class SearchSpace:
     """What a budget may change.
 
     Attributes:
@@ -95,24 +99,29 @@ class Freedom:
     stock: bool = False
 
 
-def mel_bins(channels: int) -> int:
-    return 32 if channels < 64 else 64 if channels < 256 else 80
+def light_fields(channels: int) -> dict[str, int]:
+    """The config fields of a light front end this wide."""
+    bins, short_bins, blocks = (32, 4, 1) if channels < 64 else (64, 8, 1) if channels < 256 else (80, 24, 3)
+    return {"mel_bins": bins, "short_mel_bins": short_bins, "front_end_blocks": blocks}
 
 
 def light_channels(config: CompactConfig, weights: float) -> int:
     """The widest light front end, up to the teacher's width, that has about this many weights."""
-    for channels in range(config.stream_width // 8 * 8, MIN_LIGHT_CHANNELS, -8):
-        if channels * (LIGHT_STACK * mel_bins(channels) + 2 * channels + config.stream_width) <= weights:
+    for channels in range(min(config.stream_width, MAX_LIGHT_CHANNELS) // 8 * 8, MIN_LIGHT_CHANNELS, -8):
+        bins, short_bins, blocks = light_fields(channels).values()
+        if channels * (count_inputs(bins, short_bins) + 2 * blocks * channels + config.stream_width) <= weights:
             return channels
     return MIN_LIGHT_CHANNELS
 
 
-def choices(config: CompactConfig, freedom: Freedom, light: int) -> dict[str, list[Choice]]:
+def choices(config: CompactConfig, space: SearchSpace, light: int) -> dict[str, list[Choice]]:
     """For each axis that this model can change, its choices from the mildest to the boldest."""
     depth, (window, hop) = config.num_hidden_layers, frame_geometry(config)
-    stock = freedom.stock
-    found: dict[str, list[Choice]] = {axis: [] for axis in ("front_end", "frame_rate", "positions", "width", "depth")}
-    if config.front_end == "conv" and hop % 2 == 0 and window >= MIN_LIGHT_WINDOW and not stock:
+    stock = space.stock
+    found: dict[str, list[Choice]] = {
+        axis: [] for axis in ("front_end", "rank", "frame_rate", "positions", "width", "depth")
+    }
+    if config.front_end == "conv" and hop % 8 == 0 and window >= MIN_LIGHT_WINDOW and not stock:
         found["front_end"] = [light]
     if not config.has_read_outs and not stock:
         found["frame_rate"] = [after for after in (math.ceil(depth / 3), math.ceil(depth / 12)) if after < depth]
@@ -123,5 +132,7 @@ def choices(config: CompactConfig, freedom: Freedom, light: int) -> dict[str, li
     if config.num_conv_pos_embeddings >= 8 and not stock:  # CTranslate2 takes the usual kernel and groups for granted
         half = config.num_conv_pos_embeddings // 2
         found["positions"] = [(min(half, kernel), group) for kernel, group in CHEAPER_POSITIONS]
+    if not stock:
+        found["rank"] = [True]
     found["depth"] = [layers for share in DEPTH_SHARES if 0 < (layers := resolve(share, depth)) < depth]
-    return {axis: list(dict.fromkeys(values)) for axis, values in found.items() if values and axis in freedom.axes}
+    return {axis: list(dict.fromkeys(values)) for axis, values in found.items() if values and axis in space.axes}

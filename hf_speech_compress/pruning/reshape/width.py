@@ -3,41 +3,44 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from typing import NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
+from ... import processes
 from ...checkpoints.families import assemble, compact_class, family_of
+from ...devices import in_fp64
 from ...modeling.compact_backbone import CompactBackbone
 from ...modeling.compact_read_out import SMOOTH_SLOPE
-from ...numerics.moments import Moments, with_ridge
-from ..refit.positions import conv_weights, cut_positions
-from ..refit.stream import READERS
-from ..refit.trace import Trace
+from ...numerics.moments import with_ridge
+from ..budget.ranks import remaining_error
+from ..refit.trace import READERS
+from .positions import cut_weights
 from .shape import Shape
 
 POSITIONS = "encoder.pos_conv_embed.conv."
 MIN_STATE_WEIGHT = 0.2  # of the largest: every state passes through the same channels, wanted or not
 
 
-def rank_channels(trace: Trace, weights: Sequence[float]) -> Tensor:
+class Signal(NamedTuple):
+    """Of what is read from the stream at one place: its covariance, and G. Both are (width, width)."""
+
+    covariance: Tensor
+    metric: Tensor
+
+
+def rank_channels(signals: Sequence[Signal], groups: int) -> Tensor:
     """(width,) the stream's channels, each the one that explains most of what those before it leave.
 
-    The positional convolution's groups take turns, so that any prefix has about as many of each.
-
-    Args:
-        weights: How much each hidden state matters.
+    The positional convolution's `groups` take turns, so that any prefix has about as many of each.
     """
-    left = []
-    for state in [trace.embedded, *(step.after for step in trace.steps() if not step.is_attention)]:
-        moments = Moments()
-        for hidden in state:
-            moments.add(hidden)
-        covariance = with_ridge(moments.covariance(), 1e-3)
-        left.append((covariance / covariance.trace()).float())
-    residual = torch.stack(left)  # (states, width, width)
-    shares = residual.new_tensor(weights).clamp(min=MIN_STATE_WEIGHT * max(weights))
-    width, groups = residual.shape[1], trace.model.config.num_conv_pos_embedding_groups
+    scales = [signal.covariance.trace() + 1e-30 for signal in signals]
+    residual = torch.stack([with_ridge(each.covariance / scale, 1e-3).float() for each, scale in zip(signals, scales)])
+    shares = torch.stack([(signal.covariance * signal.metric).sum() for signal in signals]).to(residual.device)
+    shares = shares.clamp(min=MIN_STATE_WEIGHT * shares.max())
+    width = residual.shape[1]
     channel = torch.arange(width, device=residual.device)
     group, taken = channel // (width // groups), torch.zeros_like(channel, dtype=torch.bool)
     order: list[Tensor] = []
@@ -51,7 +54,15 @@ def rank_channels(trace: Trace, weights: Sequence[float]) -> Tensor:
             residual.baddbmm_(row.transpose(1, 2) / variances.index_select(1, best)[..., None], row, alpha=-1)
             taken, waiting = taken | (channel == best), waiting & (group != group[best])
             order.append(best)
-    return torch.cat(order).to(trace.model.device)
+    return processes.from_main(torch.cat(order).to(signals[0].covariance.device))
+
+
+def narrowing_errors(signal: Signal, ranked: Tensor) -> np.ndarray:
+    """(width + 1,) the error of the signal's best linear guess from each number of the `ranked` channels."""
+    covariance, metric = (matrix[ranked][:, ranked] for matrix in signal)
+    factor = torch.linalg.cholesky(with_ridge(covariance, 1e-5))  # each column is what one more channel explains
+    explained = (in_fp64(metric) @ factor * factor).sum(0)
+    return remaining_error(processes.from_main(explained.flip(0)).cpu().numpy())
 
 
 @torch.no_grad()
@@ -62,10 +73,8 @@ def reshaped(wide: CompactBackbone, shape: Shape, channels: Tensor | None) -> Co
         wanted = compact_class(family_of(config))(config).state_dict()
     source, weights = wide.state_dict(), {}
     if shape.positions is not None or channels is not None:
-        kept = torch.arange(config.stream_width, device=wide.device) if channels is None else channels
-        original = wide.encoder.pos_conv_embed
-        cut = cut_positions(original, kept, config.num_conv_pos_embeddings, config.num_conv_pos_embedding_groups)
-        source.update({POSITIONS + name: value for name, value in conv_weights(cut, not original.batch_norm).items()})
+        cut = cut_weights(wide.encoder.pos_conv_embed, config, channels)
+        source.update({POSITIONS + name: value for name, value in cut.items()})
     for name, empty in wanted.items():
         value = source.get(source_name(name, layers))
         if value is None:  # read-outs and gates, which the refit fills

@@ -1,29 +1,30 @@
-"""From one-shot scores to a student of a given shape that meets a budget."""
+"""From sensitivities to a student of a given shape that meets a budget."""
 
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
-from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from ....checkpoints.families import assemble, compact_config
 from ....modeling.compact_backbone import CompactBackbone
 from ....modeling.configuration_compact import CompactConfig
 from ....numerics.moments import Affine
 from ...budget.allocate import allocate_by_error
-from ...budget.budget import Budget
+from ...budget.budget import Allocation, Budget
 from ...budget.cost import Cost
+from ...budget.ranks import choose_ranks, remaining_error
 from ...finalize import finalize
-from ...groups import keep_best, kinds, widths
-from ...pruner import Scores
+from ...groups import keep_best, kinds, ranks, widths, with_ranks
 from ...refit.conv import refit_conv_layers
-from ...refit.stream import Refit
+from ...refit.stream import Origin, Refit
 from ...refit.trace import Trace
 from ...reshape.shape import Shape
 from ...reshape.width import reshaped
+from .sensitivity import Removals, Sensitivity
 
 
 class Built(NamedTuple):
@@ -34,20 +35,29 @@ class Built(NamedTuple):
 @dataclass(frozen=True)
 class Builder:
     """Attributes:
-    base: The model to cut from. It has the front end that the student will have, whole or already pruned.
-    scores: For each of its groups, (2, units): each unit's place in the order of removal, and each removal's error.
+    base: The model to cut from, without bottlenecks. It has the front end that the student will have.
+    sensitivity: For its groups.
+    own_ranks: (groups, 2) the bottlenecks that it came with, which stay where no new ones may be chosen.
     """
 
     base: CompactBackbone
-    scores: Scores
+    sensitivity: Sensitivity
+    own_ranks: np.ndarray
     multiple: int
     damping: float
-    thorough: bool = False
 
     def with_front_end(self, model: CompactBackbone) -> Builder:
         """For `model`, which differs from the base in a front end that stays as it is."""
-        kept: Scores = [None] * len(model.config.conv_dim)
-        return replace(self, base=model, scores=kept + self.scores[len(self.base.config.conv_dim) :])
+        before, after, old = len(self.base.config.conv_dim), len(model.config.conv_dim), self.sensitivity
+        sensitivity = replace(
+            old,
+            removals=[*[None] * after, *old.removals[before:]],
+            tails=[*[None] * after, *old.tails[before:]],
+            metrics={group - before + after: metrics for group, metrics in old.metrics.items()},
+            reads={group - before + after: signal for group, signal in old.reads.items()},
+        )
+        own_ranks = np.concatenate([self.own_ranks[:after], self.own_ranks[before:]])
+        return replace(self, base=model, sensitivity=sensitivity, own_ranks=own_ranks)
 
     def _groups(self, shape: Shape) -> list[int]:
         """The base's groups that a student of this shape has."""
@@ -55,50 +65,71 @@ class Builder:
         layers = shape.teacher_layers(self.base.config)
         return [*range(conv), *(conv + layer for layer in layers), *(conv + depth + layer for layer in layers)]
 
-    def counts(self, shape: Shape, budget: Budget) -> np.ndarray | None:
-        """Widths (groups of the shape,) that spend the budget; None if nothing of this shape is small enough."""
-        config = shape.applied_to(self.base.config)
-        scores = [self.scores[group] for group in self._groups(shape)]
-        errors = [None if score is None else score[1].numpy() for score in scores]
-        choose = partial(_allocate_evenly if shape.stock else allocate_by_error, config, errors, multiple=self.multiple)
-        counts = budget.spend(config, choose)
-        return counts if budget.meter is not None or budget.cost(config)(counts) <= budget.limit else None
+    def allocation(self, shape: Shape, budget: Budget) -> Allocation | None:
+        """The ranks and widths that spend the budget; None if nothing of this shape is small enough."""
+        whole, groups = shape.applied_to(self.base.config), self._groups(shape)
+        errors = [None if (own := self.sensitivity.removals[group]) is None else own.errors for group in groups]
+        tails, whole_cost = [self.sensitivity.tails[group] for group in groups], budget.cost(whole)
+
+        def choose(limit: float, tolerance: float) -> Allocation:
+            sizes = choose_ranks(whole, errors, tails, whole_cost, limit) if shape.rank else self.own_ranks[groups]
+            config = compact_config(whole, **with_ranks(whole, sizes))
+            cost, allocate = whole_cost.with_ranks(config), _allocate_evenly if shape.stock else allocate_by_error
+            return Allocation(config, allocate(config, errors, cost, limit, tolerance, self.multiple), cost)
+
+        found = budget.spend_on_shapes(choose)
+        return found if budget.meter is not None or found.cost(found.counts) <= budget.limit else None
+
+    def predicted_errors(self, shape: Shape, allocation: Allocation) -> np.ndarray:
+        """(base's groups, 3) the error of each one's lost units, its reading bottleneck and its writing one."""
+        kept, sizes = np.zeros_like(widths(self.base.config)), np.zeros_like(self.own_ranks)
+        kept[self._groups(shape)], sizes[self._groups(shape)] = allocation.counts, ranks(allocation.config)
+        found = np.zeros((len(kept), 3))
+        for group, (removals, tails) in enumerate(zip(self.sensitivity.removals, self.sensitivity.tails)):
+            if removals is not None:
+                found[group, 0] = remaining_error(removals.errors)[kept[group]]
+            if tails is not None and kept[group]:
+                found[group, 1:] = tails[[0, 1], sizes[group]] * (sizes[group] > 0)
+        return found
 
     @torch.no_grad()
     def sliced(self, shape: Shape, counts: np.ndarray, trace: Trace | None) -> CompactBackbone:
         """The base with these widths, still in its own shape. With a `trace`, its conv layers are repaired."""
-        config, kept = self.base.config, widths(self.base.config)
+        config, kept, device = self.base.config, widths(self.base.config), self.base.device
         kept[self._groups(shape)] = counts
-        ranks = [None if score is None else score[0].float().to(self.base.device) for score in self.scores]
+        scores = [None if own is None else own.places.float().to(device) for own in self.sensitivity.removals]
         if shape.stock:
             is_heads = kinds(config) == "heads"
             kept[is_heads] = (shape.width or config.hidden_size) // config.head_width
             for group in np.flatnonzero(is_heads).tolist():
-                ranks[group] = self._stock_head_ranks(group)
-        plan = keep_best(config, ranks, kept)
+                scores[group] = self._stock_head_scores(group)
+        plan = keep_best(config, scores, kept)
         wide = finalize(self.base, plan)
         if trace is not None:
             refit_conv_layers(wide, self.base, plan, trace.audio, self.damping)
         return wide
 
-    def _stock_head_ranks(self, group: int) -> Tensor:
+    def _stock_head_scores(self, group: int) -> Tensor:
         """(heads,). The layers of a stock WavLM share one bias table, so they all keep the same heads."""
         config = self.base.config
         groups = np.flatnonzero(kinds(config) == "heads").tolist() if config.family == "WavLM" else [group]
-        total = torch.zeros(config.num_attention_heads, dtype=torch.float64)
-        for score in (self.scores[each] for each in groups):
-            total += 0 if score is None else score[1].cumsum(0)[score[0].long()]
+        found: list[Removals] = [own for each in groups if (own := self.sensitivity.removals[each]) is not None]
+        total = sum((own.error_until() for own in found), torch.zeros(config.num_attention_heads))
         return total.float().to(self.base.device)
 
-    def finished(
-        self, wide: CompactBackbone, shape: Shape, ranked: Tensor | None, trace: Trace, realign_steps: int
+    def build(
+        self, shape: Shape, allocation: Allocation, ranked: Tensor | None, trace: Trace, realign_steps: int
     ) -> Built:
-        """`wide`, reshaped and refitted. `ranked` (width,) lists the stream's channels, the best first."""
+        """Sliced, reshaped and refitted. `ranked` (width,) lists the stream's channels, the best first."""
+        wide, sizes = self.sliced(shape, allocation.counts, trace), ranks(allocation.config)
         channels = None if shape.width is None or ranked is None else ranked[: shape.width].sort().values
-        student, layers = reshaped(wide, shape, channels), shape.teacher_layers(wide.config)
-        refit = Refit(student, wide, trace, channels, layers, self.damping, realign_steps, self.thorough)
+        student = reshaped(wide, shape, channels)
+        sizes[widths(student.config) == 0] = 0
+        origin = Origin(wide, channels, shape.teacher_layers(wide.config), self.sensitivity.metrics)
+        refit = Refit(student, origin, trace, sizes, self.damping, realign_steps)
         refit.run()
-        return Built(student, refit.read_outs)
+        config = compact_config(student.config, **with_ranks(student.config, sizes))
+        return Built(assemble(type(student), config, student.state_dict(), copy=False), refit.read_outs)
 
 
 def _allocate_evenly(

@@ -1,101 +1,106 @@
-"""One-shot pruning: second-order elimination, a budget spent by error for each unit of cost, then a refit."""
+"""One-shot pruning: second-order statistics, a budget spent by error for each unit of cost, then a refit."""
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
+from itertools import chain, islice
 
-import numpy as np
 import torch
 
+from .... import processes
+from ....checkpoints.processor import SAMPLING_RATE
+from ....checkpoints.task_head import TaskHead
 from ....errors import UserError
+from ....log import logger
 from ....modeling.compact_backbone import CompactBackbone
+from ....numerics.output_error import OutputError, state_shares
 from ....options import require
 from ...budget.budget import Budget
-from ...pruner import Calibration, Pruner, Scores
+from ...groups import kinds, prunable, ranks
+from ...pruner import Calibration, Pruner
+from ...refit.bottlenecks import without_bottlenecks
 from ...refit.trace import Trace
-from ...reshape.shape import Freedom, Shape
+from ...reshape.shape import SearchSpace, Shape, choices
 from .builder import Builder
-from .elimination import eliminate
-from .search import ShapeRecord, ShapeSearch
-from .sensitivity import measure_sites
+from .search import ShapeSearch
+from .sensitivity import analyse
+from .statistics import Statistics, encode_features
 
-FRAMES_PER_FFN_UNIT = 8
+FRAMES_PER_FFN_UNIT, MAX_FRAMES_PER_FFN_UNIT = 20, 100  # without a time limit, and however long that is
 MIN_SECONDS = 400.0
-SCORING_SHARE = 0.4  # of the calibration audio: scoring costs more than the refit, and gains less from more audio
+STATISTICS_SHARE = 0.4  # of the calibration audio: a backward pass costs more than the refit, and gains less from more
+CONV_SECONDS = 40.0
+UNSEEN_SHARE, MAX_UNSEEN_BATCHES = 0.2, 4
 
 
 class OneShotPruner(Pruner):
+    """It has no scores of its own: `prepare` gives a search, which then meets any budget."""
+
     name = "one-shot"
 
     @dataclass
     class Options:
-        calibration_seconds: float | None = None  # default: eight frames for each FFN unit, at least 400 s
-        depth_power: float = 2.0  # an error in hidden state i of n weighs ((i + 1) / n) ** depth_power
+        calibration_seconds: float | None = None
+        depth_power: float = 2.0  # without a head, an error in hidden state i of n weighs ((i + 1) / n) ** depth_power
         layers: list[int] | None = None  # only these hidden states count, and equally
         damping: float = 1e-3
         width_multiple: int = 8
         refit: bool = True
         realign_steps: int = 3  # 0 refits only the maps that read the kept units
+        augment: float = 0.0  # the share of the calibration clips that are made harder
 
         def __post_init__(self) -> None:
             require(self.width_multiple >= 1 and self.damping > 0, "width_multiple and damping must be above 0.")
             require(self.layers != [], "layers needs a value.")
             require(self.calibration_seconds != 0, "calibration_seconds must be above 0.")
+            require(self.augment <= 1, "augment is a share of the clips: at most 1.")
 
-    def _seconds(self, model: CompactBackbone) -> float:
-        wanted = FRAMES_PER_FFN_UNIT * max(model.config.intermediate_sizes) * model.hop / 16_000
-        return float(self.options.calibration_seconds or max(MIN_SECONDS, wanted))
+    def seconds(self, model: CompactBackbone, affordable: float | None) -> float:
+        """How much audio to calibrate on. With a time limit, what that `affordable` buys."""
+        if self.options.calibration_seconds:
+            return float(min(self.options.calibration_seconds, affordable or self.options.calibration_seconds))
+        per_frame = max(model.config.intermediate_sizes) * model.hop / SAMPLING_RATE
+        if affordable is None:
+            return max(MIN_SECONDS, FRAMES_PER_FFN_UNIT * per_frame)
+        return min(affordable, max(MIN_SECONDS, MAX_FRAMES_PER_FFN_UNIT * per_frame))
 
-    def _state_weights(self, model: CompactBackbone) -> list[float]:
+    def _state_shares(self, model: CompactBackbone, head: TaskHead | None) -> list[float]:
         states, wanted = model.config.num_hidden_layers + 1, self.options.layers
-        if wanted is None:
-            return [((layer + 1) / states) ** self.options.depth_power for layer in range(states)]
-        require(max(wanted) < states, f"layers: expected some of 0 to {states - 1}, found {wanted}.")
-        return [float(layer in wanted) for layer in range(states)]
-
-    def score(self, model: CompactBackbone, groups: np.ndarray, calibration: Calibration) -> Scores:
-        """For each group, (2, units): each unit's place in the order of removal, and each removal's error."""
-        with torch.no_grad():
-            states = model.encode(next(iter(calibration.batches(1.0)))).hidden_states
-        # Each state counts relative to its own spread, which grows with depth in pre-norm models.
-        spreads = [float(state.var((0, 1), correction=0).mean()) + 1e-12 for state in states]
-        weights = [weight / spread for weight, spread in zip(self._state_weights(model), spreads)]
-        sites = measure_sites(model, groups, calibration.batches(SCORING_SHARE * self._seconds(model)), weights)
-        scores: Scores = [None] * len(groups)
-        while sites:
-            group, site = sites.popitem()
-            order, errors = eliminate(site.inputs.covariance(), site.importance(), site.size, self.options.damping)
-            scores[group] = torch.stack([order.argsort().double(), errors])
-        return scores
-
-    def _builder(self, model: CompactBackbone, scores: Scores) -> Builder:
-        return Builder(model, scores, self.options.width_multiple, self.options.damping)
-
-    def prune(
-        self, model: CompactBackbone, scores: Scores, budget: Budget, calibration: Calibration
-    ) -> CompactBackbone:
-        builder, shape = self._builder(model, scores), Shape()
-        counts = builder.counts(shape, budget)
-        if counts is None:
-            raise UserError(f"The budget of {budget.words(budget.limit)} cannot be reached by pruning these units.")
-        if not self.options.refit:
-            return builder.sliced(shape, counts, None)
-        trace = Trace(model, calibration.batches(self._seconds(model)))
-        wide = builder.sliced(shape, counts, trace)
-        return builder.finished(wide, shape, None, trace, self.options.realign_steps).student
+        require(max(wanted or [0]) < states, f"layers: expected some of 0 to {states - 1}, found {wanted}.")
+        return [0.0] * states if head and not wanted else state_shares(states, wanted, self.options.depth_power)
 
     @torch.no_grad()
-    def reshape(
-        self,
-        model: CompactBackbone,
-        scores: Scores,
-        budget: Budget,
-        calibration: Calibration,
-        freedom: Freedom,
-    ) -> tuple[CompactBackbone, ShapeRecord]:
-        """As `prune`, in whichever of the allowed shapes has the least error."""
-        trace = Trace(model, calibration.batches(self._seconds(model)))
-        search = ShapeSearch(
-            replace(self._builder(model, scores), thorough=True), budget, trace, self._state_weights(model), freedom
-        )
-        return search.run(self.options.realign_steps)
+    def prepare(
+        self, model: CompactBackbone, head: TaskHead | None, calibration: Calibration, space: SearchSpace
+    ) -> ShapeSearch:
+        """Measure the model. Where processes share the work, each reads its own part of the audio."""
+        own_ranks, model = ranks(model.config), without_bottlenecks(model)
+        seconds = self.seconds(model, calibration.affordable_seconds)
+        logger.info("Measuring the teacher on up to %.0f s of audio.", seconds)
+        batches = processes.own_share(calibration.batches(seconds))
+        first = list(islice(batches, round(MAX_UNSEEN_BATCHES / UNSEEN_SHARE)))
+        held = max(1, round(UNSEEN_SHARE * len(first)))
+        unseen, trace = Trace(model, first[:held]), Trace(model, chain(first[held:] or first, batches))
+
+        states = (encode_features(model, features) for features in unseen.features)
+        error = OutputError.relative(head, self._state_shares(model, head), states)
+        poolings = [after for after in choices(model.config, space, 0).get("frame_rate", ()) if isinstance(after, int)]
+        statistics, groups = Statistics(model, error, poolings), prunable(model.config, space.units)
+        statistics.add_transformer(islice(trace.features, max(1, round(STATISTICS_SHARE * len(trace.features)))))
+        if groups[kinds(model.config) == "conv"].any():
+            samples = CONV_SECONDS * SAMPLING_RATE / processes.sharers()
+            statistics.add_convolutions(islice(trace.audio, trace.batches_in(samples)))
+        sensitivity = analyse(statistics, groups, self.options.damping)
+        builder = Builder(model, sensitivity, own_ranks, self.options.width_multiple, self.options.damping)
+        return ShapeSearch(builder, trace, unseen, error, space, self.options.realign_steps)
+
+    @torch.no_grad()
+    def in_own_shape(self, search: ShapeSearch, budget: Budget) -> CompactBackbone:
+        """With fewer units, and nothing else changed."""
+        if self.options.refit:
+            return search.build(Shape(), budget, search.trace, self.options.realign_steps).student
+        allocation = search.builder.allocation(Shape(), budget)
+        require(not search.builder.own_ranks.any(), "refit: false cannot prune a model that has low-rank maps.")
+        if allocation is None:
+            raise UserError(f"The budget of {budget.words(budget.limit)} cannot be reached by pruning these units.")
+        return search.builder.sliced(Shape(), allocation.counts, None)

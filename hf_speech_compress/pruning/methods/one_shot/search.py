@@ -1,42 +1,47 @@
-"""Choose a student's shape by building candidates on the user's audio, and measuring their error."""
+"""Choose a student's shape from predicted errors. Only close calls are settled by building the candidates."""
 
 from __future__ import annotations
 
 import math
-from collections.abc import Iterable, Sequence
 from dataclasses import asdict
 from functools import cached_property
-from typing import TypedDict
+from typing import NamedTuple, TypedDict
 
+import numpy as np
 import torch
 from torch import Tensor
 from torch.nn import functional as F
 
-from ....checkpoints.families import assemble, compact_class, compact_config, family_of
+from .... import processes
 from ....checkpoints.processor import SAMPLING_RATE
 from ....errors import UserError
-from ....log import Counter, logger
-from ....modeling.compact_backbone import CompactBackbone
+from ....log import logger
+from ....modeling.compact_backbone import CompactBackbone, EncoderStates
 from ....modeling.compact_front_end import frame_geometry
 from ....modeling.configuration_compact import CompactConfig
+from ....numerics.output_error import OutputError, quadratic
 from ...budget.budget import Budget
 from ...budget.cost import mac_cost
 from ...groups import widths
-from ...refit.trace import Spool, Trace
+from ...refit.trace import Trace, project
 from ...reshape.front_end import with_light_front_end
-from ...reshape.shape import Choice, Freedom, Shape, choices, light_channels
-from ...reshape.width import rank_channels
+from ...reshape.positions import cheaper_positions
+from ...reshape.shape import Choice, SearchSpace, Shape, choices, light_channels
+from ...reshape.width import narrowing_errors, rank_channels
 from .builder import Builder, Built
+from .statistics import encode_features
 
-FRONT_END_SHARE = 0.15  # of the budget, for a light front end
+FRONT_END_SHARE = 0.15  # of the budget, at most, for a light front end
+NEGLIGIBLE_ERROR = 1e-4  # below it, the teacher's shape stays
+MIN_GAIN = 0.02  # of the error, for leaving the teacher's shape on one axis
+COARSE_AXES = ("front_end", "frame_rate", "width", "depth")  # their predictions can be off by this factor:
+CLOSE_CALL = 1.5
+MAX_TRIALS = 4
 TRIAL_FRAMES_PER_CHANNEL, MIN_TRIAL_SECONDS = 8, 72.0
-CHECKED_SHARE = 1 / 3  # as much again of other audio judges a candidate
-NARROWING_POWER = 0.25  # three quarters of the width may start with 7% more error, and half with 19% more
-MIN_GAIN = 0.002  # in error, for leaving the teacher's shape on one axis
 
 
 class ShapeRecord(TypedDict):
-    """Errors are shares of the hidden states' variance, before training. None marks a shape that cannot fit."""
+    """Errors are predicted, and before training. None marks a shape that cannot fit."""
 
     chosen: dict[str, Choice]
     error: float | None
@@ -45,181 +50,207 @@ class ShapeRecord(TypedDict):
     trials: int
 
 
-def _choices(config: CompactConfig, budget: Budget, freedom: Freedom) -> dict[str, list[Choice]]:
+class Found(NamedTuple):
+    student: CompactBackbone
+    record: ShapeRecord
+
+
+def shape_choices(config: CompactConfig, budget: Budget, space: SearchSpace) -> dict[str, list[Choice]]:
     weights = budget.limit
     if budget.unit != "parameters":
         macs = budget.limit / budget.reference * mac_cost(config)(widths(config))
         weights = macs * frame_geometry(config)[1] / SAMPLING_RATE
-    return choices(config, freedom, light_channels(config, FRONT_END_SHARE * weights))
+    found = choices(config, space, light_channels(config, FRONT_END_SHARE * weights))
+    if budget.unit == "parameters":  # half the rate saves none
+        found.pop("frame_rate", None)
+    return found
 
 
 def _with(shape: Shape, axis: str, choice: Choice) -> Shape:
     return Shape(**{**asdict(shape), axis: choice})
 
 
-def smallest_shape(config: CompactConfig, budget: Budget, freedom: Freedom) -> Shape:
+def smallest_shape(config: CompactConfig, budget: Budget, space: SearchSpace) -> Shape:
     """The shape whose emptiest model costs least. A light front end or read-outs can outweigh what they save."""
     counted = budget if budget.meter is None else Budget("macs", math.inf, 1.0)
-    shape = Shape(stock=freedom.stock)
-    for axis, options in _choices(config, budget, freedom).items():
+    shape = Shape(stock=space.stock)
+    for axis, options in shape_choices(config, budget, space).items():
         candidates = [shape, _with(shape, axis, options[-1])]
         if budget.meter is not None and axis in ("front_end", "frame_rate"):  # these always save time
             candidates = candidates[1:]
-        shape = min(candidates, key=lambda each: counted.least(each.applied_to(config), freedom.units, freedom.stock))
+        shape = min(candidates, key=lambda each: counted.least(each.applied_to(config), space.units, space.stock))
     return shape
 
 
 class ShapeSearch:
-    """Coordinate descent. An axis leaves the teacher's shape only where that measurably lowers the error.
+    """Holds all that does not depend on the budget, so that it serves several.
 
     Args:
-        trace: Of the model, on all the calibration audio.
-        weights: How much each hidden state matters.
+        trace: Of the model, on the calibration audio.
+        unseen: Of the same model, on a little other audio, which judges whatever was fitted.
     """
 
     def __init__(
-        self,
-        builder: Builder,
-        budget: Budget,
-        trace: Trace,
-        weights: Sequence[float],
-        freedom: Freedom,
+        self, builder: Builder, trace: Trace, unseen: Trace, error: OutputError, space: SearchSpace, realign_steps: int
     ) -> None:
-        self.builder, self.budget, self.trace, self.weights, self.model = builder, budget, trace, weights, trace.model
-        self.teachers = Shape(stock=freedom.stock)
-        self.choices = _choices(self.model.config, budget, freedom)
-        self.smallest = smallest_shape(self.model.config, budget, freedom)
-        self.errors: dict[Shape, float] = {}
-        self._conv: Builder | None = None
-        self._counter = Counter("Choosing the shape: {} tried.")
-        fitting, unseen = self._split_audio()
-        self.checking = [*unseen, *fitting[: len(unseen)]]
-        self.short = Trace(self.model, fitting, keep=True)
-        states = [self.model.encode(audio).hidden_states for audio in self.checking]
-        self.wanted = [Spool(batches) for batches in zip(*states)]
+        self.builder, self.trace, self.unseen, self.model = builder, trace, unseen, trace.model
+        self.error, self.space, self.realign_steps = error, space, realign_steps
+        self._front_ends: dict[int | None, tuple[Builder, float]] = {None: (builder, 0.0)}
+        self._positions: dict[tuple[int, int] | None, float] = {None: 0.0}
 
-    def _split_audio(self) -> tuple[list[Tensor], list[Tensor]]:
-        frames = TRIAL_FRAMES_PER_CHANNEL * self.model.config.stream_width
-        samples = max(MIN_TRIAL_SECONDS * SAMPLING_RATE, frames * self.model.hop) * (1 + CHECKED_SHARE)
-        batches: list[Tensor] = []
-        for audio in self.trace.audio:
-            if sum(batch.numel() for batch in batches) >= samples:
-                break
-            batches.append(audio)
-        checked = max(1, round(len(batches) * CHECKED_SHARE / (1 + CHECKED_SHARE)))
-        return batches[checked:] or batches, batches[:checked]
+    def front_end(self, shape: Shape) -> tuple[Builder, float]:
+        """The builder for this shape's front end, and that front end's own error."""
+        if shape.front_end is not None and shape.front_end not in self._front_ends:
+            logger.info("Fitting a light front end.")
+            metric = self.builder.sensitivity.features
+            model = with_light_front_end(self.trace, shape.front_end, metric)
+            pairs = zip(self.unseen.audio, self.unseen.features)
+            error = _mean([quadratic(project(model, audio)[0] - wanted, metric) for audio, wanted in pairs])
+            self._front_ends[shape.front_end] = (self.builder.with_front_end(model), error)
+        return self._front_ends[shape.front_end]
 
-    @cached_property
-    def _light(self) -> Builder:
-        (channels,) = self.choices["front_end"]
-        assert isinstance(channels, int)
-        return self.builder.with_front_end(with_light_front_end(self.trace, channels))
+    def _positions_error(self, shape: Shape) -> float:
+        if shape.positions not in self._positions:
+            config = Shape(positions=shape.positions).applied_to(self.model.config)
+            ours, theirs = (
+                cheaper_positions(self.trace, config, self.builder.damping),
+                self.model.encoder.pos_conv_embed,
+            )
+            metric = self.builder.sensitivity.positions
+            errors = [quadratic(ours(features) - theirs(features), metric) for features in self.unseen.features]
+            self._positions[shape.positions] = _mean(errors)
+        return self._positions[shape.positions]
 
     @cached_property
     def _ranked(self) -> Tensor:
-        return rank_channels(self.short, self.weights)
+        """Attention's inputs stand for the stream."""
+        own, config = self.builder.sensitivity, self.model.config
+        attention = [
+            signal for group, signal in own.reads.items() if group - len(config.conv_dim) < config.num_hidden_layers
+        ]
+        return rank_channels([*attention, *own.states], config.num_conv_pos_embedding_groups)
 
-    def _build(self, builder: Builder, shape: Shape, budget: Budget, trace: Trace, realign_steps: int) -> Built | None:
-        counts = builder.counts(shape, budget)
-        if counts is None:
-            return None
-        wide = builder.sliced(shape, counts, trace)
-        if builder is self.builder and wide.config.front_end == "conv":
-            self._conv = builder.with_front_end(_with_front_end_of(wide, self.model))
-        return builder.finished(wide, shape, None if shape.width is None else self._ranked, trace, realign_steps)
+    @cached_property
+    def _narrowing(self) -> tuple[np.ndarray, np.ndarray]:
+        """For each width, the error of what each sublayer reads (sublayers, width + 1), and of the outputs."""
+        own, config = self.builder.sensitivity, self.model.config
+        reads = np.zeros((2 * config.num_hidden_layers, config.stream_width + 1))
+        for group, signal in own.reads.items():
+            reads[group - len(config.conv_dim)] = narrowing_errors(signal, self._ranked)
+        return reads, np.sum([narrowing_errors(signal, self._ranked) for signal in own.states], 0)
 
-    def _error(self, shape: Shape, new_conv: bool = False) -> float:
-        """Repairing conv layers is slow, so a trial takes those of an earlier one unless it asks for `new_conv`."""
-        if shape not in self.errors:
-            budget = self.budget.by_table(shape.applied_to(self.model.config))
-            builder = self._light if shape.front_end else self.builder if new_conv else self._conv or self.builder
-            built = self._build(builder, shape, budget, self.short, 0)
-            if built is None and builder is self._conv:
-                built = self._build(self.builder, shape, budget, self.short, 0)
-            self.errors[shape] = math.inf if built is None else self._measure(built, shape)
-            self._counter.show(len(self.errors))
-        return self.errors[shape]
+    def predicted_error(self, shape: Shape, budget: Budget) -> float:
+        builder, total = self.front_end(shape)
+        allocation = builder.allocation(shape, budget.by_table(shape.applied_to(self.model.config)))
+        if allocation is None:
+            return math.inf
+        errors = builder.predicted_errors(shape, allocation)
+        if shape.width is not None:  # a narrow stream is itself a bottleneck, so the two errors overlap
+            reads, outputs = (table[..., shape.width] for table in self._narrowing)
+            errors[-len(reads) :, 1] = np.maximum(errors[-len(reads) :, 1], reads)
+            total += float(outputs)
+        if shape.frame_rate is not None:
+            total += builder.sensitivity.poolings[shape.frame_rate]
+        return total + self._positions_error(shape) + float(errors.sum())
 
-    def _measure(self, built: Built, shape: Shape) -> float:
-        """The weighted mean, over hidden states, of the squared error as a share of the state's variance.
+    def build(self, shape: Shape, budget: Budget, trace: Trace, realign_steps: int) -> Built:
+        builder = self.front_end(shape)[0]
+        allocation = builder.allocation(shape, budget)
+        if allocation is None:
+            raise UserError(f"No shape meets the budget of {budget.words(budget.limit)}.")
+        return builder.build(shape, allocation, None if shape.width is None else self._ranked, trace, realign_steps)
 
-        A fit to so little audio is as much too good on that audio as it is too bad on other audio, and the more so
-        the more weights it has. Half of the audio is therefore of each kind.
-        """
-        partners = [0, *(layer + 1 for layer in shape.teacher_layers(self.model.config))]
-        states = zip(*(built.student.encode(audio).hidden_states for audio in self.checking))
-        total = 0.0
-        for own, (partner, batches) in enumerate(zip(partners, states)):
-            ours, theirs = _rows(batches), _rows(self.wanted[partner])
-            if ours.shape != theirs.shape:
-                ours = F.linear(ours, *built.read_outs[own])
-            total += self.weights[partner] * float(F.mse_loss(ours, theirs) / (theirs.var(0, False).mean() + 1e-12))
-        error = total / sum(self.weights[partner] for partner in partners)
+    @cached_property
+    def _trial_trace(self) -> Trace:
+        frames = TRIAL_FRAMES_PER_CHANNEL * self.model.config.stream_width
+        samples = max(MIN_TRIAL_SECONDS * SAMPLING_RATE, frames * self.model.hop) / processes.sharers()
+        return self.trace.beginning(self.trace.batches_in(samples), keep=True)
+
+    def measured_error(self, shape: Shape, budget: Budget) -> float:
+        """Of a student that is built from a little audio."""
+        built = self.build(shape, budget.by_table(shape.applied_to(self.model.config)), self._trial_trace, 0)
+        pairs = zip(self.unseen.audio, self.unseen.features)
+        error = _mean([self._error_of(built, shape, audio, encode_features(self.model, own)) for audio, own in pairs])
         return error if math.isfinite(error) else math.inf
 
-    def _prospect(self, shape: Shape) -> float:
-        """The error, discounted for a narrow stream: training repairs more of that loss than of pruned units'."""
-        share = (shape.width or self.model.config.stream_width) / self.model.config.stream_width
-        return float(self._error(shape) * (1.0 if shape.stock else share**NARROWING_POWER))
-
-    def _best_on(self, shape: Shape, axis: str) -> Shape:
-        kept, best = _with(shape, axis, None), shape
-        self._error(kept, new_conv=axis == "front_end")
-        previous = math.inf
-        for choice in self.choices[axis]:
-            candidate = _with(shape, axis, choice)
-            if not self._saves(candidate, kept):
-                continue
-            error = self._prospect(candidate)
-            best = min(best, candidate, key=self._prospect)
-            if error > previous:  # past the optimum
-                break
-            previous = error
-        return best if self._beats(best, kept) else kept
-
-    def _saves(self, shape: Shape, other: Shape) -> bool:
-        """Half the rate saves no parameters, so under such a budget it is not tried."""
-        return self.budget.unit != "parameters" or shape.frame_rate == other.frame_rate
-
-    def _beats(self, shape: Shape, other: Shape) -> bool:
-        return self._prospect(shape) < self._prospect(other) - MIN_GAIN
-
-    def _start(self) -> Shape:
-        """One axis alone may not pay where several together do, so a bold shape is tried too."""
-        bold = self.teachers
-        for axis, options in self.choices.items():
-            candidate = _with(bold, axis, options[-1] if axis == "frame_rate" else options[0])
-            if (axis != "width" or bold.stock) and axis != "depth" and self._saves(candidate, bold):
-                bold = candidate
-        start = bold if self._beats(bold, self.teachers) else self.teachers
-        return start if self._error(start) < math.inf else self.smallest
+    def _error_of(self, built: Built, shape: Shape, audio: Tensor, theirs: EncoderStates) -> Tensor:
+        ours, config = built.student.encode(audio), self.model.config
+        states, last = list(ours.hidden_states), ours.last
+        if last.shape != theirs.last.shape:  # the stock class has no read-outs of its own
+            states = [F.linear(state, *read_out) for state, read_out in zip(states, built.read_outs)]
+            last = self.model.encoder.layer_norm(states[-1]) if config.do_stable_layer_norm else states[-1]
+        # A state of a dropped layer is stood for by the next one that is left.
+        partners = np.searchsorted(
+            [0, *(layer + 1 for layer in shape.teacher_layers(config))], range(len(self.error.weights))
+        )
+        ours = ours._replace(hidden_states=tuple(states[partner] for partner in partners), last=last)
+        return self.error.between(ours, theirs)
 
     @torch.no_grad()
-    def run(self, realign_steps: int) -> tuple[CompactBackbone, ShapeRecord]:
-        shape = self.teachers
-        if self._error(shape) > 3 * MIN_GAIN:
-            shape = self._start()
-            for axis in self.choices:
-                shape = self._best_on(shape, axis)
-            for axis in self.choices:  # a later choice may have made an earlier one needless
-                kept = _with(shape, axis, None)
-                self._error(kept, new_conv=axis == "front_end")
-                shape = shape if self._beats(shape, kept) else kept
-        if self._error(shape) == math.inf:
-            shape = self.smallest
-        record = self._record(shape)
-        logger.info("Building the student, and refitting it to the teacher.")
-        built = self._build(
-            self._light if shape.front_end else self.builder, shape, self.budget, self.trace, realign_steps
-        )
-        if built is None:
-            raise UserError(f"No shape meets the budget of {self.budget.words(self.budget.limit)}.")
-        return built.student, record
+    def choose(self, budget: Budget, trials: bool = True) -> tuple[Shape, ShapeRecord]:
+        descent = _Descent(self, budget)
+        shape, rivals = descent.best(), list[Shape]()
+        if trials and (rivals := descent.close_rivals(shape)[: MAX_TRIALS - 1]):
+            logger.info("Comparing %d shapes whose predicted errors are close.", len(rivals) + 1)
+            shape = min([shape, *rivals], key=lambda each: self.measured_error(each, budget))
+        return shape, descent.record(shape, len(rivals) + bool(rivals))
 
-    def _record(self, shape: Shape) -> ShapeRecord:
+    @torch.no_grad()
+    def run(self, budget: Budget) -> Found:
+        shape, record = self.choose(budget)
+        logger.info("Building the student, and refitting it to the teacher.")
+        return Found(self.build(shape, budget, self.trace, self.realign_steps).student, record)
+
+
+class _Descent:
+    """Coordinate descent on the predicted error, for one budget."""
+
+    def __init__(self, search: ShapeSearch, budget: Budget) -> None:
+        self.search, self.budget, self.config = search, budget, search.model.config
+        self.choices, self.teachers = shape_choices(self.config, budget, search.space), Shape(stock=search.space.stock)
+        self._errors: dict[Shape, float] = {}
+
+    def error(self, shape: Shape) -> float:
+        if shape not in self._errors:
+            self._errors[shape] = self.search.predicted_error(shape, self.budget)
+        return self._errors[shape]
+
+    def _best_on(self, shape: Shape, axis: str) -> Shape:
+        kept = best = _with(shape, axis, None)
+        previous = math.inf
+        for candidate in (_with(shape, axis, choice) for choice in self.choices[axis]):
+            if self.error(candidate) > previous:  # past the optimum
+                break
+            previous, best = self.error(candidate), candidate
+        return best if self.error(best) < (1 - MIN_GAIN) * self.error(kept) else kept
+
+    def best(self) -> Shape:
+        shape = self.teachers
+        if self.error(shape) <= NEGLIGIBLE_ERROR:
+            return shape
+        smallest = smallest_shape(self.config, self.budget, self.search.space)
+        if self.error(shape) == math.inf:
+            shape = smallest
+        for axis in [*self.choices] * 2:  # a later choice may change an earlier one
+            found = self._best_on(shape, axis)
+            shape = found if self.error(found) < math.inf else shape
+        return shape
+
+    def close_rivals(self, shape: Shape) -> list[Shape]:
+        """Those next to `shape` on one of the coarse axes, the likeliest first."""
+        if not 0 < self.error(shape) < math.inf or len(self._errors) == 1:
+            return []
+        rivals = []
+        for axis in (axis for axis in COARSE_AXES if axis in self.choices):
+            options = [None, *self.choices[axis]]
+            position = options.index(getattr(shape, axis))
+            rivals += [_with(shape, axis, each) for each in options[max(0, position - 1) : position + 2]]
+        close = [each for each in rivals if each != shape and self.error(each) < CLOSE_CALL * self.error(shape)]
+        return sorted(close, key=self.error)
+
+    def record(self, shape: Shape, trials: int) -> ShapeRecord:
         def shown(each: Shape) -> float | None:
-            error = self._error(each)
-            return round(error, 5) if error < math.inf else None
+            return float(f"{self.error(each):.4g}") if self.error(each) < math.inf else None
 
         chosen = {axis: getattr(shape, axis) for axis in self.choices if getattr(shape, axis) is not None}
         return {
@@ -227,16 +258,9 @@ class ShapeSearch:
             "error": shown(shape),
             "error_in_teachers_shape": shown(self.teachers),
             "error_if_kept": {axis: shown(_with(shape, axis, None)) for axis in chosen},
-            "trials": len(self.errors),
+            "trials": trials,
         }
 
 
-def _rows(batches: Iterable[Tensor]) -> Tensor:
-    return torch.cat([batch.flatten(0, 1) for batch in batches])
-
-
-def _with_front_end_of(donor: CompactBackbone, model: CompactBackbone) -> CompactBackbone:
-    weights = model.state_dict()
-    weights.update({name: value for name, value in donor.state_dict().items() if name.startswith("feature_")})
-    config = compact_config(model.config, conv_dim=list(donor.config.conv_dim))
-    return assemble(compact_class(family_of(config)), config, weights, copy=False)
+def _mean(errors: list[Tensor]) -> float:
+    return processes.mean(float(torch.stack(errors).mean()))

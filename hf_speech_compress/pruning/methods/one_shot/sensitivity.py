@@ -1,107 +1,92 @@
-"""For each group: the covariance of its units, and how far the hidden states move with what reads them."""
+"""From statistics to the error of each way to thin a model: fewer units, or a bottleneck."""
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Sequence
-from contextlib import ExitStack
-from dataclasses import dataclass, field
+from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 import torch
-from torch import Tensor, nn
-from torch.utils.hooks import RemovableHandle
+from torch import Tensor
 
-from ....modeling.compact_backbone import CompactBackbone
-from ....numerics.moments import Moments
-from ....numerics.strided_conv import fast_conv_backward
-from ...groups import conv_layers
-from ...refit.conv import conv_windows, row_spacing
+from .... import processes
+from ....numerics.low_rank import rank_errors
+from ...refit.stream import Metrics
+from ...reshape.width import Signal
+from .elimination import eliminate
+from .statistics import Statistics
 
 
-@dataclass
-class Site:
-    """The linear map that reads one group's units.
+class Removals(NamedTuple):
+    """For one group, on the CPU.
 
     Attributes:
-        weight: (out, units * size), each unit's columns adjacent.
-        inputs: Moments of what the map reads.
-        gradients: Moments of the probe's gradient at its output.
-        rows: How many output rows the map made in all, sampled or not.
+        places: (units,) each unit's place in the order of removal.
+        errors: (units,) the error that each removal adds, in that order.
     """
 
-    weight: Tensor
-    size: int
-    inputs: Moments
-    every: int = 1
-    gradients: Moments = field(default_factory=lambda: Moments(centred=False))
-    rows: int = 0
-    channels_first: bool = False
+    places: Tensor
+    errors: np.ndarray
 
-    def importance(self) -> Tensor:
-        """(columns, columns): W^T G W."""
-        return self.weight.t() @ (self.gradients.covariance() * self.rows) @ self.weight
+    def error_until(self) -> Tensor:
+        """(units,) the error of all removals up to each unit's own."""
+        return torch.from_numpy(self.errors.cumsum())[self.places]
 
 
-def measure_sites(
-    model: CompactBackbone, groups: np.ndarray, batches: Iterable[Tensor], weights: Sequence[float]
-) -> dict[int, Site]:
-    """One forward and one backward pass a batch.
+@dataclass(frozen=True)
+class Sensitivity:
+    """Attributes:
+    removals: For each group; None where its units stay.
+    tails: For each group, (2, width + 1) the error of a reading and a writing bottleneck of each rank, or None.
+    metrics, reads: For each sublayer with units, by its group.
+    states: Of the hidden states that the error depends on directly.
+    features, positions: G at the projected features, and at the positional convolution's output.
+    poolings: The error of half the frame rate after each number of layers that was asked for.
+    """
 
-    The distillation loss has no gradient while student and teacher are equal, so random vectors are
-    back-propagated instead: the covariance of their gradients is the loss's Gauss-Newton matrix.
+    removals: list[Removals | None]
+    tails: list[np.ndarray | None]
+    metrics: dict[int, Metrics]
+    reads: dict[int, Signal]
+    states: list[Signal]
+    features: Tensor
+    positions: Tensor
+    poolings: dict[int, float]
+
+
+def analyse(statistics: Statistics, groups: np.ndarray, damping: float) -> Sensitivity:
+    """Empties `statistics.units`, which are large. Processes that share the work take the groups in turn.
 
     Args:
-        weights: For each hidden state, the weight of its squared error.
+        groups: (groups,) True where units may go.
     """
-    outputs: list[tuple[Site, Tensor]] = []
-    hooks: list[RemovableHandle] = []
-    sites = {group: _watch(model, group, outputs, hooks) for group in np.flatnonzero(groups).tolist()}
-    generator = torch.Generator().manual_seed(0)
-    with ExitStack() as stack:
-        stack.enter_context(fast_conv_backward(model))
-        for hook in hooks:
-            stack.enter_context(hook)
-        for audio in batches:
-            probe = audio.new_zeros(())
-            for weight, state in zip(weights, model.encode(audio).hidden_states):
-                direction = torch.randn(state.shape, generator=generator).to(audio.device)
-                probe = probe + weight**0.5 * (state * direction).sum()
-            gradients: Sequence[Tensor] = torch.autograd.grad(probe, [out for _, out in outputs]) if outputs else ()
-            for (site, _), gradient in zip(outputs, gradients):
-                gradient = gradient.mT if site.channels_first else gradient
-                site.gradients.add(gradient[:, :: site.every])
-                site.rows += gradient.shape[0] * gradient.shape[1]
-            outputs.clear()
-    return sites
-
-
-def _watch(
-    model: CompactBackbone, group: int, outputs: list[tuple[Site, Tensor]], hooks: list[RemovableHandle]
-) -> Site:
-    conv, layers = len(model.config.conv_dim), model.config.num_hidden_layers
-    if group < conv - 1:
-        layer = conv_layers(model)[group + 1]
-        moments = Moments(centred=layer.conv.bias is not None)
-        site = Site(layer.conv.weight.detach().flatten(1), layer.kernel, moments, row_spacing(model.config, group + 1))
-        after: nn.Module = layer.layer_norm or layer.activation
-        hooks.append(
-            layer.register_forward_pre_hook(lambda _, x: moments.add(conv_windows(x[0].mT, layer, site.every)))
-        )
-        site.channels_first = layer.layer_norm is None
-        hooks.append(after.register_forward_pre_hook(lambda _, x: outputs.append((site, x[0]))))
-        return site
-    if group == conv - 1:
-        linear, size = model.feature_projection.projection, 1
-    elif group < conv + layers:
-        attention = model.encoder.layers[group - conv].attention
-        linear, size = attention.out_proj, attention.head_dim
-    else:
-        linear, size = model.encoder.layers[group - conv - layers].feed_forward.output_dense, 1
-    site = Site(linear.weight.detach(), size, Moments())
-
-    def record(module: nn.Module, inputs: tuple[Tensor, ...], output: Tensor) -> None:
-        site.inputs.add(inputs[0])
-        outputs.append((site, output))
-
-    hooks.append(linear.register_forward_hook(record))
-    return site
+    removals: list[Removals | None] = [None] * len(groups)
+    tails: list[np.ndarray | None] = [None] * len(groups)
+    reads = {group: Signal(own.values.covariance(), own.curvature.matrix()) for group, own in statistics.reads.items()}
+    metrics, found = {}, {}
+    pooled = {group: (own, own.inputs.mean(), own.metric()) for group, own in sorted(statistics.units.items())}
+    statistics.units.clear()
+    for turn, group in enumerate(list(pooled)):
+        units, _, metric = pooled.pop(group)
+        weight, width = units.weight, len(units.weight)
+        curves = torch.zeros(2, weight.shape[1] // units.size, dtype=torch.float64)
+        tail = torch.zeros(2, width + 1, dtype=torch.float64)
+        covariance = units.inputs.covariance()
+        if processes.is_my_turn(turn) and groups[group]:
+            order, errors = eliminate(covariance, weight.t() @ metric @ weight, units.size, damping)
+            curves = torch.stack([order.argsort().double(), errors])
+        if group in reads:
+            metrics[group] = Metrics(reads[group].metric, metric)
+            if processes.is_my_turn(turn):
+                written = rank_errors(weight @ covariance @ weight.t(), metric)
+                tail = torch.stack([rank_errors(*reads[group]) * units.rows_per_frame, written])
+        found[group] = (curves, tail)
+    for group, (curves, tail) in found.items():
+        if groups[group]:
+            places, errors = processes.total(curves)
+            removals[group] = Removals(places.long(), errors.numpy())
+        if group in reads:
+            tails[group] = processes.total(tail).numpy()
+    states = [Signal(own.values.covariance(), own.curvature.matrix()) for _, own in sorted(statistics.states.items())]
+    stem = statistics.features.matrix(), statistics.positions.matrix()
+    return Sensitivity(removals, tails, metrics, reads, states, *stem, statistics.pooling_errors())

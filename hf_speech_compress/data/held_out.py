@@ -1,0 +1,118 @@
+"""Audio that a run keeps apart to judge by: whole speakers where the data names them, else whole recordings."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..checkpoints.processor import SAMPLING_RATE
+from .augment import degrade
+from .batches import cut_windows
+from .corpus import Corpus
+from .speakers import Speakers, in_turns
+
+MAX_WHOLE_SECONDS, PART_SECONDS = 60.0, 20.0  # a longer recording is judged in parts, without its labels
+ENOUGH_OWNERS = 30  # none of the speakers counts for more than this part of the wanted audio
+MIN_OWNERS = 4
+
+
+class Clip(NamedTuple):
+    """Attributes:
+    audio: (1, samples), not normalised.
+    owner: Equal for clips that are not independent: those of one speaker, or of one recording.
+    """
+
+    audio: Tensor
+    labels: dict[str, object]
+    owner: int
+    name: str
+
+
+@dataclass(frozen=True)
+class HeldOut:
+    """Attributes:
+    windows: (clips, 3) rows of entry, start and length. Their owners take turns, so any beginning is a fair sample.
+    unseen_speakers: Whether the student trains on none of these speakers; None where the data names none.
+    augment: The share of the clips that are made harder.
+    """
+
+    corpus: Corpus
+    windows: np.ndarray
+    owners: np.ndarray
+    unseen_speakers: bool | None
+    augment: float = 0.0
+
+    @classmethod
+    def of(
+        cls, corpus: Corpus, windows: np.ndarray, speakers: Speakers, unseen_speakers: bool | None, seed: int = 0
+    ) -> HeldOut:
+        """With fewer than a few speakers, an interval over recordings, or else over clips, is all there is."""
+        choices = [speakers.ids[windows[:, 0]], speakers.recordings[windows[:, 0]]]
+        owners = next((own for own in choices if len(set(own)) >= MIN_OWNERS), np.arange(len(windows)))
+        order = in_turns(owners, seed)
+        return cls(corpus, windows[order], owners[order], unseen_speakers)
+
+    @property
+    def seconds(self) -> float:
+        return float(self.windows[:, 2].sum()) / SAMPLING_RATE
+
+    def first(self, seconds: float) -> HeldOut:
+        count = int(np.searchsorted(np.cumsum(self.windows[:, 2]), seconds * SAMPLING_RATE)) + 1
+        return replace(self, windows=self.windows[:count], owners=self.owners[:count])
+
+    def __iter__(self) -> Iterator[Clip]:
+        """The same clips each time, without those that cannot be read."""
+        for number, ((index, start, length), owner) in enumerate(zip(self.windows.tolist(), self.owners.tolist())):
+            if (wave := self.corpus.read(index, start, length)) is None:
+                continue
+            random, entry = np.random.default_rng([6, number]), self.corpus.entry(index)
+            wave = degrade(wave, random) if random.random() < self.augment else wave
+            labels = entry.labels if length > 0.99 * self.corpus.lengths[index] else {}
+            yield Clip(torch.from_numpy(wave)[None], labels, owner, entry.path)
+
+
+def whole_clips(lengths: np.ndarray) -> np.ndarray:
+    """Windows (n, 3): each entry as it is, unless it is very long."""
+    is_long = lengths > MAX_WHOLE_SECONDS * SAMPLING_RATE
+    return np.concatenate(
+        [cut_windows(lengths * ~is_long, MAX_WHOLE_SECONDS), cut_windows(lengths * is_long, PART_SECONDS)]
+    )
+
+
+def set_aside(
+    corpus: Corpus, speakers: Speakers, windows: np.ndarray, seconds: float, share: float, seed: int
+) -> tuple[np.ndarray, HeldOut]:
+    """The training windows that are left, and clips to judge on. With a single window, both are that one.
+
+    Args:
+        seconds, share: The audio wanted, and the most of it all that may go.
+    """
+    for by_speaker, ids in ((bool(speakers.names), speakers.ids), (False, speakers.recordings)):
+        owners = ids[windows[:, 0]]
+        held = _choose(owners, windows[:, 2], seconds * SAMPLING_RATE, share, seed)
+        if len(set(owners)) >= MIN_OWNERS and held.any():
+            is_held = np.isin(np.arange(len(corpus)), windows[held, 0])
+            unseen = by_speaker if speakers.names else None
+            return windows[~held], HeldOut.of(corpus, whole_clips(corpus.lengths * is_held), speakers, unseen, seed)
+    held = _choose(np.arange(len(windows)), windows[:, 2], seconds * SAMPLING_RATE, share, seed)
+    left, taken = (windows[~held], windows[held]) if held.any() else (windows, windows)
+    return left, HeldOut.of(corpus, taken, speakers, False if speakers.names else None, seed)
+
+
+def _choose(owners: np.ndarray, sizes: np.ndarray, samples: float, share: float, seed: int) -> np.ndarray:
+    """(windows,) True for all the windows of some owners. The smallest one goes even if it is over the share."""
+    audio = np.bincount(owners, sizes)
+    present = np.flatnonzero(audio)
+    room, useful, chosen = share * sizes.sum(), 0.0, []
+    for owner in np.random.default_rng([seed, 7]).permutation(present).tolist():
+        if useful < samples and audio[owner] <= room:
+            chosen.append(owner)
+            room, useful = room - audio[owner], useful + min(audio[owner], samples / ENOUGH_OWNERS)
+    if not chosen and len(present) > 1 and audio[present].min() <= sizes.sum() / MIN_OWNERS + sizes.max():
+        chosen = [present[audio[present].argmin()]]
+    return np.isin(owners, chosen)

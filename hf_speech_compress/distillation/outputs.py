@@ -1,0 +1,88 @@
+"""The loss of `fast`: the same error that chose and refitted the student."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from ..checkpoints.task_head import TaskHead
+from ..modeling.compact_backbone import CompactBackbone, EncoderStates
+from ..modeling.configuration_compact import CompactConfig
+from ..numerics.output_error import TEMPERATURE, Curvature, OutputError, quadratic, state_shares
+from .layerwise import LayerwiseObjective
+from .matching import student_layer, teacher_layers
+from .objective import Audio, Objective, Tensors
+
+CURVATURE_SECONDS = 120.0
+GUIDED_STATES = 6
+SQUARED_ERROR = {"l1": 0, "l2": 1, "cosine": 0, "layer_zero": "hidden", "projections": "auto", "scaled": True}
+
+
+class OutputObjective(Objective):
+    """With a task head, the Trainer's loss on its outputs leads. A label tells little about a frame, so some hidden
+    states are held to the teacher's too, but only in the directions that move those outputs. Without a head, or for
+    chosen `layers`, each state's squared error counts in units of its variance.
+    """
+
+    name = "outputs"
+    task_temperature = TEMPERATURE
+
+    @dataclass
+    class Options:
+        layers: list[int] | None = None
+        depth_power: float = 2.0
+        hidden_weight: float = 1.0
+
+    def build(self, teacher: CompactConfig, student: CompactConfig) -> None:
+        self._configs, chosen = (teacher, student), self.options.layers
+        matched = [student_layer(own, student, teacher) for own in range(student.num_hidden_layers + 1)]
+        layers = teacher_layers(chosen or matched, teacher)
+        shares = state_shares(teacher.num_hidden_layers + 1, chosen, self.options.depth_power)
+        weights = [shares[layer] for layer in layers]
+        self.states = LayerwiseObjective(teacher, student, layers=layers, layer_weights=weights, **SQUARED_ERROR)
+        self.teacher_depth, self.keeps_space = self.states.teacher_depth, self.states.keeps_space
+        self._heads: list[TaskHead] = []  # in a list, so that it is no submodule
+        self.register_buffer("metrics", None)
+
+    def use_task_head(self, head: TaskHead) -> None:
+        if self.options.layers or self._heads:
+            return
+        upper, width = self.states.layers[:0:-1], self._configs[0].hidden_size
+        layers = upper[:: -(-len(upper) // GUIDED_STATES)][::-1]
+        self.states = LayerwiseObjective(*self._configs, layers=layers, **SQUARED_ERROR).to(self.prepared.device)
+        self.metrics: Tensor = torch.zeros(len(layers), width, width, device=self.prepared.device)
+        self._heads, self.keeps_space = [head], False
+
+    def prepare(self, teacher: CompactBackbone, student: CompactBackbone, audio: Audio) -> None:
+        if not (self._heads and self.states.keeps_space):
+            self.states.prepare(teacher, student, audio)
+        if not self._heads:
+            return
+        error, generator = OutputError(self._heads[0], ()), torch.Generator().manual_seed(0)
+        curvatures = [Curvature() for _ in self.states.layers]
+        for batch in audio(CURVATURE_SECONDS):
+            with torch.no_grad():
+                extracted = teacher.feature_extractor(batch)
+            with torch.enable_grad():
+                states = teacher.encode(batch, extracted=extracted.requires_grad_())
+                probes, hidden = error.probes(states, generator), states.hidden_states
+                inputs = [hidden[layer] for layer in self.states.layers]
+                gradients = torch.autograd.grad([hidden[position] for position in probes], inputs, [*probes.values()])
+            for curvature, gradient in zip(curvatures, gradients):
+                curvature.add(gradient)
+        self.metrics.copy_(torch.stack([curvature.matrix() for curvature in curvatures]))
+
+    def targets(self, teacher: EncoderStates) -> Tensors:
+        return self.states.targets(teacher)
+
+    def forward(self, student: EncoderStates, targets: Tensors, mask: Tensor | None) -> Tensors:
+        if not self._heads:
+            return self.states.forward(student, targets, mask)
+        pairs = zip(self.states.pairs(student, targets), self.metrics)
+        errors = [quadratic(ours - theirs, metric) for (_, ours, theirs), metric in pairs]
+        return {"hidden": self.options.hidden_weight * torch.stack(errors).mean()}
+
+    def describe(self) -> dict[str, object]:
+        return self.states.describe()

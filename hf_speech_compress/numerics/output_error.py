@@ -1,0 +1,148 @@
+"""Error where the user cares: at a task head's outputs, or at chosen hidden states.
+
+A student that equals its teacher gives this error no gradient. Random probes are back-propagated instead: the
+covariance of their gradients at any tensor is the matrix G for which a small error e there costs e' G e.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+from torch.nn import functional as F
+
+from .. import processes
+from ..checkpoints.task_head import TaskHead
+from ..devices import send
+from ..modeling.compact_backbone import EncoderStates
+from .moments import Moments
+
+TEMPERATURE = 3.0  # a trained head is so sure of most frames that at 1 a few frames would decide everything
+CLIP_PROBES = 8  # of a head that pools: each frame takes its own mixture of them
+MAX_BATCH_WEIGHT = 2.0  # times the median; the gradients of a few clips are thirty times the others'
+
+
+def head_error(head: TaskHead, ours: Tensor, theirs: Tensor, temperature: float = TEMPERATURE) -> Tensor:
+    """() between two outputs of `TaskHead.forward`: KL between labels, else a distance."""
+    if head.output_kind == "embedding":
+        return 1 - F.cosine_similarity(ours, theirs, dim=-1).mean()
+    if head.output_kind == "values":
+        return F.mse_loss(ours, theirs)
+    ours, theirs = ours / temperature, theirs / temperature
+    divergence = F.kl_div(ours.log_softmax(-1), theirs.log_softmax(-1), reduction="none", log_target=True).sum(-1)
+    if not _is_read_by_sigmoid(head):
+        return divergence.mean()
+    chance, binary = theirs.sigmoid(), F.binary_cross_entropy_with_logits
+    return divergence.mean() + binary(ours, chance) - binary(theirs, chance)
+
+
+def _is_read_by_sigmoid(head: TaskHead) -> bool:
+    """As in diarisation. KL alone would leave the logits' offset free."""
+    return head.task == "ForAudioFrameClassification" or head.output_kind == "several labels"
+
+
+def state_shares(states: int, chosen: Sequence[int] | None, depth_power: float) -> list[float]:
+    """How much each hidden state matters: the `chosen` ones equally, or else all, the higher the more."""
+    if chosen:
+        return [float(state in chosen) for state in range(states)]
+    return [((state + 1) / states) ** depth_power for state in range(states)]
+
+
+def _noise(like: Tensor, generator: torch.Generator) -> Tensor:
+    return send(torch.randn(like.shape, generator=generator), like.device)
+
+
+def _head_probe(head: TaskHead, outputs: Tensor, generator: torch.Generator) -> Tensor:
+    """Shaped like `outputs`. Its covariance is half the Hessian of `head_error` for one frame or clip."""
+    noise, size = _noise(outputs, generator), outputs.shape[-1]
+    if head.output_kind == "values":
+        return noise / size**0.5
+    if head.output_kind == "embedding":
+        unit = F.normalize(outputs, dim=-1)
+        across = noise - unit * (noise * unit).sum(-1, keepdim=True)
+        return across / (2**0.5 * outputs.norm(dim=-1, keepdim=True).clamp(min=1e-12))
+    chances = (outputs / TEMPERATURE).softmax(-1)
+    noise = noise * chances.sqrt()
+    probe = noise - chances * noise.sum(-1, keepdim=True)
+    if _is_read_by_sigmoid(head):
+        chance = (outputs / TEMPERATURE).sigmoid()
+        probe = probe + _noise(outputs, generator) * (chance * (1 - chance) / size).sqrt()
+    return probe / (2**0.5 * TEMPERATURE)
+
+
+@dataclass(frozen=True)
+class OutputError:
+    """Attributes:
+    head: Its outputs count, if there is one.
+    weights: For each hidden state, the weight of a frame's squared error.
+    """
+
+    head: TaskHead | None
+    weights: tuple[float, ...]
+
+    @classmethod
+    def relative(cls, head: TaskHead | None, shares: Sequence[float], batches: Iterable[EncoderStates]) -> OutputError:
+        """Each hidden state's error counts by its share, and in units of its own variance."""
+        if not any(shares):
+            return cls(head, tuple(shares))
+        found = [torch.stack([state.var((0, 1), False).sum() for state in each.hidden_states]) for each in batches]
+        spreads = (processes.total(torch.stack(found).mean(0)) / processes.sharers()).tolist()
+        return cls(head, tuple(share / sum(shares) / (spread + 1e-12) for share, spread in zip(shares, spreads)))
+
+    def between(self, ours: EncoderStates, theirs: EncoderStates) -> Tensor:
+        """(): the error itself."""
+        total = ours.last.new_zeros(())
+        for weight, own, wanted in zip(self.weights, ours.hidden_states, theirs.hidden_states):
+            total = total + weight * (own - wanted).square().sum(-1).mean()
+        return total if self.head is None else total + head_error(self.head, self.head(ours), self.head(theirs))
+
+    def probes(self, states: EncoderStates, generator: torch.Generator) -> dict[int, Tensor]:
+        """A random gradient (batch, frames, hidden) for each hidden state that the error depends on directly."""
+        hidden = states.hidden_states
+        found = {n: weight**0.5 * _noise(hidden[n], generator) for n, weight in enumerate(self.weights) if weight}
+        for position, gradient in ({} if self.head is None else self._through_head(states, generator)).items():
+            found[position] = gradient + found[position] if position in found else gradient
+        return found
+
+    @torch.enable_grad()
+    def _through_head(self, states: EncoderStates, generator: torch.Generator) -> dict[int, Tensor]:
+        assert self.head is not None
+        leaves = [state.detach().requires_grad_() for state in (*states.hidden_states, states.last)]
+        outputs = self.head(states._replace(hidden_states=tuple(leaves[:-1]), last=leaves[-1]))
+        found: dict[int, Tensor] = {}
+        for _ in range(1 if self.head.is_framewise else CLIP_PROBES):
+            probe = _head_probe(self.head, outputs.detach(), generator)
+            gradients = torch.autograd.grad(outputs, leaves, probe, retain_graph=True, allow_unused=True)
+            frames = states.last[..., :1]
+            mixture = 1.0 if self.head.is_framewise else _noise(frames, generator) * frames.shape[1] / CLIP_PROBES**0.5
+            for position, gradient in enumerate(gradients):
+                if gradient is not None:
+                    found[position] = found.get(position, 0.0) + mixture * gradient
+        top = len(states.hidden_states) - 1
+        if (at_last := found.pop(top + 1, None)) is not None:
+            if states.last is not states.hidden_states[top]:  # a pre-norm model's final norm lies between
+                (at_last,) = torch.autograd.grad(states.last, states.hidden_states[top], at_last, retain_graph=True)
+            found[top] = found.get(top, 0.0) + at_last
+        return found
+
+
+class Curvature:
+    """G (n, n), streamed from the probes' gradients (..., n) at one tensor."""
+
+    def __init__(self) -> None:
+        self._moments, self._sizes = Moments(centred=False), list[Tensor]()
+
+    def add(self, gradients: Tensor) -> None:
+        self._sizes.append(gradients.float().square().mean())
+        cap = MAX_BATCH_WEIGHT * torch.stack(self._sizes).median()
+        self._moments.add(gradients * (cap / (self._sizes[-1] + 1e-30)).clamp(max=1).sqrt())
+
+    def matrix(self) -> Tensor:
+        return self._moments.covariance()
+
+
+def quadratic(errors: Tensor, metric: Tensor) -> Tensor:
+    """(): the mean of e' G e over the rows of `errors` (..., n)."""
+    return (errors @ metric * errors).sum(-1).mean()

@@ -1,0 +1,159 @@
+"""All that one-shot pruning knows of a model: the covariance of what each map reads, and what an error there costs."""
+
+from __future__ import annotations
+
+import math
+from collections import defaultdict
+from collections.abc import Collection, Iterable, Sequence
+from contextlib import ExitStack
+from dataclasses import dataclass, field
+
+import torch
+from torch import Tensor, nn
+
+from .... import processes
+from ....modeling.compact_backbone import CompactBackbone, EncoderStates
+from ....numerics.moments import Moments
+from ....numerics.output_error import Curvature, OutputError
+from ....numerics.strided_conv import fast_conv_backward
+from ...groups import conv_layers
+from ...refit.conv import conv_windows, row_spacing
+from ...refit.trace import Sublayer
+from ...reshape.frame_rate import pooling_error
+
+
+@dataclass
+class UnitStatistics:
+    """Of the linear map that reads one group's units.
+
+    Attributes:
+        weight: (out, units * size), each unit's columns adjacent.
+        rows_per_frame: How many rows the map makes for each frame of the model's output.
+    """
+
+    weight: Tensor
+    size: int
+    rows_per_frame: float = 1.0
+    inputs: Moments = field(default_factory=Moments)
+    curvature: Curvature = field(default_factory=Curvature)
+
+    def metric(self) -> Tensor:
+        """G at the map's output."""
+        return self.curvature.matrix() * self.rows_per_frame
+
+
+@dataclass
+class StreamStatistics:
+    """Of a tensor that is read from the residual stream."""
+
+    values: Moments = field(default_factory=Moments)
+    curvature: Curvature = field(default_factory=Curvature)
+
+
+def encode_features(model: CompactBackbone, features: Tensor) -> EncoderStates:
+    """As `model.encode`, from the projected features (batch, frames, width) on."""
+    outputs = model.encoder(features, output_hidden_states=True, drop_layers=False)
+    return EncoderStates(features, features, outputs.hidden_states, outputs.last_hidden_state, ())
+
+
+class Statistics:
+    """Streamed by one forward and one backward pass a batch.
+
+    Args:
+        poolings: The numbers of layers after which the frame rate might be halved.
+
+    Attributes:
+        units, reads: By group: of its units, and of a sublayer's input.
+        states: Of the hidden states that the error depends on directly, with that direct part of G.
+        features, positions: G at the projected features, and at the positional convolution's output.
+    """
+
+    def __init__(self, model: CompactBackbone, error: OutputError, poolings: Collection[int] = ()) -> None:
+        self.model, self.error, self.generator = model, error, torch.Generator().manual_seed(0)
+        self.units: dict[int, UnitStatistics] = {}
+        self.reads: dict[int, StreamStatistics] = {}
+        self.states: dict[int, StreamStatistics] = defaultdict(StreamStatistics)
+        self.features, self.positions = Curvature(), Curvature()
+        self._poolings: dict[int, list[Tensor]] = {after: [] for after in poolings}
+        self._taps: list[tuple[Curvature, Tensor, tuple[int, int]]] = []  # with the axis of time, and a step along it
+
+    def pooling_errors(self) -> dict[int, float]:
+        return {after: processes.mean(float(torch.stack(errors).mean())) for after, errors in self._poolings.items()}
+
+    @torch.enable_grad()
+    def add_transformer(self, batches: Iterable[Tensor]) -> None:
+        """From batches of projected features (batch, frames, width)."""
+        with ExitStack() as hooks:
+            self._tap_output(hooks, self.model.encoder.pos_conv_embed, self.positions)
+            for sublayer in Sublayer.all_of(self.model):
+                self._watch_sublayer(hooks, sublayer)
+            for features in batches:
+                features = features.detach().requires_grad_()
+                self._taps.append((self.features, features, (1, 1)))
+                states = encode_features(self.model, features)
+                probes = self._backward(states)
+                for position, gradient in probes.items():
+                    self.states[position].values.add(states.hidden_states[position])
+                    self.states[position].curvature.add(gradient)
+                for after, errors in self._poolings.items():
+                    errors.append(pooling_error(states.hidden_states, probes, after))
+
+    @torch.enable_grad()
+    def add_convolutions(self, batches: Iterable[Tensor]) -> None:
+        """From batches of audio (batch, samples). They make so many rows that little is needed."""
+        with ExitStack() as hooks:
+            hooks.enter_context(fast_conv_backward(self.model))
+            last, projection = len(self.model.config.conv_dim) - 1, self.model.feature_projection.projection
+            for group in range(last):
+                self._watch_conv(hooks, group)
+            self.units[last] = UnitStatistics(projection.weight.detach(), 1)
+            self._watch_input(hooks, projection, self.units[last].inputs)
+            self._tap_output(hooks, projection, self.units[last].curvature)
+            for audio in batches:
+                self._backward(self.model.encode(audio))
+
+    def _backward(self, states: EncoderStates) -> dict[int, Tensor]:
+        probes = self.error.probes(states, self.generator)
+        outputs: Sequence[Tensor] = [states.hidden_states[position] for position in probes]
+        tensors = [tensor for _, tensor, _ in self._taps]
+        gradients = torch.autograd.grad(outputs, tensors, list(probes.values()), materialize_grads=True)
+        for (curvature, _, (time, every)), gradient in zip(self._taps, gradients):
+            curvature.add(gradient.transpose(1, time)[:, ::every])
+        self._taps.clear()
+        return probes
+
+    def _watch_input(self, hooks: ExitStack, module: nn.Module, moments: Moments) -> None:
+        hooks.enter_context(module.register_forward_pre_hook(lambda _, inputs: moments.add(inputs[0])))
+
+    def _tap_output(self, hooks: ExitStack, module: nn.Module, curvature: Curvature) -> None:
+        hooks.enter_context(module.register_forward_hook(lambda *call: self._taps.append((curvature, call[2], (1, 1)))))
+
+    def _watch_sublayer(self, hooks: ExitStack, sublayer: Sublayer) -> None:
+        if sublayer.output is None:
+            return
+        size = self.model.config.head_width if sublayer.is_attention else 1
+        units = self.units[sublayer.group] = UnitStatistics(sublayer.output.weight.detach(), size, 1 / sublayer.step)
+        read = self.reads[sublayer.group] = StreamStatistics()
+
+        def branch(module: nn.Module, inputs: tuple[Tensor, ...]) -> tuple[Tensor, ...]:
+            own = inputs[0].view_as(inputs[0])  # its gradient leaves the residual path out
+            read.values.add(own)
+            self._taps.append((read.curvature, own, (1, 1)))
+            return (own, *inputs[1:])
+
+        hooks.enter_context(sublayer.module.register_forward_pre_hook(branch))
+        self._watch_input(hooks, sublayer.output, units.inputs)
+        self._tap_output(hooks, sublayer.output, units.curvature)
+
+    def _watch_conv(self, hooks: ExitStack, group: int) -> None:
+        config, layer = self.model.config, conv_layers(self.model)[group + 1]
+        every, rows = row_spacing(config, group + 1), math.prod(config.conv_stride[group + 2 :])
+        inputs = Moments(centred=layer.conv.bias is not None)
+        units = self.units[group] = UnitStatistics(layer.conv.weight.detach().flatten(1), layer.kernel, rows, inputs)
+        after, time = (layer.activation, 2) if layer.layer_norm is None else (layer.layer_norm, 1)
+        hooks.enter_context(
+            layer.register_forward_pre_hook(lambda _, x: inputs.add(conv_windows(x[0].mT, layer, every)))
+        )
+        hooks.enter_context(
+            after.register_forward_pre_hook(lambda _, x: self._taps.append((units.curvature, x[0], (time, every))))
+        )
