@@ -19,6 +19,7 @@ from hf_speech_compress.data.held_out import HeldOut, whole_clips
 from hf_speech_compress.data.speakers import Speakers, spread
 from hf_speech_compress.devices import pick_device
 from hf_speech_compress.evaluation.quality import Judge
+from hf_speech_compress.evaluation.subjects import InPyTorch
 from hf_speech_compress.pruning.groups import KINDS
 from hf_speech_compress.pruning.methods.one_shot.pruner import OneShotPruner
 from hf_speech_compress.pruning.methods.one_shot.search import ShapeSearch
@@ -57,9 +58,8 @@ def student_of(search: ShapeSearch, budget: Budget, case: str) -> torch.nn.Modul
 
 def judge_on(teacher: SpeechModel, seconds: float, data: str) -> Judge:
     corpus = Corpus(data)
-    return Judge(
-        teacher, HeldOut.of(corpus, whole_clips(corpus.lengths), Speakers.of(corpus), True).first(seconds), tuple
-    )
+    clips = HeldOut.of(corpus, whole_clips(corpus.lengths), Speakers.of(corpus), True)
+    return Judge(InPyTorch(teacher), clips.first(seconds))
 
 
 @torch.no_grad()
@@ -88,7 +88,7 @@ def main() -> None:
         student = replace(teacher, encoder=student_of(search, budget, case))
         rows.append([case, f"{(time.monotonic() - began) / 60:.1f}"])
         for judge in judges:
-            quality = judge.quality(judge.decisions(judge.predictor(student)))
+            quality = judge.quality(judge.decisions(InPyTorch(student)))
             rows[-1].append("{:.1f} ({:.1f} to {:.1f})".format(quality["loss"], *quality["interval"]))
         print(*rows[-1], sep=" | ", flush=True)
     print_table(["Case", "Minutes", *(f"Points lost on {name}" for name in args.eval_data)], rows)

@@ -14,6 +14,7 @@ from typing import Any
 from .errors import UserError
 
 MAX_JSON_BYTES = 16 << 20
+PARTIAL_FOLDER = ".partial"
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
@@ -64,6 +65,41 @@ def atomic(target: Path, shared: bool = False) -> Iterator[Path]:
         remove(scratch)
 
 
+@contextmanager
+def new_folder(target: Path, last: str = "") -> Iterator[Path]:
+    """Yield an empty scratch folder whose files go into `target` once the block succeeds.
+
+    A folder that exists is filled and never replaced: it may be the working directory, or a mount point.
+
+    Args:
+        last: The file that marks the folder as complete.
+    """
+    if not target.is_dir():
+        with atomic(target.resolve()) as scratch:
+            scratch.mkdir()
+            yield scratch
+        return
+    scratch = target / PARTIAL_FOLDER
+    remove(scratch)
+    scratch.mkdir()
+    try:
+        yield scratch
+    except BaseException:
+        remove(scratch)
+        raise
+    move_files(scratch, target, last)
+
+
+def move_files(source: Path, target: Path, last: str) -> None:
+    """Empty the folder `source` into `target`, and remove it."""
+    flush_to_disk(source)
+    for file in sorted(source.iterdir(), key=lambda file: file.name == last):
+        if file.is_dir():
+            remove(target / file.name)
+        os.replace(file, target / file.name)
+    remove(source)
+
+
 def write_json(path: Path, value: object) -> None:
     with atomic(path) as scratch:
         scratch.write_text(json.dumps(value, indent=2) + "\n", encoding="utf-8")
@@ -81,7 +117,9 @@ def read_json(path: Path) -> Any:
 
 
 def require_empty(folder: Path) -> None:
-    if folder.exists() and (not folder.is_dir() or any(folder.iterdir())):
+    if folder.exists() and (
+        not folder.is_dir() or {path.name for path in folder.iterdir()} - {PARTIAL_FOLDER, "lost+found"}
+    ):
         raise UserError(f"{folder} already holds files, and nothing is overwritten. Choose another --output_dir.")
 
 

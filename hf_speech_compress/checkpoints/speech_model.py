@@ -66,9 +66,14 @@ class SpeechModel:
             whole = self.whole()
             whole.save_pretrained(folder, state_dict={name: value.cpu() for name, value in whole.state_dict().items()})
         self.save_processor(folder)
+        self.save_other_weights(folder)
+
+    def save_other_weights(self, folder: Path) -> bool:
+        """Whether there are any."""
         if self.other_weights:
             weights = {name: value.detach().cpu().clone().contiguous() for name, value in self.other_weights.items()}
             save_file(weights, folder / OTHER_WEIGHTS_FILE)
+        return bool(self.other_weights)
 
     def save_processor(self, folder: Path) -> None:
         for name, content in self.processor_files.items():

@@ -64,6 +64,12 @@ class TaskHead(nn.Module):
         return self.task in ("ForCTC", "ForAudioFrameClassification")
 
     @property
+    def size(self) -> int:
+        """Of its outputs' last axis."""
+        field = {"ForCTC": "vocab_size", "ForXVector": "xvector_output_dim"}.get(self.task, "num_labels")
+        return int(getattr(self.model.config, field))
+
+    @property
     def output_kind(self) -> OutputKind:
         """How its outputs are read."""
         config = self.model.config

@@ -3,18 +3,22 @@
 from __future__ import annotations
 
 import json
+import shlex
 import sys
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from contextlib import redirect_stdout
 from pathlib import Path
 from typing import Any
 
-from ..errors import UserError
 from ..files import atomic
 from ..options import require
 from . import tables
 
-JUDGED_SECONDS = 120.0
+JUDGED_SECONDS = 160.0
+REPEATED_FLAGS = (
+    *("teacher", "data", "eval_data", "dataset_config", "dataset_split", "eval_split", "audio_column", "streaming"),
+    *("streaming_hours", "layers", "keep", "stock", "runtime", "int8", "device", "timing_device", "timing_threads"),
+)
 
 
 def run_compress(**options: Any) -> None:
@@ -25,9 +29,18 @@ def run_compress(**options: Any) -> None:
         results = compress(**options)
         if processes.is_main():
             for result in results if isinstance(results, list) else [results]:
-                tables.print_result(result)
+                tables.print_result(result, _without_budget(options))
     finally:
         processes.leave()
+
+
+def _without_budget(options: Mapping[str, object]) -> str:
+    """The command again, with the flags that say what to compress, and on what."""
+    words = ["hf-speech-compress", "compress"]
+    for name in REPEATED_FLAGS:
+        if value := options.get(name):
+            words += [f"--{name}", *map(str, value if isinstance(value, list) else [] if value is True else [value])]
+    return shlex.join(words)
 
 
 def run_demo(output_dir: str = "demo-student") -> None:
@@ -83,10 +96,15 @@ def run_evaluate(
     from ..checkpoints.speech_model import load_model
     from ..data.corpus import open_corpora
     from ..data.sources import DataOptions
+    from ..deploy.exported import Exported, is_export
     from ..devices import describe, pick_device
     from ..evaluation.page import comparison_page, comparison_rows
+    from ..evaluation.subjects import InPyTorch, Subject
     from ..evaluation.suite import Suite, training_curves
     from ..publish.card import add_scores, require_card
+
+    def load(name: str) -> Subject:
+        return Exported.open(Path(name)) if is_export(name) else InPyTorch(load_model(name))
 
     with redirect_stdout(sys.stderr):
         require(
@@ -95,9 +113,9 @@ def run_evaluate(
         if update_card:
             for name in models:
                 require_card(name)
-        chosen, loaded, original = pick_device(device), list(map(load_model, models)), teacher and load_model(teacher)
+        chosen, loaded, original = pick_device(device), list(map(load, models)), load(teacher) if teacher else None
         corpora = open_corpora(data, eval_data, DataOptions.take_from(options), eval_split)
-        results = Suite(*corpora, **options).run(loaded, original or None, chosen)
+        results = Suite(*corpora, **options).run(models, loaded, original, chosen)
     if as_json:
         print(json.dumps(results, indent=2))
     else:
@@ -129,16 +147,11 @@ def run_export(
     from ..data.batches import utterances
     from ..data.corpus import Corpus
     from ..demo import SPEECH
+    from ..deploy.runtimes import open_runtime
 
-    try:
-        import onnxscript  # noqa: F401 - torch.onnx would ask for it only after tracing
+    engine = open_runtime(runtime)
+    from ..deploy.export import export_model
 
-        from ..deploy.export import export_model
-        from ..deploy.openvino_runtime import OpenVino
-
-        engine = OpenVino() if runtime == "openvino" else None
-    except ImportError:
-        raise UserError(f"export needs the {runtime} extra: pip install 'hf-speech-compress[{runtime}]'") from None
     loaded, speech = load_model(model), utterances(Corpus(data or SPEECH), JUDGED_SECONDS)
     words = "the given audio" if data else "synthetic speech (give your own with --data)"
     report = export_model(loaded, output_dir, speech, int8, attention_mask, engine, layers, words)

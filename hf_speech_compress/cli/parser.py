@@ -76,6 +76,9 @@ def _add_compress(parser: Parser, recipe: str) -> None:
     _add_data(parser, "audio for the closing measurements (default: speakers held out of --data)")
     group = parser.add_argument_group("budget: one kind, default the recipe's; several values give a checkpoint each")
     values: dict[str, Any] = {"action": "extend", "nargs": "+"}
+    group.add_argument(
+        "--max_loss", metavar="1", help="the fastest student that loses at most so many points", **values
+    )
     group.add_argument("--sparsity", metavar="0.75", help="1 - student parameters / teacher parameters", **values)
     group.add_argument("--params", metavar="24M", help="parameters of the encoder", **values)
     group.add_argument("--macs", metavar="1.5G", help="multiply-accumulates a second of audio", **values)
@@ -86,6 +89,9 @@ def _add_compress(parser: Parser, recipe: str) -> None:
     group.add_argument("--layers", type=int, metavar="N", help="only these hidden states matter", **values)
     group.add_argument("--stock", help="a student that the stock class loads, with no remote code", **SWITCH)
     group.add_argument("--student", metavar="DIR", help="start from this student; without a budget it keeps its size")
+    group = parser.add_argument_group("an export in OUT/export, for which speed and quality then hold")
+    group.add_argument("--runtime", choices=("onnx", "openvino"), help="the runtime that it is for")
+    group.add_argument("--int8", help="quantise it", **SWITCH)
     group = parser.add_argument_group("what --speedup and the report are timed on")
     group.add_argument("--timing_device", metavar="DEVICE", help="such as cpu (default: the one that trains)")
     group.add_argument("--timing_threads", type=int, metavar="N", help="of a CPU (default: all)")
@@ -113,7 +119,7 @@ def _add_measuring(parser: Parser) -> None:
 
 def _add_evaluate(parser: Parser) -> None:
     _add_measuring(parser)
-    parser.add_argument("--teacher", metavar="T", help="also measure each layer's similarity to this model")
+    parser.add_argument("--teacher", metavar="T", help="also measure the loss against this model or export")
     _add_data(parser, "what the probes are tested on (default: a fifth of the speakers of --data)")
     parser.add_argument("--probes", nargs="*", metavar="NAME", help="default: all that the labels allow")
     parser.add_argument("--label_column", action="extend", nargs="+", metavar="NAME", help="a class column to probe")
@@ -132,7 +138,7 @@ def build_parser(default_recipe: str) -> tuple[Parser, dict[str, Parser]]:
         "compress": "distil and prune a teacher to a budget",
         "recipes": "list the recipes, or print one to edit",
         "profile": "measure size, arithmetic, speed and memory",
-        "evaluate": "measure similarity to a teacher, and probe scores",
+        "evaluate": "measure the loss against a teacher, and probe scores",
         "export": "write a graph for ONNX Runtime or OpenVINO, checked in that runtime",
         "import": "convert a DPHuBERT, DPWavLM, DiariZen or original WavLM file",
         "push": "upload a finished checkpoint to the Hub",

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import shlex
 from collections.abc import Callable, Iterable, Sequence
 from typing import TYPE_CHECKING, Any
 
@@ -12,12 +13,15 @@ from rich.text import Text
 
 from ..evaluation.summary import (
     amount,
+    candidate_rows,
     drop_in_sentence,
     figure_rows,
     megabytes,
     method_sentence,
+    quality_sentence,
     shape_rows,
     skipped_sentence,
+    verdict_sentence,
 )
 
 if TYPE_CHECKING:
@@ -38,11 +42,12 @@ def print_table(header: Sequence[str], rows: Iterable[Sequence[str]], numbers: b
     console.print(table)
 
 
-def print_result(result: CompressionResult) -> None:
+def print_result(result: CompressionResult, command: str = "") -> None:
+    """`command` is the start of the one that made it, without its budget."""
     header, *rows = figure_rows(result.report)
     print_table(header, rows)
-    if shape := shape_rows(result.report):
-        print_table(shape[0], shape[1:])
+    for table in filter(None, [shape_rows(result.report), candidate_rows(result.report)]):
+        print_table(table[0], table[1:])
     print(method_sentence(result.report))
     if sentence := drop_in_sentence(result.report):
         print(sentence)
@@ -50,6 +55,10 @@ def print_result(result: CompressionResult) -> None:
         print(skipped)
     for note in result.report["notes"]:
         print(f"Note: {note}")
+    if sentence := verdict_sentence(result.report):
+        print(sentence)
+    if command and "next_flags" in result.report:
+        print(f"Try next: {command} {result.report['next_flags']} --output_dir {shlex.quote(f'{result.output_dir}-2')}")
     print(f"Saved in {result.output_dir}" + (f", and pushed to {result.url}" if result.url else ""))
 
 
@@ -85,11 +94,10 @@ def print_export(report: ExportReport) -> None:
     print(f"In fp32, {report['runtime']} is within {report['largest_relative_error']:.1e} of PyTorch's largest output.")
     if report["default_precision_cosine"] < 0.999999:
         print(f"It is timed in its default precision here, with a cosine of {report['default_precision_cosine']:.4f}.")
-    if "int8_cosine" in report:
-        print(
-            f"In int8 ({report['int8_share_of_macs']:.0%} of the weights' arithmetic), the mean cosine to PyTorch is "
-            f"{report['int8_cosine']:.4f}, and {report['int8_cosine_quiet']:.4f} at a twentieth of the level, "
-            f"on {report['audio']}."
-        )
+    if quality := report.get("int8_quality"):
+        print(f"{report['int8_share_of_macs']:.0%} of the weights' arithmetic is in int8. On {report['audio']}:")
+        print(quality_sentence(quality))
+    for note in report["notes"]:
+        print(f"Note: {note}")
     if report["attention_mask"] == "none":
         print("The graph takes no attention_mask. For padded batches, export with --attention_mask required.")

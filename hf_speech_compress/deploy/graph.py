@@ -165,3 +165,9 @@ def rewritten(
         if graph.initializer[position].name in weights:
             del graph.initializer[position]
     return model
+
+
+def balanced_input(source: str, name: str, factors: np.ndarray) -> tuple[str, onnx.NodeProto, dict[str, np.ndarray]]:
+    """The name of `source` times `factors`, for the operator whose weight is `name`; that node; and its constant."""
+    target, constant = f"{name}.balanced", f"{name}.balance"
+    return target, helper.make_node("Mul", [source, constant], [target]), {constant: factors}

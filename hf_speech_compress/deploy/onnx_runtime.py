@@ -12,8 +12,8 @@ import onnxruntime
 import torch
 from onnx import TensorProto, helper, numpy_helper
 
-from .graph import rewritten
-from .int8 import Mode, Site, weight_scales
+from .graph import balanced_input, rewritten
+from .int8 import Mode, Site
 from .operators import Matmul, Weighted
 from .runtime import Session
 
@@ -31,11 +31,14 @@ class OnnxRuntime:
 
         def rewrite(node: onnx.NodeProto) -> tuple[list[onnx.NodeProto], dict[str, np.ndarray]]:
             (source, name), (target,) = node.input, node.output
-            mode, matrix, nodes = chosen[name], sites[name].module.matrix.detach(), []
+            mode, site, nodes, constants = chosen[name], sites[name], [], {}
+            if site.balance is not None:
+                source, scaling, constants = balanced_input(source, name, (1 / site.balance).numpy())
+                nodes.append(scaling)
             if (source, mode) not in shared:
                 shared[source, mode] = f"{target}.input"
                 nodes += _quantise_input(source, shared[source, mode], mode)
-            own, scales = shared[source, mode], weight_scales(matrix, 1)
+            own, (levels, scales) = shared[source, mode], site.rounded_weights()
             last = target if mode == "tensor" else f"{target}.unit"
             nodes += [
                 helper.make_node("MatMulInteger", [f"{own}.bytes", f"{name}.int8", f"{own}.zero"], [f"{target}.sums"]),
@@ -45,8 +48,8 @@ class OnnxRuntime:
             ]
             if mode == "frame":
                 nodes.append(helper.make_node("Mul", [last, f"{own}.peaks"], [target]))
-            return nodes, {
-                f"{name}.int8": (matrix / scales).round().to(torch.int8).numpy(),
+            return nodes, constants | {
+                f"{name}.int8": levels.to(torch.int8).numpy(),
                 f"{name}.scale": scales[0].numpy(),
             }
 

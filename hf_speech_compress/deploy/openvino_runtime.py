@@ -12,8 +12,8 @@ import onnx
 import torch
 from onnx import helper
 
-from .graph import rewritten
-from .int8 import Mode, Site, weight_scales
+from .graph import balanced_input, rewritten
+from .int8 import Mode, Site
 from .operators import Weighted
 from .runtime import Session
 
@@ -45,13 +45,19 @@ class OpenVino:
         def rewrite(node: onnx.NodeProto) -> tuple[list[onnx.NodeProto], dict[str, np.ndarray]]:
             source, name, *bias = node.input
             site, nodes = sites[name], []
-            matrix, axis = site.module.matrix.detach(), site.module.output_axis
-            scales, step = weight_scales(matrix, axis), max(site.high - site.low, 1e-12) / 255
+            (levels, scales), axis = site.rounded_weights(), site.module.output_axis
+            step = max(site.high - site.low, 1e-12) / 255
             constants = {
-                f"{name}.int8": (matrix / scales).round().to(torch.int8).numpy(),
+                f"{name}.int8": levels.to(torch.int8).numpy(),
                 f"{name}.scale": scales.flatten().numpy(),
             }
             constants[f"{name}.zero"] = np.zeros(scales.numel(), np.int8)
+            if site.balance is not None:
+                source, scaling, factors = balanced_input(
+                    source, name, site.module.along_channels(1 / site.balance).numpy()
+                )
+                nodes.append(scaling)
+                constants |= factors
             if source not in shared:
                 own = shared[source] = f"{name}.input"
                 constants |= {

@@ -17,11 +17,14 @@ class Weighted(nn.Module):
     """One MatMul or Conv node. The graph's initializer has the name of `matrix`, which is how int8 finds the node.
 
     Attributes:
-        output_axis: Of `matrix`.
+        output_axis, input_axis: Of `matrix`.
         channel_axis: Of the input and the output.
+        reads_all_channels: False for a grouped convolution.
     """
 
+    reads_all_channels = True
     output_axis: int
+    input_axis: int
     channel_axis: int
 
     def __init__(self, matrix: Tensor, bias: Tensor | None) -> None:
@@ -29,35 +32,42 @@ class Weighted(nn.Module):
         self.matrix = nn.Parameter(matrix.detach().contiguous())
         self.bias = None if bias is None else nn.Parameter(bias.detach())
 
-    def product(self, inputs: Tensor, matrix: Tensor) -> Tensor:
+    def apply_matrix(self, inputs: Tensor, matrix: Tensor) -> Tensor:
+        """What `forward` gives, with this matrix in place of its own."""
         raise NotImplementedError
+
+    def forward(self, inputs: Tensor) -> Tensor:
+        return self.apply_matrix(inputs, self.matrix)
+
+    def along_inputs(self, values: Tensor) -> Tensor:
+        """(inputs,) in a shape that broadcasts over `matrix`."""
+        return values.view(-1, *[1] * (self.matrix.dim() - self.input_axis - 1))
+
+    def along_channels(self, values: Tensor) -> Tensor:
+        """(inputs,) in a shape that broadcasts over the input."""
+        return values if self.channel_axis == -1 else values.view(-1, 1, 1)
 
 
 class Matmul(Weighted):
-    output_axis, channel_axis = 1, -1
+    output_axis, input_axis, channel_axis = 1, 0, -1
 
-    def product(self, inputs: Tensor, matrix: Tensor) -> Tensor:
-        return inputs @ matrix
-
-    def forward(self, inputs: Tensor) -> Tensor:
-        outputs = inputs @ self.matrix
+    def apply_matrix(self, inputs: Tensor, matrix: Tensor) -> Tensor:
+        outputs = inputs @ matrix
         return outputs if self.bias is None else outputs + self.bias
 
 
 class Conv(Weighted):
     """On (batch, channels, 1, frames): runtimes have their blocked kernels for two dimensions only."""
 
-    output_axis, channel_axis = 0, 1
+    output_axis, input_axis, channel_axis = 0, 1, 1
 
     def __init__(self, conv: nn.Conv1d) -> None:
         super().__init__(conv.weight.unsqueeze(2), conv.bias)
         self.stride, self.padding, self.groups = conv.stride[0], int(conv.padding[0]), conv.groups
+        self.reads_all_channels = conv.groups == 1
 
-    def product(self, inputs: Tensor, matrix: Tensor, bias: Tensor | None = None) -> Tensor:
-        return F.conv2d(inputs, matrix, bias, (1, self.stride), (0, self.padding), 1, self.groups)
-
-    def forward(self, inputs: Tensor) -> Tensor:
-        return self.product(inputs, self.matrix, self.bias)
+    def apply_matrix(self, inputs: Tensor, matrix: Tensor) -> Tensor:
+        return F.conv2d(inputs, matrix, self.bias, (1, self.stride), (0, self.padding), 1, self.groups)
 
 
 def windows_of(rows: Tensor, size: int, stride: int) -> Tensor:

@@ -11,17 +11,24 @@ from ..evaluation.transcripts import ctc_tokenizer
 from ..files import read_json, write_json
 
 
-def add_web_layout(model: SpeechModel, folder: Path) -> None:
-    (folder / "onnx").mkdir()
+def _link(source: Path, target: Path) -> None:
     try:
-        os.link(folder / "model.onnx", folder / "onnx" / "model.onnx")
+        os.link(source, target)
     except OSError:
-        shutil.copyfile(folder / "model.onnx", folder / "onnx" / "model.onnx")
+        shutil.copyfile(source, target)
+
+
+def add_web_layout(model: SpeechModel, folder: Path, float_file: Path | None) -> None:
+    """With a `float_file`, the folder's own graph is the int8 one, which transformers.js asks for as `q8`."""
+    (folder / "onnx").mkdir()
+    _link(float_file or folder / "model.onnx", folder / "onnx" / "model.onnx")
+    if float_file is not None:
+        _link(folder / "model.onnx", folder / "onnx" / "model_quantized.onnx")
     if not (folder / "preprocessor_config.json").is_file():  # newer Transformers keep it inside the processor's
         write_json(
             folder / "preprocessor_config.json", read_json(folder / "processor_config.json")["feature_extractor"]
         )
-    tokenizer = ctc_tokenizer(model)
+    tokenizer = ctc_tokenizer(model.processor_files)
     if tokenizer is None:
         return
     vocabulary, delimiter = tokenizer.get_vocab(), str(tokenizer.word_delimiter_token)

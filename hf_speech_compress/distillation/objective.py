@@ -13,6 +13,7 @@ from torch import Tensor, nn
 from ..checkpoints.task_head import TaskHead
 from ..modeling.compact_backbone import CompactBackbone, EncoderStates
 from ..modeling.configuration_compact import CompactConfig
+from ..numerics.output_error import head_error
 from ..options import parse
 
 Tensors = dict[str, Tensor]
@@ -28,14 +29,12 @@ class Objective(nn.Module):
     Attributes:
         teacher_depth: How many teacher layers the targets need.
         keeps_space: Whether it holds the student's own hidden states to the teacher's values.
-        task_temperature: Of the loss on a task head's outputs, which the Trainer adds.
         difficulty: It rises from 0 to 1 over `ease_in_hours`. Below 1, a masking objective sets an easier task.
     """
 
     name: ClassVar[str]
     prepared: Tensor
     keeps_space = False
-    task_temperature = 1.0
     difficulty = 1.0
 
     @dataclass
@@ -77,6 +76,10 @@ class Objective(nn.Module):
     def forward(self, student: EncoderStates, targets: Tensors, mask: Tensor | None) -> Tensors:
         """Weighted loss terms (). Everything is in fp32, and the targets are aligned to the student's frames."""
         raise NotImplementedError
+
+    def task_loss(self, head: TaskHead, ours: Tensor, theirs: Tensor) -> Tensor:
+        """() between the two heads' outputs. The Trainer adds it where the student keeps a head."""
+        return head_error(head, ours, theirs, temperature=1.0, any_timing=False)
 
     def finish(self, student: CompactBackbone) -> CompactBackbone:
         """The student as it is saved after this objective's last stage."""

@@ -10,7 +10,7 @@ from torch import Tensor
 from ..checkpoints.task_head import TaskHead
 from ..modeling.compact_backbone import CompactBackbone, EncoderStates
 from ..modeling.configuration_compact import CompactConfig
-from ..numerics.output_error import TEMPERATURE, Curvature, OutputError, quadratic, state_shares
+from ..numerics.output_error import Curvature, OutputError, head_error, quadratic, state_shares
 from .layerwise import LayerwiseObjective
 from .matching import student_layer, teacher_layers
 from .objective import Audio, Objective, Tensors
@@ -27,13 +27,12 @@ class OutputObjective(Objective):
     """
 
     name = "outputs"
-    task_temperature = TEMPERATURE
 
     @dataclass
     class Options:
         layers: list[int] | None = None
         depth_power: float = 2.0
-        hidden_weight: float = 1.0
+        hidden_weight: float = 8.0
 
     def build(self, teacher: CompactConfig, student: CompactConfig) -> None:
         self._configs, chosen = (teacher, student), self.options.layers
@@ -67,9 +66,7 @@ class OutputObjective(Objective):
                 extracted = teacher.feature_extractor(batch)
             with torch.enable_grad():
                 states = teacher.encode(batch, extracted=extracted.requires_grad_())
-                probes, hidden = error.probes(states, generator), states.hidden_states
-                inputs = [hidden[layer] for layer in self.states.layers]
-                gradients = torch.autograd.grad([hidden[position] for position in probes], inputs, [*probes.values()])
+                gradients = error.backward(states, generator, [states.hidden_states[n] for n in self.states.layers])[1]
             for curvature, gradient in zip(curvatures, gradients):
                 curvature.add(gradient)
         self.metrics.copy_(torch.stack([curvature.matrix() for curvature in curvatures]))
@@ -83,6 +80,9 @@ class OutputObjective(Objective):
         pairs = zip(self.states.pairs(student, targets), self.metrics)
         errors = [quadratic(ours - theirs, metric) for (_, ours, theirs), metric in pairs]
         return {"hidden": self.options.hidden_weight * torch.stack(errors).mean()}
+
+    def task_loss(self, head: TaskHead, ours: Tensor, theirs: Tensor) -> Tensor:
+        return head_error(head, ours, theirs)
 
     def describe(self) -> dict[str, object]:
         return self.states.describe()

@@ -2,18 +2,18 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable, Mapping, Sequence
 from functools import partial
 from typing import Generic, NamedTuple, TypeVar
 
-import jiwer
 import numpy as np
 import torch
 from torch import Tensor
 from torch.nn import functional as F
 
 from .labels import as_words, class_index, class_set, number_in
-from .transcripts import Transcriber
+from .transcripts import Transcriber, word_edits
 from .units import nearest_units
 
 Decision = TypeVar("Decision")
@@ -51,6 +51,10 @@ class Measure(Generic[Decision]):
         """Whether a score against these means anything."""
         return True
 
+    def items(self, references: Sequence[Decision]) -> float:
+        """How many separate things can be right or wrong; infinite where errors are not counted but measured."""
+        return math.inf
+
     def score(self, decisions: Sequence[Decision], references: Sequence[Decision]) -> Score:
         raise NotImplementedError
 
@@ -76,13 +80,12 @@ class Transcripts(Measure[str]):
     def reference(self, labels: Labels) -> str | None:
         return self.transcriber.reference(labels)
 
+    def items(self, references: Sequence[str]) -> float:
+        return sum(len(as_words(text).split()) for text in references)
+
     def score(self, decisions: Sequence[str], references: Sequence[str]) -> Score:
-        counts = []
-        for ours, theirs in zip(map(as_words, decisions), map(as_words, references)):
-            edits = jiwer.process_words(theirs, ours) if theirs else None
-            wrong = edits.substitutions + edits.deletions + edits.insertions if edits else len(ours.split())
-            counts.append((wrong, len(theirs.split())))
-        return _rate(counts)
+        pairs = zip(decisions, references)
+        return _rate([(word_edits(theirs, ours), self.items([theirs])) for ours, theirs in pairs])
 
 
 class Classes(Measure[np.ndarray]):
@@ -101,6 +104,9 @@ class Classes(Measure[np.ndarray]):
     def reference(self, labels: Labels) -> np.ndarray | None:
         found = None if self.is_framewise else (class_set if self.several else class_index)(labels, self.names)
         return None if found is None else np.array(found).reshape(1, -1)
+
+    def items(self, references: Sequence[np.ndarray]) -> float:
+        return sum(map(len, references))
 
     def score(self, decisions: Sequence[np.ndarray], references: Sequence[np.ndarray]) -> Score:
         pairs = zip(decisions, references)
@@ -155,6 +161,10 @@ class Embeddings(Measure[np.ndarray]):
     def fits(self, references: Sequence[np.ndarray]) -> bool:
         return 1 < len(np.unique(references[:MAX_TRIAL_CLIPS])) < len(references[:MAX_TRIAL_CLIPS])
 
+    def items(self, references: Sequence[np.ndarray]) -> float:
+        """The rarer kind of trial."""
+        return ACCEPTED_SHARE * min(len(references), MAX_TRIAL_CLIPS) ** 2 / 2
+
     @staticmethod
     def _trials(embeddings: Sequence[np.ndarray]) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Each trial's two clips, and its cosine."""
@@ -203,6 +213,9 @@ class Units(Measure[np.ndarray]):
     def decide(self, outputs: Tensor) -> np.ndarray:
         """(states, frames, width) -> (frames, states)."""
         return torch.stack(list(map(nearest_units, self.centroids, outputs)), 1).cpu().numpy()
+
+    def items(self, references: Sequence[np.ndarray]) -> float:
+        return sum(map(len, references))
 
     def score(self, decisions: Sequence[np.ndarray], references: Sequence[np.ndarray]) -> Score:
         pairs = zip(decisions, references)

@@ -5,10 +5,12 @@ from __future__ import annotations
 import base64
 import io
 from collections.abc import Callable, Iterator, Mapping, Sequence
+from difflib import SequenceMatcher
 from html import escape
 from typing import TYPE_CHECKING, Any
 
-from .report import Evaluation
+from .labels import as_words
+from .report import ChangedTranscript, Evaluation, Quality
 from .summary import AGREEMENT_NAMES, MEASURE_NAMES, amount, mean_of, score_name
 
 if TYPE_CHECKING:
@@ -27,8 +29,14 @@ tr > :first-child { text-align: left; white-space: normal; min-width: 8rem; posi
                     background: #fff; }
 tbody th { font-weight: 400; }
 .pictures { display: grid; grid-template-columns: repeat(auto-fill, minmax(min(100%, 20rem), 1fr)); gap: 1rem; }
+del { background: #ffd7d5; } ins { background: #c9f0d2; } small { color: #57606a; }
 img { width: 100%; } summary { cursor: pointer; padding: .5rem 0; }
 """
+QUALITY_ROWS: dict[str, Callable[[Quality], str]] = {
+    "Points lost: {}": lambda quality: f"{quality['loss']:.1f}",
+    "  95% interval": lambda quality: "{:.1f} to {:.1f}".format(*quality["interval"]),
+    "  Verdict": lambda quality: quality["verdict"],
+}
 
 
 def _quality(result: Evaluation) -> dict[str, float]:
@@ -47,11 +55,15 @@ def comparison_rows(results: Sequence[Evaluation]) -> list[tuple[str, ...]]:
     """One row a figure, one column a model; no header."""
     costs: dict[str, Callable[[Evaluation], str]] = {
         "Parameters": lambda result: f"{result['parameters']:,}",
-        "Non-zeros": lambda result: f"{result['nonzeros']:,}",
+        "Non-zeros": lambda result: f"{result['nonzeros']:,}" if "nonzeros" in result else "",
         "MACs a second": lambda result: amount(result["macs"]),
         "Time for 10 s (ms)": lambda result: f"{1e3 * result['seconds']:,.1f}",
     }
     rows, qualities = [(name, *map(show, results)) for name, show in costs.items()], list(map(_quality, results))
+    for measure in dict.fromkeys(result["quality"]["measure"] for result in results if "quality" in result):
+        own = [result["quality"] if result.get("quality", {}).get("measure") == measure else None for result in results]
+        for name, show in QUALITY_ROWS.items():
+            rows.append((name.format(measure), *("" if quality is None else show(quality) for quality in own)))
     for name in dict.fromkeys(name for quality in qualities for name in quality):
         digits = 2 if "%" in name else 3
         rows.append((name, *(f"{quality[name]:.{digits}f}" if name in quality else "" for quality in qualities)))
@@ -130,6 +142,14 @@ def _grid(figures: Sequence[tuple[str, Figure]]) -> str:
     return f'<div class="pictures">{"".join(_image(*each) for each in figures)}</div>'
 
 
+def _word_by_word(changed: ChangedTranscript) -> str:
+    theirs, ours, parts = as_words(changed["teacher"]).split(), as_words(changed["student"]).split(), []
+    for kind, first, last, own_first, own_last in SequenceMatcher(None, theirs, ours, autojunk=False).get_opcodes():
+        before, after = escape(" ".join(theirs[first:last])), escape(" ".join(ours[own_first:own_last]))
+        parts += [before] if kind == "equal" else [before and f"<del>{before}</del>", after and f"<ins>{after}</ins>"]
+    return f"<li><small>{escape(changed['clip'])}</small><br>{' '.join(filter(None, parts))}</li>"
+
+
 def comparison_page(results: Sequence[Evaluation], curves: Sequence[Curves], hardware: str) -> str:
     """Args:
     curves: For each model, what `training_curves` gives.
@@ -154,6 +174,11 @@ def comparison_page(results: Sequence[Evaluation], curves: Sequence[Curves], har
         f"<tbody>{''.join(rows)}</tbody></table></div>",
         f"<p>{escape(' '.join(notes))}</p>",
     ]
+    for number, result in enumerate(results, 1):
+        if result.get("changed"):
+            parts.append(f"<h2>The transcripts that #{number} changed most</h2>")
+            parts.append("<p>Words of <del>the teacher alone</del>, and of <ins>the student alone</ins>.</p>")
+            parts.append(f"<ul>{''.join(map(_word_by_word, result['changed']))}</ul>")
     for title, figures in _sections(results, curves):
         if figures:
             parts.append(f"<h2>{title}</h2>{_grid(figures[:PICTURES_IN_VIEW])}")

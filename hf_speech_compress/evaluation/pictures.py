@@ -10,7 +10,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
-from .report import KeptUnits
+from .report import Candidate, KeptUnits
 
 PANEL = (4.2, 3.0)
 UNIT_TITLES = {"conv": "Conv channels", "heads": "Attention heads", "ffn": "FFN units"}
@@ -47,6 +47,23 @@ def kept_units_picture(ours: KeptUnits, theirs: KeptUnits | None) -> Figure:
         for axis in (axes.xaxis, axes.yaxis):
             axis.set_major_locator(MaxNLocator(integer=True))
     figure.legend(*axes.get_legend_handles_labels(), loc="outside right upper", frameon=False)
+    return figure
+
+
+def candidates_picture(candidates: Sequence[Candidate], allowed: float) -> Figure:
+    """Each size's loss against its speed, with a line up to the loss's upper bound."""
+    figure, axes = _panel("measured speed, times the teacher's", "points lost")
+    figure.set_size_inches(5.6, 3.4)
+    axes.axhline(allowed, color="grey", linestyle="--", label="allowed")
+    for position, (trained, label) in enumerate(((False, "one shot"), (True, "trained"))):
+        if own := [each for each in candidates if each["trained"] == trained]:
+            speeds, losses, bounds = np.array([(each["speedup"], each["loss"], each["bound"]) for each in own]).T
+            axes.errorbar(speeds, losses, [0 * losses, bounds - losses], linestyle="", label=label, **_style(position))
+    for each in candidates:
+        if each["chosen"]:
+            axes.scatter(each["speedup"], each["loss"], s=200, facecolors="none", edgecolors="black", label="chosen")
+    axes.margins(0.12)
+    figure.legend(loc="outside right upper", frameon=False)
     return figure
 
 

@@ -25,7 +25,7 @@ from ..modeling.compact_attention import Attention
 from ..modeling.compact_layer import CompactEncoderLayer
 from ..modeling.configuration_compact import CompactConfig
 from ..options import require
-from ..pruning.budget.cost import mac_cost
+from ..pruning.budget.cost import mac_cost, parameter_cost
 from ..pruning.groups import kinds, widths
 from .report import KeptUnits, Size
 
@@ -46,6 +46,14 @@ def kept_units(config: CompactConfig) -> KeptUnits:
     conv = list(config.conv_dim) if config.front_end == "conv" else []
     heads = [len(kept) for kept in config.kept_heads]
     return {"conv": conv, "heads": heads, "ffn": list(config.intermediate_sizes), "width": config.stream_width}
+
+
+def config_figures(config: CompactConfig) -> Size:
+    """What the shape alone tells."""
+    return {
+        "parameters": round(parameter_cost(config)(widths(config))),
+        "macs": round(mac_cost(config)(widths(config))),
+    }
 
 
 def size_figures(model: SpeechModel, compressed: bool = False) -> Size:

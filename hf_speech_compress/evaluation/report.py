@@ -62,6 +62,32 @@ class Quality(TypedDict):
     verdict: Verdict
 
 
+class Candidate(TypedDict):
+    """One size that a quality budget tried. `bound` is the loss's one-sided upper bound."""
+
+    speedup: float
+    macs: int
+    loss: float
+    bound: float
+    trained: bool
+    chosen: bool
+
+
+class ExportRecord(TypedDict):
+    runtime: str
+    precision: str
+    file: str
+    bytes: int
+    seconds: float
+    speedup: float
+
+
+class ChangedTranscript(TypedDict):
+    clip: str
+    teacher: str
+    student: str
+
+
 class StageRecord(TypedDict, total=False):
     stage: str
     parameters: int
@@ -126,7 +152,9 @@ class Report(TypedDict, total=False):
     speedup: float
     drop_in: bool
     quality: Quality | None
-    next_step: str
+    next_flags: str
+    candidates: list[Candidate]
+    export: ExportRecord
     similarity: Similarity
     task_scores: dict[str, TaskScore]
     data: DataRecord
@@ -143,5 +171,7 @@ class Evaluation(Figures, total=False):
     scores: dict[str, float]
     similarity: Similarity
     task_scores: dict[str, float]
+    quality: Quality
+    changed: list[ChangedTranscript]
     data: Skipped
     notes: list[str]

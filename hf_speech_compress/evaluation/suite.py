@@ -4,10 +4,12 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Collection, Iterator, Sequence
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 
 import torch
+from torch import Tensor
 
 from ..checkpoints.repository import find_optional_file
 from ..checkpoints.speech_model import SpeechModel
@@ -25,14 +27,17 @@ from ..options import require
 from . import probes as heads
 from . import splits
 from .features import FeatureStore
-from .fidelity import compare_with_teacher
+from .fidelity import compare_with_teacher, partners
 from .labels import CLASS_COLUMNS, plain_text, read_phones
-from .profile import kept_units, size_figures, time_models
+from .measures import Transcripts
+from .profile import config_figures, kept_units, size_figures
 from .quality import Judge
 from .report import Evaluation
 from .splits import Clip
+from .subjects import InPyTorch, Subject
 from .summary import REPORT_FILE, skipped_record, skipped_sentence
 from .task_scores import task_scores
+from .transcripts import most_changed
 
 PROBES = ("phone_frames", "phone_ctc", "text_ctc", "speaker_id", "speaker_verification", "classes")
 SIMILARITY_SECONDS = 300.0
@@ -94,6 +99,7 @@ class Suite:
         self.notes, self.max_seconds = list[str](), 3600 * max_hours
         judged = self.unlabelled
         self.clips = HeldOut.of(judged, whole_clips(judged.lengths), Speakers.of(judged), None).first(self.max_seconds)
+        self._judges: dict[tuple[int, ...], Judge] = {}
         self.corpora = [data] if eval_data is None else [data, eval_data]
         if eval_data is not None and (share := shared_share(data, eval_data)):
             self.notes.append(f"{100 * share:.3g}% of --eval_data is also in --data; no probe learns from those clips.")
@@ -132,36 +138,88 @@ class Suite:
                     scores.update(run(store, own_fit, own_test))
         return scores
 
-    def run(self, models: Sequence[SpeechModel], teacher: SpeechModel | None, device: torch.device) -> list[Evaluation]:
-        if teacher is None and not self.has_probes and not any(model.head for model in models):
+    def run(
+        self, names: Sequence[str], subjects: Sequence[Subject], teacher: Subject | None, device: torch.device
+    ) -> list[Evaluation]:
+        """Probes and the layers' similarity need a checkpoint; an export gets the rest."""
+        if teacher is None and not self.has_probes and not any(subject.head for subject in subjects):
             raise UserError(
                 "Nothing to measure: give --teacher, or data with labels (phones, text, speaker or a class column). "
                 + " ".join(self.notes)
             )
-        audio, unit_audio = (self._batches(corpus) for corpus in (self.unlabelled, self.corpora[0]))
-        results: list[Evaluation] = []
-        for model, seconds in zip(models, time_models(models, Timing(device))):
-            logger.info("Evaluating %s", model.name)
-            result: Evaluation = {"model": model.name, **size_figures(model), "seconds": seconds}
-            result["units"], result["scores"] = kept_units(model.encoder.config), self.probe(model)
-            if teacher is not None:
-                samples = (
-                    each.sample(min(SIMILARITY_SECONDS, self.max_seconds), device) for each in (audio, unit_audio)
-                )
-                result["similarity"] = compare_with_teacher(model, teacher.to(device), *samples)
-            if model.head is not None:
-                judge = Judge(model, self.clips, tuple)
-                own = {} if judge.references is None else task_scores(judge, [judge.teachers])
-                result["task_scores"] = {key: value["scores"][0] for key, value in own.items()}
-            model.to("cpu")
+        timing, results = Timing(device), list[Evaluation]()
+        calls = {position: subject.timed_call(timing) for position, subject in enumerate(subjects)}
+        times = timing.in_turn(calls, rounds=25, seconds=max(2, len(calls)))
+        if isinstance(teacher, InPyTorch):
+            teacher.model.to(device)
+        for name, subject, seconds in zip(names, subjects, times.values()):
+            logger.info("Evaluating %s", name)
+            result: Evaluation = {"model": name, **config_figures(subject.config), "seconds": seconds, "scores": {}}
+            result["units"] = kept_units(subject.config)
+            if isinstance(subject, InPyTorch):
+                result.update(self._of_checkpoint(subject.model, teacher, device))
+            result.update(self._quality(name, subject, teacher))
+            if isinstance(subject, InPyTorch):
+                subject.model.to("cpu")
             results.append(result)
         skipped = skipped_record({item for corpus in self.corpora for item in corpus.skipped()})
         for result in results:
             result["data"], result["notes"] = skipped, [*self.notes, *filter(None, [skipped_sentence(skipped)])]
         return results
 
+    def _of_checkpoint(self, model: SpeechModel, teacher: Subject | None, device: torch.device) -> Evaluation:
+        result: Evaluation = {**size_figures(model), "scores": self.probe(model)}
+        if isinstance(teacher, InPyTorch):
+            samples = (self._sample(corpus, device) for corpus in (self.unlabelled, self.corpora[0]))
+            result["similarity"] = compare_with_teacher(model, teacher.model, *samples)
+        return result
+
+    def _quality(self, name: str, subject: Subject, teacher: Subject | None) -> Evaluation:
+        result: Evaluation = {}
+        judge = None if teacher is None else self._judge(teacher, subject)
+        if judge is None and teacher is not None:
+            self.notes.append(f"{name} and the teacher have no output in common, so no loss is given.")
+        if judge is not None:
+            decisions = judge.decisions(subject, keeps_states(name))
+            result["quality"] = judge.quality(decisions)
+            if isinstance(judge.measure, Transcripts):
+                result["changed"] = most_changed([clip.name for clip in judge.clips], judge.teachers, decisions)
+        if subject.head is not None:
+            if judge is None or judge.teacher.head is None:
+                judge = Judge(subject, self.clips)
+                decisions = judge.teachers if judge.references else []
+            result["task_scores"] = {key: own["scores"][0] for key, own in task_scores(judge, [decisions]).items()}
+        return result
+
+    def _judge(self, teacher: Subject, student: Subject) -> Judge | None:
+        """At the heads if the two have the same kind, else at the hidden states that both can give."""
+        kinds = [own.head and (own.head.task, own.head.size) for own in (teacher, student)]
+        states: list[int] = []
+        if not kinds[0] or kinds[0] != kinds[1]:
+            offered = [own.states for own in (teacher, student) if own.states is not None]
+            states = (
+                [state for state in offered[0] if state in offered[-1]]
+                if offered
+                else sorted({*partners(student.config, teacher.config)})
+            )
+            if not states or (teacher.head and not isinstance(teacher, InPyTorch)):
+                return None
+            teacher = InPyTorch(replace(teacher.model, head=None)) if isinstance(teacher, InPyTorch) else teacher
+        if tuple(states) not in self._judges:
+            self._judges[tuple(states)] = Judge(teacher, self.clips, partial(self._sample, self.corpora[0]), states)
+        return self._judges[tuple(states)]
+
+    def _sample(self, corpus: Corpus, device: torch.device | None = None) -> Iterator[Tensor]:
+        return self._batches(corpus).sample(min(SIMILARITY_SECONDS, self.max_seconds), device)
+
     def _batches(self, corpus: Corpus) -> Batches:
         return Batches(corpus, cut_windows(corpus.lengths, 15.6), 16, seed=self.seed)
+
+
+def keeps_states(name: str) -> bool:
+    """False only where a model's own report says that its hidden states lie in another space than its teacher's."""
+    file = find_optional_file(name, REPORT_FILE)
+    return bool(read_json(file).get("drop_in", True)) if file else True
 
 
 def training_curves(name: str) -> list[list[dict[str, float]]]:

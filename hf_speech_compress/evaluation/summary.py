@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Literal
 
 if TYPE_CHECKING:  # `recipes` prints its table without torch
-    from .report import Figures, Report, Similarity, Skipped
+    from .report import Figures, Quality, Report, Similarity, Skipped
 
 REPORT_FILE = "compression_report.json"
 REPORT_FORMAT = 1
@@ -37,6 +37,11 @@ SHAPE_WORDS = {
     "positions": "its cheaper positional convolution (kernel {})",
     "rank": "its low-rank maps",
     "depth": "its cut to {} layers",
+}
+SPEAKER_WORDS = {
+    True: " of speakers that it was not trained on",
+    False: " of speakers that it was trained on",
+    None: "",
 }
 AGREEMENT_NAMES = {
     "same_label": "Same label as the teacher (%)",
@@ -100,6 +105,10 @@ def figure_rows(report: Report) -> list[tuple[str, ...]]:
     ]
     if teacher is not None:
         rows.append(("Measured speed", "1.00x", f"{report['speedup']:.2f}x"))
+        if export := report.get("export"):
+            title = f"{export['runtime']}, {export['precision']}"
+            rows.append((f"Measured speed in {title}", "", f"{export['speedup']:.2f}x"))
+            rows.append((f"File for {title}", "", megabytes(export["bytes"])))
         rows += [(name, "", value) for name, value in _similarity_rows(report)]
         for key, pair in report.get("task_scores", {}).items():
             rows.append((f"{score_name(key)}, {pair['clips']} clips", *(f"{score:.2f}" for score in pair["scores"])))
@@ -139,18 +148,58 @@ def method_sentence(report: Report) -> str:
     return f"{text} Unit agreement is the share of frames that the teacher's k-means (100 clusters) labels alike."
 
 
+def quality_sentence(quality: Quality) -> str:
+    (low, high), measure = quality["interval"], quality["measure"]
+    speakers = SPEAKER_WORDS[quality["unseen_speakers"]]
+    figures = f"{quality['student']:.1f}%"
+    if "teacher's" not in measure and "otherwise" not in measure:
+        figures += f" against the teacher's {quality['teacher']:.1f}%"
+    return (
+        f"Verdict: {quality['verdict']}. {measure[0].upper()}{measure[1:]}: {figures}, a loss of {quality['loss']:.1f} "
+        f"points (95% interval {low:.1f} to {high:.1f}), on {quality['clips']} clips{speakers}."
+    )
+
+
+def verdict_sentence(report: Report) -> str:
+    """Empty without a teacher, and for a report of an earlier release."""
+    quality, export = report.get("quality"), report.get("export")
+    if not quality:
+        return ""
+    return quality_sentence(quality) + (f" That is of {export['file']}, in {export['precision']}." if export else "")
+
+
 def drop_in_sentence(report: Report) -> str:
     """Empty without a teacher, and for a report that does not say."""
     if "drop_in" not in report:
         return ""
+    quality = report.get("quality")
+    words = "A drop-in for" if quality and quality["verdict"] == "good" else "The same interface as"
+    if not report["drop_in"] and report["task"]:
+        return (
+            f"{words} the teacher at its task head's outputs. Its hidden states were not held to the teacher's, so "
+            "refit whatever else reads them."
+        )
     if not report["drop_in"]:
         return (
             "Not a drop-in for the teacher's features: its hidden states have another shape or lie in a space of "
-            "their own, so refit whatever reads them." + (" Its own task head fits it." if report["task"] else "")
+            "their own, so refit whatever reads them."
+            + " Its units were compared through the best linear map."
+            * bool(quality)
         )
     if wanted := _wanted_layers(report):
-        return f"A drop-in for the teacher's hidden_states at {wanted}. The others were not trained to match."
-    return "A drop-in for the teacher: its hidden states have the teacher's number, rate and width, in its space."
+        return f"{words} the teacher's hidden_states at {wanted}. The others were not trained to match."
+    return f"{words} the teacher: its hidden states have the teacher's number, rate and width, in its space."
+
+
+def candidate_rows(report: Report) -> list[tuple[str, ...]]:
+    """A header, then each size that a budget in quality tried, the slowest first. Empty under other budgets."""
+    rows: list[tuple[str, ...]] = []
+    for each in sorted(report.get("candidates", ()), key=lambda each: each["speedup"]):
+        name = ("Trained" if each["trained"] else "One shot") + ", chosen" * each["chosen"]
+        rows.append(
+            (name, amount(each["macs"]), f"{each['speedup']:.2f}x", f"{each['loss']:.1f}", f"{each['bound']:.1f}")
+        )
+    return [("Size tried", "MACs a second", "Speed", "Points lost", "At most"), *rows] if rows else []
 
 
 def shape_rows(report: Report) -> list[tuple[str, ...]]:

@@ -8,27 +8,46 @@ from collections.abc import Mapping, Sequence
 from itertools import groupby
 from pathlib import Path
 
+import jiwer
 import regex
 import transformers
 
-from ..checkpoints.speech_model import SpeechModel
 from ..checkpoints.stored_teachers import quiet_transformers
-from .labels import UNSPACED, plain_text, read_phones
+from .labels import UNSPACED, as_words, plain_text, read_phones
+from .report import ChangedTranscript
+
+MOST_CHANGED = 10
 
 
-def ctc_tokenizer(model: SpeechModel) -> transformers.PreTrainedTokenizerBase | None:
+def ctc_tokenizer(files: Mapping[str, bytes]) -> transformers.PreTrainedTokenizerBase | None:
     """None if it has none, or if that needs a package which is not installed."""
-    if "tokenizer_config.json" not in model.processor_files:
+    if "tokenizer_config.json" not in files:
         return None
     with tempfile.TemporaryDirectory() as folder, quiet_transformers():
-        for name, content in model.processor_files.items():
+        for name, content in files.items():
             Path(folder, name).write_bytes(content)
         # A phoneme tokenizer would start a phonemizer, which decoding does not need.
-        options = {"do_phonemize": False} if b"Phoneme" in model.processor_files["tokenizer_config.json"] else {}
+        options = {"do_phonemize": False} if b"Phoneme" in files["tokenizer_config.json"] else {}
         try:
             return transformers.AutoTokenizer.from_pretrained(folder, trust_remote_code=False, **options)
         except (ValueError, TypeError, KeyError, OSError, ImportError):
             return None
+
+
+def most_changed(names: Sequence[str], teachers: Sequence[str], students: Sequence[str]) -> list[ChangedTranscript]:
+    """The clips in which most words differ."""
+    edits = [word_edits(theirs, ours) for theirs, ours in zip(teachers, students)]
+    order = sorted((position for position, count in enumerate(edits) if count), key=lambda position: -edits[position])
+    return [{"clip": Path(names[n]).name, "teacher": teachers[n], "student": students[n]} for n in order[:MOST_CHANGED]]
+
+
+def word_edits(reference: str, heard: str) -> int:
+    """Substitutions, deletions and insertions."""
+    reference, heard = as_words(reference), as_words(heard)
+    if not reference:
+        return len(heard.split())
+    found = jiwer.process_words(reference, heard)
+    return found.substitutions + found.deletions + found.insertions
 
 
 class Transcriber:
@@ -36,8 +55,8 @@ class Transcriber:
     unit: What errors are counted in: "word", "character" for a script without spaces, or "token".
     """
 
-    def __init__(self, model: SpeechModel) -> None:
-        self.tokenizer, self.blank = ctc_tokenizer(model), model.head and model.head.model.config.pad_token_id
+    def __init__(self, files: Mapping[str, bytes], blank: int | None) -> None:
+        self.tokenizer, self.blank = ctc_tokenizer(files), blank
         self.unit, self._letters = "token", set[str]()
         if self.tokenizer is None or "Phoneme" in type(self.tokenizer).__name__:
             return

@@ -17,6 +17,7 @@ from .. import processes
 from ..checkpoints.task_head import TaskHead
 from ..devices import send
 from ..modeling.compact_backbone import EncoderStates
+from .ctc import merge_timings, transcript_probe
 from .moments import Moments
 
 TEMPERATURE = 3.0  # a trained head is so sure of most frames that at 1 a few frames would decide everything
@@ -24,18 +25,32 @@ CLIP_PROBES = 8  # of a head that pools: each frame takes its own mixture of the
 MAX_BATCH_WEIGHT = 2.0  # times the median; the gradients of a few clips are thirty times the others'
 
 
-def head_error(head: TaskHead, ours: Tensor, theirs: Tensor, temperature: float = TEMPERATURE) -> Tensor:
-    """() between two outputs of `TaskHead.forward`: KL between labels, else a distance."""
+def head_error(
+    head: TaskHead, ours: Tensor, theirs: Tensor, temperature: float = TEMPERATURE, any_timing: bool = True
+) -> Tensor:
+    """() between two outputs of `TaskHead.forward`: KL between labels, else a distance.
+
+    Args:
+        any_timing: For CTC, what only moves a token's edges by a frame is no error.
+    """
     if head.output_kind == "embedding":
         return 1 - F.cosine_similarity(ours, theirs, dim=-1).mean()
     if head.output_kind == "values":
         return F.mse_loss(ours, theirs)
     ours, theirs = ours / temperature, theirs / temperature
+    if any_timing and (blank := _blank(head)) is not None:
+        ours, theirs = merge_timings(ours, theirs, blank), merge_timings(theirs, theirs, blank)
     divergence = F.kl_div(ours.log_softmax(-1), theirs.log_softmax(-1), reduction="none", log_target=True).sum(-1)
     if not _is_read_by_sigmoid(head):
         return divergence.mean()
     chance, binary = theirs.sigmoid(), F.binary_cross_entropy_with_logits
     return divergence.mean() + binary(ours, chance) - binary(theirs, chance)
+
+
+def _blank(head: TaskHead) -> int | None:
+    """None for other heads than CTC."""
+    blank: int | None = head.model.config.pad_token_id
+    return blank if head.task == "ForCTC" and blank in range(head.size) else None
 
 
 def _is_read_by_sigmoid(head: TaskHead) -> bool:
@@ -55,7 +70,9 @@ def _noise(like: Tensor, generator: torch.Generator) -> Tensor:
 
 
 def _head_probe(head: TaskHead, outputs: Tensor, generator: torch.Generator) -> Tensor:
-    """Shaped like `outputs`. Its covariance is half the Hessian of `head_error` for one frame or clip."""
+    """Like `outputs` (tempered, if they are logits). Its covariance is half the Hessian of `head_error` for a row."""
+    if (blank := _blank(head)) is not None:
+        return transcript_probe(outputs, blank, generator) / 2**0.5
     noise, size = _noise(outputs, generator), outputs.shape[-1]
     if head.output_kind == "values":
         return noise / size**0.5
@@ -63,13 +80,13 @@ def _head_probe(head: TaskHead, outputs: Tensor, generator: torch.Generator) -> 
         unit = F.normalize(outputs, dim=-1)
         across = noise - unit * (noise * unit).sum(-1, keepdim=True)
         return across / (2**0.5 * outputs.norm(dim=-1, keepdim=True).clamp(min=1e-12))
-    chances = (outputs / TEMPERATURE).softmax(-1)
+    chances = outputs.softmax(-1)
     noise = noise * chances.sqrt()
     probe = noise - chances * noise.sum(-1, keepdim=True)
     if _is_read_by_sigmoid(head):
-        chance = (outputs / TEMPERATURE).sigmoid()
+        chance = outputs.sigmoid()
         probe = probe + _noise(outputs, generator) * (chance * (1 - chance) / size).sqrt()
-    return probe / (2**0.5 * TEMPERATURE)
+    return probe / 2**0.5
 
 
 @dataclass(frozen=True)
@@ -106,11 +123,21 @@ class OutputError:
             found[position] = gradient + found[position] if position in found else gradient
         return found
 
+    def backward(
+        self, states: EncoderStates, generator: torch.Generator, tensors: Sequence[Tensor]
+    ) -> tuple[dict[int, Tensor], Sequence[Tensor]]:
+        """The probes, and their gradient at each of the `tensors` that `states` were computed from."""
+        probes = self.probes(states, generator)
+        outputs = [states.hidden_states[position] for position in probes]
+        return probes, torch.autograd.grad(outputs, tensors, list(probes.values()), materialize_grads=True)
+
     @torch.enable_grad()
     def _through_head(self, states: EncoderStates, generator: torch.Generator) -> dict[int, Tensor]:
         assert self.head is not None
         leaves = [state.detach().requires_grad_() for state in (*states.hidden_states, states.last)]
         outputs = self.head(states._replace(hidden_states=tuple(leaves[:-1]), last=leaves[-1]))
+        if self.head.output_kind in ("one label", "several labels"):
+            outputs = outputs / TEMPERATURE
         found: dict[int, Tensor] = {}
         for _ in range(1 if self.head.is_framewise else CLIP_PROBES):
             probe = _head_probe(self.head, outputs.detach(), generator)

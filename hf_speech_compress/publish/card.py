@@ -15,12 +15,21 @@ from huggingface_hub import EvalResult, ModelCard, ModelCardData
 from ..checkpoints.repository import find_file
 from ..errors import UserError
 from ..evaluation.report import Report
-from ..evaluation.summary import drop_in_sentence, figure_rows, method_sentence, score_name, shape_rows
+from ..evaluation.summary import (
+    candidate_rows,
+    drop_in_sentence,
+    figure_rows,
+    method_sentence,
+    score_name,
+    shape_rows,
+    verdict_sentence,
+)
 from ..files import atomic, read_json
 from ..modeling.configuration_compact import AUTO_CLASSES
 
 CARD_FILE, RECIPE_FILE = "README.md", "recipe.yaml"
 UNITS_PICTURE, SIMILARITY_PICTURE = "kept_units.png", "layer_similarity.png"
+CANDIDATES_PICTURE = "sizes_tried.png"
 PIPELINES = {None: "feature-extraction", "ForCTC": "automatic-speech-recognition"}
 INHERITED = ("license", "license_name", "license_link", "language")
 MAX_CARD_BYTES = 1 << 20
@@ -110,15 +119,26 @@ def write_card(folder: Path, report: Report, inherited: Mapping[str, object], na
     budget = f", to a budget of {report['budget']['words']}" if report["budget"] else ""
     units = pictures.kept_units_picture(report["student"]["units"], teacher["units"] if teacher else None)
     units.savefig(folder / UNITS_PICTURE, dpi=110)
+    verdict = as_text(verdict_sentence(report))
+    if "next_flags" in report:
+        verdict += f" To do better, run the command again with `{report['next_flags']}` as its budget."
     sections = [
-        f"{origin} with the `hf-speech-compress` recipe {as_text(recipe['name'])}{budget}. It takes 16 kHz mono audio. "
+        f"{verdict}\n\n" * bool(verdict)
+        + f"{origin} with the `hf-speech-compress` recipe {as_text(recipe['name'])}{budget}. "
+        + "It takes 16 kHz mono audio. "
         + as_text(drop_in_sentence(report)),
         "## Measured",
         _table(figure_rows(report)),
-        as_text(method_sentence(report)) + " Similarity is no task score: test the model on your own task.",
+        as_text(method_sentence(report))
+        + " Audio that the teacher was trained on flatters a student, and harder speech loses more.",
         *(f"- {as_text(note)}" for note in report["notes"]),
-        "## Shape",
     ]
+    if (tried := candidate_rows(report)) and report["budget"]:
+        pictures.candidates_picture(report["candidates"], report["budget"]["limit"]).savefig(
+            folder / CANDIDATES_PICTURE, dpi=110
+        )
+        sections += ["## Sizes tried", _table(tried), f"![Points lost against speed]({CANDIDATES_PICTURE})"]
+    sections.append("## Shape")
     if shape := shape_rows(report):
         sections += [
             _table(shape),

@@ -16,7 +16,7 @@ from ..checkpoints.speech_model import OTHER_WEIGHTS_FILE
 from ..errors import UserError, first_line
 from ..evaluation.summary import REPORT_FILE
 from ..options import require
-from .card import CARD_FILE, RECIPE_FILE, SIMILARITY_PICTURE, UNITS_PICTURE, with_name
+from .card import CANDIDATES_PICTURE, CARD_FILE, RECIPE_FILE, SIMILARITY_PICTURE, UNITS_PICTURE, with_name
 
 FINISHED_FILES = (
     *("config.json", "model*.safetensors", "model.safetensors.index.json", "compact_*.py", "*_compact.py"),
@@ -25,6 +25,7 @@ FINISHED_FILES = (
         CARD_FILE,
         RECIPE_FILE,
         REPORT_FILE,
+        CANDIDATES_PICTURE,
         UNITS_PICTURE,
         SIMILARITY_PICTURE,
         "LICENSE",
@@ -82,12 +83,15 @@ def push(folder: Path, repository: str, private: bool | None = None, token: str 
         not unfinished and (folder / "config.json").is_file() and any(file.suffix == ".safetensors" for file in files),
         f"{folder} is not a finished checkpoint" + (": run its command again to finish it." if unfinished else "."),
     )
+    if (folder / REPORT_FILE).is_file():  # the card's figures may be those of the export
+        files += sorted(file for file in (folder / "export").rglob("*") if file.is_file())
     api = HfApi(token=token)
     try:
         repository = require_access(repository, private, token)
         operations = [
             CommitOperationAdd(
-                file.name, with_name(file.read_text("utf-8"), repository).encode() if file.name == CARD_FILE else file
+                file.relative_to(folder).as_posix(),
+                with_name(file.read_text("utf-8"), repository).encode() if file.name == CARD_FILE else file,
             )
             for file in files
         ]

@@ -7,7 +7,7 @@ from pathlib import Path
 from ..checkpoints.dphubert_format import read_checkpoint
 from ..checkpoints.families import count_parameters
 from ..checkpoints.speech_model import SpeechModel
-from ..files import atomic, require_empty
+from ..files import new_folder, require_empty
 from .card import as_text, save_card
 
 
@@ -19,7 +19,7 @@ def import_checkpoint(path: Path, output_dir: Path) -> SpeechModel:
         f"{count_parameters(model.encoder):,} parameters. "
         "The original's licence applies. Pass audio through the feature extractor, which holds its normalisation."
     )
-    with atomic(output_dir.resolve()) as scratch:
+    with new_folder(output_dir) as scratch:
         model.save(scratch)
         save_card(scratch, str(output_dir), None, {}, [summary, *(f"- {as_text(note)}" for note in model.notes)])
     return model

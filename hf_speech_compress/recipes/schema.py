@@ -130,9 +130,14 @@ class Train:
         require(self.learning_rate > 0 and self.batch_repeats >= 1, "learning_rate and batch_repeats must be above 0.")
         kinds = [self.gates, self.weights, self.subnets]
         require(kinds.count(None) >= 2, "gates, weights and subnets need a stage each.")
-        is_plain = kinds.count(None) == 3
-        require(is_plain or not (self.whiten or self.checks), "whiten and checks need a stage that does not prune.")
+        require(
+            not self.prunes or not (self.whiten or self.checks), "whiten and checks need a stage that does not prune."
+        )
         require(self.whiten or not self.find_rate, "find_rate needs whiten.")
+
+    @property
+    def prunes(self) -> bool:
+        return any(kind is not None for kind in (self.gates, self.weights, self.subnets))
 
 
 @dataclass

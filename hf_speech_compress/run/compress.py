@@ -21,7 +21,7 @@ from ..devices import explain_out_of_memory
 from ..errors import UserError, first_line
 from ..evaluation.report import Report
 from ..evaluation.summary import REPORT_FILE
-from ..files import read_json
+from ..files import read_json, remove
 from ..hub_access import reading_as
 from ..log import logger
 from ..options import require
@@ -93,6 +93,9 @@ def compress(
     timing_threads: int | None = None,
     timing_seconds: float | None = None,
     timing_batch_size: int | None = None,
+    max_loss: Amounts = None,
+    runtime: str | None = None,
+    int8: bool = False,
     _began: float | None = None,
     **options: Any,
 ) -> Any:
@@ -105,6 +108,8 @@ def compress(
         recipe: A packaged recipe's name, a YAML file, or the same as a mapping.
         sparsity, params, macs, speedup: One budget at most; default: the recipe's. Several values give a
             checkpoint each, in subfolders such as `sparsity-0.5`.
+        max_loss: In place of those, a budget in quality: the fastest student that loses at most this many points.
+        runtime, int8: "onnx" or "openvino" also writes `export/`. Speed and quality then hold for that file.
         max_steps: Training steps over all stages, for each checkpoint.
         max_minutes: From this call to the last saved checkpoint.
         precision: "fp32", "bf16" or "fp16". Default: the fastest that the device has.
@@ -131,7 +136,8 @@ def compress(
     require(
         bool(hub_model_id) or not push_to_hub, "--push_to_hub needs --hub_model_id, such as your-name/small-hubert."
     )
-    budgets, method = {"sparsity": sparsity, "params": params, "macs": macs, "speedup": speedup}, load_recipe(recipe)
+    budgets = {"sparsity": sparsity, "params": params, "macs": macs, "speedup": speedup, "max_loss": max_loss}
+    method = load_recipe(recipe)
     flag, values = budget_values(budgets, method.sparsity if student is None else None)
     targets = make_targets(Path(output_dir).expanduser(), flag, values, hub_model_id if push_to_hub else None)
     request = Request(
@@ -151,6 +157,8 @@ def compress(
         device=device,
         flags=options,
         began=began,
+        runtime=runtime,
+        int8=bool(int8),
     )
     with reading_as(hub_token):
         results = _fulfil(request, hub.Access(hub_private_repo, hub_token))
@@ -190,7 +198,7 @@ def _run_plans(setup: Setup, plans: list[Plan], speech: Speech) -> list[Compress
                 if minutes is not None:  # what is left is shared equally, unless one supernet serves all
                     sharing = 1 if any(isinstance(job.stage, Search) for job in plan.jobs) else len(plans) - done
                     minutes = max(minutes - (start - request.began) / 60, 1e-3) / sharing
-                clock = TimePlan(start, minutes, setup.teacher.encoder, plan.jobs)
+                clock = TimePlan(start, minutes, setup.teacher.encoder, plan)
                 context = Context(setup, speech, plan, clock, shared)
                 speech.corpus.on_skip = folder.note_skipped
                 announce(setup, plan)
@@ -199,6 +207,8 @@ def _run_plans(setup: Setup, plans: list[Plan], speech: Speech) -> list[Compress
                     finish(context, student)
                 processes.barrier()
         results.append(CompressionResult(folder.output_dir, read_json(folder.output_dir / REPORT_FILE)))
+    if processes.is_main():
+        remove(request.targets[0].folder.candidates)
     return results
 
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import shutil
 from pathlib import Path
 
 import torch
@@ -11,17 +12,20 @@ import yaml
 from .. import __version__
 from ..checkpoints.speech_model import SpeechModel
 from ..data.sources import hub_ids
+from ..deploy.exported import EXPORT_REPORT
 from ..distillation.objective import Objective
 from ..evaluation.fidelity import compare_with_teacher
 from ..evaluation.profile import kept_units, size_figures, time_models
 from ..evaluation.report import DataRecord, Figures, Report
 from ..evaluation.summary import MAX_NAMED_FILES, REPORT_FILE, REPORT_FORMAT, short_name, skipped_record
 from ..evaluation.task_scores import task_scores
-from ..files import remove, write_json
+from ..files import read_json, remove, write_json
 from ..modeling.compact_front_end import frame_geometry
 from ..pruning.budget.budget import Budget
 from ..publish.card import RECIPE_FILE, inherited_metadata, write_card
 from ..recipes.schema import Promote, Prune, Student, Train, build_method
+from .judging import Judged, export_record, judged
+from .quality_budget import Certified, certify
 from .stages import Context
 
 SPEED_MARGIN = 0.1
@@ -33,8 +37,12 @@ def finish(context: Context, student: SpeechModel) -> None:
     folder = context.plan.target.folder
     staged = folder.path / "finished"
     remove(staged)
+    student, result, proof = _judged(context, student)
     student.save(staged)
-    report = _report(context, student, staged)
+    if result is not None and result.export is not None:
+        shutil.copytree(result.export, staged / "export")
+    report = _report(context, student, staged, result, proof)
+    remove(folder.path / "export")
     recipe = context.setup.request.recipe.to_dict()
     text = yaml.safe_dump(recipe, sort_keys=False, allow_unicode=True, default_flow_style=None)
     (staged / RECIPE_FILE).write_text(text, encoding="utf-8")
@@ -43,7 +51,21 @@ def finish(context: Context, student: SpeechModel) -> None:
     folder.publish(staged)
 
 
-def _report(context: Context, student: SpeechModel, staged: Path) -> Report:
+def _judged(context: Context, student: SpeechModel) -> tuple[SpeechModel, Judged | None, Certified | None]:
+    """The student to hand over, which under a budget in quality need not be the trained one."""
+    if context.setup.request.teacher is None:
+        return student, None, None
+    same_space, export = _keeps_states(context, student), context.plan.target.folder.path / "export"
+    if context.plan.max_loss is None:
+        remove(export)
+        return student, judged(context, student, export, same_space), None
+    proof = certify(context, student, same_space)
+    return proof.result.student, proof.result, proof
+
+
+def _report(
+    context: Context, student: SpeechModel, staged: Path, result: Judged | None, proof: Certified | None
+) -> Report:
     setup, budget, records = context.setup, context.plan.budget, context.plan.target.folder.state["jobs"]
     args, recipe = setup.settings.base, setup.recipe
     report: Report = {
@@ -53,9 +75,17 @@ def _report(context: Context, student: SpeechModel, staged: Path) -> Report:
         "budget": None,
         "task": None if student.head is None else student.head.task,
     }
-    if budget is not None:
+    if (allowed := context.plan.max_loss) is not None:
+        report["budget"] = {"unit": "loss", "limit": allowed, "words": f"a loss of {allowed:g} points"}
+    elif budget is not None:
         report["budget"] = {"unit": budget.unit, "limit": budget.limit, "words": budget.words(budget.limit)}
     report.update(_measure(context, student, any("density" in record for record in records)))
+    if result is not None:
+        report.update(_quality(context, result, len(proof.candidates) if proof else 1))
+    if proof is not None:
+        report["candidates"] = proof.candidates
+        records[0].pop("shape", None)
+        records[0].update({"shape": proof.shape} if proof.shape else {})
     report["student"]["file_bytes"] = sum(file.stat().st_size for file in staged.glob("model*.safetensors"))
     report["data"] = _data_record(context)
     report["training"] = {
@@ -72,7 +102,9 @@ def _report(context: Context, student: SpeechModel, staged: Path) -> Report:
         "transformers": transformers.__version__,
     }
     notes = [*setup.teacher.notes, *(note for record in records for note in record.get("notes", ()))]
-    notes += budget_notes(report, budget)
+    notes += budget_notes(report, budget) if proof is None else proof.notes
+    if result is not None and result.export is not None:
+        notes += read_json(result.export / EXPORT_REPORT)["warnings"]
     if context.time.used() > TIME_TOLERANCE * context.time.limit:
         notes.append("--max_minutes was too short for loading, pruning and measuring, which cannot be left out.")
     report["notes"] = list(dict.fromkeys(notes))
@@ -102,17 +134,26 @@ def _measure(context: Context, student: SpeechModel, sparse: bool) -> Report:
         measured["teacher"] = theirs
         measured["sparsity"] = 1 - ours["parameters"] / theirs["parameters"]
         measured["speedup"] = theirs["seconds"] / ours["seconds"]
-        measured["drop_in"] = _is_drop_in(context, student)
+        measured["drop_in"] = _keeps_states(context, student)
         measured["similarity"] = compare_with_teacher(student, setup.teacher, audio, unit_audio)
-        judge = context.judge("test", student.head is not None)
-        decisions = judge.decisions(judge.predictor(student, measured["drop_in"]))
-        measured["quality"] = judge.quality(decisions)
-        if student.head is not None:
-            measured["task_scores"] = task_scores(judge, [judge.teachers, decisions])
     return measured
 
 
-def _is_drop_in(context: Context, student: SpeechModel) -> bool:
+def _quality(context: Context, result: Judged, choices: int) -> Report:
+    judge, quality = result.judge, result.judge.quality(result.decisions, choices)
+    found: Report = {"quality": quality}
+    if result.student.head is not None:
+        found["task_scores"] = task_scores(judge, [judge.teachers, result.decisions])
+    if result.export is not None:
+        found["export"] = export_record(context, result)
+    if quality["verdict"] == "poor":
+        minutes = max(60, round(2 * context.time.used() / 60))
+        flags = f"--max_loss {judge.scale.good:g} --max_minutes {minutes}"
+        found["next_flags"] = flags if context.setup.recipe.name == "fast" else f"--recipe fast {flags}"
+    return found
+
+
+def _keeps_states(context: Context, student: SpeechModel) -> bool:
     """Whether its hidden states have the teacher's number, rate and width, and were held to the teacher's values."""
     own, its = student.encoder.config, context.setup.teacher.encoder.config
     shapes = [(config.num_hidden_layers, config.hidden_size, frame_geometry(config)) for config in (own, its)]
@@ -145,14 +186,17 @@ def _data_record(context: Context) -> DataRecord:
 def budget_notes(report: Report, budget: Budget | None) -> list[str]:
     if any("density" in record for record in report["stages"]):
         return ["Pruned weights are stored as zeros. The file shrinks only when compressed, and nothing runs faster."]
-    if budget is None or budget.unit != "latency" or abs(report["speedup"] * budget.limit - 1) <= SPEED_MARGIN:
+    if budget is None or budget.unit != "latency":
+        return []
+    speedup = report["export"]["speedup"] if "export" in report else report["speedup"]
+    if abs(speedup * budget.limit - 1) <= SPEED_MARGIN:
         return []
     cause = (
         "the compact classes are faster than the stock one before any pruning, and a head or a sublayer goes whole"
-        if report["speedup"] * budget.limit > 1
+        if speedup * budget.limit > 1
         else "the closest of the shapes that were timed was taken"
     )
     return [
-        f"The model was timed at {report['speedup']:.2f}x, and {1 / budget.limit:.2f}x was asked for: {cause}. "
+        f"The model was timed at {speedup:.2f}x, and {1 / budget.limit:.2f}x was asked for: {cause}. "
         "Other work on the device also moves these timings; run again when it is idle."
     ]

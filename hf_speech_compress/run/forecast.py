@@ -2,11 +2,13 @@
 
 from __future__ import annotations
 
+import math
 import shutil
 from datetime import timedelta
 
 from transformers import TrainerCallback, TrainerControl, TrainerState, TrainingArguments
 
+from ..evaluation.measures import Scale
 from ..log import logger
 from ..recipes.schema import Train
 from ..training.clock import Clock
@@ -14,6 +16,7 @@ from .memory import activation_bytes, state_bytes, weight_bytes
 from .plan import Plan, Setup
 
 HOW_TO_BOUND = "No bound is set: --max_minutes 30 or --max_steps 2000 sets one, also when you resume."
+REPAIRABLE = ((20, 0.6), (math.inf, 0.85))  # up to these hours of audio, a generous guess at the share
 WARM_UP_STEPS, TIMED_STEPS, ENOUGH_SECONDS = 1, 16, 20.0
 
 
@@ -42,6 +45,17 @@ def announce(setup: Setup, plan: Plan) -> None:
         logger.warning("Warning: only %.2g GB of disk are free.", free / 1e9)
     if steps and request.max_minutes is None and request.max_steps is None:
         logger.info(HOW_TO_BOUND)
+
+
+def warn_if_hopeless(difference: float, scale: Scale, hours: float) -> None:
+    """From the one-shot student's difference to the teacher, and the hours of audio that training will hear."""
+    repairable = next(share for most, share in REPAIRABLE if hours <= most)
+    if difference * (1 - repairable) > scale.fair:
+        logger.warning(
+            "Warning: before training, the student is %.0f points off (%s). The time allowed is very unlikely to "
+            "repair that. Give a larger budget, or let --max_loss %g choose one.",
+            *(difference, scale.name, scale.good),
+        )
 
 
 class Forecast(TrainerCallback):

@@ -11,12 +11,14 @@ from transformers import set_seed
 from ..checkpoints.families import compact_class, stock_config
 from ..checkpoints.shallow import ending_at
 from ..checkpoints.speech_model import SpeechModel, load_model
+from ..deploy.runtimes import open_runtime
 from ..devices import Timing
 from ..evaluation.report import Option
 from ..modeling.compact_front_end import frame_geometry
 from ..options import require
 from ..pruning.budget.budget import Budget
-from ..recipes.schema import Recipe
+from ..pruning.budget.latency import LatencyMeter
+from ..recipes.schema import Prune, Recipe, Train
 from .adapt import adapted
 from .jobs import Job, plan_jobs
 from .request import Request, Target
@@ -34,6 +36,11 @@ class Plan:
     budget: Budget | None
     jobs: tuple[Job, ...]
     options: dict[str, Option]
+
+    @property
+    def max_loss(self) -> float | None:
+        """Under a budget in quality, `budget` only says how cost is measured."""
+        return float(self.target.value) if self.target.flag == "max_loss" else None
 
 
 @dataclass(frozen=True)
@@ -61,7 +68,8 @@ def set_up(request: Request) -> Setup:
     recipe = adapted(request.recipe, wishes, request.student is not None, has_budget)
     original = _load_teacher(request)
     settings = Settings(request.flags, request.precision, request.device, recipe, original.encoder.config)
-    timing = request.timing.resolved(settings.base.device, settings.precision)
+    flags = replace(request.timing, timing_device="cpu") if request.runtime else request.timing
+    timing = flags.resolved(settings.base.device, settings.precision)
     original.to(settings.base.device)  # before any cut: a cut shares the weights, and would stay behind
     teacher = ending_at(original, max(wishes.layers), wishes.stock) if wishes.layers else original
     start = teacher if request.student is None else _load_student(request, teacher)
@@ -110,8 +118,12 @@ def make_plans(setup: Setup) -> list[Plan]:
     request, plans = setup.request, []
     flags = {"max_steps": request.max_steps, "max_minutes": request.max_minutes, **request.wishes.as_options()}
     flags = {**flags, **request.timing.as_options(), **setup.settings.that_shape_the_result()}
+    flags.update(runtime=request.runtime, int8=request.int8 or None)
+    if request.targets[0].flag == "max_loss":
+        _require_searchable(setup.recipe)
+    meter = _meter(setup) if request.targets[0].flag in ("speedup", "max_loss") else None
     for target in request.targets:
-        budget = _budget(target, setup)
+        budget = _budget(target, setup, meter)
         configs = setup.teacher.encoder.config, setup.start.encoder.config
         jobs = plan_jobs(setup.recipe, configs[0], budget, request.max_steps, configs[1], request.wishes.stock)
         options: dict[str, Option] = {} if target.flag is None else {target.flag: target.value}
@@ -120,10 +132,30 @@ def make_plans(setup: Setup) -> list[Plan]:
     return plans
 
 
-def _budget(target: Target, setup: Setup) -> Budget | None:
+def _require_searchable(recipe: Recipe) -> None:
+    first, *others = recipe.stages
+    searches = isinstance(first, Prune) and first.pruner["name"] == "one-shot" and first.pruner["refit"]
+    require(
+        searches and first.rounds == 1 and all(isinstance(each, Train) and not each.prunes for each in others),
+        f"--max_loss needs a recipe that prunes in one shot and then only trains, as fast does. {recipe.name} is none.",
+    )
+
+
+def _meter(setup: Setup) -> LatencyMeter:
+    request, teacher = setup.request, setup.original.encoder
+    if request.runtime is None:
+        return LatencyMeter(teacher, setup.timing)
+    from ..deploy.latency import RuntimeLatencyMeter  # it needs an extra
+
+    return RuntimeLatencyMeter(teacher, setup.timing, open_runtime(request.runtime), request.int8)
+
+
+def _budget(target: Target, setup: Setup, meter: LatencyMeter | None) -> Budget | None:
     teacher = setup.original.encoder
+    if target.flag == "max_loss":
+        return Budget("latency", 1.0, 1.0, meter, is_exact=False)
     if target.flag == "speedup":
-        return Budget.from_speedup(teacher, float(target.value), timing=setup.timing)
+        return replace(Budget.from_speedup(teacher, float(target.value), timing=setup.timing), meter=meter)
     if target.flag == "sparsity":
         return Budget.from_sparsity(teacher.config, float(target.value))
     if target.flag == "params":

@@ -14,6 +14,7 @@ from transformers import PreTrainedModel
 
 from .. import __version__
 from ..data.sources import Data, DataOptions
+from ..deploy.runtimes import open_runtime
 from ..devices import REFERENCE_SECONDS, Timing, default_timing_batch, pick_device
 from ..errors import UserError, suggest
 from ..evaluation.profile import MAX_BATCH_SECONDS
@@ -27,6 +28,7 @@ from .run_folder import RunFolder, foreign_files
 Amounts = float | str | Sequence[float | str] | None
 ModelSource: TypeAlias = str | os.PathLike[str] | PreTrainedModel
 RecipeSource = str | os.PathLike[str] | Mapping[str, object]
+EXAMPLES = {"sparsity": 0.75, "speedup": 4, "max_loss": 1}
 
 
 @dataclass(frozen=True)
@@ -112,12 +114,21 @@ class Request:
     device: str | torch.device | None
     flags: Mapping[str, Any]
     began: float
+    runtime: str | None = None
+    int8: bool = False
 
     def __post_init__(self) -> None:
         steps, minutes = self.max_steps, self.max_minutes
         require(steps is None or steps >= 0, f"--max_steps: expected 0 or more, found {steps}.")
         require(minutes is None or 0 < minutes < math.inf, f"--max_minutes: expected above 0, found {minutes}.")
         require(self.student is None or self.teacher is not None, "--student needs the original --teacher.")
+        require(self.runtime is not None or not self.int8, "--int8 needs --runtime onnx or --runtime openvino.")
+        judges = self.runtime is not None or self.targets[0].flag == "max_loss"
+        require(not judges or self.teacher is not None, "--max_loss and --runtime need a --teacher.")
+        if self.runtime is not None:
+            open_runtime(self.runtime)
+            on_cpu = str(self.timing.timing_device or "cpu") == "cpu"
+            require(on_cpu, "An export runs on the CPU, so --runtime does not go with that --timing_device.")
 
 
 def budget_values(budgets: Mapping[str, Amounts], default: float | None) -> tuple[str | None, list[float | str]]:
@@ -129,13 +140,19 @@ def budget_values(budgets: Mapping[str, Amounts], default: float | None) -> tupl
     ((name, value),) = given.items()
     values: list[float | str] = list(value) if isinstance(value, list | tuple) else [value]  # type: ignore[list-item]
     require(bool(values), f"--{name} needs a value.")
-    if name in ("sparsity", "speedup"):
-        try:
-            values = [float(each) for each in values]
-        except ValueError:
-            example = 0.75 if name == "sparsity" else 4
-            raise UserError(f"--{name}: expected a number such as {example}, found {value!r}.") from None
+    if name in EXAMPLES:
+        values = [_number(name, each) for each in values]
     return name, list(dict.fromkeys(values))
+
+
+def _number(flag: str, value: float | str) -> float:
+    try:
+        number = float(str(value).removesuffix("%") if flag == "max_loss" else value)
+    except (TypeError, ValueError):
+        raise UserError(f"--{flag}: expected a number such as {EXAMPLES[flag]}, found {value!r}.") from None
+    is_valid = flag != "max_loss" or 0 < number < 100
+    require(is_valid, f"--max_loss: expected points above 0 and below 100, such as 1, found {value}.")
+    return number
 
 
 def make_targets(root: Path, flag: str | None, values: list[float | str], repository: str | None) -> tuple[Target, ...]:

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import json
-import os
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager, suppress
 from pathlib import Path
@@ -15,7 +14,7 @@ from .. import __version__, processes
 from ..errors import UserError
 from ..evaluation.report import StageRecord
 from ..evaluation.summary import REPORT_FILE
-from ..files import flush_to_disk, read_json, remove, write_json
+from ..files import move_files, read_json, remove, write_json
 from ..log import logger
 from ..options import require
 from ..recipes.schema import load_recipe
@@ -61,7 +60,7 @@ def foreign_files(folder: Path, ours: set[str]) -> list[str]:
 class RunFolder:
     def __init__(self, output_dir: Path) -> None:
         self.output_dir, self.path = output_dir, output_dir / "run"
-        self.supernet = self.path / "supernet"
+        self.supernet, self.candidates = self.path / "supernet", self.path / "candidates"
         self.state: RunState = {}
 
     @property
@@ -124,7 +123,10 @@ class RunFolder:
             isinstance(state, dict) and state.get("format") in range(1, FORMAT_VERSION + 1),
             f"{file} is not a run of format 1 to {FORMAT_VERSION}. Upgrade hf-speech-compress, or use another folder.",
         )
-        return state if state["jobs"] or safety.last_complete(self.training(0)) else None
+        has_work = (
+            state["jobs"] or safety.last_complete(self.training(0)) or any(self.candidates.glob("*/candidate.json"))
+        )
+        return state if has_work else None
 
     def _start_or_resume(self, settings: dict[str, Any], equivalents: Mapping[str, object]) -> None:
         state = self.stored_state()
@@ -158,6 +160,10 @@ class RunFolder:
         write_json(self.path / "state.json", state)
         self.delete_models({self.result(job), *([] if teacher is None else [self.result(teacher)])})
 
+    def note_seconds(self, seconds: float) -> None:
+        """Time that a resumed run must count, although no job has ended."""
+        write_json(self.path / "state.json", {**self.state, "seconds": seconds})
+
     def adopt(self, records: list[StageRecord]) -> None:
         """Count these first jobs, which another run did, as done. The last one's model must be on disk."""
         write_json(self.path / "state.json", {**self.state, "jobs": records})
@@ -185,8 +191,5 @@ class RunFolder:
 
     def publish(self, staged: Path) -> None:
         """Move the finished files up. The report goes last, and marks the run as finished."""
-        flush_to_disk(staged)
-        for file in sorted(staged.iterdir(), key=lambda file: file.name == REPORT_FILE):
-            os.replace(file, self.output_dir / file.name)
-        remove(staged)
+        move_files(staged, self.output_dir, REPORT_FILE)
         self.delete_models(set())

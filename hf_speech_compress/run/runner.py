@@ -21,6 +21,7 @@ from ..files import atomic, read_json, remove, write_json
 from ..log import logger
 from ..recipes.schema import Promote, Prune, Search, Student, Train, resolve_method
 from . import stages
+from .quality_budget import choose_size
 from .stages import Context, LearnedObjective, Models, Outcome
 from .train_stage import train
 
@@ -75,6 +76,8 @@ def _do(context: Context, models: Models, position: int) -> Outcome | None:
     job = context.plan.jobs[position]
     if isinstance(job.stage, Train):
         return train(context, models, job.stage, position)
+    if isinstance(job.stage, Prune) and context.plan.max_loss is not None:
+        return choose_size(context, models, job.stage, job)
     if isinstance(job.stage, Prune):
         return stages.prune(context, models, job.stage, job, position == 0)
     if not processes.is_main():

@@ -13,8 +13,9 @@ from torch import Tensor
 from .. import processes
 from ..checkpoints.speech_model import SpeechModel
 from ..distillation.objective import Objective, Tensors
-from ..evaluation.quality import Judge
+from ..evaluation.quality import Decisions, Judge
 from ..evaluation.report import StageRecord
+from ..evaluation.subjects import OUTPUT, InPyTorch
 from ..modeling.compact_backbone import CompactBackbone
 from ..pruning.budget.budget import Budget
 from ..pruning.groups import prunable, widths
@@ -42,11 +43,13 @@ class SharedWork:
 
     Attributes:
         scores, search: A pruner's, of the first model.
+        decisions: Of the sizes that a quality budget has tried, by their number.
     """
 
     scores: Scores | None = None
     search: ShapeSearch | None = None
     judges: dict[tuple[str, bool], Judge] = field(default_factory=dict)
+    decisions: dict[int, Decisions] = field(default_factory=dict)
 
 
 @dataclass(frozen=True)
@@ -71,8 +74,11 @@ class Context:
             if purpose == "validation":
                 clips = replace(self.speech.validation.first(self.time.validation_seconds()), augment=augment)
             other_audio = partial(self.speech.sample, self.time.similarity_seconds() * 2)
-            states = self.setup.request.wishes.layers
-            self.shared.judges[purpose, with_head] = Judge(teacher, clips, other_audio, states, purpose == "test")
+            request = self.setup.request
+            states = request.wishes.layers or ((OUTPUT,) if request.runtime else ())  # an export gives no others
+            self.shared.judges[purpose, with_head] = Judge(
+                InPyTorch(teacher), clips, other_audio, states, purpose == "test", clips.unseen_speakers
+            )
         return self.shared.judges[purpose, with_head]
 
 

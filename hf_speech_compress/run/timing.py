@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import math
 import time
-from collections.abc import Sequence
 
 import torch
 
@@ -14,13 +13,16 @@ from ..checkpoints.processor import SAMPLING_RATE
 from ..devices import device_of, time_in_turn
 from ..modeling.compact_backbone import CompactBackbone
 from ..recipes.schema import Prune
-from .jobs import Job
+from .plan import Plan
 
 CALIBRATION_SHARE, SHARE_WITHOUT_TRAINING = 0.25, 0.65
 PASSES_IN_CALIBRATION = 4.5  # what one-shot statistics and refitting cost, in passes of the teacher
 # Each kind of measuring: its audio in seconds without a time limit, the most, and the share of a limit for one pass.
 MEASURING = {"test": (300.0, 1800.0, 0.025), "validation": (240.0, 600.0, 0.008), "similarity": (40.0, 120.0, 0.002)}
+CERTIFYING = (1800.0, 1800.0, 0.06)
 MIN_SECONDS = 10.0
+PASSES_IN_SIZE_SEARCH = 6.0  # it builds several students, in about twice the time
+EXPORT_SECONDS, EXPORT_AUDIO = 30.0, 700.0  # tracing; and int8 and the checks, as audio for the teacher
 FIXED_CLOSING_SECONDS = 7.0  # timing, the card's pictures, and leaving Python
 PROBE_SECONDS = 4
 
@@ -28,7 +30,8 @@ PROBE_SECONDS = 4
 class TimePlan:
     """Without a limit, nothing here bounds anything, and no result depends on the clock."""
 
-    def __init__(self, began: float, minutes: float | None, teacher: CompactBackbone, jobs: Sequence[Job]) -> None:
+    def __init__(self, began: float, minutes: float | None, teacher: CompactBackbone, plan: Plan) -> None:
+        jobs, self.searches, self.exports = plan.jobs, plan.max_loss is not None, bool(plan.options.get("runtime"))
         self.calibrations = sum(isinstance(job.stage, Prune) for job in jobs)
         self.trains = any(job.steps for job in jobs)
         self.began, self.limit = began, math.inf if minutes is None else 60 * minutes
@@ -48,7 +51,7 @@ class TimePlan:
         return time.monotonic() - self.began
 
     def _measured_seconds(self, kind: str) -> float:
-        usual, most, share = MEASURING[kind]
+        usual, most, share = CERTIFYING if kind == "test" and self.searches else MEASURING[kind]
         if math.isinf(self.limit):
             return usual
         return min(most, max(MIN_SECONDS, share * self.limit / max(self.pass_seconds, 1e-9)))
@@ -66,11 +69,19 @@ class TimePlan:
         """The most audio that each calibration may read; None without a limit."""
         if math.isinf(self.limit):
             return None
-        cost = PASSES_IN_CALIBRATION * max(self.pass_seconds, 1e-9) * max(self.calibrations, 1)
+        passes = PASSES_IN_SIZE_SEARCH if self.searches else PASSES_IN_CALIBRATION
+        cost = passes * max(self.pass_seconds, 1e-9) * max(self.calibrations, 1)
         return max(MIN_SECONDS, (CALIBRATION_SHARE if self.trains else SHARE_WITHOUT_TRAINING) * self.limit / cost)
 
     def training_seconds(self, share: float, step_audio: float) -> float:
         """This share of the time that is left for training, whose last step may run over."""
-        measured = 1.6 * self.test_seconds() + 0.6 * self.validation_seconds() + 6 * self.similarity_seconds()
-        closing = FIXED_CLOSING_SECONDS + self.saving_seconds + self.pass_seconds * (measured + 60 + 4 * step_audio)
+        tests = 0.6 if self.searches else 1.6  # the teacher's own pass, unless the search has made it
+        measured = tests * self.test_seconds() + 0.6 * self.validation_seconds() + 6 * self.similarity_seconds()
+        measured += EXPORT_AUDIO * self.exports
+        closing = (
+            FIXED_CLOSING_SECONDS
+            + EXPORT_SECONDS * self.exports
+            + self.saving_seconds
+            + self.pass_seconds * (measured + 60 + 4 * step_audio)
+        )
         return max(0.0, share * (self.limit - processes.largest(self.used())[0] - closing))

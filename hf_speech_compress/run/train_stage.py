@@ -17,6 +17,7 @@ from ..data.batches import Batches
 from ..data.speakers import balanced
 from ..devices import OutOfMemory, explain_out_of_memory
 from ..evaluation.report import StageRecord
+from ..evaluation.subjects import InPyTorch
 from ..log import logger
 from ..modeling.compact_backbone import CompactBackbone
 from ..pruning.methods.gates.gated import add_gates
@@ -27,7 +28,7 @@ from ..training.best_weights import BestWeights
 from ..training.clock import ENDLESS
 from ..training.trainer import DistillPruneTrainer
 from ..training.weight_pruning import WeightPruning
-from .forecast import Forecast
+from .forecast import Forecast, warn_if_hopeless
 from .stages import Context, LearnedObjective, Models, Outcome, build_objective
 
 CURVE_POINTS = 200
@@ -100,11 +101,22 @@ def _best_weights(context: Context, models: Models, stage: Train, trainer: Disti
 
     def loss() -> float:
         judge = context.judge("validation", student.head is not None, trainer.batches.augment if trainer.batches else 0)
-        return judge.loss(judge.decisions(judge.predictor(student)))
+        found = judge.loss(judge.decisions(InPyTorch(student)))
+        if not trainer.state.global_step and context.plan.max_loss is None:
+            warn_if_hopeless(found, judge.scale, _hours_of_training(context, trainer))
+        return found
 
     best = BestWeights(trainer.learner, loss, stage.checks, trainer.clock, Path(trainer.args.output_dir))
     trainer.add_callback(best)
     return best
+
+
+def _hours_of_training(context: Context, trainer: DistillPruneTrainer) -> float:
+    """Of audio, at most."""
+    args, limit = trainer.args, trainer.clock.limit
+    by_steps = args.max_steps * args.seconds_per_batch * args.gradient_accumulation_steps
+    by_time = math.inf if limit is None else limit / max(context.time.pass_seconds, 1e-9)
+    return float(min(by_steps, by_time) * args.world_size / 3600)
 
 
 def _trains_to_the_end(trainer: DistillPruneTrainer) -> bool:

@@ -11,7 +11,6 @@ from ..checkpoints.task_head import TaskHead
 from ..devices import send
 from ..distillation.objective import Objective, Tensors
 from ..modeling.compact_backbone import CompactBackbone
-from ..numerics.output_error import head_error
 from ..pruning.methods.supernet import Space, encode_by_subnet
 from .lagrangian import Lagrangian
 from .teacher import TASK_OUTPUT, Teacher, in_fp32
@@ -70,7 +69,7 @@ class Learner(nn.Module):
             terms: Tensors = self.objective(states, targets, mask)
             if self.head is not None:
                 outputs = self.head(states), targets[TASK_OUTPUT]
-                terms["task"] = self.task_weight * head_error(self.head, *outputs, self.objective.task_temperature)
+                terms["task"] = self.task_weight * self.objective.task_loss(self.head, *outputs)
             if self.lagrangian is not None and ramp is not None:
                 terms["budget"] = self.lagrangian(self.student.gates, ramp)
         return terms

@@ -49,6 +49,7 @@ class Budget:
         unit: "parameters", "macs" (a second of audio), "latency" (as a share of the stock teacher's) or "units".
         limit: The most that the student may cost.
         reference: What the teacher costs.
+        is_exact: For latency, the shape is timed and the limit corrected. Otherwise the table is trusted.
     """
 
     unit: str
@@ -56,6 +57,7 @@ class Budget:
     reference: float
     meter: LatencyMeter | None = None
     table: Cost | None = None
+    is_exact: bool = True
 
     @classmethod
     def from_sparsity(cls, teacher_config: PreTrainedConfig, sparsity: float) -> Budget:
@@ -123,7 +125,7 @@ class Budget:
         return self.cost(config)(counts) if self.meter is None else self.meter.time_shape(config, counts)
 
     def require_reachable(self, config: CompactConfig, units: Collection[str], stock: bool = False) -> None:
-        least = self.least(config, units, stock)
+        least = self.least(config, units, stock) if self.is_exact else 0.0
         if least > self.limit:
             sparsity = math.floor(1e4 * (1 - least / self.reference)) / 1e4
             raise UserError(
@@ -141,7 +143,7 @@ class Budget:
 
     def spend_on_shapes(self, choose: Callable[[float, float], Allocation]) -> Allocation:
         """As `spend`, where `choose(limit, tolerance)` also decides on the config."""
-        if self.meter is None:
+        if self.meter is None or not self.is_exact:
             return choose(self.limit, TOLERANCE * self.reference)
         tried, limit = [], self.limit
         for _ in range(SPEED_ATTEMPTS):

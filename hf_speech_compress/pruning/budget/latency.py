@@ -43,13 +43,19 @@ class LatencyMeter:
 
     def time_shape(self, config: CompactConfig, counts: np.ndarray) -> float:
         """The relative latency of a model with these widths. Weights do not change it, so they are random."""
-        model = to_stock(self._build(config, **with_widths(config, counts)))
-        calls = {"model": partial(model, self.audio), "teacher": partial(self.teacher, self.audio)}
+        calls = {"model": self._call(config, counts), "teacher": partial(self.teacher, self.audio)}
         times = self.timing.in_turn(calls, rounds=25, seconds=5.0)
         return processes.mean(times["model"] / times["teacher"])
 
+    def _call(self, config: CompactConfig, counts: np.ndarray) -> Call:
+        return partial(to_stock(self._build(config, **with_widths(config, counts))), self.audio)
+
     def fit_table(self, config: CompactConfig) -> Cost:
         """Time each part at several widths. A sublayer with any unit pays a fixed cost, and then one a unit."""
+        return self._whole_table(config).with_ranks(config)
+
+    def _whole_table(self, config: CompactConfig) -> Cost:
+        """As if the model had no bottlenecks."""
         pooled = [config.is_pooled(layer + 1) for layer in range(config.num_hidden_layers)]
         cost = self._fit(config, [self._layer_times(config, slow) for slow in pooled], self._stem_times(config))
         prices = np.array(
@@ -58,7 +64,7 @@ class LatencyMeter:
         # A unit also pays for its activation, so its weights cannot account for all of its time.
         ceiling = MAX_WEIGHT_SHARE * cost.per_unit / np.maximum(rows_per_unit(config).sum(1) * config.stream_width, 1)
         cost.per_weight, cost.per_bottleneck = np.minimum(prices[:, 0], ceiling), prices[:, 1]
-        return cost.with_ranks(config)
+        return cost
 
     def _rank_prices(self, config: CompactConfig, pooled: bool) -> tuple[float, float]:
         """The time of one weight, and of one more map whatever its size, from FFNs with bottlenecks."""

@@ -78,7 +78,8 @@ class Builder:
             return Allocation(config, allocate(config, errors, cost, limit, tolerance, self.multiple), cost)
 
         found = budget.spend_on_shapes(choose)
-        return found if budget.meter is not None or found.cost(found.counts) <= budget.limit else None
+        is_timed = budget.meter is not None and budget.is_exact
+        return found if is_timed or found.cost(found.counts) <= budget.limit else None
 
     def predicted_errors(self, shape: Shape, allocation: Allocation) -> np.ndarray:
         """(base's groups, 3) the error of each one's lost units, its reading bottleneck and its writing one."""

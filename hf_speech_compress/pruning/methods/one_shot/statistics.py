@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections import defaultdict
-from collections.abc import Collection, Iterable, Sequence
+from collections.abc import Collection, Iterable
 from contextlib import ExitStack
 from dataclasses import dataclass, field
 
@@ -113,10 +113,7 @@ class Statistics:
                 self._backward(self.model.encode(audio))
 
     def _backward(self, states: EncoderStates) -> dict[int, Tensor]:
-        probes = self.error.probes(states, self.generator)
-        outputs: Sequence[Tensor] = [states.hidden_states[position] for position in probes]
-        tensors = [tensor for _, tensor, _ in self._taps]
-        gradients = torch.autograd.grad(outputs, tensors, list(probes.values()), materialize_grads=True)
+        probes, gradients = self.error.backward(states, self.generator, [tensor for _, tensor, _ in self._taps])
         for (curvature, _, (time, every)), gradient in zip(self._taps, gradients):
             curvature.add(gradient.transpose(1, time)[:, ::every])
         self._taps.clear()

@@ -1,0 +1,93 @@
+"""An export, run in its runtime."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from functools import partial
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+import torch
+import transformers
+from torch import Tensor
+
+from ..checkpoints.families import compact_config
+from ..checkpoints.processor import read_processor
+from ..checkpoints.task_head import TaskHead
+from ..checkpoints.teachers import task_of
+from ..data.batches import normalize
+from ..devices import Timing
+from ..evaluation.subjects import OUTPUT
+from ..files import read_json
+from ..modeling.configuration_compact import CompactConfig
+from ..options import require
+from .runtimes import RUNTIME_FILES, open_runtime
+
+if TYPE_CHECKING:
+    from .runtime import Session
+
+EXPORT_REPORT = "export_report.json"
+
+
+def is_export(name: str) -> bool:
+    return Path(name, EXPORT_REPORT).is_file()
+
+
+@dataclass(frozen=True)
+class Exported:
+    """Attributes:
+    outputs: The graph's, by name and in order.
+    head: Of the right kind; its weights mean nothing.
+    """
+
+    session: Session
+    outputs: Sequence[str]
+    needs_mask: bool
+    config: CompactConfig
+    head: TaskHead | None
+    processor_files: Mapping[str, bytes]
+    normalize: bool
+
+    @classmethod
+    def open(cls, folder: Path) -> Exported:
+        report, raw = read_json(folder / EXPORT_REPORT), read_json(folder / "config.json")
+        names = [
+            name for name, file in RUNTIME_FILES.items() if file == report.get("file") and (folder / file).is_file()
+        ]
+        require(bool(names), f"{folder} has an {EXPORT_REPORT}, and lacks the graph that it names.")
+        config, task = compact_config(transformers.AutoConfig.for_model(**raw)), task_of(raw["architectures"][0])
+        files, normalizes = read_processor([str(folder)], config, task, None, [])
+        session, head = (
+            open_runtime(names[0]).open(folder / report["file"]),
+            TaskHead(config, task, {}) if task else None,
+        )
+        return cls(session, report["outputs"], report["attention_mask"] == "required", config, head, files, normalizes)
+
+    def run(self, audio: Tensor, mask: Tensor | None = None) -> dict[str, Tensor]:
+        """From (batch, samples) as the graph takes it."""
+        if mask is None and self.needs_mask:
+            mask = torch.ones_like(audio, dtype=torch.long)
+        feeds = {"input_values": audio.cpu().numpy()} | ({} if mask is None else {"attention_mask": mask.cpu().numpy()})
+        return dict(zip(self.outputs, map(torch.from_numpy, self.session(feeds)), strict=True))
+
+    def timed_call(self, timing: Timing) -> Callable[[], object]:
+        return partial(self.run, timing.noise().cpu())
+
+    @property
+    def states(self) -> list[int]:
+        """Those that were asked for; else the output."""
+        asked = [int(name.rpartition("_")[2]) for name in self.outputs if name.startswith("hidden_state_")]
+        return asked or [OUTPUT] * (self.head is None)
+
+    def head_outputs(self, audio: Tensor) -> Tensor:
+        found = self.run(normalize(audio) if self.normalize else audio)
+        return found["embeddings" if "embeddings" in found else "logits"]
+
+    def hidden_states(self, states: Sequence[int], audio: Tensor) -> Tensor:
+        found = self.run(normalize(audio) if self.normalize else audio)
+        names = ["last_hidden_state" if state == OUTPUT else f"hidden_state_{state}" for state in states]
+        require(
+            set(names) <= set(found), f"The export has the outputs {list(found)}, and the comparison needs {names}."
+        )
+        return torch.stack([found[name] for name in names])

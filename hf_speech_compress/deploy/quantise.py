@@ -1,0 +1,125 @@
+"""Write the int8 file that has the most in int8 and still passes the task's own measure."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import TypedDict
+
+import onnx
+import torch
+from torch import Tensor
+from torch.nn import functional as F
+
+from ..checkpoints.speech_model import SpeechModel
+from ..data.batches import normalize
+from ..data.held_out import Clip
+from ..evaluation.quality import Judge
+from ..evaluation.report import Quality
+from ..evaluation.subjects import InPyTorch
+from ..numerics.output_error import OutputError
+from ..options import require
+from . import int8
+from .exported import Exported
+from .graph import Traceable
+from .runtime import Runtime
+
+QUIET_LEVEL = 1 / 20
+CALIBRATION_SECONDS, CLIP_SECONDS = 48, 8
+# Predicted errors to allow, tried in turn: as a share of an output's variance, and as KL between labels.
+ALLOWED_ERRORS, ALLOWED_DIVERGENCES = (3e-3, 1e-3, 3e-4), (1e-4, 3e-5, 1e-5)
+ALLOWED_SHARE = 0.6  # of the loss that still counts as good
+
+
+class Int8Report(TypedDict, total=False):
+    int8_quality: Quality
+    int8_cosine: float
+    int8_cosine_quiet: float
+    int8_share_of_macs: float
+    int8_operators: dict[str, str]
+
+
+@dataclass(frozen=True)
+class Quantiser:
+    """Attributes:
+    layers: The hidden states that are further outputs.
+    open: Gives the export in a file, ready to run.
+    """
+
+    model: SpeechModel
+    module: Traceable
+    graph: onnx.ModelProto
+    runtime: Runtime
+    layers: Sequence[int]
+    open: Callable[[Path], Exported]
+
+    def _prepared(self, audio: Tensor) -> Tensor:
+        return normalize(audio) if self.model.normalize else audio
+
+    def _calibration(self, speech: Sequence[Tensor]) -> list[Tensor]:
+        """Every third is quiet, for a model that hears the level."""
+        clips: list[Tensor] = []
+        for number, audio in enumerate(speech):
+            if sum(clip.numel() for clip in clips) < CALIBRATION_SECONDS * 16_000:
+                clips.append(
+                    self._prepared(audio[:, : CLIP_SECONDS * 16_000] * (QUIET_LEVEL if number % 3 == 1 else 1))
+                )
+        return clips
+
+    def _allowed_errors(self, clips: Sequence[Tensor]) -> tuple[OutputError, list[float]]:
+        head, depth = self.model.head, self.model.encoder.config.num_hidden_layers
+        states = [
+            self.model.encoder.encode(audio) for audio in clips[: None if head and head.output_kind == "values" else 2]
+        ]
+        wanted = {*self.layers, *([] if head else [depth])}
+        error = OutputError.relative(head, [float(state in wanted) for state in range(depth + 1)], states)
+        if head is None or head.output_kind == "embedding":
+            return error, list(ALLOWED_ERRORS)
+        if head.output_kind != "values":
+            return error, list(ALLOWED_DIVERGENCES)
+        variance = float(torch.cat([head(each).flatten(0, -2) for each in states]).var(0, False).mean())
+        return error, [allowed * variance for allowed in ALLOWED_ERRORS]
+
+    def _cosine(self, exported: Exported, clips: Sequence[Tensor]) -> float:
+        """The mean over frames, for the output where that is lowest."""
+        pairs = [(exported.run(audio).values(), self.module(audio)) for audio in map(self._prepared, clips)]
+        values = [[F.cosine_similarity(a, b, -1).flatten() for a, b in zip(*pair)] for pair in pairs]
+        return float(torch.stack([torch.cat(output).mean() for output in zip(*values)]).min())
+
+    @torch.no_grad()
+    def write(self, file: Path, speech: Sequence[Tensor]) -> Int8Report:
+        """Half of the clips (1, samples) choose the operators, and the others judge the result."""
+        require(bool(speech), "int8 needs some audio to calibrate on.")
+        runtime, clips, unseen = self.runtime, self._calibration(speech[::2]), speech[1::2] or speech
+        sites = int8.sites_of(self.module, self.graph, runtime.quantisable)
+        error, ladder = self._allowed_errors(clips)
+        if sites:
+            int8.fit_ranges(self.module, list(sites.values()), clips)
+            int8.measure_errors(self.module, list(sites.values()), clips, runtime.modes, error)
+        judge: Judge | None = None
+        tried: list[dict[str, int8.Mode]] = []
+        for chosen in (int8.choose(sites, runtime.modes, allowed) for allowed in ladder):
+            if chosen in tried:
+                continue
+            tried.append(chosen)
+            runtime.save(runtime.quantised(self.graph, sites, chosen), file)
+            exported = self.open(file)
+            judged = [Clip(audio, {}, number, "") for number, audio in enumerate(unseen)]
+            judge = judge or Judge(InPyTorch(self.model), judged, lambda: speech[::2], exported.states, False)
+            quality = judge.quality(judge.decisions(exported))
+            if quality["loss"] <= ALLOWED_SHARE * judge.scale.good:
+                break
+        cosines = [self._cosine(exported, [level * audio for audio in unseen[:2]]) for level in (1.0, QUIET_LEVEL)]
+        require(
+            all(abs(value) <= 1.01 for value in cosines), "The int8 model gives non-finite outputs. Nothing is kept."
+        )
+        names = {name: name.removeprefix("backbone.").removesuffix(".matrix") for name in sites}
+        return {
+            "int8_quality": quality,
+            "int8_cosine": cosines[0],
+            "int8_cosine_quiet": cosines[1],
+            "int8_share_of_macs": sum(sites[name].macs for name in tried[-1])
+            / max(1, sum(s.macs for s in sites.values())),
+            "int8_operators": {short: tried[-1].get(name, "float") for name, short in names.items()},
+        }

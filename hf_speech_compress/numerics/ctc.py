@@ -1,0 +1,54 @@
+"""A CTC model's error in its transcripts, and not in their timing.
+
+Where a token starts and ends is the most fragile thing that such a model computes, and nobody reads it. Counted frame
+by frame, it makes up most of the error, and draws the budget away from the words.
+"""
+
+from __future__ import annotations
+
+import torch
+from torch import Tensor
+from torch.nn import functional as F
+
+IMPOSSIBLE = -1e4  # a logit whose chance is zero in any precision, and that keeps KL finite
+SAMPLES = 8
+
+
+def keeps_transcript(best: Tensor, tokens: int, blank: int) -> Tensor:
+    """(batch, frames, tokens): True where that token, in place of the frame's `best`, gives the same transcript."""
+    padded = F.pad(best, (1, 1), value=blank).unsqueeze(-1)
+    before, own, after = padded[:, :-2], padded[:, 1:-1], padded[:, 2:]
+    others = torch.arange(tokens, device=best.device)
+
+    def is_nothing_new(token: Tensor) -> Tensor:
+        return (token == blank) | (token == before) | (token == after)
+
+    def emissions(token: Tensor) -> Tensor:
+        return ((token != before) & (token != blank)).long() + ((after != token) & (after != blank)).long()
+
+    return (is_nothing_new(others) & is_nothing_new(own) & (emissions(others) == emissions(own))) | (others == own)
+
+
+def merge_timings(logits: Tensor, teachers: Tensor, blank: int) -> Tensor:
+    """(batch, frames, tokens) in which the teacher's best token also holds the chance of all that mean the same."""
+    best = teachers.argmax(-1)
+    same = keeps_transcript(best, logits.shape[-1], blank)
+    merged = logits.masked_fill(~same, IMPOSSIBLE).logsumexp(-1, keepdim=True)
+    is_best = torch.arange(logits.shape[-1], device=best.device) == best.unsqueeze(-1)
+    return torch.where(is_best, merged, logits.masked_fill(same, IMPOSSIBLE))
+
+
+@torch.enable_grad()
+def transcript_probe(logits: Tensor, blank: int, generator: torch.Generator) -> Tensor:
+    """(batch, frames, tokens) whose covariance is the Fisher information of the distribution over transcripts.
+
+    It is the gradient of the log chance of transcripts that are drawn from the model itself. That takes a moment, and
+    needs their lengths on the host, so it is done there.
+    """
+    leaf = logits.detach().cpu().double().requires_grad_()
+    chances = leaf.log_softmax(-1).repeat(SAMPLES, 1, 1)
+    paths = torch.multinomial(chances.detach().exp().flatten(0, 1), 1, generator=generator).view(len(chances), -1)
+    is_emitted = (paths != blank) & (paths != F.pad(paths, (1, 0), value=blank)[:, :-1])
+    frames = torch.full((len(paths),), paths.shape[1])
+    loss = F.ctc_loss(chances.transpose(0, 1), paths[is_emitted], frames, is_emitted.sum(1), blank, "sum")
+    return (torch.autograd.grad(loss, leaf)[0] / SAMPLES**0.5).float().to(logits.device)
