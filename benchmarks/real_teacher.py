@@ -41,9 +41,8 @@ def measure(teacher: SpeechModel, corpus: Corpus, seconds: float, case: str) -> 
         batches = Batches(corpus, chosen, BATCH_SECONDS, teacher.normalize, augment=augment)
         return batches.sample(wanted, teacher.encoder.device)
 
-    head = None if case == "no_head" else teacher.head
-    pruner = OneShotPruner(calibration_seconds=seconds)
-    return pruner.prepare(teacher.encoder, head, Calibration(audio), SearchSpace(AXES, KINDS))
+    pruner = OneShotPruner(calibration_seconds=seconds, at_head=case != "no_head")
+    return pruner.prepare(teacher.encoder, teacher.head, Calibration(audio), SearchSpace(AXES, KINDS))
 
 
 def student_of(search: ShapeSearch, budget: Budget, case: str) -> torch.nn.Module:

@@ -34,11 +34,19 @@ def time_follows_macs(monkeypatch):
     from hf_speech_compress import Budget
     from hf_speech_compress.pruning.budget.cost import Cost, mac_cost
     from hf_speech_compress.pruning.budget.latency import LatencyMeter
+    from hf_speech_compress.pruning.groups import widths
 
     def table(meter, config):
         macs, whole = mac_cost(config), Budget.from_macs(meter.teacher.config, 1).reference
-        return Cost(macs.constant / whole, macs.per_unit / whole, macs.per_pair / whole, macs.per_group)
+        parts = (macs.constant, macs.per_unit, macs.per_pair, macs.per_group, macs.per_weight)
+        return Cost(*(part / whole for part in parts))
 
+    def timed(context, student, export):
+        config = student.encoder.config
+        share = table(context.plan.budget.meter, config)(widths(config))
+        return share, 1 / share
+
+    monkeypatch.setattr("hf_speech_compress.run.quality_budget.time_against_teacher", timed)
     monkeypatch.setattr(LatencyMeter, "fit_table", table)
     monkeypatch.setattr(LatencyMeter, "time_shape", lambda meter, config, counts: table(meter, config)(counts))
 

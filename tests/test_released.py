@@ -1,4 +1,4 @@
-"""Programs written against release 0.1 keep working: the names, flags and hooks that its docs and examples use."""
+"""Programs written against earlier releases keep working: the names, flags and hooks of their docs and examples."""
 
 import inspect
 import shutil
@@ -43,7 +43,6 @@ FLAGS = {
     "import": "output_dir",
     "push": HUB_FLAGS,
 }
-FAST = ROOT / "tests/fixtures/format-1-fast"
 
 
 def test_names():
@@ -135,9 +134,11 @@ def test_a_users_pruner_chooses_the_units(run):
     assert run(recipe={"stages": stages}).model.config.kept_heads == [[0, 1]] * 3
 
 
-def test_a_stopped_run_of_the_default_recipe_ends_as_that_release_ended_it(tmp_path, monkeypatch):
+@pytest.mark.parametrize(("name", "flags"), [("format-1-fast", {}), ("release-0.2-fast", {"keep": ["front_end"]})])
+def test_a_stopped_run_of_the_default_recipe_ends_as_that_release_ended_it(tmp_path, monkeypatch, name, flags):
+    stored = ROOT / "tests/fixtures" / name
     folder, step, started = (
-        shutil.copytree(FAST / "unfinished", tmp_path / "out"),
+        shutil.copytree(stored / "unfinished", tmp_path / "out"),
         DistillPruneTrainer.training_step,
         [],
     )
@@ -147,10 +148,10 @@ def test_a_stopped_run_of_the_default_recipe_ends_as_that_release_ended_it(tmp_p
         return step(trainer, *args, **kwargs)
 
     monkeypatch.setattr(DistillPruneTrainer, "training_step", counted)
-    options = {"output_dir": folder, "sparsity": 0.3, "max_steps": 4, "seconds_per_batch": 1}
+    options = {"output_dir": folder, "sparsity": 0.3, "max_steps": 4, "seconds_per_batch": 1, **flags}
     result = compress(STORED / "checkpoint", CLIPS, **options)
     assert started == [2, 3]
     theirs = type(result.model).from_pretrained(folder)
-    theirs.load_state_dict(load_file(FAST / "finished.safetensors"))
+    theirs.load_state_dict(load_file(stored / "finished.safetensors"))
     assert_close(result.model(noise(1, 8000))[0], theirs(noise(1, 8000))[0], 2e-3)
     assert compress(STORED / "checkpoint", CLIPS, **options).report == result.report

@@ -160,7 +160,7 @@ def _keeps_states(context: Context, student: SpeechModel) -> bool:
     stays = shapes[0] == shapes[1]
     is_free = student.head is not None and not context.setup.request.wishes.layers  # only the head's outputs counted
     for job in context.plan.jobs:
-        if is_free and isinstance(job.stage, Prune) and job.stage.pruner["name"] == "one-shot":
+        if is_free and isinstance(job.stage, Prune) and job.stage.pruner.get("at_head"):
             stays = False
         if isinstance(job.stage, Promote) or (isinstance(job.stage, Student) and job.stage.init != "teacher"):
             stays = False

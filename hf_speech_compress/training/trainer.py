@@ -278,7 +278,8 @@ class DistillPruneTrainer(Trainer):
         self.clock.start(0.0)
         if checkpoint is None:
             self.prepare_objective()
-            self._prepare_optimizer()
+            with explain_out_of_memory(self.args.seconds_per_batch):
+                self._prepare_optimizer()
         elif self._restore(checkpoint):
             return TrainOutput(self.state.global_step, math.nan, {})
         try:

@@ -14,7 +14,18 @@ from hf_speech_compress.checkpoints.families import compact_class
 from hf_speech_compress.checkpoints.speech_model import load_model
 from hf_speech_compress.modeling.compact_stock import HABITS
 from hf_speech_compress.modeling.configuration_compact import AUTO_CLASSES
-from tests.support.models import FAMILIES, RESHAPED, ROOT, STYLES, TINY, ctc_processor, noise, run_python
+from tests.support.models import (
+    FAMILIES,
+    LOW_RANK,
+    RESHAPED,
+    ROOT,
+    SPECTRAL,
+    STYLES,
+    TINY,
+    ctc_processor,
+    noise,
+    run_python,
+)
 
 pytestmark = pytest.mark.xdist_group("without the package")
 SHAPE = {
@@ -29,6 +40,7 @@ FORMAT_2 = [
     ("Hubert", "ForCTC", {**STYLES["large"], **RESHAPED}),
     ("WavLM", "Model", {"reuse_maps": True, "head_size": 6, "kept_heads": [[1, 3], [1, 3], []]}),
 ]
+FORMAT_3 = [("Wav2Vec2", "ForCTC", {**SPECTRAL, **LOW_RANK}), ("WavLM", "Model", {**STYLES["large"], **LOW_RANK})]
 
 
 @pytest.fixture(scope="module")
@@ -42,7 +54,7 @@ def checkpoints(tmp_path_factory):
         for n, task in enumerate(AUTO_CLASSES)
     ]
     for number, (family, task, changes) in enumerate(
-        [*cases, ("Hubert", "Model", LOG_MEL), ("WavLM", "Model", {"front_end_scale": True}), *FORMAT_2]
+        [*cases, ("Hubert", "Model", LOG_MEL), ("WavLM", "Model", {"front_end_scale": True}), *FORMAT_2, *FORMAT_3]
     ):
         torch.manual_seed(number)
         model_class, folder = compact_class(family, task), root / f"case{number}"
@@ -79,4 +91,4 @@ def test_same_outputs_after_load_save_and_reload(checkpoints, python, tmp_path):
     done = run_python(
         script, checkpoints, python=python, cwd=tmp_path, env={"HF_HOME": str(tmp_path), "HF_HUB_OFFLINE": "1"}
     )
-    assert done.stdout.count("case") == 20
+    assert done.stdout.count("case") == 22

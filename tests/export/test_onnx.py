@@ -1,4 +1,5 @@
 import json
+import os
 import subprocess
 import sys
 
@@ -14,9 +15,23 @@ from hf_speech_compress.checkpoints.families import compact_class
 from hf_speech_compress.checkpoints.speech_model import load_model
 from hf_speech_compress.data.batches import utterances
 from hf_speech_compress.data.corpus import Corpus
-from hf_speech_compress.deploy import export, int8
+from hf_speech_compress.deploy import export, int8, quantise
+from hf_speech_compress.deploy.graph import Traceable
 from hf_speech_compress.deploy.openvino_runtime import import_openvino
-from tests.support.models import RESHAPED, ROOT, STYLES, TINY, assert_close, ctc_processor, noise, stock_model
+from hf_speech_compress.numerics.output_error import OutputError
+from tests.checkpoints.test_teachers import HubertWithFinalProj
+from tests.support.models import (
+    LOW_RANK,
+    RESHAPED,
+    ROOT,
+    SPECTRAL,
+    STYLES,
+    TINY,
+    assert_close,
+    ctc_processor,
+    noise,
+    stock_model,
+)
 
 SHAPE = {**TINY, "num_hidden_layers": 2, "kept_heads": [[], [1, 3]], "intermediate_sizes": [7, 0]}
 LOG_MEL = {"front_end": "log_mel", "conv_kernel": [400, 2], "conv_stride": [160, 2], "conv_dim": [40, 80]}
@@ -42,6 +57,7 @@ def nodes_of(graph):
     [
         ("WavLM", "Model", {"front_end_scale": True}),
         ("WavLM", "Model", {**STYLES["large"], **RESHAPED, "num_conv_pos_embeddings": 64}),
+        ("WavLM", "Model", {**SPECTRAL, **LOW_RANK}),
         ("Hubert", "ForCTC", {**LOG_MEL, "num_conv_pos_embeddings": 128}),
         ("Wav2Vec2", "ForSequenceClassification", {**STYLES["large"], "use_weighted_layer_sum": True}),
         ("Hubert", "ForXVector", {"conv_pos_batch_norm": True}),
@@ -103,7 +119,7 @@ def test_int8_keeps_trained_weights_on_whole_utterances(cli, request, trained, t
 
 def test_a_large_loss_in_int8_cannot_be_missed(cli, trained, tmp_path, monkeypatch):
     monkeypatch.setattr("hf_speech_compress.cli.commands.JUDGED_SECONDS", 5)
-    monkeypatch.setattr(export, "ALLOWED_ERRORS", [np.inf])
+    monkeypatch.setattr(quantise, "ALLOWED_ERRORS", [np.inf])
     monkeypatch.setattr(int8, "WEIGHT_LEVELS", 2)
     error = cli("export", trained, "--output_dir", tmp_path, "--int8", "--attention-mask", "none")[2]
     assert "WARNING: int8 DAMAGES" in error and json.loads((tmp_path / "export_report.json").read_text())["warnings"]
@@ -135,3 +151,39 @@ def test_a_wrong_graph_is_not_kept(tmp_path, monkeypatch):
     with pytest.raises(UserError, match="differs from PyTorch"):
         export.export_model(load_model(stock_model(**small)), tmp_path / "onnx", [], mask="required")
     assert not list(tmp_path.iterdir())
+
+
+def test_an_empty_folder_is_filled_in_place_and_a_head_of_ones_own_goes_along(cli, tmp_path, monkeypatch):
+    HubertWithFinalProj(stock_model(num_hidden_layers=1).config).save_pretrained(tmp_path / "teacher")
+    (tmp_path / "here").mkdir()
+    monkeypatch.chdir(tmp_path / "here")
+    code, output, _ = cli("export", tmp_path / "teacher", "--output_dir", ".")
+    assert code == 0 and {"model.onnx", "teacher_head.safetensors"} <= set(os.listdir()) and "own head" in output
+    assert ".partial" not in os.listdir()
+
+
+@torch.no_grad()
+def test_int8_of_one_output_is_judged_by_its_error_and_each_dtype_has_its_file(trained, tmp_path):
+    model = transformers.AutoModelForAudioClassification.from_pretrained(trained, num_labels=1).eval()
+    speech = [audio[:, :32_000] for audio in utterances(Corpus(demo.SPEECH), 120)]
+    report = export.export_model(load_model(model), tmp_path, speech, quantise=True)
+    wanted, errors = np.array([float(model(audio).logits) for audio in speech[1::2]]), []
+    for name in ("model.onnx", "model_quantized.onnx"):
+        session = onnxruntime.InferenceSession(tmp_path / "onnx" / name)
+        found = np.array([session.run(None, {"input_values": audio.numpy()})[0].item() for audio in speech[1::2]])
+        errors.append(100 * np.sqrt(np.mean((found - wanted) ** 2)) / wanted.std())
+    assert errors[0] < 0.1 < errors[1] == pytest.approx(report["int8_quality"]["loss"], abs=0.05) and errors[1] < 15
+
+
+@torch.no_grad()
+def test_an_outlying_channel_is_moved_into_the_weights():
+    model = stock_model(hidden_size=64, num_hidden_layers=1)
+    norm, reader = model.encoder.layers[0].layer_norm, model.encoder.layers[0].feed_forward.intermediate_dense
+    norm.weight[3], reader.weight[:, 3] = 300, reader.weight[:, 3] / 300
+    module, errors = Traceable(load_model(model), (), False), []
+    for balances in (False, True):
+        site = int8.Site(module.backbone.encoder.layers[0].feed_forward.intermediate_dense)
+        int8.fit_ranges(module, [site], [noise(1, 16_000)], balances)
+        int8.measure_errors(module, [site], [noise(1, 16_000, seed=1)], ["tensor"], OutputError(None, (0, 1)))
+        errors.append(site.errors["tensor"])
+    assert 0 < errors[1] < errors[0] / 100

@@ -15,6 +15,7 @@ from hf_speech_compress.pruning.methods.one_shot.elimination import eliminate
 from hf_speech_compress.pruning.methods.one_shot.pruner import OneShotPruner
 from hf_speech_compress.pruning.pruner import Calibration
 from hf_speech_compress.pruning.refit.trace import Trace
+from hf_speech_compress.pruning.reshape.shape import SearchSpace
 from tests.support.models import FAMILIES, STYLES, assert_close, noise, size, stock_model, tones
 
 
@@ -22,8 +23,10 @@ def speech(first, count=4):
     return [torch.from_numpy(np.stack([tones(2, 2 * n), tones(2, 2 * n + 1)])) for n in range(first, first + count)]
 
 
-def pruned(pruner, model, budget, units=KINDS):
-    calibration = Calibration(lambda seconds: speech(0))
+def pruned(pruner, model, budget, units=KINDS, heard=None):
+    calibration = Calibration(lambda seconds: heard or speech(0, 6))
+    if isinstance(pruner, OneShotPruner):
+        return pruner.in_own_shape(pruner.prepare(model, None, calibration, SearchSpace((), tuple(units))), budget)
     return pruner.prune(model, pruner.score(model, prunable(model.config, units), calibration), budget, calibration)
 
 
@@ -108,10 +111,9 @@ def test_realigning_lowers_the_error_on_unseen_audio(style):
 def test_one_shot_prunes_conv_channels_of_a_trained_teacher_better_than_magnitude():
     teacher, corpus = load_model(demo.TEACHER).encoder, Corpus(demo.SPEECH)
     unseen, *heard = Batches(corpus, cut_windows(corpus.lengths, 4), 8).sample(40)
-    budget, calibration = Budget.from_macs(teacher.config, "290M"), Calibration(lambda seconds: heard)
-    groups, errors = prunable(teacher.config, ["conv"]), []
+    budget, errors = Budget.from_macs(teacher.config, "290M"), []
     for pruner in (OneShotPruner(realign_steps=0), MagnitudePruner()):
-        student = pruner.prune(teacher, pruner.score(teacher, groups, calibration), budget, calibration)
+        student = pruned(pruner, teacher, budget, ["conv"], heard)
         assert sum(student.config.conv_dim) < sum(teacher.config.conv_dim)
         errors.append((student(unseen)[0] - teacher(unseen)[0]).square().mean())
     assert errors[0] < errors[1] / 2

@@ -11,27 +11,29 @@ from hf_speech_compress.checkpoints.shallow import ending_at
 from hf_speech_compress.checkpoints.speech_model import load_model
 from hf_speech_compress.data.batches import Batches, cut_windows
 from hf_speech_compress.data.corpus import Corpus
-from hf_speech_compress.pruning.groups import KINDS, prunable, widths
+from hf_speech_compress.pruning.budget.cost import mac_cost
+from hf_speech_compress.pruning.groups import KINDS, ranks, widths
 from hf_speech_compress.pruning.methods.one_shot import search as shape_search
-from hf_speech_compress.pruning.methods.one_shot.builder import Builder
 from hf_speech_compress.pruning.methods.one_shot.pruner import OneShotPruner
 from hf_speech_compress.pruning.pruner import Calibration
-from hf_speech_compress.pruning.refit.trace import Trace
-from hf_speech_compress.pruning.reshape import front_end as light_front_end
-from hf_speech_compress.pruning.reshape.shape import AXES, Freedom, Shape
-from hf_speech_compress.pruning.reshape.width import rank_channels
+from hf_speech_compress.pruning.reshape import front_end
+from hf_speech_compress.pruning.reshape.shape import AXES, SearchSpace, Shape
 from tests.support.models import FAMILIES, STYLES, noise, stock_model
 
 pytestmark = pytest.mark.xdist_group("reshaping")
+ROOMY = Budget("macs", 1e12, 1e12)
+
+
+def prepared(teacher, heard, units=KINDS):
+    calibration = Calibration(lambda seconds: heard)
+    return OneShotPruner(realign_steps=0).prepare(teacher, None, calibration, SearchSpace(AXES, units))
 
 
 @pytest.fixture(scope="module")
 def case():
     teacher, corpus = ending_at(load_model(demo.TEACHER), 3).encoder, Corpus(demo.SPEECH)
-    unseen, *heard = Batches(corpus, cut_windows(corpus.lengths, 4), 8).sample(72)
-    calibration = Calibration(lambda seconds: heard)
-    scores = OneShotPruner().score(teacher, prunable(teacher.config, KINDS), Calibration(lambda seconds: heard[:3]))
-    return teacher, scores, calibration, unseen
+    unseen, *heard = Batches(corpus, cut_windows(corpus.lengths, 4), 8).sample(104)
+    return prepared(teacher, heard), unseen
 
 
 @torch.no_grad()
@@ -41,52 +43,77 @@ def error(student, teacher, audio):
 
 
 @torch.no_grad()
-def whole_but_for(shape, trace):
-    teacher = light_front_end.with_light_front_end(trace, shape.front_end) if shape.front_end else trace.model
-    builder = Builder(teacher, [None] * len(widths(teacher.config)), 1, 1e-3, thorough=True)
-    ranked = rank_channels(trace, [1.0] * 4) if shape.width else None
-    return builder.finished(teacher, shape, ranked, trace, 0).student
+def built(search, shape, budget=ROOMY):
+    return search.build(shape, budget, search.trace, 0).student
 
 
 @pytest.mark.parametrize(
     "shape", [Shape(front_end=96), Shape(frame_rate=1), Shape(width=144), Shape(positions=(16, 16))], ids=str
 )
-def test_each_axis_alone_keeps_most_of_the_teacher(case, shape):
-    teacher, _, calibration, unseen = case
-    assert 0 < error(whole_but_for(shape, Trace(teacher, calibration.batches(0), keep=True)), teacher, unseen) < 0.3
+@torch.no_grad()
+def test_each_axis_alone_keeps_most_of_the_teacher_about_as_predicted(case, shape):
+    search, unseen = case
+    student = built(search, shape)
+    assert 0 < error(student, search.model, unseen) < 0.3
+    measured = float(search.error.between(student.encode(unseen), search.model.encode(unseen)))
+    assert measured / 5 < search.predicted_error(shape, ROOMY) < measured * 5
 
 
 @pytest.mark.parametrize("style", STYLES)
 @pytest.mark.parametrize("family", FAMILIES)
 def test_dropping_two_channels_changes_little_in_any_family(family, style):
     teacher = to_compact(stock_model(family, style, **({"adapter_attn_dim": 4} if family == "Wav2Vec2" else {})))
-    student = whole_but_for(Shape(width=30), Trace(teacher, noise(16, 32_000).split(4), keep=True))
+    student = built(prepared(teacher, noise(20, 32_000).split(4), ("ffn",)), Shape(width=30))
     assert error(student, teacher, noise(2, 32_000, seed=1)) < 0.15
 
 
-def search(case, macs, axes=AXES):
-    teacher, scores, calibration, unseen = case
-    budget = Budget.from_macs(teacher.config, macs)
-    student, record = OneShotPruner(realign_steps=0).reshape(teacher, scores, budget, calibration, Freedom(axes, KINDS))
-    assert budget.cost(student.config)(widths(student.config)) <= budget.limit
-    return record["chosen"], error(student, teacher, unseen)
+@pytest.mark.parametrize("style", STYLES)
+@pytest.mark.parametrize("family", FAMILIES)
+@torch.no_grad()
+def test_maps_of_low_rank_are_found_and_cost_nothing_in_any_family(family, style):
+    teacher = to_compact(stock_model(family, style, **({"adapter_attn_dim": 4} if family == "Wav2Vec2" else {})))
+    basis = torch.linalg.qr(noise(32, 8))[0]
+    for layer in teacher.encoder.layers:
+        for reader in (layer.attention.q_proj, layer.attention.k_proj, layer.attention.v_proj):
+            reader.weight.copy_(reader.weight @ basis @ basis.t())
+        layer.feed_forward.output_dense.weight.copy_(basis @ basis.t() @ layer.feed_forward.output_dense.weight)
+    saved = 3 * 2 * (32 * 96 - 8 * (32 + 96) - 8)
+    budget = Budget.from_params(teacher.config, teacher.num_parameters() - saved + 3)
+    student = built(prepared(teacher, noise(20, 32_000).split(4), ("heads", "ffn")), Shape(rank=True), budget)
+    assert (student.config.attention_ranks, student.config.ffn_ranks) == ([[8, 0]] * 3, [[0, 8]] * 3)
+    assert error(student, teacher, noise(2, 32_000, seed=1)) < 1e-3
+
+
+def searched(case, macs, axes=AXES):
+    search, unseen = case
+    search.space, budget = SearchSpace(axes, KINDS), Budget.from_macs(search.model.config, macs)
+    student, record = search.run(budget)
+    assert mac_cost(student.config)(widths(student.config)) <= budget.limit and record["trials"] <= 4
+    return record["chosen"], error(student, search.model, unseen), student
 
 
 def test_a_tight_budget_reshapes_and_a_generous_one_does_not(case):
-    (chosen, reshaped), (kept, pruned) = search(case, "20M"), search(case, "20M", ())
+    (chosen, reshaped, _), (kept, pruned, _) = searched(case, "20M"), searched(case, "20M", ())
     assert "front_end" in chosen and kept == {} and reshaped < 0.8 * pruned
-    assert search(case, "180M")[0] == {}
+    assert not {"front_end", "frame_rate", "width"} & set(searched(case, "180M")[0])
+
+
+def test_low_rank_maps_beat_whole_units_on_trained_weights_and_can_be_pruned_again(case):
+    (_, factored, student), (_, whole, plain) = searched(case, "140M", ("rank",)), searched(case, "140M", ())
+    assert factored < whole and not ranks(plain.config).any() and not (ranks(student.config) % 8).any()
+    again = built(prepared(student, list(case[0].trace.audio)[:6]), Shape(), Budget.from_macs(student.config, "130M"))
+    assert ranks(again.config).any() and error(again, student, case[1]) < 0.1
 
 
 def test_a_front_end_that_is_hard_to_imitate_is_pruned_instead(case, monkeypatch):
-    def deaf(trace, channels):
-        model = light_front_end.with_light_front_end(trace, channels)
+    def deaf(*arguments):
+        model = front_end.with_light_front_end(*arguments)
         model.feature_extractor.input_dense.weight.data.zero_()
         return model
 
     monkeypatch.setattr(shape_search, "with_light_front_end", deaf)
-    monkeypatch.setattr(light_front_end, "EPOCHS", 1)
-    assert search(case, "30M", ("front_end",))[0] == {}
+    monkeypatch.setattr(front_end, "MAX_EPOCHS", 1)
+    assert searched(case, "30M", ("front_end",))[0] == {}
 
 
 def test_a_stock_shape_fills_its_width_with_heads():

@@ -55,8 +55,8 @@ def test_the_timing_flags_say_what_is_timed(run, monkeypatch):
 
 
 def test_several_budgets_share_one_calibration(run, monkeypatch):
-    calls, score = [], OneShotPruner.score
-    monkeypatch.setattr(OneShotPruner, "score", lambda *args: calls.append(1) or score(*args))
+    calls, score = [], OneShotPruner.prepare
+    monkeypatch.setattr(OneShotPruner, "prepare", lambda *args: calls.append(1) or score(*args))
     results = run(sparsity=[0.4, 0.7])
     assert [result.output_dir.name for result in results] == ["sparsity-0.4", "sparsity-0.7"] and len(calls) == 1
     assert [round(size(result.model) / TEACHER_SIZE, 2) for result in results] == [0.6, 0.3]
@@ -64,7 +64,10 @@ def test_several_budgets_share_one_calibration(run, monkeypatch):
 
 @pytest.mark.parametrize(
     ("recipe", "rates"),
-    [("fast", [4e-3, 2e-3, 1.25e-4]), (ROOT / "tests/fixtures/format-1-fast/fast.yaml", [4e-3, 2e-3, 5e-4])],
+    [
+        (ROOT / "tests/fixtures/release-0.2-fast/fast.yaml", [4e-3, 2e-3, 1.25e-4]),
+        (ROOT / "tests/fixtures/format-1-fast/fast.yaml", [4e-3, 2e-3, 5e-4]),
+    ],
 )
 def test_the_rate_follows_the_width_and_a_saved_recipe_keeps_its_rates(recipe, rates):
     recipe = load_recipe(recipe)
@@ -120,8 +123,8 @@ def test_skipped_files_are_in_the_report(run, tmp_path):
 
 
 def test_a_file_that_vanishes_during_the_run_is_skipped(run, tmp_path, monkeypatch):
-    data, score = write_clips(tmp_path / "data"), OneShotPruner.score
-    monkeypatch.setattr(OneShotPruner, "score", lambda *args: (data / "03.wav").unlink() or score(*args))
+    data, score = write_clips(tmp_path / "data"), OneShotPruner.prepare
+    monkeypatch.setattr(OneShotPruner, "prepare", lambda *args: (data / "03.wav").unlink() or score(*args))
     assert run(data=data).report["data"]["skipped_files"] == [{"file": "data/03.wav", "reason": "missing"}]
 
 

@@ -131,7 +131,7 @@ def test_two_commands_cannot_share_a_folder(run, tmp_path):
 
 def test_a_run_of_a_later_format_is_refused(run, tmp_path):
     (tmp_path / "out" / "run").mkdir(parents=True)
-    (tmp_path / "out" / "run" / "state.json").write_text(json.dumps({"format": 2}))
+    (tmp_path / "out" / "run" / "state.json").write_text(json.dumps({"format": 3}))
     with pytest.raises(UserError, match="Upgrade"):
         run()
 

@@ -30,13 +30,13 @@ def errors(model, teacher):
 
 
 @pytest.mark.parametrize(("family", "style"), [("Hubert", "large"), ("WavLM", "base"), ("Wav2Vec2", "large")])
-def test_a_tight_budget_gives_a_drop_in_with_its_head(run, family, style):
+def test_a_tight_budget_keeps_the_interface_and_the_head(run, family, style):
     teacher = stock_model(family, style, "ForCTC", vocab_size=8, conv_dim=[32] * 7, num_conv_pos_embeddings=32)
     result = run(teacher=teacher, macs="0.8M", max_steps=2)
     model, card = result.model, (result.output_dir / "README.md").read_text()
     assert result.report["student"]["macs"] <= 0.8e6 and result.report["stages"][0]["shape"]["chosen"]
     assert states(model).shape == states(teacher).shape and model(AUDIO).logits.shape == teacher(AUDIO).logits.shape
-    assert "A drop-in" in card and "without its" in card
+    assert "the teacher at its task head" in card and "without its" in card and not result.report["drop_in"]
 
 
 def test_keeping_everything_gives_the_teachers_shape_in_format_1(run):
@@ -46,7 +46,7 @@ def test_keeping_everything_gives_the_teachers_shape_in_format_1(run):
 
 def test_training_brings_every_saved_state_closer_to_the_teachers_own(run, tmp_path):
     before = run(sparsity=0.8, max_steps=0, keep=AXES, output_dir=tmp_path / "before")
-    after = run(student=before.output_dir, max_steps=150, learning_rate=2e-3)
+    after = run(student=before.output_dir, max_steps=150)
     assert size(after.model) == size(before.model) and after.report["drop_in"]
     assert (errors(after.model, stock_model()) < errors(before.model, stock_model()))[1:].all()
 

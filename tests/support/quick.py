@@ -3,13 +3,14 @@
 from matplotlib.figure import Figure
 
 from hf_speech_compress import devices
-from hf_speech_compress.evaluation import pictures
-from hf_speech_compress.pruning.methods.one_shot import search as shape_search
+from hf_speech_compress.evaluation import bootstrap, pictures
+from hf_speech_compress.pruning.methods.one_shot import search
 
 time_in_turn, kept_units_picture = devices.time_in_turn, pictures.kept_units_picture
 
 
 def shorten_runs(setattr=setattr):
-    setattr(shape_search, "MIN_TRIAL_SECONDS", 8.0)
+    setattr(search, "MIN_TRIAL_SECONDS", 8.0)
+    setattr(bootstrap, "DRAWS", 200)
     setattr(devices, "time_in_turn", lambda rivals, device, *limits: time_in_turn(rivals, device, rounds=1))
     setattr(pictures, "kept_units_picture", lambda *units: Figure((0.1, 0.1)))

@@ -48,6 +48,7 @@ class OneShotPruner(Pruner):
         refit: bool = True
         realign_steps: int = 3  # 0 refits only the maps that read the kept units
         augment: float = 0.0  # the share of the calibration clips that are made harder
+        at_head: bool = False  # with a task head, its outputs count in place of the hidden states
 
         def __post_init__(self) -> None:
             require(self.width_multiple >= 1 and self.damping > 0, "width_multiple and damping must be above 0.")
@@ -75,6 +76,7 @@ class OneShotPruner(Pruner):
     ) -> ShapeSearch:
         """Measure the model. Where processes share the work, each reads its own part of the audio."""
         own_ranks, model = ranks(model.config), without_bottlenecks(model)
+        head = head if self.options.at_head else None
         seconds = self.seconds(model, calibration.affordable_seconds)
         logger.info("Measuring the teacher on up to %.0f s of audio.", seconds)
         batches = processes.own_share(calibration.batches(seconds))

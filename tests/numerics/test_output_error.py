@@ -1,0 +1,99 @@
+"""The probes, the bottleneck and CTC's timing, each against a direct computation."""
+
+from itertools import groupby, product
+
+import pytest
+import torch
+
+from hf_speech_compress.checkpoints.speech_model import load_model
+from hf_speech_compress.numerics import ctc
+from hf_speech_compress.numerics.low_rank import bottleneck, rank_errors
+from hf_speech_compress.numerics.moments import Moments
+from hf_speech_compress.numerics.output_error import OutputError, head_error
+from tests.support.models import assert_close, noise, stock_model
+
+
+def collapse(path):
+    return tuple(token for token, _ in groupby(path) if token)
+
+
+def test_the_bottleneck_is_the_svd_of_the_weighted_signal():
+    rows, root = noise(500, 6) @ noise(6, 6, seed=1) * 100 + 3, 10 * noise(6, 6, seed=2)
+    covariance, metric = rows.t().cov(correction=0), root @ root.t()
+    wanted = torch.linalg.svdvals((rows - rows.mean(0)) @ root).square()[2:].sum() / 500
+    encoder, decoder = bottleneck(rows.mean(0), covariance, metric, 2)
+    errors = torch.nn.functional.linear(rows, *decoder.after(encoder)) - rows
+    assert float((errors @ root).square().sum(1).mean()) == pytest.approx(float(wanted), rel=1e-2)
+    assert float(rank_errors(covariance, metric)[2]) == pytest.approx(float(wanted), rel=1e-2)
+
+
+def test_a_regression_stays_at_its_prior_where_the_rows_say_nothing():
+    inputs, true, prior, moments = (
+        noise(4000, 3) * torch.tensor([1, 1, 0]),
+        noise(2, 3, seed=1),
+        noise(2, 3, seed=2),
+        Moments(),
+    )
+    moments.add(inputs, inputs @ true.t())
+    assert_close(moments.regress_toward(prior, 1e-4).weight, torch.cat([true[:, :2], prior[:, 2:]], 1), 1e-3)
+
+
+def test_a_token_keeps_the_transcript_exactly_when_decoding_says_so():
+    paths = list(product(range(3), repeat=5))
+    found = ctc.keeps_transcript(torch.tensor(paths), 3, 0)
+    for row, path in enumerate(paths):
+        for frame, token in product(range(5), range(3)):
+            assert found[row, frame, token] == (collapse((*path[:frame], token, *path[frame + 1 :])) == collapse(path))
+
+
+def test_a_token_that_lasts_a_frame_longer_is_no_error_and_another_token_is():
+    head = load_model(stock_model(task="ForCTC", vocab_size=4)).head
+    teacher, longer, other = (30.0 * torch.eye(4)[None, path] for path in ([0, 1, 0, 0], [0, 1, 1, 0], [0, 2, 0, 0]))
+    assert head_error(head, longer, teacher) < 1e-3 and head_error(head, other, teacher) > 1
+    assert head_error(head, longer, teacher, any_timing=False) > 1
+
+
+def test_the_transcript_probe_has_the_fisher_information_of_all_transcripts():
+    logits = 10 * noise(4, 3)
+
+    def log_chances(values):
+        chances, totals = values.softmax(-1), {}
+        for path in product(range(3), repeat=4):
+            totals[collapse(path)] = totals.get(collapse(path), 0) + chances[range(4), path].prod()
+        return torch.stack(list(totals.values())).log()
+
+    scores = torch.autograd.functional.jacobian(log_chances, logits).flatten(1)
+    probes = ctc.transcript_probe(logits.expand(4000, -1, -1), 0, torch.Generator().manual_seed(0)).flatten(1)
+    assert_close(probes.t() @ probes / 4000, scores.t() @ (log_chances(logits).exp()[:, None] * scores), 0.02)
+
+
+@pytest.mark.parametrize(
+    ("task", "changes"),
+    [
+        ("Model", {}),
+        ("ForAudioFrameClassification", {"num_labels": 3}),
+        ("ForSequenceClassification", {"num_labels": 3, "do_stable_layer_norm": True}),
+        ("ForSequenceClassification", {"num_labels": 1}),
+        ("ForSequenceClassification", {"num_labels": 3, "problem_type": "multi_label_classification"}),
+        ("ForXVector", {}),
+    ],
+)
+def test_the_probes_predict_the_error_of_a_small_change(task, changes):
+    model, audio = load_model(stock_model("WavLM", task=task, **changes)), noise(1, 8000)
+    encoder, generator = model.encoder, torch.Generator().manual_seed(0)
+    states = encoder.encode(audio)
+    error = OutputError.relative(model.head, [0, 0, 0, float(model.head is None)], [states])
+    top, change = states.hidden_states[-1], torch.zeros_like(states.last)
+    change[0, 12] = 0.5 * noise(32, seed=1)  # one frame, since the errors of different frames count as independent
+    with torch.no_grad():
+        last = encoder.encoder.layer_norm(top + change) if encoder.config.do_stable_layer_norm else top + change
+        moved = states._replace(hidden_states=(*states.hidden_states[:-1], top + change), last=last)
+        if model.head is not None:
+            model.head.double()
+        wanted = error.between(*(own._replace(last=own.last.double()) for own in (moved, states)))
+    if model.head is not None:
+        model.head.float()
+    found = torch.stack([(error.probes(states, generator)[3] * change).sum().square() for _ in range(300)]).mean()
+    frames = top.shape[1]
+    scale = 1 / frames if model.head is None or model.head.is_framewise else 1 / frames**2
+    assert float(found) * scale == pytest.approx(float(wanted), rel=0.3)

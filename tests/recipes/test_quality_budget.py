@@ -1,0 +1,127 @@
+"""--max_loss, --runtime, and the verdict that ends every run."""
+
+import json
+
+import pytest
+import torch
+import transformers
+
+from hf_speech_compress import UserError
+from hf_speech_compress.run import quality_budget
+from tests.support.models import ctc_processor, size, stock_model, write_clips
+
+pytestmark = pytest.mark.usefixtures("time_follows_macs")
+
+
+@pytest.fixture(scope="module")
+def audio(tmp_path_factory):
+    return write_clips(tmp_path_factory.mktemp("audio"), 40)
+
+
+def chosen(report):
+    (row,) = (each for each in report["candidates"] if each["chosen"])
+    return row
+
+
+def test_a_looser_budget_gives_a_faster_student_and_the_values_share_their_work(run, audio):
+    tight, loose = run(data=audio, max_loss=[25, "50%"], max_steps=2)
+    for result, allowed in ((tight, 25), (loose, 50)):
+        report, row = result.report, chosen(result.report)
+        assert (
+            row["loss"] == report["quality"]["loss"] < row["bound"] <= allowed
+            and row["macs"] == report["student"]["macs"]
+        )
+        assert row["speedup"] == max(each["speedup"] for each in report["candidates"] if each["bound"] <= allowed)
+        assert "sizes_tried.png" in (result.output_dir / "README.md").read_text()
+    assert loose.report["student"]["macs"] < tight.report["student"]["macs"] < tight.report["teacher"]["macs"]
+    assert loose.report["candidates"][0]["macs"] == tight.report["candidates"][0]["macs"]
+    assert not list(tight.output_dir.rglob("candidate.json"))
+
+
+def test_a_loss_that_nothing_meets_gives_the_teacher_and_says_that_the_audio_is_too_little(run, capsys):
+    result = run(max_loss=0.1, max_steps=0)
+    assert type(result.model) is transformers.HubertModel and size(result.model) == size(stock_model())
+    assert result.report["quality"]["loss"] == 0 and "No smaller model" in " ".join(result.report["notes"])
+    before_pruning = capsys.readouterr().err.partition("Measuring the teacher")[0]
+    assert "too little to certify" in before_pruning and "minutes would do" in before_pruning
+
+
+def test_a_trained_student_that_misses_the_budget_gives_way_to_a_proved_one(run, audio, monkeypatch):
+    monkeypatch.setattr(quality_budget, "TRAINING_GAIN", 1.9)
+    report = run(data=audio, max_loss=25, max_steps=2).report
+    assert not chosen(report)["trained"] and chosen(report)["bound"] <= 25 < max(
+        each["bound"] for each in report["candidates"]
+    )
+    assert chosen(report)["macs"] == report["student"]["macs"]
+
+
+def test_a_killed_search_repeats_no_size_and_ends_alike(run, audio, tmp_path, monkeypatch):
+    whole, sizes, attempt = run(data=audio, max_loss=25, max_steps=0), [], quality_budget._SizeSearch.try_size
+
+    def dying(search, limit):
+        sizes.append(limit)
+        if len(sizes) == 2:
+            raise KeyboardInterrupt
+        attempt(search, limit)
+
+    monkeypatch.setattr(quality_budget._SizeSearch, "try_size", dying)
+    with pytest.raises(KeyboardInterrupt):
+        run(data=audio, max_loss=25, max_steps=0, output_dir=tmp_path / "broken")
+    resumed = run(data=audio, max_loss=25, max_steps=0, output_dir=tmp_path / "broken")
+    assert resumed.report["candidates"] == whole.report["candidates"] and sizes.count(sizes[0]) == 1
+
+
+@pytest.mark.parametrize(("task", "measure"), [("ForSequenceClassification", "labels"), ("ForXVector", "trials")])
+def test_other_heads_meet_a_budget_in_their_own_measure(run, audio, task, measure):
+    report = run(teacher=stock_model("WavLM", task=task), data=audio, eval_data=audio, max_loss=30, max_steps=0).report
+    assert (
+        report["quality"]["measure"].startswith(measure) and chosen(report)["bound"] <= 30 and report["sparsity"] > 0.1
+    )
+
+
+def test_the_export_is_what_is_judged(run, cli, audio, tmp_path):
+    wide = {"hidden_size": 64, "num_hidden_layers": 1, "vocab_size": 8}
+    stock_model("Wav2Vec2", task="ForCTC", **wide).save_pretrained(teacher := tmp_path / "ctc")
+    ctc_processor(teacher)
+    result = run(teacher=teacher, eval_data=audio, sparsity=0.2, runtime="onnx", int8=True, max_steps=0)
+    assert (result.report["export"]["precision"], result.report["timing"]["precision"]) == ("int8", "fp32")
+    (found,) = json.loads(
+        cli("evaluate", result.output_dir / "export", "--teacher", teacher, "--data", audio, "--json")[1]
+    )
+    assert found["quality"] == result.report["quality"]
+
+
+def test_a_poor_student_is_saved_called_poor_and_comes_with_the_next_command(cli, teacher, clips, tmp_path):
+    code, output, error = cli(
+        "compress", "--teacher", teacher, "--data", clips, "--output_dir", tmp_path, "--sparsity", 0.9, "--max_steps", 1
+    )
+    card = (tmp_path / "README.md").read_text()
+    assert code == 0 and transformers.AutoModel.from_pretrained(tmp_path)(torch.zeros(1, 800))[0].isfinite().all()
+    assert "Verdict: poor" in output and "Verdict: poor" in card.partition("## Use")[0] and "very unlikely" in error
+    assert f"--teacher {teacher} --data {clips} --max_loss 15" in output
+    assert "drop-in" not in (output + card).lower() and "same interface" in card
+
+
+def test_only_a_good_student_is_called_a_drop_in(run, audio):
+    result = run(data=audio, sparsity=0.01, max_steps=0)
+    assert (
+        result.report["quality"]["verdict"] == "good" and "A drop-in" in (result.output_dir / "README.md").read_text()
+    )
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"max_loss": -1}, "above 0"),
+        ({"max_loss": "nan"}, "above 0"),
+        ({"max_loss": "little"}, "a number such as 1"),
+        ({"max_loss": 1, "macs": "1M"}, "one budget"),
+        ({"max_loss": 1, "recipe": "dphubert"}, "prunes in one shot"),
+        ({"int8": True}, "needs --runtime"),
+        ({"runtime": "onxx"}, "Did you mean 'onnx'"),
+    ],
+)
+def test_mistakes_are_refused_before_any_work(run, tmp_path, options, message):
+    with pytest.raises(UserError, match=message):
+        run(**options)
+    assert not (tmp_path / "out").exists()
