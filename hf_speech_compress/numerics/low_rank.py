@@ -10,10 +10,9 @@ from .moments import Affine
 
 
 def _metric_root(metric: Tensor) -> Tensor:
-    """R with R R' = G, in fp64."""
-    exact = in_fp64(metric)
-    ridge = 1e-6 * exact.diagonal().mean() + 1e-30
-    root: Tensor = torch.linalg.cholesky(exact + torch.diag(ridge.expand(len(exact))))
+    """R with R R' = G, in fp64. G is often singular, and rounding makes it a little indefinite."""
+    values, vectors = torch.linalg.eigh(in_fp64(metric))
+    root: Tensor = vectors * (values.clamp(min=0) + 1e-6 * values.mean().abs() + 1e-30).sqrt()
     return root
 
 

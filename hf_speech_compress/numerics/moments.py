@@ -116,17 +116,26 @@ class Moments:
         return Affine(weight, (target_mean - weight @ self.mean()) * self.centred)
 
     def regress_toward(self, prior: Tensor, damping: float) -> Affine:
-        """As `regress`, with the ridge pulling toward `prior` (m, n), and the more so the fewer rows there are.
+        """As `regress`, with the ridge pulling toward `prior` (m, n); the more, the fewer and noisier the rows are.
 
-        Each input's ridge follows its own variance, because trained units differ by orders of magnitude.
+        Each input's ridge follows its own variance, because trained units differ by orders of magnitude. It needs
+        `cautious` moments.
         """
         covariance, (target_mean, cross) = self.covariance(), self._target_moments()
-        variances = in_fp64(covariance.diagonal()).clamp(min=0)
-        share = damping + RIDGE_PER_INPUT * len(covariance) / self.count
-        ridge = share * (variances + 1e-3 * variances.mean()) + 1e-12
-        wanted = in_fp64(cross) + ridge[:, None] * in_fp64(prior.t())
-        solution = torch.linalg.solve(in_fp64(covariance) + torch.diag(ridge), wanted)
-        weight = solution.t().float().to(cross.device)
+        exact, predicted = in_fp64(covariance), in_fp64(covariance @ prior.t())
+        missing, variances = in_fp64(cross) - predicted, exact.diagonal().clamp(min=0)
+
+        def change(share: float) -> Tensor:
+            ridge = share * (variances + 1e-3 * variances.mean()) + 1e-12
+            solution: Tensor = torch.linalg.solve(exact + torch.diag(ridge), missing)
+            return solution
+
+        variance = (self._target_squares / self.count - in_fp64(target_mean).square()).sum()
+        left_by_prior = float(variance - (in_fp64(prior.t()) * (2 * missing + predicted)).sum())
+        gained = float((change(damping) * missing).sum())
+        noise_ratio = min(max(left_by_prior - gained, 0.0) / max(gained, 1e-30), 1.0)
+        share = damping + RIDGE_PER_INPUT * noise_ratio * len(covariance) / self.count
+        weight = prior + change(share).t().float().to(cross.device)
         return Affine(weight, target_mean - weight @ self.mean())
 
     def _target_moments(self) -> tuple[Tensor, Tensor]:

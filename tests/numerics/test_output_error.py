@@ -32,7 +32,7 @@ def test_a_regression_stays_at_its_prior_where_the_rows_say_nothing():
         noise(4000, 3) * torch.tensor([1, 1, 0]),
         noise(2, 3, seed=1),
         noise(2, 3, seed=2),
-        Moments(),
+        Moments(cautious=True),
     )
     moments.add(inputs, inputs @ true.t())
     assert_close(moments.regress_toward(prior, 1e-4).weight, torch.cat([true[:, :2], prior[:, 2:]], 1), 1e-3)

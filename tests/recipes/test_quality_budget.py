@@ -7,7 +7,9 @@ import torch
 import transformers
 
 from hf_speech_compress import UserError
+from hf_speech_compress.evaluation.measures import Scale
 from hf_speech_compress.run import quality_budget
+from hf_speech_compress.run.forecast import warn_if_hopeless
 from tests.support.models import ctc_processor, size, stock_model, write_clips
 
 pytestmark = pytest.mark.usefixtures("time_follows_macs")
@@ -92,14 +94,20 @@ def test_the_export_is_what_is_judged(run, cli, audio, tmp_path):
 
 
 def test_a_poor_student_is_saved_called_poor_and_comes_with_the_next_command(cli, teacher, clips, tmp_path):
-    code, output, error = cli(
+    code, output, _ = cli(
         "compress", "--teacher", teacher, "--data", clips, "--output_dir", tmp_path, "--sparsity", 0.9, "--max_steps", 1
     )
     card = (tmp_path / "README.md").read_text()
     assert code == 0 and transformers.AutoModel.from_pretrained(tmp_path)(torch.zeros(1, 800))[0].isfinite().all()
-    assert "Verdict: poor" in output and "Verdict: poor" in card.partition("## Use")[0] and "very unlikely" in error
+    assert "Verdict: poor" in output and "Verdict: poor" in card.partition("## Use")[0]
     assert f"--teacher {teacher} --data {clips} --max_loss 15" in output
     assert "drop-in" not in (output + card).lower() and "same interface" in card
+
+
+@pytest.mark.parametrize(("difference", "hours", "warns"), [(30, 2, True), (8, 2, False), (30, 500, False)])
+def test_a_hopeless_start_draws_a_warning(capsys, difference, hours, warns):
+    warn_if_hopeless(difference, Scale("words that differ", 2, 6), hours)
+    assert ("--max_loss 2" in capsys.readouterr().err) == warns
 
 
 def test_only_a_good_student_is_called_a_drop_in(run, audio):

@@ -121,7 +121,7 @@ class Refit:
         """Bring the sublayer's residual sums close to the original's, then advance the stream through it."""
         if own.output is not None:
             self._readers(own, step)
-        moments, activations = Moments(), ActivationCache()
+        moments, activations = Moments(cautious=True), ActivationCache()
         for hidden, wanted in zip(self._stream, self._targets(step.sums)):
             activations.append(units := own.units(hidden))
             moments.add(units, wanted - hidden)
@@ -161,7 +161,7 @@ class Refit:
 
     def _readers(self, own: Sublayer, step: Step) -> None:
         """Let the maps that read the stream read the best linear guess of the original's input."""
-        wide, moments = Sublayer(self.wide, step.position, step.is_attention), Moments()
+        wide, moments = Sublayer(self.wide, step.position, step.is_attention), Moments(cautious=True)
         for hidden, original in zip(self._stream, step.before):
             moments.add(own.input(hidden), self._slowed(wide.input(original)))
         same = torch.diag(torch.ones_like(wide.norm.bias))  # which is right where the audio shows nothing

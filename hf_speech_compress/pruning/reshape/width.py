@@ -60,7 +60,7 @@ def rank_channels(signals: Sequence[Signal], groups: int) -> Tensor:
 def narrowing_errors(signal: Signal, ranked: Tensor) -> np.ndarray:
     """(width + 1,) the error of the signal's best linear guess from each number of the `ranked` channels."""
     covariance, metric = (matrix[ranked][:, ranked] for matrix in signal)
-    factor = torch.linalg.cholesky(with_ridge(covariance, 1e-5))  # each column is what one more channel explains
+    factor = torch.linalg.cholesky(with_ridge(covariance, 1e-3))  # each column is what one more channel explains
     explained = (in_fp64(metric) @ factor * factor).sum(0)
     return remaining_error(processes.from_main(explained.flip(0)).cpu().numpy())
 

@@ -34,7 +34,7 @@ from .statistics import encode_features
 FRONT_END_SHARE = 0.15  # of the budget, at most, for a light front end
 NEGLIGIBLE_ERROR = 1e-4  # below it, the teacher's shape stays
 MIN_GAIN = 0.02  # of the error, for leaving the teacher's shape on one axis
-COARSE_AXES = ("front_end", "frame_rate", "width", "depth")  # their predictions can be off by this factor:
+COARSE_AXES = ("front_end", "rank", "frame_rate", "width", "depth")  # their predictions can be off by this factor:
 CLOSE_CALL = 1.5
 MAX_TRIALS = 4
 TRIAL_FRAMES_PER_CHANNEL, MIN_TRIAL_SECONDS = 8, 72.0

@@ -16,6 +16,10 @@ from ...reshape.width import Signal
 from .elimination import eliminate
 from .statistics import Statistics
 
+# e' G e takes an error to be small and spread over all frames, as a bottleneck's is. A lost unit's is large, on the few
+# frames where it fired, and that is enough to change a head's decision. Hidden states' squared error does not mind.
+UNIT_HARM_AT_HEAD = 6.0
+
 
 class Removals(NamedTuple):
     """For one group, on the CPU.
@@ -63,7 +67,7 @@ def analyse(statistics: Statistics, groups: np.ndarray, damping: float) -> Sensi
     removals: list[Removals | None] = [None] * len(groups)
     tails: list[np.ndarray | None] = [None] * len(groups)
     reads = {group: Signal(own.values.covariance(), own.curvature.matrix()) for group, own in statistics.reads.items()}
-    metrics, found = {}, {}
+    metrics, found, harm = {}, {}, 1.0 if statistics.error.head is None else UNIT_HARM_AT_HEAD
     pooled = {group: (own, own.inputs.mean(), own.metric()) for group, own in sorted(statistics.units.items())}
     statistics.units.clear()
     for turn, group in enumerate(list(pooled)):
@@ -84,7 +88,7 @@ def analyse(statistics: Statistics, groups: np.ndarray, damping: float) -> Sensi
     for group, (curves, tail) in found.items():
         if groups[group]:
             places, errors = processes.total(curves)
-            removals[group] = Removals(places.long(), errors.numpy())
+            removals[group] = Removals(places.long(), harm * errors.numpy())
         if group in reads:
             tails[group] = processes.total(tail).numpy()
     states = [Signal(own.values.covariance(), own.curvature.matrix()) for _, own in sorted(statistics.states.items())]
