@@ -85,6 +85,9 @@ def _warnings(report: ExportReport, runtime: Runtime) -> list[str]:
         found.append(
             f"int8 DAMAGES this model: {quality['loss']:.1f} points ({quality['measure']}). Export without --int8."
         )
+    least = min(report.get("int8_cosine", 1.0), report.get("int8_cosine_quiet", 1.0))
+    if not found and least < WARNING_COSINE and "last_hidden_state" in report["outputs"]:
+        found.append(f"int8 DAMAGES this model: its cosine to the original is only {least:.4f}. Export without --int8.")
     if quality is not None and seconds["int8"] > seconds["fp32"]:
         found.append(
             f"On this CPU the int8 file is SLOWER than the float one, by {seconds['int8'] / seconds['fp32']:.2f}x."
@@ -144,7 +147,7 @@ def export_model(
             f"The export differs from PyTorch by {error:.2g} of its largest output. Nothing is kept.",
         )
         if quantise:
-            report.update(Quantiser(model, module, graph, runtime, layers, opened).write(files["int8"], speech))  # type: ignore[typeddict-item]
+            report.update(Quantiser(model, module, graph, runtime, layers, opened).write(files["int8"], speech))
         sessions, timing = {name: opened(file) for name, file in files.items()}, Timing(torch.device("cpu"))
         report["default_precision_cosine"] = checks.cosine(sessions["fp32"])
         if quantise:

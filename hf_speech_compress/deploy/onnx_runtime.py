@@ -31,7 +31,7 @@ class OnnxRuntime:
 
         def rewrite(node: onnx.NodeProto) -> tuple[list[onnx.NodeProto], dict[str, np.ndarray]]:
             (source, name), (target,) = node.input, node.output
-            mode, site, nodes, constants = chosen[name], sites[name], [], {}
+            mode, site, nodes, constants = chosen[name], sites[name], [], dict[str, np.ndarray]()
             if site.balance is not None:
                 source, scaling, constants = balanced_input(source, name, (1 / site.balance).numpy())
                 nodes.append(scaling)

@@ -32,7 +32,7 @@ class OutputObjective(Objective):
     class Options:
         layers: list[int] | None = None
         depth_power: float = 2.0
-        hidden_weight: float = 8.0
+        hidden_weight: float = 2.0
 
     def build(self, teacher: CompactConfig, student: CompactConfig) -> None:
         self._configs, chosen = (teacher, student), self.options.layers
@@ -50,7 +50,8 @@ class OutputObjective(Objective):
             return
         upper, width = self.states.layers[:0:-1], self._configs[0].hidden_size
         layers = upper[:: -(-len(upper) // GUIDED_STATES)][::-1]
-        self.states = LayerwiseObjective(*self._configs, layers=layers, **SQUARED_ERROR).to(self.prepared.device)
+        teacher, student = self._configs
+        self.states = LayerwiseObjective(teacher, student, layers=layers, **SQUARED_ERROR).to(self.prepared.device)
         self.metrics: Tensor = torch.zeros(len(layers), width, width, device=self.prepared.device)
         self._heads, self.keeps_space = [head], False
 

@@ -198,7 +198,7 @@ def _run_plans(setup: Setup, plans: list[Plan], speech: Speech) -> list[Compress
                 if minutes is not None:  # what is left is shared equally, unless one supernet serves all
                     sharing = 1 if any(isinstance(job.stage, Search) for job in plan.jobs) else len(plans) - done
                     minutes = max(minutes - (start - request.began) / 60, 1e-3) / sharing
-                clock = TimePlan(start, minutes, setup.teacher.encoder, plan)
+                clock = TimePlan(start, minutes, setup.teacher.encoder, plan, speech)
                 context = Context(setup, speech, plan, clock, shared)
                 speech.corpus.on_skip = folder.note_skipped
                 announce(setup, plan)

@@ -84,11 +84,9 @@ class _SizeSearch:
         (error, bound), (run, rise) = logs[nearest[0]], logs[nearest[0]] - logs[nearest[-1]]
         slope = float(np.clip(rise / run, SLOPES[0], SLOPES[2])) if run else SLOPES[1]
         target = math.exp(error + np.clip((math.log(wanted) - bound) / slope, -2.5, 2.5))
-        chosen = tried[nearest[0]].shape["chosen"]
-        shape = Shape(
-            **{axis: tuple(own) if isinstance(own, list) else own for axis, own in chosen.items()},
-            stock=self.stage.stock,
-        )  # type: ignore[arg-type]
+        shape = Shape(stock=self.stage.stock)
+        for axis, choice in tried[nearest[0]].shape["chosen"].items():
+            shape = shape.with_choice(axis, choice)
         low, high = 0.01 * self._whole_cost(), self._whole_cost()
         for _ in range(8):
             middle = (low * high) ** 0.5

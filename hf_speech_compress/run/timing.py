@@ -14,6 +14,7 @@ from ..devices import device_of, time_in_turn
 from ..modeling.compact_backbone import CompactBackbone
 from ..recipes.schema import Prune
 from .plan import Plan
+from .speech import Speech
 
 CALIBRATION_SHARE, SHARE_WITHOUT_TRAINING = 0.25, 0.65
 PASSES_IN_CALIBRATION = 4.5  # what one-shot statistics and refitting cost, in passes of the teacher
@@ -30,7 +31,12 @@ PROBE_SECONDS = 4
 class TimePlan:
     """Without a limit, nothing here bounds anything, and no result depends on the clock."""
 
-    def __init__(self, began: float, minutes: float | None, teacher: CompactBackbone, plan: Plan) -> None:
+    def __init__(
+        self, began: float, minutes: float | None, teacher: CompactBackbone, plan: Plan, speech: Speech
+    ) -> None:
+        validates = speech.validation is not speech.test
+        self.available = {"test": speech.test.seconds, "validation": speech.validation.seconds * validates}
+        self.available["similarity"] = speech.corpus.seconds
         jobs, self.searches, self.exports = plan.jobs, plan.max_loss is not None, bool(plan.options.get("runtime"))
         self.calibrations = sum(isinstance(job.stage, Prune) for job in jobs)
         self.trains = any(job.steps for job in jobs)
@@ -52,9 +58,8 @@ class TimePlan:
 
     def _measured_seconds(self, kind: str) -> float:
         usual, most, share = CERTIFYING if kind == "test" and self.searches else MEASURING[kind]
-        if math.isinf(self.limit):
-            return usual
-        return min(most, max(MIN_SECONDS, share * self.limit / max(self.pass_seconds, 1e-9)))
+        affordable = max(MIN_SECONDS, share * self.limit / max(self.pass_seconds, 1e-9))
+        return min(usual if math.isinf(self.limit) else min(most, affordable), self.available[kind])
 
     def test_seconds(self) -> float:
         return self._measured_seconds("test")

@@ -95,7 +95,7 @@ def _make_trainer(
 
 
 def _best_weights(context: Context, models: Models, stage: Train, trainer: DistillPruneTrainer) -> BestWeights | None:
-    if not stage.checks:
+    if not stage.checks or not any(context.speech.validation):  # its files may have gone
         return None
     student = replace(models.student, encoder=trainer.student)
 

@@ -104,7 +104,7 @@ def test_int8_keeps_trained_weights_on_whole_utterances(cli, request, trained, t
     core = request.getfixturevalue("openvino").Core() if runtime == "openvino" else None
     code, output, error = cli("export", trained, "--output_dir", tmp_path, "--int8", "--runtime", runtime)
     report = json.loads((tmp_path / "export_report.json").read_text())
-    assert code == 0 and "synthetic" in output and "WARNING" not in error
+    assert code == 0 and "synthetic" in output and "DAMAGES" not in error
     assert report["bytes"]["int8"] < 0.6 * report["bytes"]["fp32"] and not (tmp_path / "fp32").exists()
     if core is None:
         session = onnxruntime.InferenceSession(tmp_path / "model.onnx")

@@ -6,7 +6,7 @@ import pytest
 import torch
 
 from hf_speech_compress import Budget, demo
-from hf_speech_compress.checkpoints.families import to_compact
+from hf_speech_compress.checkpoints.families import compact_class, to_compact
 from hf_speech_compress.checkpoints.shallow import ending_at
 from hf_speech_compress.checkpoints.speech_model import load_model
 from hf_speech_compress.data.batches import Batches, cut_windows
@@ -119,3 +119,8 @@ def test_a_front_end_that_is_hard_to_imitate_is_pruned_instead(case, monkeypatch
 def test_a_stock_shape_fills_its_width_with_heads():
     config = replace(Shape(width=16, depth=2), stock=True).applied_to(to_compact(stock_model()).config)
     assert (config.hidden_size, config.kept_heads, config.has_read_outs) == (16, [[0, 1]] * 2, False)
+
+
+def test_a_narrow_stream_with_cheap_positions_still_takes_a_task_head():
+    config = Shape(width=24, positions=(4, 4)).applied_to(to_compact(stock_model()).config)
+    assert compact_class("Hubert", "ForCTC")(config).eval()(noise(1, 4000)).logits.shape == (1, 12, 32)

@@ -91,6 +91,7 @@ def test_minutes_are_shared_between_stages_by_the_clock(run, monkeypatch):
 
     monkeypatch.setattr(DistillPruneTrainer, "training_step", slow_step)
     monkeypatch.setattr(timing.time, "monotonic", lambda: now[0])
+    monkeypatch.setattr(timing, "time_in_turn", lambda *args, **kwargs: {0: 1e-3})
     monkeypatch.setattr(timing, "FIXED_CLOSING_SECONDS", 21)
     report = run(recipe="dphubert", max_steps=None, max_minutes=10).report
     assert [stage["steps"] for stage in report["stages"]] == [20, 9] and report["training"]["minutes"] <= 10

@@ -99,7 +99,9 @@ def test_a_non_finite_loss_names_its_step_and_is_not_saved(run, tmp_path, monkey
 
 
 def test_out_of_memory_names_the_flag_and_the_run_goes_on_with_it_lowered(run, monkeypatch):
-    fail_on_call(monkeypatch, LayerwiseObjective, "forward", 2, throw(torch.OutOfMemoryError("CUDA out of memory")))
+    fail_on_call(
+        monkeypatch, DistillPruneTrainer, "compute_loss", 2, throw(torch.OutOfMemoryError("CUDA out of memory"))
+    )
     with pytest.raises(UserError, match="--seconds_per_batch 4"):
         run()
     with pytest.raises(UserError, match=r"unfinished run with other settings \(seed was not set"):

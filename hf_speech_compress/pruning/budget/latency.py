@@ -43,7 +43,7 @@ class LatencyMeter:
 
     def time_shape(self, config: CompactConfig, counts: np.ndarray) -> float:
         """The relative latency of a model with these widths. Weights do not change it, so they are random."""
-        calls = {"model": self._call(config, counts), "teacher": partial(self.teacher, self.audio)}
+        calls: dict[str, Call] = {"model": self._call(config, counts), "teacher": partial(self.teacher, self.audio)}
         times = self.timing.in_turn(calls, rounds=25, seconds=5.0)
         return processes.mean(times["model"] / times["teacher"])
 

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
+from dataclasses import asdict, dataclass
 from typing import Literal
 
 from ...checkpoints.families import compact_config
@@ -43,6 +43,10 @@ class Shape:
     depth: int | None = None
     stock: bool = False
 
+    def with_choice(self, axis: str, choice: Choice) -> Shape:
+        """A choice that comes from JSON has a list for its pair."""
+        return Shape(**{**asdict(self), axis: tuple(choice) if isinstance(choice, list) else choice})
+
     def teacher_layers(self, config: CompactConfig) -> list[int]:
         """For each of the student's layers, the teacher's that it starts from. They are evenly spaced."""
         whole = config.num_hidden_layers
@@ -76,12 +80,18 @@ class Shape:
         return compact_config(config, **changes, num_conv_pos_embedding_groups=self._positional_groups(config))
 
     def _positional_groups(self, config: CompactConfig) -> int:
-        """The teacher's number, or the next that divides the width into groups that are narrow enough."""
+        """The teacher's number, or the next that divides the width into groups that are narrow enough.
+
+        It divides `hidden_size` too, because a stock task head first builds a stock encoder of that width.
+        """
+        if self.width is None and self.positions is None:
+            return config.num_conv_pos_embedding_groups
         width = self.width or config.stream_width
-        least = min(width, config.num_conv_pos_embedding_groups)
+        most = width if self.stock else math.gcd(width, config.hidden_size)
+        least = config.num_conv_pos_embedding_groups
         if self.positions is not None:
             least = max(least, math.ceil(width / self.positions[1]))
-        return next(groups for groups in range(least, width + 1) if width % groups == 0)
+        return next(groups for groups in range(min(least, most), most + 1) if most % groups == 0)
 
 
 @dataclass(frozen=True)

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-from dataclasses import asdict
 from functools import cached_property
 from typing import NamedTuple, TypedDict
 
@@ -66,16 +65,12 @@ def shape_choices(config: CompactConfig, budget: Budget, space: SearchSpace) -> 
     return found
 
 
-def _with(shape: Shape, axis: str, choice: Choice) -> Shape:
-    return Shape(**{**asdict(shape), axis: choice})
-
-
 def smallest_shape(config: CompactConfig, budget: Budget, space: SearchSpace) -> Shape:
     """The shape whose emptiest model costs least. A light front end or read-outs can outweigh what they save."""
     counted = budget if budget.meter is None else Budget("macs", math.inf, 1.0)
     shape = Shape(stock=space.stock)
     for axis, options in shape_choices(config, budget, space).items():
-        candidates = [shape, _with(shape, axis, options[-1])]
+        candidates = [shape, shape.with_choice(axis, options[-1])]
         if budget.meter is not None and axis in ("front_end", "frame_rate"):  # these always save time
             candidates = candidates[1:]
         shape = min(candidates, key=lambda each: counted.least(each.applied_to(config), space.units, space.stock))
@@ -216,9 +211,9 @@ class _Descent:
         return self._errors[shape]
 
     def _best_on(self, shape: Shape, axis: str) -> Shape:
-        kept = best = _with(shape, axis, None)
+        kept = best = shape.with_choice(axis, None)
         previous = math.inf
-        for candidate in (_with(shape, axis, choice) for choice in self.choices[axis]):
+        for candidate in (shape.with_choice(axis, choice) for choice in self.choices[axis]):
             if self.error(candidate) > previous:  # past the optimum
                 break
             previous, best = self.error(candidate), candidate
@@ -244,7 +239,7 @@ class _Descent:
         for axis in (axis for axis in COARSE_AXES if axis in self.choices):
             options = [None, *self.choices[axis]]
             position = options.index(getattr(shape, axis))
-            rivals += [_with(shape, axis, each) for each in options[max(0, position - 1) : position + 2]]
+            rivals += [shape.with_choice(axis, each) for each in options[max(0, position - 1) : position + 2]]
         close = [each for each in rivals if each != shape and self.error(each) < CLOSE_CALL * self.error(shape)]
         return sorted(close, key=self.error)
 
@@ -257,7 +252,7 @@ class _Descent:
             "chosen": chosen,
             "error": shown(shape),
             "error_in_teachers_shape": shown(self.teachers),
-            "error_if_kept": {axis: shown(_with(shape, axis, None)) for axis in chosen},
+            "error_if_kept": {axis: shown(shape.with_choice(axis, None)) for axis in chosen},
             "trials": trials,
         }
 
