@@ -1,4 +1,4 @@
-"""The README's picture: phone accuracy against measured speed. With --ablation, each axis's worth instead."""
+"""A picture of phone accuracy against measured speed. With --ablation, each axis's worth instead."""
 
 import argparse
 from pathlib import Path
@@ -65,7 +65,7 @@ def main() -> None:
     parser = quality_parser(__doc__)
     parser.add_argument("--max_steps", type=int, default=400)
     parser.add_argument("--ablation", action="store_true")
-    parser.add_argument("--picture", type=Path, default=Path("docs/frontier.png"))
+    parser.add_argument("--picture", type=Path, default=Path("frontier.png"))
     args = parser.parse_args()
     print_hardware()
     cases = ABLATION if args.ablation else FRONTIER

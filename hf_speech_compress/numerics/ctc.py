@@ -1,7 +1,7 @@
 """A CTC model's error in its transcripts, and not in their timing.
 
 Where a token starts and ends is the most fragile thing that such a model computes, and nobody reads it. Counted frame
-by frame, it makes up most of the error, and draws the budget away from the words.
+by frame, it makes up most of the predicted error.
 """
 
 from __future__ import annotations

@@ -84,6 +84,7 @@ def _report(
         report.update(_quality(context, result, len(proof.candidates) if proof else 1))
     if proof is not None:
         report["candidates"] = proof.candidates
+        report["drop_in"] |= proof.shape is None and context.setup.request.student is None
         records[0].pop("shape", None)
         records[0].update({"shape": proof.shape} if proof.shape else {})
     report["student"]["file_bytes"] = sum(file.stat().st_size for file in staged.glob("model*.safetensors"))

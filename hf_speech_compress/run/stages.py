@@ -138,18 +138,7 @@ def prune(context: Context, models: Models, stage: Prune, job: Job, is_first: bo
     """None on all processes but the first."""
     model, pruner = models.student.encoder, build_method(Pruner, stage.pruner)
     if isinstance(pruner, OneShotPruner):
-        with processes.sharing():
-            search = shape_search(context, models, stage, is_first)
-            if not (stage.reshape or stage.stock):
-                encoder = pruner.in_own_shape(search, _this_rounds_budget(job, model))
-                return (
-                    Outcome(replace(models.student, encoder=encoder), models.objective, {})
-                    if processes.is_main()
-                    else None
-                )
-            assert job.budget is not None
-            found = search.run(job.budget)
-        return reshaped_outcome(context, models, found) if processes.is_main() else None
+        return _prune_in_one_shot(context, models, pruner, stage, job, is_first)
     if not processes.is_main():
         return None
     calibration, learned = Calibration(context.audio), models.objective
@@ -165,6 +154,22 @@ def prune(context: Context, models: Models, stage: Prune, job: Job, is_first: bo
         context.shared.scores = scores
     encoder = pruner.prune(model, scores, _this_rounds_budget(job, model), calibration)
     return Outcome(replace(models.student, encoder=encoder), learned, {})
+
+
+def _prune_in_one_shot(
+    context: Context, models: Models, pruner: OneShotPruner, stage: Prune, job: Job, is_first: bool
+) -> Outcome | None:
+    with processes.sharing():
+        search, budget = (
+            shape_search(context, models, stage, is_first),
+            _this_rounds_budget(job, models.student.encoder),
+        )
+        found = search.run(budget) if stage.reshape or stage.stock else pruner.in_own_shape(search, budget)
+    if not processes.is_main():
+        return None
+    if isinstance(found, Found):
+        return reshaped_outcome(context, models, found)
+    return Outcome(replace(models.student, encoder=found), models.objective, {})
 
 
 def _this_rounds_budget(job: Job, model: CompactBackbone) -> Budget:

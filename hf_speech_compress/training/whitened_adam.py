@@ -1,7 +1,7 @@
 """Adam in coordinates where each linear map's inputs are centred and white.
 
 A trained Transformer's activations have a large mean and a few large directions. Plain Adam moves every weight about
-equally far, those moves add up along such directions, and so the only safe rate is too low to learn anything else.
+equally far, and those moves add up along such directions, which holds its rate far below what the others could take.
 """
 
 from __future__ import annotations

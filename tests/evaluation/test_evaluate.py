@@ -54,7 +54,8 @@ def log_mel(teacher, manifest, tmp_path_factory):
     from hf_speech_compress import compress
 
     recipe = {"stages": [{"student": {"front_end": "log_mel", "init": "random", "layers": 1}}]}
-    return compress(teacher, manifest, output_dir=tmp_path_factory.mktemp("mel") / "mel", recipe=recipe).output_dir
+    folder = tmp_path_factory.mktemp("mel") / "mel"
+    return compress(teacher, manifest, eval_data=manifest, output_dir=folder, recipe=recipe).output_dir
 
 
 def test_probes_solve_what_the_features_hold_and_nothing_else(manifest, log_mel):
