@@ -23,4 +23,4 @@ stages:
       balance_speakers: true
       checks: 3  # the weights that do best on held-out audio are kept, be they those of the start
       betas: [0.9, 0.98]
-      objective: outputs
+      objective: {name: outputs, depth_power: 0}  # without a head, training also mends the lower hidden states
