@@ -241,7 +241,15 @@ class _Descent:
             position = options.index(getattr(shape, axis))
             rivals += [shape.with_choice(axis, each) for each in options[max(0, position - 1) : position + 2]]
         close = [each for each in rivals if each != shape and self.error(each) < CLOSE_CALL * self.error(shape)]
-        return sorted(close, key=self.error)
+        return list(dict.fromkeys([*self._at_full_rate(shape), *sorted(close, key=self.error)]))
+
+    def _at_full_rate(self, shape: Shape) -> list[Shape]:
+        """Half the rate is never taken on trust: its prediction leaves out what pooling does to the later layers."""
+        if shape.frame_rate is None:
+            return []
+        full = shape.with_choice("frame_rate", None)
+        full = self._best_on(full, "front_end") if "front_end" in self.choices else full
+        return [full] if self.error(full) < math.inf else []
 
     def record(self, shape: Shape, trials: int) -> ShapeRecord:
         def shown(each: Shape) -> float | None:
