@@ -11,7 +11,6 @@ from functools import partial
 import torch
 
 from hf_speech_compress import Budget
-from hf_speech_compress.checkpoints.processor import SAMPLING_RATE
 from hf_speech_compress.checkpoints.speech_model import SpeechModel, load_model
 from hf_speech_compress.data.batches import Batches, cut_windows
 from hf_speech_compress.data.corpus import Corpus
@@ -20,6 +19,7 @@ from hf_speech_compress.data.speakers import Speakers, spread
 from hf_speech_compress.devices import pick_device
 from hf_speech_compress.evaluation.quality import Judge
 from hf_speech_compress.evaluation.subjects import InPyTorch
+from hf_speech_compress.modeling.configuration_compact import SAMPLING_RATE
 from hf_speech_compress.pruning.groups import KINDS
 from hf_speech_compress.pruning.methods.one_shot.pruner import OneShotPruner
 from hf_speech_compress.pruning.methods.one_shot.search import ShapeSearch
@@ -52,7 +52,7 @@ def student_of(search: ShapeSearch, budget: Budget, case: str) -> torch.nn.Modul
     if case.removeprefix("no_") in AXES:
         shape = replace(shape, **{case.removeprefix("no_"): None})
     print(f"{case}: {shape}, predicted error {search.predicted_error(shape, budget):.4f}", flush=True)
-    return search.build(shape, budget, search.trace, search.realign_steps).student
+    return search.build(shape, budget, search.trace, search.gauss_newton_steps).student
 
 
 def judge_on(teacher: SpeechModel, seconds: float, data: str) -> Judge:

@@ -13,6 +13,7 @@ import torch
 from torch import Tensor
 
 from .errors import UserError, first_line, suggest
+from .modeling.configuration_compact import SAMPLING_RATE
 
 PRECISIONS = {"fp32": torch.float32, "bf16": torch.bfloat16, "fp16": torch.float16}
 REFERENCE_SECONDS = 10.0  # attention is quadratic, so MACs and latency are stated for clips of this length
@@ -138,7 +139,9 @@ class Timing:
     def noise(self) -> Tensor:
         """(batch, samples)"""
         generator = torch.Generator().manual_seed(0)
-        return 0.1 * torch.randn(self.batch_size, round(16_000 * self.seconds), generator=generator).to(self.device)
+        return 0.1 * torch.randn(self.batch_size, round(SAMPLING_RATE * self.seconds), generator=generator).to(
+            self.device
+        )
 
     @contextmanager
     def applied(self) -> Iterator[None]:

@@ -41,12 +41,12 @@ def time_follows_macs(monkeypatch):
         parts = (macs.constant, macs.per_unit, macs.per_pair, macs.per_group, macs.per_weight)
         return Cost(*(part / whole for part in parts))
 
-    def timed(context, student, export):
-        config = student.encoder.config
-        share = table(context.plan.budget.meter, config)(widths(config))
+    def timed(examiner, result):
+        own, whole = (model.encoder.config for model in (result.student, examiner.original))
+        share = mac_cost(own)(widths(own)) / mac_cost(whole)(widths(whole))
         return share, 1 / share
 
-    monkeypatch.setattr("hf_speech_compress.run.quality_budget.time_against_teacher", timed)
+    monkeypatch.setattr("hf_speech_compress.run.judging.Examiner.timed", timed)
     monkeypatch.setattr(LatencyMeter, "fit_table", table)
     monkeypatch.setattr(LatencyMeter, "time_shape", lambda meter, config, counts: table(meter, config)(counts))
 

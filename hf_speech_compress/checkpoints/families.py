@@ -73,12 +73,21 @@ def stock_config(config: CompactConfig) -> PreTrainedConfig | None:
     return stock_class(family, "Config")(**{**fields, "intermediate_size": widths.pop()})
 
 
+def empty(model_class: type[Built], config: PreTrainedConfig) -> Built:
+    """On the meta device: it has the names and shapes of its weights, and no values."""
+    with torch.device("meta"):
+        return model_class(config)
+
+
+def skeleton(config: CompactConfig) -> CompactBackbone:
+    return empty(compact_class(config.family), config)
+
+
 def assemble(
     model_class: type[Built], config: PreTrainedConfig, weights: Mapping[str, Tensor], copy: bool = True
 ) -> Built:
     """A model in eval mode that holds exactly these weights, without the cost of a random initialisation."""
-    with torch.device("meta"):
-        model = model_class(config)
+    model = empty(model_class, config)
     tensors = {
         name: tensor.detach().clone(memory_format=torch.contiguous_format) if copy else tensor.detach()
         for name, tensor in weights.items()

@@ -8,10 +8,9 @@ from pathlib import Path
 
 from ..errors import UserError
 from ..files import read_json
-from ..modeling.configuration_compact import CompactConfig
+from ..modeling.configuration_compact import SAMPLING_RATE, CompactConfig
 from .repository import find_optional_file
 
-SAMPLING_RATE = 16_000
 PROCESSOR_FILES = (
     "preprocessor_config.json",
     "processor_config.json",
@@ -78,6 +77,6 @@ def read_processor(
         return files, normalize
     if settings.get("sampling_rate", SAMPLING_RATE) != SAMPLING_RATE:
         raise UserError(
-            f"{sources[0]} expects {settings['sampling_rate']} Hz audio; only 16000 Hz models are supported."
+            f"{sources[0]} expects {settings['sampling_rate']} Hz audio; only {SAMPLING_RATE} Hz models are supported."
         )
     return files, bool(settings.get("do_normalize", True))

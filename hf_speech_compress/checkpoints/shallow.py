@@ -4,10 +4,8 @@ from __future__ import annotations
 
 from dataclasses import replace
 
-import torch
-
 from ..options import require
-from .families import assemble, compact_config
+from .families import assemble, compact_config, skeleton
 from .speech_model import SpeechModel
 
 
@@ -20,8 +18,7 @@ def ending_at(model: SpeechModel, state: int, keep_final_norm: bool = False) -> 
     final_norm = encoder.config.final_norm and (keep_final_norm or not encoder.config.do_stable_layer_norm)
     changes = {"num_hidden_layers": state, "final_norm": final_norm, "num_prediction_heads": 0}
     config = compact_config(encoder.config, **changes, keeps_layer_indices=True)
-    with torch.device("meta"):
-        names = type(encoder)(config).state_dict()
+    names = skeleton(config).state_dict()
     weights = {name: value for name, value in encoder.state_dict().items() if name in names}
     notes = list(model.notes)
     if model.head is not None:

@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
+import copy
 import os
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 
 import torch
@@ -53,6 +54,15 @@ class SpeechModel:
         if self.head is not None:
             self.head.to(device)
         return self
+
+    def on(self, device: torch.device | str) -> SpeechModel:
+        """Itself if it is there, and otherwise a copy: other models may share its weights."""
+        return self if self.encoder.device == torch.device(device) else copy.deepcopy(self).to(device)
+
+    def reloaded(self, folder: Path) -> SpeechModel:
+        """With the encoder and the head that were saved in `folder`, on its own device."""
+        saved = load_model(folder)
+        return replace(self, encoder=saved.encoder, head=saved.head).to(self.encoder.device)
 
     def whole(self) -> PreTrainedModel:
         """The model as users load it: with its head, and in the stock class where that can express it."""

@@ -16,7 +16,7 @@ from ..errors import UserError, first_line
 from ..files import read_json
 from ..modeling.configuration_compact import FAMILIES
 from ..options import require
-from .families import compact_class, compact_config, has_stock_class, stock_class
+from .families import compact_class, compact_config, has_stock_class, skeleton, stock_class
 from .repository import find_optional_file, read_config, read_weights
 from .teachers import ENCODER_ONLY, PRETRAINING_PARTS, Parts, import_peft, take_apart, task_of, with_head
 
@@ -106,8 +106,7 @@ def _load_by_names(name: str, config: PreTrainedConfig) -> Parts:
     prefixes = [key.removesuffix(mark) for key in weights if key.endswith(mark)]
     require(len(prefixes) == 1, f"{name} holds the weights of {len(prefixes)} speech encoders; one is needed.")
     config = compact_config(config, add_adapter=False)
-    with torch.device("meta"):
-        encoder = compact_class(config.family)(config)
+    encoder = skeleton(config)
     own = {}
     for key, empty in encoder.state_dict().items():
         old = key.replace("parametrizations.weight.original0", "weight_g").replace(

@@ -12,7 +12,7 @@ from transformers.modeling_outputs import Wav2Vec2BaseModelOutput
 
 from ..modeling.compact_backbone import EncoderStates
 from ..modeling.configuration_compact import CompactConfig
-from .families import compact_class, compact_config, family_of, stock_class
+from .families import assemble, compact_class, compact_config, family_of, stock_class
 
 OutputKind = Literal["one label", "several labels", "values", "embedding"]
 
@@ -109,8 +109,6 @@ class TaskHead(nn.Module):
         """The whole task model, sharing weights with the head and `encoder` (stock or compact)."""
         family = family_of(encoder.config)
         stock = type(encoder) is stock_class(family)
-        with torch.device("meta"):
-            model = (stock_class if stock else compact_class)(family, self.task)(encoder.config)
-        prefixed = {f"{model.base_model_prefix}.{name}": value for name, value in encoder.state_dict().items()}
-        model.load_state_dict({**prefixed, **self.weights()}, strict=True, assign=True)
-        return model.eval()
+        model_class = (stock_class if stock else compact_class)(family, self.task)
+        prefixed = {f"{model_class.base_model_prefix}.{name}": value for name, value in encoder.state_dict().items()}
+        return assemble(model_class, encoder.config, {**prefixed, **self.weights()}, copy=False)

@@ -14,7 +14,7 @@ from transformers import PreTrainedModel
 from ..errors import UserError, first_line
 from ..modeling.configuration_compact import FAMILIES
 from ..options import require
-from .families import TASKS, compact_class, compact_config, is_compact
+from .families import TASKS, compact_config, is_compact, skeleton
 from .repository import language_adapters
 from .task_head import TaskHead
 
@@ -92,8 +92,7 @@ def _plain_encoder(module: PreTrainedModel) -> tuple[PreTrainedModel, dict[str, 
         changes["kept_heads"] = [layer.attention.heads for layer in layers]
         changes["intermediate_sizes"] = [layer.feed_forward.width for layer in layers]
     config = compact_config(module.config, **changes)
-    with torch.device("meta"):
-        encoder = compact_class(config.family)(config)
+    encoder = skeleton(config)
     weights, wanted = module.state_dict(), encoder.state_dict()
     if "masked_spec_embed" in wanted:
         weights.setdefault("masked_spec_embed", torch.zeros(config.stream_width))

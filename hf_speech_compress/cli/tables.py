@@ -11,7 +11,7 @@ from rich.console import Console
 from rich.table import Table
 from rich.text import Text
 
-from ..evaluation.summary import (
+from ..report.wording import (
     amount,
     candidate_rows,
     drop_in_sentence,

@@ -15,8 +15,8 @@ import numpy as np
 import soundfile
 import soxr
 
-from ..checkpoints.processor import SAMPLING_RATE
 from ..errors import first_line
+from ..modeling.configuration_compact import SAMPLING_RATE
 from .containers import ContainerPart, container_format
 from .mp3 import mp3_part
 from .parts import BadAudio, Part, SoundPart, Stored, flac_is_one_stream, joined_streams, joined_wavs, wav_parts

@@ -6,7 +6,7 @@ import numpy as np
 import soxr
 from scipy import fft
 
-from ..checkpoints.processor import SAMPLING_RATE
+from ..modeling.configuration_compact import SAMPLING_RATE
 
 PACES = (0.87, 1.15)
 REVERBERATION_SECONDS, DIRECT_DECIBELS = (0.15, 0.6), (3.0, 15.0)

@@ -13,14 +13,14 @@ import torch
 from torch import Tensor
 from transformers import TrainingArguments
 
-from ..checkpoints.processor import SAMPLING_RATE
 from ..errors import UserError
+from ..modeling.configuration_compact import SAMPLING_RATE
 from .augment import degrade
 from .corpus import Corpus
 from .decoded_cache import DecodedCache
 
 LENGTH_STEP = 800  # clip lengths are multiples of 50 ms, so kernels see few distinct shapes
-COARSE_STEPS = (16_000, 4000, LENGTH_STEP)
+COARSE_STEPS = (SAMPLING_RATE, 4000, LENGTH_STEP)
 HELD_OUT_SECONDS, HELD_OUT_SHARE = 120.0, 0.05
 REPLAY_SECONDS = 600.0  # a rank's audio between two visits to a repeated batch
 MAX_REPLACEMENTS = 100

@@ -18,9 +18,9 @@ from functools import cached_property, lru_cache
 import numpy as np
 
 from .. import log
-from ..checkpoints.processor import SAMPLING_RATE
 from ..errors import UserError
 from ..files import atomic, cache_root
+from ..modeling.configuration_compact import SAMPLING_RATE
 from . import audio
 from .columns import ColumnReader
 from .entry import Entry

@@ -7,8 +7,8 @@ from contextlib import suppress
 
 import numpy as np
 
-from ..checkpoints.processor import SAMPLING_RATE
 from ..files import cache_root, gigabytes_setting
+from ..modeling.configuration_compact import SAMPLING_RATE
 from .corpus import Corpus
 
 DEFAULT_GB = 4.0

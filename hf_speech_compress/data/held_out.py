@@ -10,7 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..checkpoints.processor import SAMPLING_RATE
+from ..modeling.configuration_compact import SAMPLING_RATE
 from .augment import degrade
 from .batches import cut_windows
 from .corpus import Corpus

@@ -7,7 +7,7 @@ from collections import defaultdict
 
 import numpy as np
 
-from ..checkpoints.processor import SAMPLING_RATE
+from ..modeling.configuration_compact import SAMPLING_RATE
 from .corpus import Corpus
 
 MAX_CHECKED = 200  # evaluation entries, evenly spread; the share is theirs

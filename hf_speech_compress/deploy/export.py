@@ -126,7 +126,8 @@ def export_model(
         count_parameters(model.encoder) <= MAX_PARAMETERS, "The model is past ONNX's limit of 2 GB. Compress it first."
     )
     mask = "none" if mask == "optional" and not runtime.has_optional_inputs else mask
-    module = Traceable(model.to("cpu"), layers, runtime.native_convs)
+    model = model.on("cpu")
+    module = Traceable(model, layers, runtime.native_convs)
     report: ExportReport = {"format": 1, "runtime": runtime.title, "file": runtime.file_name, "attention_mask": mask}
     report.update({"precision": "int8" if quantise else "fp32", "outputs": module.output_names, "audio": audio_words})
 

@@ -16,13 +16,13 @@ from torch import Tensor, nn
 from transformers import PreTrainedModel
 
 from ..checkpoints.families import to_compact
-from ..checkpoints.processor import SAMPLING_RATE
 from ..checkpoints.speech_model import SpeechModel
 from ..modeling.compact_attention import Attention, WavLMAttention
 from ..modeling.compact_backbone import EncoderStates
 from ..modeling.compact_front_end import ConvFrontEnd
 from ..modeling.compact_log_mel import MelEnergies
 from ..modeling.compact_position import PositionalConv
+from ..modeling.configuration_compact import SAMPLING_RATE
 from .offset_attention import LoopedWavLMAttention, with_loops
 from .operators import AdditiveAttention, Matmul, MelByMatmul, PortableConvFrontEnd
 from .positions import PortablePositions

@@ -27,7 +27,7 @@ MAX_ROWS = 2000  # of a conv layer's, on which its rounding error is measured
 
 
 @dataclass
-class Site:
+class Operator:
     """One operator. Its errors are in the units of `OutputError`, and add up over operators.
 
     Attributes:
@@ -52,50 +52,50 @@ class Site:
         return (matrix / scales).round(), scales
 
 
-def sites_of(model: Traceable, graph: onnx.ModelProto, kind: type[Weighted]) -> dict[str, Site]:
+def quantisable_operators(model: Traceable, graph: onnx.ModelProto, kind: type[Weighted]) -> dict[str, Operator]:
     """The operators that could take int8, by the name of their weight in the graph."""
     used = {name for node in graph.graph.node for name in node.input}
     return {
-        f"{name}.matrix": Site(module)
+        f"{name}.matrix": Operator(module)
         for name, module in model.named_modules()
         if isinstance(module, kind) and module.matrix.numel() >= MIN_WEIGHTS and f"{name}.matrix" in used
     }
 
 
 @contextmanager
-def _recording(sites: Sequence[Site]) -> Iterator[list[tuple[Site, Tensor, Tensor]]]:
+def _recording(operators: Sequence[Operator]) -> Iterator[list[tuple[Operator, Tensor, Tensor]]]:
     """Each call's operator, input and output."""
-    calls: list[tuple[Site, Tensor, Tensor]] = []
+    calls: list[tuple[Operator, Tensor, Tensor]] = []
 
-    def record(site: Site, module: Weighted, inputs: tuple[Tensor], output: Tensor) -> None:
-        calls.append((site, inputs[0].detach(), output))
+    def record(operator: Operator, module: Weighted, inputs: tuple[Tensor], output: Tensor) -> None:
+        calls.append((operator, inputs[0].detach(), output))
 
     with ExitStack() as hooks:
-        for site in sites:
-            hooks.enter_context(site.module.register_forward_hook(partial(record, site)))
+        for operator in operators:
+            hooks.enter_context(operator.module.register_forward_hook(partial(record, operator)))
         yield calls
 
 
 @torch.no_grad()
-def fit_ranges(model: Traceable, sites: Sequence[Site], clips: Sequence[Tensor], balances: bool = True) -> None:
+def fit_ranges(model: Traceable, operators: Sequence[Operator], clips: Sequence[Tensor], balances: bool = True) -> None:
     """Find each input's range, and move its outlying channels into the weights where that pays."""
-    found: dict[int, list[Tensor]] = {id(site): [] for site in sites}
-    with _recording(sites) as calls:
+    found: dict[int, list[Tensor]] = {id(operator): [] for operator in operators}
+    with _recording(operators) as calls:
         for audio in clips:
             model.backbone.encode(audio)
-            for site, inputs, output in calls:
-                module = site.module
+            for operator, inputs, output in calls:
+                module = operator.module
                 rows = inputs.movedim(module.channel_axis, -1).flatten(0, -2)
-                found[id(site)].append(torch.stack([rows.amin(0), rows.amax(0), rows.square().mean(0)]))
-                site.macs += output.numel() * module.matrix.numel() / module.matrix.shape[module.output_axis]
+                found[id(operator)].append(torch.stack([rows.amin(0), rows.amax(0), rows.square().mean(0)]))
+                operator.macs += output.numel() * module.matrix.numel() / module.matrix.shape[module.output_axis]
             calls.clear()
-    for site in sites:
-        lows, highs, squares = torch.stack(found[id(site)]).unbind(1)
+    for operator in operators:
+        lows, highs, squares = torch.stack(found[id(operator)]).unbind(1)
         low, high = lows.amin(0).clamp(max=0), highs.amax(0).clamp(min=0)
-        if balances and site.module.reads_all_channels:
-            site.balance = _balance(site.module, high - low, squares.mean(0))
-        divisor = 1.0 if site.balance is None else site.balance
-        site.low, site.high = HEADROOM * float((low / divisor).min()), HEADROOM * float((high / divisor).max())
+        if balances and operator.module.reads_all_channels:
+            operator.balance = _balance(operator.module, high - low, squares.mean(0))
+        divisor = 1.0 if operator.balance is None else operator.balance
+        operator.low, operator.high = HEADROOM * float((low / divisor).min()), HEADROOM * float((high / divisor).max())
 
 
 def _balance(module: Weighted, ranges: Tensor, squares: Tensor) -> Tensor | None:
@@ -119,11 +119,11 @@ def _balance(module: Weighted, ranges: Tensor, squares: Tensor) -> Tensor | None
 
 
 def measure_errors(
-    model: Traceable, sites: Sequence[Site], clips: Sequence[Tensor], modes: Sequence[Mode], error: OutputError
+    model: Traceable, operators: Sequence[Operator], clips: Sequence[Tensor], modes: Sequence[Mode], error: OutputError
 ) -> None:
     """One backward pass of the probes that pruning uses, for each clip, covers all operators."""
     generator, found = torch.Generator().manual_seed(0), list[list[list[float]]]()
-    with _recording(sites) as calls:
+    with _recording(operators) as calls:
         for audio in clips:
             with torch.enable_grad():
                 states = model.backbone.encode(audio)
@@ -131,16 +131,16 @@ def measure_errors(
                 gradients = error.backward(states, generator, outputs)[1]
             frames = states.last.shape[0] * states.last.shape[1]
             own = {
-                id(site): [_rounding_error(site, inputs, output, gradient, mode) / frames for mode in modes]
-                for (site, inputs, output), gradient in zip(calls, gradients)
+                id(operator): [_rounding_error(operator, inputs, output, gradient, mode) / frames for mode in modes]
+                for (operator, inputs, output), gradient in zip(calls, gradients)
             }
-            found.append([own[id(site)] for site in sites])
+            found.append([own[id(operator)] for operator in operators])
             calls.clear()
-    errors = torch.tensor(found)  # (clips, sites, modes)
+    errors = torch.tensor(found)  # (clips, operators, modes)
     totals = errors.sum((1, 2), keepdim=True) + 1e-30
     means = (errors * (MAX_BATCH_WEIGHT * totals.median() / totals).clamp(max=1)).mean(0)
-    for site, own_errors in zip(sites, means.tolist()):
-        site.errors = dict(zip(modes, own_errors))
+    for operator, own_errors in zip(operators, means.tolist()):
+        operator.errors = dict(zip(modes, own_errors))
 
 
 def _rounded(values: Tensor, low: float, high: float) -> Tensor:
@@ -148,36 +148,36 @@ def _rounded(values: Tensor, low: float, high: float) -> Tensor:
     return (values.clamp(low, high) / step).round() * step
 
 
-def _rounded_input(inputs: Tensor, site: Site, mode: Mode) -> Tensor:
+def _rounded_input(inputs: Tensor, operator: Operator, mode: Mode) -> Tensor:
     if mode == "fixed":
-        return _rounded(inputs, site.low, site.high)
+        return _rounded(inputs, operator.low, operator.high)
     peaks = inputs.abs().amax(-1, keepdim=True) + 1e-12 if mode == "frame" else inputs.new_ones(())
     scaled = inputs / peaks
     return _rounded(scaled, min(0.0, float(scaled.min())), max(0.0, float(scaled.max()))) * peaks
 
 
 @torch.no_grad()
-def _rounding_error(site: Site, inputs: Tensor, output: Tensor, gradient: Tensor, mode: Mode) -> float:
-    module = site.module
-    if site.balance is not None:
-        inputs = inputs / module.along_channels(site.balance)
-    inputs, (levels, scales) = _rounded_input(inputs, site, mode), site.rounded_weights()
+def _rounding_error(operator: Operator, inputs: Tensor, output: Tensor, gradient: Tensor, mode: Mode) -> float:
+    module = operator.module
+    if operator.balance is not None:
+        inputs = inputs / module.along_channels(operator.balance)
+    inputs, (levels, scales) = _rounded_input(inputs, operator, mode), operator.rounded_weights()
     every = max(1, inputs.shape[1] // MAX_ROWS) if module.channel_axis == -1 else 1
     change = module.apply_matrix(inputs[:, ::every], levels * scales) - output[:, ::every]
     return every * float((change * gradient[:, ::every]).sum(module.channel_axis).square().sum())
 
 
-def choose(sites: dict[str, Site], modes: Sequence[Mode], allowed: float) -> dict[str, Mode]:
+def choose(operators: dict[str, Operator], modes: Sequence[Mode], allowed: float) -> dict[str, Mode]:
     """The operators for int8, each with the fastest of `modes` that keeps the summed error within `allowed`."""
-    levels = dict.fromkeys(sites, 0)  # an index into `modes`; one past them is float
+    levels = dict.fromkeys(operators, 0)  # an index into `modes`; one past them is float
     slowdowns = [0.3] * (len(modes) - 1) + [1.0]  # of each step, for a unit of the operator's arithmetic
 
     def error(name: str, level: int) -> float:
-        return sites[name].errors[modes[level]] if level < len(modes) else 0.0
+        return operators[name].errors[modes[level]] if level < len(modes) else 0.0
 
     def gain(name: str, level: int) -> float:
         return (error(name, levels[name]) - error(name, level)) / (
-            sum(slowdowns[levels[name] : level]) * sites[name].macs
+            sum(slowdowns[levels[name] : level]) * operators[name].macs
         )
 
     while not sum(error(name, level) for name, level in levels.items()) <= allowed:

@@ -24,7 +24,7 @@ from ..pruning.budget.cost import Cost
 from ..pruning.budget.latency import Call, LatencyMeter
 from ..pruning.groups import rows_per_unit, with_widths
 from .graph import OPSET, Traceable, traced
-from .int8 import Site, sites_of
+from .int8 import Operator, quantisable_operators
 from .operators import Matmul
 from .runtime import Runtime
 
@@ -38,9 +38,9 @@ class RuntimeLatencyMeter(LatencyMeter):
         super().__init__(teacher, timing)
         self.runtime, self.quantise, self.width = runtime, quantise, teacher.config.hidden_size
 
-    def _opened(self, graph: onnx.ModelProto, sites: dict[str, Site], feeds: dict[str, np.ndarray]) -> Call:
+    def _opened(self, graph: onnx.ModelProto, operators: dict[str, Operator], feeds: dict[str, np.ndarray]) -> Call:
         if self.quantise:
-            graph = self.runtime.quantised(graph, sites, dict.fromkeys(sites, self.runtime.modes[0]))
+            graph = self.runtime.quantised(graph, operators, dict.fromkeys(operators, self.runtime.modes[0]))
         with tempfile.TemporaryDirectory(ignore_cleanup_errors=True) as folder, self.timing.applied():
             self.runtime.save(graph, Path(folder, self.runtime.file_name))
             return partial(self.runtime.open(Path(folder, self.runtime.file_name)), feeds)
@@ -51,7 +51,7 @@ class RuntimeLatencyMeter(LatencyMeter):
         )
         graph = traced(module, masked=False)
         return self._opened(
-            graph, sites_of(module, graph, self.runtime.quantisable), {"input_values": self.audio.numpy()}
+            graph, quantisable_operators(module, graph, self.runtime.quantisable), {"input_values": self.audio.numpy()}
         )
 
     @cached_property
@@ -61,7 +61,7 @@ class RuntimeLatencyMeter(LatencyMeter):
         rows = torch.randn(len(self.audio), self.audio.shape[1] // 320, self.width, generator=generator)
         sizes = [self.width, 2 * self.width] * TIMED_MAPS
         weights = [torch.randn(out, size, generator=generator) / size**0.5 for size, out in pairwise(sizes)]
-        sites = {f"w{n}": Site(Matmul(weight.t(), None)) for n, weight in enumerate(weights)}
+        operators = {f"w{n}": Operator(Matmul(weight.t(), None)) for n, weight in enumerate(weights)}
 
         def in_pytorch() -> None:
             hidden = rows
@@ -69,7 +69,7 @@ class RuntimeLatencyMeter(LatencyMeter):
                 hidden = matmul(hidden, weight, None)
 
         calls = {
-            "runtime": self._opened(_chain(list(sites.values())), sites, {"x0": rows.numpy()}),
+            "runtime": self._opened(_chain(list(operators.values())), operators, {"x0": rows.numpy()}),
             "torch": in_pytorch,
         }
         times = self.timing.in_turn(calls, rounds=15, seconds=2.0)
@@ -82,13 +82,16 @@ class RuntimeLatencyMeter(LatencyMeter):
         return replace(cost, per_unit=per_unit, per_pair=ratio * cost.per_pair, per_weight=ratio * cost.per_weight)
 
 
-def _chain(sites: Sequence[Site]) -> onnx.ModelProto:
-    """x0 (batch, frames, n) through each site's matrix in turn."""
-    nodes = [helper.make_node("MatMul", [f"x{n}", f"w{n}"], [f"x{n + 1}"]) for n in range(len(sites))]
-    weights = [numpy_helper.from_array(site.module.matrix.detach().numpy(), f"w{n}") for n, site in enumerate(sites)]
+def _chain(operators: Sequence[Operator]) -> onnx.ModelProto:
+    """x0 (batch, frames, n) through each operator's matrix in turn."""
+    nodes = [helper.make_node("MatMul", [f"x{n}", f"w{n}"], [f"x{n + 1}"]) for n in range(len(operators))]
+    weights = [
+        numpy_helper.from_array(operator.module.matrix.detach().numpy(), f"w{n}")
+        for n, operator in enumerate(operators)
+    ]
     ends = [
         [helper.make_tensor_value_info(name, TensorProto.FLOAT, ["batch", "frames", size])]
-        for name, size in (("x0", weights[0].dims[0]), (f"x{len(sites)}", weights[-1].dims[1]))
+        for name, size in (("x0", weights[0].dims[0]), (f"x{len(operators)}", weights[-1].dims[1]))
     ]
     graph = helper.make_graph(nodes, "chain", *ends, weights)
     return helper.make_model(graph, opset_imports=[helper.make_opsetid("", OPSET)], ir_version=10)

@@ -13,7 +13,7 @@ import torch
 from onnx import TensorProto, helper, numpy_helper
 
 from .graph import balanced_input, rewritten
-from .int8 import Mode, Site
+from .int8 import Mode, Operator
 from .operators import Matmul, Weighted
 from .runtime import Session
 
@@ -25,20 +25,20 @@ class OnnxRuntime:
     quantisable: type[Weighted] = Matmul
 
     def quantised(
-        self, graph: onnx.ModelProto, sites: Mapping[str, Site], chosen: Mapping[str, Mode]
+        self, graph: onnx.ModelProto, operators: Mapping[str, Operator], chosen: Mapping[str, Mode]
     ) -> onnx.ModelProto:
         shared: dict[tuple[str, Mode], str] = {}  # queries, keys and values read the same input
 
         def rewrite(node: onnx.NodeProto) -> tuple[list[onnx.NodeProto], dict[str, np.ndarray]]:
             (source, name), (target,) = node.input, node.output
-            mode, site, nodes, constants = chosen[name], sites[name], [], dict[str, np.ndarray]()
-            if site.balance is not None:
-                source, scaling, constants = balanced_input(source, name, (1 / site.balance).numpy())
+            mode, operator, nodes, constants = chosen[name], operators[name], [], dict[str, np.ndarray]()
+            if operator.balance is not None:
+                source, scaling, constants = balanced_input(source, name, (1 / operator.balance).numpy())
                 nodes.append(scaling)
             if (source, mode) not in shared:
                 shared[source, mode] = f"{target}.input"
                 nodes += _quantise_input(source, shared[source, mode], mode)
-            own, (levels, scales) = shared[source, mode], site.rounded_weights()
+            own, (levels, scales) = shared[source, mode], operator.rounded_weights()
             last = target if mode == "tensor" else f"{target}.unit"
             nodes += [
                 helper.make_node("MatMulInteger", [f"{own}.bytes", f"{name}.int8", f"{own}.zero"], [f"{target}.sums"]),

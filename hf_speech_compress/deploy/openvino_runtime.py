@@ -13,7 +13,7 @@ import torch
 from onnx import helper
 
 from .graph import balanced_input, rewritten
-from .int8 import Mode, Site
+from .int8 import Mode, Operator
 from .operators import Weighted
 from .runtime import Session
 
@@ -37,24 +37,24 @@ class OpenVino:
         self.core = self.openvino.Core()
 
     def quantised(
-        self, graph: onnx.ModelProto, sites: Mapping[str, Site], chosen: Mapping[str, Mode]
+        self, graph: onnx.ModelProto, operators: Mapping[str, Operator], chosen: Mapping[str, Mode]
     ) -> onnx.ModelProto:
         """OpenVINO fuses pairs of QuantizeLinear and DequantizeLinear into the operators about them."""
         shared: dict[str, str] = {}
 
         def rewrite(node: onnx.NodeProto) -> tuple[list[onnx.NodeProto], dict[str, np.ndarray]]:
             source, name, *bias = node.input
-            site, nodes = sites[name], []
-            (levels, scales), axis = site.rounded_weights(), site.module.output_axis
-            step = max(site.high - site.low, 1e-12) / 255
+            operator, nodes = operators[name], []
+            (levels, scales), axis = operator.rounded_weights(), operator.module.output_axis
+            step = max(operator.high - operator.low, 1e-12) / 255
             constants = {
                 f"{name}.int8": levels.to(torch.int8).numpy(),
                 f"{name}.scale": scales.flatten().numpy(),
             }
             constants[f"{name}.zero"] = np.zeros(scales.numel(), np.int8)
-            if site.balance is not None:
+            if operator.balance is not None:
                 source, scaling, factors = balanced_input(
-                    source, name, site.module.along_channels(1 / site.balance).numpy()
+                    source, name, operator.module.along_channels(1 / operator.balance).numpy()
                 )
                 nodes.append(scaling)
                 constants |= factors
@@ -62,7 +62,7 @@ class OpenVino:
                 own = shared[source] = f"{name}.input"
                 constants |= {
                     f"{own}.step": np.array(step, np.float32),
-                    f"{own}.zero": np.array(round(-site.low / step), np.uint8),
+                    f"{own}.zero": np.array(round(-operator.low / step), np.uint8),
                 }
                 nodes.append(
                     helper.make_node("QuantizeLinear", [source, f"{own}.step", f"{own}.zero"], [f"{own}.bytes"])

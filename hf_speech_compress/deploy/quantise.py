@@ -16,10 +16,11 @@ from ..checkpoints.speech_model import SpeechModel
 from ..data.batches import normalize
 from ..data.held_out import Clip
 from ..evaluation.quality import Judge
-from ..evaluation.report import Quality
 from ..evaluation.subjects import InPyTorch
+from ..modeling.configuration_compact import SAMPLING_RATE
 from ..numerics.output_error import OutputError
 from ..options import require
+from ..report.schema import Quality
 from . import int8
 from .exported import Exported
 from .graph import Traceable
@@ -61,9 +62,9 @@ class Quantiser:
         """Every third is quiet, for a model that hears the level."""
         clips: list[Tensor] = []
         for number, audio in enumerate(speech):
-            if sum(clip.numel() for clip in clips) < CALIBRATION_SECONDS * 16_000:
+            if sum(clip.numel() for clip in clips) < CALIBRATION_SECONDS * SAMPLING_RATE:
                 clips.append(
-                    self._prepared(audio[:, : CLIP_SECONDS * 16_000] * (QUIET_LEVEL if number % 3 == 1 else 1))
+                    self._prepared(audio[:, : CLIP_SECONDS * SAMPLING_RATE] * (QUIET_LEVEL if number % 3 == 1 else 1))
                 )
         return clips
 
@@ -92,18 +93,18 @@ class Quantiser:
         """Half of the clips (1, samples) choose the operators, and the others judge the result."""
         require(bool(speech), "int8 needs some audio to calibrate on.")
         runtime, clips, unseen = self.runtime, self._calibration(speech[::2]), speech[1::2] or speech
-        sites = int8.sites_of(self.module, self.graph, runtime.quantisable)
+        operators = int8.quantisable_operators(self.module, self.graph, runtime.quantisable)
         error, ladder = self._allowed_errors(clips)
-        if sites:
-            int8.fit_ranges(self.module, list(sites.values()), clips)
-            int8.measure_errors(self.module, list(sites.values()), clips, runtime.modes, error)
+        if operators:
+            int8.fit_ranges(self.module, list(operators.values()), clips)
+            int8.measure_errors(self.module, list(operators.values()), clips, runtime.modes, error)
         judge: Judge | None = None
         tried: list[dict[str, int8.Mode]] = []
-        for chosen in (int8.choose(sites, runtime.modes, allowed) for allowed in ladder):
+        for chosen in (int8.choose(operators, runtime.modes, allowed) for allowed in ladder):
             if chosen in tried:
                 continue
             tried.append(chosen)
-            runtime.save(runtime.quantised(self.graph, sites, chosen), file)
+            runtime.save(runtime.quantised(self.graph, operators, chosen), file)
             exported = self.open(file)
             judged = [Clip(audio, {}, number, "") for number, audio in enumerate(unseen)]
             judge = judge or Judge(InPyTorch(self.model), judged, lambda: speech[::2], exported.states, False)
@@ -114,12 +115,12 @@ class Quantiser:
         require(
             all(abs(value) <= 1.01 for value in cosines), "The int8 model gives non-finite outputs. Nothing is kept."
         )
-        names = {name: name.removeprefix("backbone.").removesuffix(".matrix") for name in sites}
+        names = {name: name.removeprefix("backbone.").removesuffix(".matrix") for name in operators}
         return {
             "int8_quality": quality,
             "int8_cosine": cosines[0],
             "int8_cosine_quiet": cosines[1],
-            "int8_share_of_macs": sum(sites[name].macs for name in tried[-1])
-            / max(1, sum(s.macs for s in sites.values())),
+            "int8_share_of_macs": sum(operators[name].macs for name in tried[-1])
+            / max(1, sum(s.macs for s in operators.values())),
             "int8_operators": {short: tried[-1].get(name, "float") for name, short in names.items()},
         }

@@ -9,7 +9,7 @@ from typing import Protocol
 import numpy as np
 import onnx
 
-from .int8 import Mode, Site
+from .int8 import Mode, Operator
 from .operators import Weighted
 
 Session = Callable[[dict[str, np.ndarray]], list[np.ndarray]]  # inputs by name -> the outputs in order
@@ -29,7 +29,7 @@ class Runtime(Protocol):
     quantisable: type[Weighted]
 
     def quantised(
-        self, graph: onnx.ModelProto, sites: Mapping[str, Site], chosen: Mapping[str, Mode]
+        self, graph: onnx.ModelProto, operators: Mapping[str, Operator], chosen: Mapping[str, Mode]
     ) -> onnx.ModelProto: ...
 
     def save(self, graph: onnx.ModelProto, file: Path) -> None: ...

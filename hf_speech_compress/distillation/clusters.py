@@ -12,7 +12,7 @@ from torch import Tensor, nn
 from torch.nn import functional as F
 
 from ..modeling.compact_backbone import CompactBackbone, EncoderStates
-from ..modeling.configuration_compact import CompactConfig
+from ..modeling.configuration_compact import SAMPLING_RATE, CompactConfig
 from ..options import Count, Share, require, resolve
 
 FRAMES_PER_CLUSTER = 60
@@ -60,7 +60,7 @@ class Codebook(nn.Module):
         self, teacher: CompactBackbone, audio: Callable[[float], Iterable[Tensor]], reader: CompactBackbone | None
     ) -> tuple[Tensor, Tensor | None]:
         """Fit the centroids. Returns the labels (n,) and, for a head, `reader`'s last states (n, hidden)."""
-        wanted = FRAMES_PER_CLUSTER * self.options.clusters * teacher.hop / 16_000
+        wanted = FRAMES_PER_CLUSTER * self.options.clusters * teacher.hop / SAMPLING_RATE
         frames, outputs = [], []
         for batch in audio(self.options.calibration_seconds or wanted):
             states = teacher.encode(batch, depth=None if reader is teacher else self.layer or 0)

@@ -12,11 +12,11 @@ import torch
 from torch import Tensor
 from torch.nn import functional as F
 
-from ..checkpoints.processor import SAMPLING_RATE
 from ..checkpoints.speech_model import SpeechModel
 from ..data.batches import normalize
 from ..devices import device_of
 from ..files import cache_root
+from ..modeling.configuration_compact import SAMPLING_RATE
 from .splits import Clip
 
 WINDOW_SECONDS = 30

@@ -8,16 +8,15 @@ import torch
 from torch import Tensor
 from torch.nn import functional as F
 
-from ..checkpoints.processor import SAMPLING_RATE
 from ..checkpoints.speech_model import SpeechModel
 from ..checkpoints.task_head import TaskHead
 from ..data.batches import normalize
 from ..distillation.matching import align, student_layer
 from ..distillation.similarity import StreamedCKA
 from ..modeling.compact_backbone import EncoderStates
-from ..modeling.configuration_compact import CompactConfig
-from .report import Similarity
-from .units import fit_units, same_units
+from ..modeling.configuration_compact import SAMPLING_RATE, CompactConfig
+from ..report.schema import Similarity
+from .kmeans import fit_centroids, same_clusters
 
 
 def _agreement(head: TaskHead, ours: Tensor, theirs: Tensor) -> tuple[str, Tensor]:
@@ -47,21 +46,21 @@ def partners(student: CompactConfig, teacher: CompactConfig) -> list[int]:
 
 @torch.no_grad()
 def compare_with_teacher(
-    student: SpeechModel, teacher: SpeechModel, batches: Iterable[Tensor], unit_audio: Iterable[Tensor] | None = None
+    student: SpeechModel, teacher: SpeechModel, batches: Iterable[Tensor], cluster_audio: Iterable[Tensor] | None = None
 ) -> Similarity:
     """Each student layer against the teacher's at the same relative depth; and the same kind of task heads.
 
     Only linear CKA is measured where the widths differ.
 
     Args:
-        unit_audio: Other audio, on which the teacher's k-means is fitted for the unit agreement.
+        cluster_audio: Other audio, on which the teacher's k-means is fitted for the unit agreement.
     """
     matched = partners(student.encoder.config, teacher.encoder.config)
     count, same_width = len(matched), student.encoder.config.hidden_size == teacher.encoder.config.hidden_size
     centroids = []
-    if same_width and unit_audio is not None:
-        states = (_encode(teacher, audio).hidden_states for audio in unit_audio)
-        centroids = fit_units([layers[partner] for partner in matched] for layers in states)
+    if same_width and cluster_audio is not None:
+        states = (_encode(teacher, audio).hidden_states for audio in cluster_audio)
+        centroids = fit_centroids([layers[partner] for partner in matched] for layers in states)
     cka, sums = StreamedCKA([(layer, count + layer) for layer in range(count)]), torch.zeros(count, 3)
     frames, samples, agreements, name = 0, 0, [], ""
     for audio in batches:
@@ -70,7 +69,7 @@ def compare_with_teacher(
         wanted = [align(theirs.hidden_states[layer], *timing) for layer in matched]
         cka.add([*ours.hidden_states, *wanted])
         for layer, (a, b) in enumerate(zip(ours.hidden_states, wanted) if same_width else ()):
-            units = same_units(centroids[layer], a, b).sum().float() if centroids else a.new_zeros(())
+            units = same_clusters(centroids[layer], a, b).sum().float() if centroids else a.new_zeros(())
             sums[layer] += torch.stack(
                 [F.cosine_similarity(a, b, -1).sum(), (a - b).abs().mean(-1).sum(), 100 * units]
             ).cpu()

@@ -12,9 +12,9 @@ import torch
 from torch import Tensor
 from torch.nn import functional as F
 
+from .kmeans import nearest_clusters
 from .labels import as_words, class_index, class_set, number_in
 from .transcripts import Transcriber, word_edits
-from .units import nearest_units
 
 Decision = TypeVar("Decision")
 Labels = Mapping[str, object]
@@ -200,7 +200,7 @@ def _equal_error_rate(first: np.ndarray, second: np.ndarray, is_same: np.ndarray
     return 100 * float(np.interp(0.0, missed - accepted, missed))
 
 
-class Units(Measure[np.ndarray]):
+class Clusters(Measure[np.ndarray]):
     """Args:
     centroids: The teacher's k-means (clusters, width) for each hidden state that matters.
     """
@@ -212,7 +212,7 @@ class Units(Measure[np.ndarray]):
 
     def decide(self, outputs: Tensor) -> np.ndarray:
         """(states, frames, width) -> (frames, states)."""
-        return torch.stack(list(map(nearest_units, self.centroids, outputs)), 1).cpu().numpy()
+        return torch.stack(list(map(nearest_clusters, self.centroids, outputs)), 1).cpu().numpy()
 
     def items(self, references: Sequence[np.ndarray]) -> float:
         return sum(map(len, references))

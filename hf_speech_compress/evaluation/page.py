@@ -9,9 +9,9 @@ from difflib import SequenceMatcher
 from html import escape
 from typing import TYPE_CHECKING, Any
 
+from ..report.schema import ChangedTranscript, Evaluation, Quality
+from ..report.wording import AGREEMENT_NAMES, MEASURE_NAMES, amount, mean_of, score_name
 from .labels import as_words
-from .report import ChangedTranscript, Evaluation, Quality
-from .summary import AGREEMENT_NAMES, MEASURE_NAMES, amount, mean_of, score_name
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -104,7 +104,10 @@ def _sections(
         ]
         for kind, title in pictures.UNIT_TITLES.items()
     }
-    yield "Units in each layer", [(y, pictures.lines(series, "layer", y)) for y, series in units.items() if any(series)]
+    yield (
+        "Clusters in each layer",
+        [(y, pictures.lines(series, "layer", y)) for y, series in units.items() if any(series)],
+    )
     layers = [result.get("similarity", {}).get("layers", []) for result in results]
     alike = {
         y: [_series(rows, "teacher_layer", key) for rows in layers]

@@ -10,7 +10,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
-from .report import Candidate, KeptUnits
+from ..report.schema import Candidate, KeptUnits
 
 PANEL = (4.2, 3.0)
 UNIT_TITLES = {"conv": "Conv channels", "heads": "Attention heads", "ffn": "FFN units"}

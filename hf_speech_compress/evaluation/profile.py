@@ -27,7 +27,7 @@ from ..modeling.configuration_compact import CompactConfig
 from ..options import require
 from ..pruning.budget.cost import mac_cost, parameter_cost
 from ..pruning.groups import kinds, widths
-from .report import KeptUnits, Size
+from ..report.schema import KeptUnits, Size
 
 PARTS = {
     "front_end": ("feature_extractor", "feature_projection"),
@@ -72,8 +72,8 @@ def size_figures(model: SpeechModel, compressed: bool = False) -> Size:
 
 
 def time_models(models: Sequence[SpeechModel], timing: Timing) -> list[float]:
-    """Median seconds for one pass of each encoder, in the class that `AutoModel` would load. They are moved."""
-    audio, encoders = timing.noise(), [to_stock(model.to(timing.device).encoder) for model in models]
+    """Median seconds for one pass of each encoder, in the class that `AutoModel` would load."""
+    audio, encoders = timing.noise(), [to_stock(model.on(timing.device).encoder) for model in models]
     calls = {position: partial(encoder, audio) for position, encoder in enumerate(encoders)}
     return list(timing.in_turn(calls, rounds=25, seconds=max(2, len(calls))).values())
 
@@ -173,7 +173,7 @@ def profile_models(
     )
     require(seconds * batch <= MAX_BATCH_SECONDS, f"A batch may hold {MAX_BATCH_SECONDS} s of audio at most.")
     timing = Timing(device, precision, None, seconds, batch)
-    audio, results = timing.noise(), []
+    audio, results, models = timing.noise(), [], [model.to(device) for model in models]
     for model, elapsed in zip(models, time_models(models, timing)):
         with timing.applied():
             loaded = to_stock(model.encoder)

@@ -16,13 +16,13 @@ from ..distillation.matching import align
 from ..modeling.compact_front_end import frame_geometry
 from ..numerics.moments import Moments
 from ..options import require
+from ..report.schema import Quality, Verdict
 from .bootstrap import Bootstrap
 from .fidelity import partners
-from .measures import Classes, Embeddings, Measure, Scale, Score, Transcripts, Units, Values
-from .report import Quality, Verdict
+from .kmeans import fit_centroids
+from .measures import Classes, Clusters, Embeddings, Measure, Scale, Score, Transcripts, Values
 from .subjects import Predictor, Subject
 from .transcripts import Transcriber
-from .units import fit_units
 
 Decisions = list[Any]  # one a clip, of whatever type the measure makes
 
@@ -54,7 +54,9 @@ class Judge:
     def measure(self) -> Measure[Any]:
         head = self.teacher.head
         if head is None:
-            return Units(fit_units(list(self.teacher.hidden_states(self.states, own)) for own in self.other_audio()))
+            return Clusters(
+                fit_centroids(list(self.teacher.hidden_states(self.states, own)) for own in self.other_audio())
+            )
         config = head.model.config
         if head.task == "ForCTC":
             return Transcripts(Transcriber(self.teacher.processor_files, config.pad_token_id))

@@ -12,8 +12,8 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from ..checkpoints.processor import SAMPLING_RATE
 from ..data.corpus import Corpus
+from ..modeling.configuration_compact import SAMPLING_RATE
 
 Item = TypeVar("Item")
 TEST_SHARE = 0.2

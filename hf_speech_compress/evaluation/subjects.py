@@ -64,7 +64,7 @@ class InPyTorch:
         return self.model.processor_files
 
     def timed_call(self, timing: Timing) -> Callable[[], object]:
-        return partial(to_stock(self.model.to(timing.device).encoder), timing.noise())
+        return partial(to_stock(self.model.on(timing.device).encoder), timing.noise())
 
     def _prepared(self, audio: Tensor) -> Tensor:
         return (normalize(audio) if self.model.normalize else audio).to(self.model.encoder.device)

@@ -24,6 +24,8 @@ from ..errors import UserError, suggest
 from ..files import read_json
 from ..log import logger
 from ..options import require
+from ..report.schema import REPORT_FILE, Evaluation
+from ..report.wording import skipped_record, skipped_sentence
 from . import probes as heads
 from . import splits
 from .features import FeatureStore
@@ -32,10 +34,8 @@ from .labels import CLASS_COLUMNS, plain_text, read_phones
 from .measures import Transcripts
 from .profile import config_figures, kept_units, size_figures
 from .quality import Judge
-from .report import Evaluation
 from .splits import Clip
 from .subjects import InPyTorch, Subject
-from .summary import REPORT_FILE, skipped_record, skipped_sentence
 from .task_scores import task_scores
 from .transcripts import most_changed
 

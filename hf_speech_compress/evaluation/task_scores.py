@@ -6,9 +6,9 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from ..report.schema import TaskScore
 from .measures import Classes, Transcripts, Values
 from .quality import Decisions, Judge
-from .report import TaskScore
 
 
 def task_scores(judge: Judge, models: Sequence[Decisions]) -> dict[str, TaskScore]:

@@ -13,8 +13,8 @@ import regex
 import transformers
 
 from ..checkpoints.stored_teachers import quiet_transformers
+from ..report.schema import ChangedTranscript
 from .labels import UNSPACED, as_words, plain_text, read_phones
-from .report import ChangedTranscript
 
 MOST_CHANGED = 10
 

@@ -10,7 +10,7 @@ from torch.nn import functional as F
 
 from .compact_low_rank import Bottlenecked
 from .compact_matmul import call_linear
-from .compact_stock import HABITS
+from .compact_stock import CONVENTIONS
 from .configuration_compact import CompactConfig, ranks_of
 
 # WavLM's bias is built for a block of queries at a time, of at most this many values.
@@ -68,7 +68,7 @@ class Attention(Bottlenecked):
             outputs = (self._merge(context), maps)
         else:
             outputs = self._without_heads(hidden_states, bool(output_attentions))
-        return (*outputs, None)[: HABITS[self.config.family].attention_outputs]
+        return (*outputs, None)[: CONVENTIONS[self.config.family].attention_outputs]
 
     def context(self, hidden: Tensor, position_bias: Tensor | None = None) -> Tensor:
         """What `out_proj` reads, for clips without padding: (batch, frames, width) -> (batch, frames, heads * size)."""

@@ -15,7 +15,7 @@ from .compact_calls import Caller, Part, call_directly, is_plain
 from .compact_layer import CompactEncoderLayer
 from .compact_position import PositionalConv
 from .compact_read_out import Pairs, ReadOut, pool_pairs
-from .compact_stock import HABITS
+from .compact_stock import CONVENTIONS
 from .configuration_compact import CompactConfig, reuses_maps
 
 
@@ -106,7 +106,7 @@ class Encoder(Part):
                 attentions.append(maps)
         hidden = self.read_out(depth, hidden, pairs)
         last = self.layer_norm(hidden) if self.pre_norm else hidden
-        is_normed = HABITS[self.config.family].last_state_is_normed and depth == len(self.layers)
+        is_normed = CONVENTIONS[self.config.family].last_state_is_normed and depth == len(self.layers)
         output = BaseModelOutput(
             last_hidden_state=last,
             hidden_states=(*states, last if is_normed else hidden) if output_hidden_states else None,

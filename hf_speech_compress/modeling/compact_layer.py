@@ -13,7 +13,7 @@ from .compact_attention import Attention, ReusingAttention, WavLMAttention
 from .compact_calls import Part
 from .compact_low_rank import Bottlenecked
 from .compact_matmul import call_linear
-from .compact_stock import HABITS
+from .compact_stock import CONVENTIONS
 from .configuration_compact import CompactConfig, ranks_of, reuses_maps
 
 
@@ -103,4 +103,4 @@ class CompactEncoderLayer(Part):
         outputs: tuple[Tensor | None, ...] = (hidden, position_bias) if self.family == "WavLM" else (hidden,)
         if output_attentions:
             return (*outputs, maps)
-        return outputs if len(outputs) > 1 or HABITS[self.family].layer_returns_tuple else hidden
+        return outputs if len(outputs) > 1 or CONVENTIONS[self.family].layer_returns_tuple else hidden

@@ -11,9 +11,8 @@ from torch.nn import functional as F
 from .compact_calls import Part
 from .compact_front_end import FrontEnd, valid_mean
 from .compact_matmul import call_linear
-from .configuration_compact import CompactConfig
+from .configuration_compact import SAMPLING_RATE, CompactConfig
 
-SAMPLING_RATE = 16_000
 PREEMPHASIS = 0.97
 LOWEST_HZ = 20.0
 LIGHT_STACK = 4  # spectra that one frame of the light front end reads; two lie between two frames

@@ -9,7 +9,7 @@ import torch
 import transformers
 
 
-class Habits(NamedTuple):
+class OutputConventions(NamedTuple):
     """Attributes:
     layer_returns_tuple: A layer returns `(hidden, ...)`, not `hidden`.
     attention_outputs: The length of the tuple that an attention module returns.
@@ -21,7 +21,7 @@ class Habits(NamedTuple):
     last_state_is_normed: bool = False
 
 
-def _observe(family: str) -> Habits:
+def _observe(family: str) -> OutputConventions:
     config = getattr(transformers, f"{family}Config")(
         hidden_size=4,
         num_hidden_layers=1,
@@ -37,19 +37,19 @@ def _observe(family: str) -> Habits:
     model = getattr(transformers, f"{family}Model")(config).eval()
     outputs = model(torch.randn(1, 8), output_hidden_states=True)
     layer, last = model.encoder.layers[0], outputs.last_hidden_state
-    return Habits(
+    return OutputConventions(
         isinstance(layer(last), tuple), len(layer.attention(last)), torch.equal(outputs.hidden_states[-1], last)
     )
 
 
-def _habits(family: str) -> Habits:
+def _conventions(family: str) -> OutputConventions:
     """Seen on a model of a few weights. A checkpoint must still load if a later release refuses that model."""
     try:
         with torch.random.fork_rng(devices=[]), torch.device("cpu"), torch.no_grad(), warnings.catch_warnings():
             warnings.simplefilter("ignore")
             return _observe(family)
     except Exception:
-        return Habits()
+        return OutputConventions()
 
 
-HABITS = {family: _habits(family) for family in ("Hubert", "WavLM", "Wav2Vec2")}
+CONVENTIONS = {family: _conventions(family) for family in ("Hubert", "WavLM", "Wav2Vec2")}

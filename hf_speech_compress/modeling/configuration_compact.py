@@ -7,6 +7,7 @@ from typing import Any
 
 from transformers import HubertConfig, Wav2Vec2Config, WavLMConfig
 
+SAMPLING_RATE = 16_000
 FORMAT_VERSION = 3
 FORMAT_1_FIELDS = {"front_end": "conv", "front_end_scale": False, "num_prediction_heads": 0}
 FORMAT_2_FIELDS = {"mel_bins": 0, "stream_size": None, "half_rate_after": None, "final_norm": True}

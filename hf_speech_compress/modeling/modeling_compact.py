@@ -19,7 +19,7 @@ from .compact_position import PositionalConv  # noqa: F401
 from .compact_pretrained import CompactPreTrained
 from .compact_read_out import ReadOut  # noqa: F401
 from .compact_spectral import SpectralFrontEnd  # noqa: F401
-from .compact_stock import HABITS  # noqa: F401
+from .compact_stock import CONVENTIONS  # noqa: F401
 from .configuration_compact import CompactConfig, CompactHubertConfig, CompactWav2Vec2Config, CompactWavLMConfig
 
 

@@ -14,8 +14,10 @@ from huggingface_hub import EvalResult, ModelCard, ModelCardData
 
 from ..checkpoints.repository import find_file
 from ..errors import UserError
-from ..evaluation.report import Report
-from ..evaluation.summary import (
+from ..files import atomic, read_json
+from ..modeling.configuration_compact import AUTO_CLASSES
+from ..report.schema import Report
+from ..report.wording import (
     candidate_rows,
     drop_in_sentence,
     figure_rows,
@@ -24,8 +26,6 @@ from ..evaluation.summary import (
     shape_rows,
     verdict_sentence,
 )
-from ..files import atomic, read_json
-from ..modeling.configuration_compact import AUTO_CLASSES
 
 CARD_FILE, RECIPE_FILE = "README.md", "recipe.yaml"
 UNITS_PICTURE, SIMILARITY_PICTURE = "kept_units.png", "layer_similarity.png"

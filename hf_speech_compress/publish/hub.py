@@ -14,8 +14,8 @@ from huggingface_hub.utils import validate_repo_id
 from ..checkpoints.processor import PROCESSOR_FILES
 from ..checkpoints.speech_model import OTHER_WEIGHTS_FILE
 from ..errors import UserError, first_line
-from ..evaluation.summary import REPORT_FILE
 from ..options import require
+from ..report.schema import REPORT_FILE
 from .card import CANDIDATES_PICTURE, CARD_FILE, RECIPE_FILE, SIMILARITY_PICTURE, UNITS_PICTURE, with_name
 
 FINISHED_FILES = (

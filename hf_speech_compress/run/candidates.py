@@ -2,12 +2,13 @@
 
 from __future__ import annotations
 
-from dataclasses import asdict, dataclass, replace
+from dataclasses import asdict, dataclass
 from pathlib import Path
 
-from ..checkpoints.speech_model import SpeechModel, load_model
+from ..checkpoints.speech_model import SpeechModel
+from ..evaluation.quality import Decisions
 from ..files import flush_to_disk, read_json, remove, write_json
-from ..pruning.methods.one_shot.search import ShapeRecord
+from ..report.schema import ShapeRecord
 
 RECORD_FILE = "candidate.json"
 
@@ -31,6 +32,7 @@ class Tried:
 class Candidates:
     def __init__(self, folder: Path) -> None:
         self.folder = folder
+        self.decisions: dict[int, Decisions] = {}  # of those that this process has judged
 
     def path(self, number: int) -> Path:
         return self.folder / str(number)
@@ -49,10 +51,6 @@ class Candidates:
     def record(self, tried: Tried) -> None:
         flush_to_disk(self.path(tried.number))
         write_json(self.path(tried.number) / RECORD_FILE, asdict(tried))
-
-    def load(self, tried: Tried, like: SpeechModel) -> SpeechModel:
-        loaded = load_model(self.path(tried.number))
-        return replace(like, encoder=loaded.encoder, head=loaded.head)
 
 
 def fastest_within(tried: list[Tried], bound: float) -> Tried | None:

@@ -19,33 +19,27 @@ from ..checkpoints.speech_model import load_model
 from ..data.sources import Data, DataOptions
 from ..devices import explain_out_of_memory
 from ..errors import UserError, first_line
-from ..evaluation.report import Report
-from ..evaluation.summary import REPORT_FILE
-from ..files import read_json, remove
+from ..files import read_json
 from ..hub_access import reading_as
-from ..log import logger
 from ..options import require
 from ..publish import hub
-from ..recipes.schema import Search, Train, load_recipe
-from .finish import finish
+from ..recipes.schema import load_recipe
+from ..report.schema import REPORT_FILE, Report
+from .command import Command
 from .flags import check_flags
-from .forecast import announce
-from .plan import Plan, Setup, identity, make_plans, set_up
+from .plan import plan_runs, set_up
 from .request import (
     Amounts,
     ModelSource,
     RecipeSource,
     Request,
     TimingFlags,
-    Wishes,
     budget_values,
+    checked_constraints,
     make_targets,
     recipe_of_runs,
 )
-from .runner import run_jobs
-from .speech import Speech, open_speech
-from .stages import Context, SharedWork
-from .timing import TimePlan
+from .speech import open_speech
 
 
 @dataclass
@@ -149,7 +143,7 @@ def compress(
         eval_split=eval_split,
         recipe=recipe_of_runs(recipe, method, targets),
         targets=targets,
-        wishes=Wishes.checked(keep, layers, stock),
+        constraints=checked_constraints(keep, layers, stock),
         timing=TimingFlags(timing_device, timing_threads, timing_seconds, timing_batch_size),
         max_steps=max_steps,
         max_minutes=max_minutes,
@@ -172,43 +166,17 @@ def _fulfil(request: Request, access: hub.Access) -> list[CompressionResult]:
     if not processes.is_main():
         repositories = {}
     with _explaining_faults(request.targets[0].folder.output_dir, setup.settings.base.seconds_per_batch):
-        plans = make_plans(setup)
+        runs = plan_runs(setup)
         for repository in repositories.values():
             hub.require_access(repository, *access)
-        validates = any(isinstance(job.stage, Train) and job.stage.checks for job in plans[0].jobs)
+        validates = any(stage.training and stage.training.checks for stage in setup.recipe.stages)
         speech = open_speech(request, setup.settings.base, setup.original.normalize, validates)
-        results = _run_plans(setup, plans, speech)
+        Command(setup, speech).carry_out(runs)
+    folders = [target.folder.output_dir for target in request.targets]
+    results = [CompressionResult(folder, read_json(folder / REPORT_FILE)) for folder in folders]
     for result in results:
         if result.output_dir in repositories:
             result.url = hub.push(result.output_dir, repositories[result.output_dir], *access)
-    return results
-
-
-def _run_plans(setup: Setup, plans: list[Plan], speech: Speech) -> list[CompressionResult]:
-    request, results = setup.request, []
-    settings, equivalents = identity(setup, speech)
-    shared = SharedWork()
-    for done, plan in enumerate(plans):
-        folder = plan.target.folder
-        with folder.opened({**settings, **plan.options}, equivalents):
-            if folder.is_finished:
-                logger.info("%s is already finished, with these settings.", folder.output_dir)
-            else:
-                start, minutes = time.monotonic() if done else request.began, request.max_minutes
-                if minutes is not None:  # what is left is shared equally, unless one supernet serves all
-                    sharing = 1 if any(isinstance(job.stage, Search) for job in plan.jobs) else len(plans) - done
-                    minutes = max(minutes - (start - request.began) / 60, 1e-3) / sharing
-                clock = TimePlan(start, minutes, setup.teacher.encoder, plan, speech)
-                context = Context(setup, speech, plan, clock, shared)
-                speech.corpus.on_skip = folder.note_skipped
-                announce(setup, plan)
-                student = run_jobs(context)
-                if student is not None:
-                    finish(context, student)
-                processes.barrier()
-        results.append(CompressionResult(folder.output_dir, read_json(folder.output_dir / REPORT_FILE)))
-    if processes.is_main():
-        remove(request.targets[0].folder.candidates)
     return results
 
 

@@ -8,9 +8,8 @@ import numpy as np
 import torch
 
 from .. import processes
-from ..checkpoints.processor import SAMPLING_RATE
 from ..devices import free_bytes
-from ..modeling.configuration_compact import CompactConfig
+from ..modeling.configuration_compact import SAMPLING_RATE, CompactConfig
 from ..pruning.budget.cost import parameter_cost
 from ..pruning.groups import widths
 from ..recipes.schema import Recipe

@@ -11,25 +11,26 @@ from transformers import set_seed
 from ..checkpoints.families import compact_class, stock_config
 from ..checkpoints.shallow import ending_at
 from ..checkpoints.speech_model import SpeechModel, load_model
+from ..data.speech import Speech
 from ..deploy.runtimes import open_runtime
 from ..devices import Timing
-from ..evaluation.report import Option
 from ..modeling.compact_front_end import frame_geometry
 from ..options import require
 from ..pruning.budget.budget import Budget
 from ..pruning.budget.latency import LatencyMeter
-from ..recipes.schema import Prune, Recipe, Train
-from .adapt import adapted
-from .jobs import Job, plan_jobs
+from ..recipes.schema import Recipe
+from ..report.schema import Option
+from ..stages.stage import Constraints, Job
+from .jobs import plan_jobs
 from .request import Request, Target
 from .settings import Settings
-from .speech import Speech
+from .size_search import reshaping_of
 
 Identity = dict[str, object]  # JSON values
 
 
 @dataclass(frozen=True)
-class Plan:
+class Run:
     """How one checkpoint is made. `options` are the user's flags that shape it."""
 
     target: Target
@@ -45,7 +46,7 @@ class Plan:
 
 @dataclass(frozen=True)
 class Setup:
-    """What the plans of a request share.
+    """What the runs of a request share.
 
     Attributes:
         original: The user's teacher, which budgets and speeds refer to.
@@ -64,19 +65,19 @@ class Setup:
 
 
 def set_up(request: Request) -> Setup:
-    wishes, has_budget = request.wishes, request.targets[0].flag is not None
-    recipe = adapted(request.recipe, wishes, request.student is not None, has_budget)
+    constraints, has_budget = request.constraints, request.targets[0].flag is not None
+    recipe = request.recipe.adapted(constraints, request.student is not None, has_budget)
     original = _load_teacher(request)
     settings = Settings(request.flags, request.precision, request.device, recipe, original.encoder.config)
     flags = replace(request.timing, timing_device="cpu") if request.runtime else request.timing
     timing = flags.resolved(settings.base.device, settings.precision)
     original.to(settings.base.device)  # before any cut: a cut shares the weights, and would stay behind
-    teacher = ending_at(original, max(wishes.layers), wishes.stock) if wishes.layers else original
-    start = teacher if request.student is None else _load_student(request, teacher)
+    teacher = ending_at(original, max(constraints.layers), constraints.stock) if constraints.layers else original
+    start = teacher if request.student is None else _load_student(request, teacher).to(settings.base.device)
     if start.encoder.config.num_hidden_layers < teacher.encoder.config.num_hidden_layers and _keeps_indices(start):
         teacher = ending_at(teacher, start.encoder.config.num_hidden_layers, start.encoder.config.final_norm)
     require(
-        not wishes.stock or stock_config(start.encoder.config) is not None,
+        not constraints.stock or stock_config(start.encoder.config) is not None,
         "--stock needs a model of the stock class to start from; this one is already pruned or reshaped.",
     )
     return Setup(request, recipe, settings, timing, original, teacher, start)
@@ -96,49 +97,45 @@ def _load_teacher(request: Request) -> SpeechModel:
 
 
 def _load_student(request: Request, teacher: SpeechModel) -> SpeechModel:
-    student, wishes = load_model(request.student), request.wishes
+    student, constraints = load_model(request.student), request.constraints
     own, its = student.encoder.config, teacher.encoder.config
     require(
         own.family == its.family and student.normalize == teacher.normalize,
         f"--student {student.name} was not made from this teacher: their families or their normalisation differ.",
     )
-    if wishes.layers:
+    if constraints.layers:
         require(frame_geometry(own) == frame_geometry(its), "--layers needs a student with the teacher's frames.")
-        student = ending_at(student, max(wishes.layers), wishes.stock)
+        student = ending_at(student, max(constraints.layers), constraints.stock)
     head = student.head
     if head is not None and (teacher.head is None or teacher.head.task != head.task):
-        require(bool(wishes.layers), f"--student {student.name} has a task head that this teacher does not have.")
+        require(bool(constraints.layers), f"--student {student.name} has a task head that this teacher does not have.")
     if head is None and teacher.head is not None and not _keeps_indices(student):
         head = teacher.head.fitted_to(student.encoder.config)
     return replace(teacher, encoder=student.encoder, head=head)
 
 
-def make_plans(setup: Setup) -> list[Plan]:
+def plan_runs(setup: Setup) -> list[Run]:
     """Raises UserError for whatever can be seen to fail from the configs alone."""
-    request, plans = setup.request, []
-    flags = {"max_steps": request.max_steps, "max_minutes": request.max_minutes, **request.wishes.as_options()}
+    request, runs = setup.request, []
+    flags = {"max_steps": request.max_steps, "max_minutes": request.max_minutes, **_as_options(request.constraints)}
     flags = {**flags, **request.timing.as_options(), **setup.settings.that_shape_the_result()}
     flags.update(runtime=request.runtime, int8=request.int8 or None)
     if request.targets[0].flag == "max_loss":
-        _require_searchable(setup.recipe)
+        reshaping_of(setup.recipe)
     meter = _meter(setup) if request.targets[0].flag in ("speedup", "max_loss") else None
     for target in request.targets:
         budget = _budget(target, setup, meter)
         configs = setup.teacher.encoder.config, setup.start.encoder.config
-        jobs = plan_jobs(setup.recipe, configs[0], budget, request.max_steps, configs[1], request.wishes.stock)
+        jobs = plan_jobs(setup.recipe, configs[0], budget, request.max_steps, configs[1], request.constraints.stock)
         options: dict[str, Option] = {} if target.flag is None else {target.flag: target.value}
         options.update({name: value for name, value in flags.items() if value is not None})
-        plans.append(Plan(target, budget, tuple(jobs), options))
-    return plans
+        runs.append(Run(target, budget, tuple(jobs), options))
+    return runs
 
 
-def _require_searchable(recipe: Recipe) -> None:
-    first, *others = recipe.stages
-    searches = isinstance(first, Prune) and first.pruner["name"] == "one-shot" and first.pruner["refit"]
-    require(
-        searches and first.rounds == 1 and all(isinstance(each, Train) and not each.prunes for each in others),
-        f"--max_loss needs a recipe that prunes in one shot and then only trains, as fast does. {recipe.name} is none.",
-    )
+def _as_options(constraints: Constraints) -> dict[str, Option]:
+    keep, layers = list(constraints.keep), list(constraints.layers)
+    return {"keep": keep or None, "layers": layers or None, "stock": constraints.stock or None}
 
 
 def _meter(setup: Setup) -> LatencyMeter:

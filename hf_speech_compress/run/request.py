@@ -18,11 +18,12 @@ from ..deploy.runtimes import open_runtime
 from ..devices import REFERENCE_SECONDS, Timing, default_timing_batch, pick_device
 from ..errors import UserError, suggest
 from ..evaluation.profile import MAX_BATCH_SECONDS
-from ..evaluation.report import Option
 from ..options import require
 from ..pruning.reshape.shape import AXES
 from ..recipes.catalog import packaged_name
 from ..recipes.schema import Recipe, load_recipe
+from ..report.schema import Option
+from ..stages.stage import Constraints
 from .run_folder import RunFolder, foreign_files
 
 Amounts = float | str | Sequence[float | str] | None
@@ -39,28 +40,6 @@ class Target:
     value: float | str
     folder: RunFolder
     repository: str | None = None
-
-
-@dataclass(frozen=True)
-class Wishes:
-    """What the student must be, besides small."""
-
-    keep: tuple[str, ...] = ()
-    layers: tuple[int, ...] = ()
-    stock: bool = False
-
-    @classmethod
-    def checked(cls, keep: str | Sequence[str] | None, layers: int | Sequence[int] | None, stock: bool) -> Wishes:
-        names = [name.replace("-", "_") for name in ([keep] if isinstance(keep, str) else keep or ())]
-        for name in names:
-            require(name in AXES, f"--keep: unknown part {name!r}. {suggest(name, AXES)}")
-        numbers = [layers] if isinstance(layers, int) else list(layers or ())
-        valid = all(isinstance(number, int) and number >= 0 for number in numbers) and max(numbers, default=1) > 0
-        require(valid, f"--layers: expected numbers of hidden states, the highest 1 or more, found {layers}.")
-        return cls(tuple(axis for axis in AXES if axis in names), tuple(sorted(set(numbers))), bool(stock))
-
-    def as_options(self) -> dict[str, Option]:
-        return {"keep": list(self.keep) or None, "layers": list(self.layers) or None, "stock": self.stock or None}
 
 
 @dataclass(frozen=True)
@@ -106,7 +85,7 @@ class Request:
     eval_split: str | None
     recipe: Recipe
     targets: tuple[Target, ...]
-    wishes: Wishes
+    constraints: Constraints
     timing: TimingFlags
     max_steps: int | None
     max_minutes: float | None
@@ -129,6 +108,18 @@ class Request:
             open_runtime(self.runtime)
             on_cpu = str(self.timing.timing_device or "cpu") == "cpu"
             require(on_cpu, "An export runs on the CPU, so --runtime does not go with that --timing_device.")
+
+
+def checked_constraints(
+    keep: str | Sequence[str] | None, layers: int | Sequence[int] | None, stock: bool
+) -> Constraints:
+    names = [name.replace("-", "_") for name in ([keep] if isinstance(keep, str) else keep or ())]
+    for name in names:
+        require(name in AXES, f"--keep: unknown part {name!r}. {suggest(name, AXES)}")
+    numbers = [layers] if isinstance(layers, int) else list(layers or ())
+    valid = all(isinstance(number, int) and number >= 0 for number in numbers) and max(numbers, default=1) > 0
+    require(valid, f"--layers: expected numbers of hidden states, the highest 1 or more, found {layers}.")
+    return Constraints(tuple(axis for axis in AXES if axis in names), tuple(sorted(set(numbers))), bool(stock))
 
 
 def budget_values(budgets: Mapping[str, Amounts], default: float | None) -> tuple[str | None, list[float | str]]:

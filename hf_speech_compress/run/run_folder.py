@@ -12,12 +12,11 @@ from filelock import FileLock, Timeout
 
 from .. import __version__, processes
 from ..errors import UserError
-from ..evaluation.report import StageRecord
-from ..evaluation.summary import REPORT_FILE
 from ..files import move_files, read_json, remove, write_json
 from ..log import logger
 from ..options import require
 from ..recipes.schema import load_recipe
+from ..report.schema import REPORT_FILE, StageRecord
 from ..training import safety
 
 FORMAT_VERSION = 2

@@ -12,15 +12,16 @@ from transformers.integrations import get_available_reporting_integrations
 
 from ..devices import PRECISIONS, fastest_precision, pick_device
 from ..errors import UserError, first_line, suggest
-from ..evaluation.report import Option
 from ..log import logger
 from ..modeling.configuration_compact import CompactConfig
 from ..options import require
-from ..recipes.schema import Prune, Recipe, Train
+from ..recipes.schema import Recipe
+from ..report.schema import Option
+from ..stages.stage import Job
+from ..stages.train import Train
 from ..training.arguments import DistillPruneArguments
 from ..training.clock import ENDLESS
 from .flags import with_implied
-from .jobs import Job
 from .memory import default_batch
 
 MIN_HALF_PRECISION_CPU_WIDTH = 512
@@ -97,8 +98,7 @@ class Settings:
         if "learning_rate" not in self.flags:
             ratio = (stage.rate_width or width) / width
             return stage.learning_rate * min(ratio, float(ratio**stage.rate_power))
-        stages = (other.recovery if isinstance(other, Prune) else other for other in self.recipe.stages)
-        first = next(other for other in stages if isinstance(other, Train))
+        first = next(other.training for other in self.recipe.stages if other.training)
         return float(self.flags["learning_rate"] * stage.learning_rate / first.learning_rate)
 
     def for_job(self, stage: Train, job: Job, width: int, folder: Path) -> DistillPruneArguments:

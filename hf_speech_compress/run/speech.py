@@ -1,21 +1,14 @@
-"""A run's audio: what it learns from, what it chooses weights by, and what it is judged on."""
+"""Opening a request's audio, and setting some of it aside."""
 
 from __future__ import annotations
 
-from collections.abc import Iterator
-from dataclasses import dataclass
-
-import numpy as np
-import torch
-from torch import Tensor
-
 from .. import processes
-from ..checkpoints.processor import SAMPLING_RATE
 from ..data.batches import Batches, cut_windows, hold_out
 from ..data.corpus import Corpus, open_corpora
 from ..data.held_out import HeldOut, set_aside, whole_clips
 from ..data.overlap import shared_share
-from ..data.speakers import Speakers, spread
+from ..data.speakers import Speakers
+from ..data.speech import Speech
 from ..log import logger
 from ..training.arguments import DistillPruneArguments
 from .request import Request
@@ -23,32 +16,6 @@ from .request import Request
 CALIBRATION_BATCH_SECONDS = 16.0
 TEST_SECONDS, TEST_SHARE = 1800.0, 0.2  # set aside at most; a short run judges on less of it
 VALIDATION_SECONDS, VALIDATION_SHARE = 600.0, 0.05
-
-
-@dataclass(frozen=True)
-class Speech:
-    """Attributes:
-    windows: The training windows of `corpus`.
-    validation: Of the same corpus, and not trained on. Training keeps the weights that do best on it.
-    test: What the report is measured on; `test_words` says what it is.
-    test_batches: The same audio, cropped into batches.
-    """
-
-    corpus: Corpus
-    speakers: Speakers
-    windows: np.ndarray
-    validation: HeldOut
-    test: HeldOut
-    test_batches: Batches
-    test_words: str
-    seed: int
-    device: torch.device
-
-    def sample(self, seconds: float, augment: float = 0.0) -> Iterator[Tensor]:
-        """About this much training audio as (batch, samples), spread over the speakers. The same on every call."""
-        windows, like = spread(self.windows, self.speakers, seconds * SAMPLING_RATE, self.seed), self.test_batches
-        batches = Batches(self.corpus, windows, like.seconds, like.normalized, self.seed, augment=augment)
-        return batches.sample(seconds, self.device)
 
 
 def open_speech(request: Request, args: DistillPruneArguments, normalize: bool, validates: bool) -> Speech:

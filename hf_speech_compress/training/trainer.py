@@ -51,7 +51,7 @@ from .arguments import DistillPruneArguments
 from .clock import ENDLESS, Clock, rate_schedule
 from .lagrangian import Lagrangian
 from .learner import Learner
-from .ledger import Ledger
+from .loss_meter import LossMeter
 from .progress import ProgressBar
 from .rate import find_rate
 from .teacher import Teacher
@@ -126,7 +126,7 @@ class DistillPruneTrainer(Trainer):
         if args.max_steps <= 0:
             steps = len(self.batches or ()) * args.num_train_epochs / args.world_size / args.gradient_accumulation_steps
             args.max_steps = ENDLESS if args.max_minutes is not None else max(1, math.ceil(steps))
-        self.clock, self.ledger = Clock(args.max_steps, args.max_minutes), Ledger()
+        self.clock, self.loss_meter = Clock(args.max_steps, args.max_minutes), LossMeter()
         super().__init__(self.learner, args, train_dataset=self.batches, eval_dataset=self.eval_batches, **kwargs)
         self.accelerator.device_placement = False  # the model is on `args.device`, which need not be Accelerate's
         self.resumed_step, self.resumed_seconds = 0, 0.0
@@ -134,7 +134,7 @@ class DistillPruneTrainer(Trainer):
             self.accelerator.native_amp, self.accelerator.scaler = True, torch.amp.GradScaler("cpu")
         for stock in (ProgressCallback, PrinterCallback):
             self.remove_callback(stock)
-        self._watchdog = Watchdog(self.clock, self.ledger)
+        self._watchdog = Watchdog(self.clock, self.loss_meter)
         self._bar = ProgressBar(self.clock)
         self.callback_handler.callbacks.insert(1, self._watchdog)
         if self.is_world_process_zero() and not args.disable_tqdm:
@@ -164,7 +164,7 @@ class DistillPruneTrainer(Trainer):
 
     @property
     def last_loss(self) -> Tensor:
-        return self.ledger.last_loss
+        return self.loss_meter.last_loss
 
     def get_train_dataloader(self) -> Iterator[dict[str, object]]:
         batches, args = self.batches, self.args
@@ -192,7 +192,7 @@ class DistillPruneTrainer(Trainer):
             self.objective.difficulty = min(1.0, hours / args.ease_in_hours)
         terms = model(inputs["input_values"], inputs.get("batch_key"), self._ramp())
         loss = torch.stack(list(terms.values())).sum()
-        self.ledger.record(terms, loss, step + 1)
+        self.loss_meter.record(terms, loss, step + 1)
         return (loss, terms) if return_outputs else loss
 
     def _ramp(self) -> float:
@@ -294,7 +294,7 @@ class DistillPruneTrainer(Trainer):
             self.learner.eval()
         if self._watchdog.stopped_by:
             raise safety.Interrupted(self._watchdog.stopped_by, self.state.global_step)
-        self.ledger.require_finite(self.learner.parameters(), self.state.global_step)
+        self.loss_meter.require_finite(self.learner.parameters(), self.state.global_step)
         return output
 
     def _stateful_callbacks(self) -> dict[str, TrainerCallback]:
@@ -324,7 +324,7 @@ class DistillPruneTrainer(Trainer):
 
     def _save_checkpoint(self, model: nn.Module, trial: object) -> None:
         step, keep = self.state.global_step, self.args.save_total_limit
-        self.ledger.require_finite(self.learner.parameters(), step)
+        self.loss_meter.require_finite(self.learner.parameters(), step)
         checkpoint = Path(self.args.output_dir, f"checkpoint-{step}")
         self.args.save_total_limit = None  # the stock rotation could delete the last complete state
         try:
@@ -345,8 +345,8 @@ class DistillPruneTrainer(Trainer):
 
     def log(self, logs: dict[str, float], start_time: float | None = None) -> None:
         if "loss" in logs:
-            logs.update(self.ledger.drain(self.accelerator))
-            self.ledger.require_finite((), self.state.global_step)
+            logs.update(self.loss_meter.drain(self.accelerator))
+            self.loss_meter.require_finite((), self.state.global_step)
             if (lagrangian := self.learner.lagrangian) is not None and self.gates is not None:
                 logs["expected_sparsity"] = lagrangian.expected_sparsity(self.gates).item()
                 logs["target_sparsity"] = lagrangian.target(self._ramp())
@@ -363,13 +363,13 @@ class DistillPruneTrainer(Trainer):
             raise UserError("Evaluation needs an eval_dataset.")
         self.prepare_objective()
         self.learner.eval()
-        ledger = Ledger()
+        loss_meter = LossMeter()
         with torch.random.fork_rng(devices=[]), self.accelerator.autocast():
             torch.default_generator.manual_seed(0)
             for audio in batches.sample(HELD_OUT_SECONDS, self.args.device):
                 terms = self.learner(audio)
-                ledger.record(terms, torch.stack(list(terms.values())).sum(), 0)
-        means = ledger.drain(self.accelerator)
+                loss_meter.record(terms, torch.stack(list(terms.values())).sum(), 0)
+        means = loss_meter.drain(self.accelerator)
         metrics = {
             f"{metric_key_prefix}_{name}": value for name, value in {"loss": sum(means.values()), **means}.items()
         }

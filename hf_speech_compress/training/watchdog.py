@@ -6,15 +6,15 @@ from transformers import TrainerCallback, TrainerControl, TrainerState, Training
 
 from .. import processes
 from .clock import Clock
-from .ledger import Ledger
+from .loss_meter import LossMeter
 from .safety import SignalWatch
 
 STEPS_BETWEEN_CHECKS = 50  # of the loss, on an accelerator, where looking at it makes the host wait
 
 
 class Watchdog(TrainerCallback):
-    def __init__(self, clock: Clock, ledger: Ledger) -> None:
-        self.clock, self.ledger, self.signals = clock, ledger, SignalWatch()
+    def __init__(self, clock: Clock, loss_meter: LossMeter) -> None:
+        self.clock, self.loss_meter, self.signals = clock, loss_meter, SignalWatch()
         self.stopped_by = 0
 
     def on_train_begin(
@@ -28,7 +28,7 @@ class Watchdog(TrainerCallback):
         step = state.global_step
         self.clock.elapsed, received = processes.largest(self.clock.read(), self.signals.received)
         if args.device.type == "cpu" or step % STEPS_BETWEEN_CHECKS == 0:
-            self.ledger.require_finite((), step)
+            self.loss_meter.require_finite((), step)
         self.stopped_by, finished = int(received), self.clock.progress(step) >= 1
         control.should_training_stop |= finished or bool(received)
         control.should_log |= finished and args.logging_strategy != "no"

@@ -12,7 +12,7 @@ from safetensors.torch import save_file
 
 from hf_speech_compress.checkpoints.families import compact_class
 from hf_speech_compress.checkpoints.speech_model import load_model
-from hf_speech_compress.modeling.compact_stock import HABITS
+from hf_speech_compress.modeling.compact_stock import CONVENTIONS
 from hf_speech_compress.modeling.configuration_compact import AUTO_CLASSES
 from tests.support.models import (
     FAMILIES,
@@ -78,7 +78,7 @@ def checkpoints(tmp_path_factory):
             normed = (*outputs.hidden_states[:-1], model.base_model(audio, mask)[0])
             wanted["states, normed"] = torch.stack(normed)
             if task not in ("Model", "ForCTC"):
-                with mock.patch.dict(HABITS, {family: HABITS[family]._replace(last_state_is_normed=True)}):
+                with mock.patch.dict(CONVENTIONS, {family: CONVENTIONS[family]._replace(last_state_is_normed=True)}):
                     wanted["first, normed"] = model(audio, mask)[0].contiguous()
         save_file(wanted, folder / "wanted.safetensors")
         (folder / "case.json").write_text(json.dumps(case))

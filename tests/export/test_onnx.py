@@ -182,8 +182,8 @@ def test_an_outlying_channel_is_moved_into_the_weights():
     norm.weight[3], reader.weight[:, 3] = 300, reader.weight[:, 3] / 300
     module, errors = Traceable(load_model(model), (), False), []
     for balances in (False, True):
-        site = int8.Site(module.backbone.encoder.layers[0].feed_forward.intermediate_dense)
-        int8.fit_ranges(module, [site], [noise(1, 16_000)], balances)
-        int8.measure_errors(module, [site], [noise(1, 16_000, seed=1)], ["tensor"], OutputError(None, (0, 1)))
-        errors.append(site.errors["tensor"])
+        operator = int8.Operator(module.backbone.encoder.layers[0].feed_forward.intermediate_dense)
+        int8.fit_ranges(module, [operator], [noise(1, 16_000)], balances)
+        int8.measure_errors(module, [operator], [noise(1, 16_000, seed=1)], ["tensor"], OutputError(None, (0, 1)))
+        errors.append(operator.errors["tensor"])
     assert 0 < errors[1] < errors[0] / 100

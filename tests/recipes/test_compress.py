@@ -8,7 +8,8 @@ from hf_speech_compress.devices import Timing
 from hf_speech_compress.pruning.methods.one_shot.pruner import OneShotPruner
 from hf_speech_compress.recipes.catalog import read_recipe
 from hf_speech_compress.recipes.schema import load_recipe
-from hf_speech_compress.run import finish, timing
+from hf_speech_compress.run import finish
+from hf_speech_compress.stages import timetable
 from hf_speech_compress.run.memory import default_batch
 from hf_speech_compress.run.settings import Settings
 from tests.support.models import ROOT, size, stock_model, write_clips
@@ -90,9 +91,9 @@ def test_minutes_are_shared_between_stages_by_the_clock(run, monkeypatch):
         return step(*args, **kwargs)
 
     monkeypatch.setattr(DistillPruneTrainer, "training_step", slow_step)
-    monkeypatch.setattr(timing.time, "monotonic", lambda: now[0])
-    monkeypatch.setattr(timing, "time_in_turn", lambda *args, **kwargs: {0: 1e-3})
-    monkeypatch.setattr(timing, "FIXED_CLOSING_SECONDS", 21)
+    monkeypatch.setattr(timetable.time, "monotonic", lambda: now[0])
+    monkeypatch.setattr(timetable, "time_in_turn", lambda *args, **kwargs: {0: 1e-3})
+    monkeypatch.setattr(timetable, "FIXED_CLOSING_SECONDS", 21)
     report = run(recipe="dphubert", max_steps=None, max_minutes=10).report
     assert [stage["steps"] for stage in report["stages"]] == [20, 9] and report["training"]["minutes"] <= 10
 

@@ -18,9 +18,9 @@ from hf_speech_compress.pruning.budget.cost import parameter_cost
 from hf_speech_compress.pruning.groups import widths
 from hf_speech_compress.pruning.methods.supernet import Space, Subnet
 from hf_speech_compress.recipes.catalog import packaged, read_recipe
-from hf_speech_compress.recipes.schema import Student, load_recipe
+from hf_speech_compress.recipes.schema import load_recipe
 from hf_speech_compress.run.jobs import plan_jobs
-from hf_speech_compress.run.student import student_config
+from hf_speech_compress.stages.student import Student, student_config
 from tests.support.models import FAMILIES, assert_close, noise, size, stock_model
 
 RECIPES = list(packaged())

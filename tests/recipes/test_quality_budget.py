@@ -8,8 +8,8 @@ import transformers
 
 from hf_speech_compress import UserError
 from hf_speech_compress.evaluation.measures import Scale
-from hf_speech_compress.run import quality_budget
-from hf_speech_compress.run.forecast import warn_if_hopeless
+from hf_speech_compress.run import size_search
+from hf_speech_compress.stages.judges import warn_if_hopeless
 from tests.support.models import ctc_processor, size, stock_model, write_clips
 
 pytestmark = pytest.mark.usefixtures("time_follows_macs")
@@ -49,7 +49,7 @@ def test_a_loss_that_nothing_meets_gives_the_teacher_and_says_that_the_audio_is_
 
 
 def test_a_trained_student_that_misses_the_budget_gives_way_to_a_proved_one(run, audio, monkeypatch):
-    monkeypatch.setattr(quality_budget, "TRAINING_GAIN", 1.9)
+    monkeypatch.setattr(size_search, "TRAINING_GAIN", 1.9)
     report = run(data=audio, max_loss=25, max_steps=2).report
     assert not chosen(report)["trained"] and chosen(report)["bound"] <= 25 < max(
         each["bound"] for each in report["candidates"]
@@ -58,15 +58,15 @@ def test_a_trained_student_that_misses_the_budget_gives_way_to_a_proved_one(run,
 
 
 def test_a_killed_search_repeats_no_size_and_ends_alike(run, audio, tmp_path, monkeypatch):
-    whole, sizes, attempt = run(data=audio, max_loss=25, max_steps=0), [], quality_budget._SizeSearch.try_size
+    whole, sizes, attempt = run(data=audio, max_loss=25, max_steps=0), [], size_search.SizeSearch.try_size
 
-    def dying(search, limit):
-        sizes.append(limit)
+    def dying(stage, search, budget, *others):
+        sizes.append(budget.limit)
         if len(sizes) == 2:
             raise KeyboardInterrupt
-        attempt(search, limit)
+        attempt(stage, search, budget, *others)
 
-    monkeypatch.setattr(quality_budget._SizeSearch, "try_size", dying)
+    monkeypatch.setattr(size_search.SizeSearch, "try_size", dying)
     with pytest.raises(KeyboardInterrupt):
         run(data=audio, max_loss=25, max_steps=0, output_dir=tmp_path / "broken")
     resumed = run(data=audio, max_loss=25, max_steps=0, output_dir=tmp_path / "broken")

@@ -9,7 +9,7 @@ import torch
 from safetensors.torch import save_file
 
 from hf_speech_compress import Budget, DistillPruneArguments, DistillPruneTrainer, add_gates, compress
-from hf_speech_compress.run import runner
+from hf_speech_compress.checkpoints import speech_model
 from tests.support.models import stock_model, tones
 from tests.support.quick import shorten_runs
 
@@ -37,8 +37,8 @@ if __name__ == "__main__":
         gc.freeze()  # Trainer collects before each stage
         compress(teacher, clips, output_dir=Path(folder, recipe), recipe=recipe, max_steps=12, **options)
     if torch.distributed.get_rank():  # a rank on a slow disk must still find the model that a stage starts from
-        load = runner.load_model
-        runner.load_model = lambda path: time.sleep(1) or load(path)
+        load = speech_model.load_model
+        speech_model.load_model = lambda path: time.sleep(1) or load(path)
     stages = [{"prune": {"pruner": "magnitude", "units": ["ffn"], "keep": "1/2", "rounds": 3}}]
     compress(teacher, clips, output_dir=Path(folder, "slow"), recipe={"format": 1, "name": "slow", "stages": stages})
     compress(teacher, clips, output_dir=Path(folder, "timed"), recipe="dphubert", max_minutes=0.2, **options)

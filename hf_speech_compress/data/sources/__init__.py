@@ -17,7 +17,7 @@ from .archives import ARCHIVE_SUFFIXES
 from .hub import read_hub_dataset
 from .local import Listing, read_path
 from .options import DataOptions, names_split
-from .streams import spool
+from .streams import download
 from .tables import ListTable, Table, dataset_rows
 
 Data = str | os.PathLike[str] | Iterable[object]  # a source, a dataset, or a list of sources or of clips
@@ -77,7 +77,7 @@ def _list(source: object, options: DataOptions, tables: list[Table]) -> Listing:
         dataset = source[options.choose_split(name, list(source))] if isinstance(source, Mapping) else source
         is_split = isinstance(source, Mapping) or str(getattr(source, "split", None)) == options.dataset_split
         if not hasattr(dataset, "__len__"):
-            return Listing(iter(spool(lambda: dataset, name, options)), is_split)
+            return Listing(iter(download(lambda: dataset, name, options)), is_split)
         return Listing(dataset_rows(dataset, name, Path.cwd(), options, tables), is_split)
     if isinstance(source, Sequence) or getattr(source, "ndim", 0) in (1, 2):
         tables.append(ListTable([source] if getattr(source, "ndim", 0) == 1 else source, options.audio_column))  # type: ignore[arg-type]

@@ -18,7 +18,7 @@ from .archives import ARCHIVE_SUFFIXES
 from .folders import read_folder
 from .local import archive_rows
 from .options import DataOptions
-from .streams import spool
+from .streams import download
 from .tables import Table, dataset_rows
 
 if TYPE_CHECKING:
@@ -60,7 +60,7 @@ def _read(name: str, options: DataOptions, tables: list[Table]) -> Iterator[Row]
     if not options.streaming:
         return dataset_rows(load(), name, Path.cwd(), options, tables)
     # The files' addresses hold the repository's commit.
-    return iter(spool(load, name, options, ascii((name, split, sorted(map(list, files.values()))))))
+    return iter(download(load, name, options, ascii((name, split, sorted(map(list, files.values()))))))
 
 
 def _is_prepared(builder: DatasetBuilder) -> bool:

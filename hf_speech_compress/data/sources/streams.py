@@ -26,7 +26,7 @@ if TYPE_CHECKING:
     from datasets import IterableDataset
 
 
-def spool(
+def download(
     open_stream: Callable[[], IterableDataset], name: str, options: DataOptions, version: str | None = None
 ) -> list[Row]:
     """The first `streaming_hours`, as rows that name files.

@@ -10,8 +10,8 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from ...checkpoints.processor import SAMPLING_RATE
 from ...errors import UserError
+from ...modeling.configuration_compact import SAMPLING_RATE
 from ..audio import Audio, Samples
 from ..columns import find_audio_column
 from ..entry import Row

@@ -15,7 +15,8 @@ from ...checkpoints.families import compact_config, to_compact
 from ...devices import Timing, device_of
 from ...errors import UserError
 from ...modeling.configuration_compact import CompactConfig
-from ..groups import aligned, kinds, prunable, smallest_widths, widths
+from ..groups import aligned, kinds, prunable, smallest_widths, widths, with_widths
+from .allocate import allocate
 from .cost import Cost, mac_cost, parameter_cost
 from .latency import LatencyMeter
 
@@ -123,6 +124,15 @@ class Budget:
         if stock:
             counts = np.where(kinds(config) == "heads", widths(config), np.maximum(counts, 1))
         return self.cost(config)(counts) if self.meter is None else self.meter.time_shape(config, counts)
+
+    def evenly_pruned(self, config: CompactConfig, units: Collection[str]) -> CompactConfig:
+        """A shape of the size that pruning will leave, for checking what comes after it."""
+        self.require_reachable(config, units)
+        if self.meter is not None:
+            return config
+        even = [np.arange(n) / n if is_open else None for n, is_open in zip(widths(config), prunable(config, units))]
+        counts = allocate(config, even, self.cost(config), self.limit, np.inf)
+        return compact_config(config, **with_widths(config, counts))
 
     def require_reachable(self, config: CompactConfig, units: Collection[str], stock: bool = False) -> None:
         least = self.least(config, units, stock) if self.is_exact else 0.0

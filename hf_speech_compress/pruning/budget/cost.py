@@ -9,12 +9,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ...checkpoints.families import compact_class, count_parameters, family_of
-from ...checkpoints.processor import SAMPLING_RATE
+from ...checkpoints.families import count_parameters, family_of, skeleton
 from ...devices import REFERENCE_SECONDS
 from ...modeling import compact_spectral as spectral
 from ...modeling.compact_log_mel import LIGHT_STACK
-from ...modeling.configuration_compact import CompactConfig
+from ...modeling.configuration_compact import SAMPLING_RATE, CompactConfig
 from ..groups import kinds, ranks, rows_per_unit, widths
 
 
@@ -84,8 +83,7 @@ def parameter_cost(config: CompactConfig) -> Cost:
         cost.per_group[kind == "heads"] = (head_dim + 1) * 8
     cost.per_unit[kind == "ffn"] = 2 * hidden + 1
     cost = cost.with_ranks(config)
-    with torch.device("meta"):
-        cost.constant = count_parameters(compact_class(family_of(config))(config)) - cost(widths(config))
+    cost.constant = count_parameters(skeleton(config)) - cost(widths(config))
     return cost
 
 

@@ -11,7 +11,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional as F
 
-from ...checkpoints.families import assemble, compact_class, compact_config
+from ...checkpoints.families import assemble, compact_config, skeleton
 from ...errors import UserError
 from ...modeling.compact_backbone import CompactBackbone, EncoderStates
 from ...modeling.configuration_compact import CompactConfig
@@ -47,16 +47,15 @@ class Subnet(NamedTuple):
 
     def skeleton_and_weights(self, supernet: CompactBackbone) -> tuple[CompactBackbone, dict[str, Tensor]]:
         """A model without weights of its own, and views of the supernet's that fit it."""
-        with torch.device("meta"):
-            skeleton = compact_class(supernet.config.family)(self.config(supernet.config))
+        model = skeleton(self.config(supernet.config))
         whole, weights = supernet.state_dict(keep_vars=True), {}
-        for name, empty in skeleton.state_dict().items():
+        for name, empty in model.state_dict().items():
             weights[name] = whole[source_name(name, self.layers)][tuple(slice(size) for size in empty.shape)]
-        return skeleton.train(supernet.training), weights
+        return model.train(supernet.training), weights
 
     def extracted(self, supernet: CompactBackbone) -> CompactBackbone:
-        skeleton, weights = self.skeleton_and_weights(supernet)
-        return assemble(type(skeleton), skeleton.config, weights)
+        model, weights = self.skeleton_and_weights(supernet)
+        return assemble(type(model), model.config, weights)
 
 
 @dataclass
@@ -113,9 +112,9 @@ class _Encoding(nn.Module):
 
 def encode_by_subnet(supernet: CompactBackbone, subnet: Subnet, audio: Tensor, mask: Tensor | None) -> EncoderStates:
     """Gradients reach the supernet's weights."""
-    skeleton, weights = subnet.skeleton_and_weights(supernet)
+    model, weights = subnet.skeleton_and_weights(supernet)
     named = {f"model.{name}": value for name, value in weights.items()}
-    return torch.func.functional_call(_Encoding(skeleton), named, (audio, mask), tie_weights=False)
+    return torch.func.functional_call(_Encoding(model), named, (audio, mask), tie_weights=False)
 
 
 def _candidates(config: CompactConfig, space: Space, budget: Budget, count: int) -> list[Subnet]:

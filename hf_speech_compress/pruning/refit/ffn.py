@@ -28,7 +28,7 @@ def correct(linear: nn.Linear | nn.Conv1d, errors: Moments, damping: float, shar
 
 
 @torch.no_grad()
-def realign(ffn: FeedForward, pairs: Pairs, metric: Tensor, steps: int, damping: float) -> None:
+def gauss_newton_refit(ffn: FeedForward, pairs: Pairs, metric: Tensor, steps: int, damping: float) -> None:
     """Change `ffn` in place. A step that raises the error under `metric` (width, width) is undone."""
     best, before = math.inf, ffn.state_dict()
     for steps_left in range(steps, -1, -1):

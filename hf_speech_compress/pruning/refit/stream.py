@@ -16,11 +16,11 @@ from ...modeling.compact_read_out import Pairs, pool_pairs, trend
 from ...numerics.moments import Affine, Moments, fit_channels, regress
 from .bottlenecks import through_bottleneck
 from .cache import ActivationCache
-from .ffn import correct, realign
+from .ffn import correct, gauss_newton_refit
 from .positions import refit_positions
 from .trace import Step, Sublayer, Trace, project
 
-REALIGN_BELOW = 0.5  # an FFN that kept more of its units than this gains too little from realigning for its time
+GAUSS_NEWTON_BELOW = 0.5  # an FFN that kept more of its units than this gains too little from it for its time
 
 
 class Metrics(NamedTuple):
@@ -63,11 +63,11 @@ class Refit:
         trace: Trace,
         ranks: np.ndarray,
         damping: float,
-        realign_steps: int,
+        gauss_newton_steps: int,
     ) -> None:
         self.student, self.trace, self.ranks = student, trace, ranks
         self.wide, self.channels, self.layers, self.metrics = origin
-        self.damping, self.realign_steps = damping, realign_steps
+        self.damping, self.gauss_newton_steps = damping, gauss_newton_steps
         self.read_outs: list[Affine] = []
         self._stream = ActivationCache()
         self._pair_steps: ActivationCache | None = None  # set once the student has pooled and the original has not
@@ -129,7 +129,7 @@ class Refit:
             own.module.get_parameter("bias").copy_(moments.regress(self.damping).bias)
         else:
             own.output.load_state_dict(moments.regress_toward(own.output.weight, self.damping)._asdict())
-            if self._realigned(own, step):
+            if self._refitted_first_map(own, step):
                 moments, activations = Moments(), ActivationCache(map(own.units, self._stream))
                 for units in activations:
                     moments.add(units)
@@ -147,16 +147,16 @@ class Refit:
         metric = self.metrics[Sublayer(self.wide, step.position, step.is_attention).group].write
         return self._narrowed(self._narrowed(metric).t())
 
-    def _realigned(self, own: Sublayer, step: Step) -> bool:
+    def _refitted_first_map(self, own: Sublayer, step: Step) -> bool:
         ffn, whole = own.layer.feed_forward, self.trace.model.config.intermediate_sizes[step.position]
-        if own.is_attention or not self.realign_steps or ffn.width > REALIGN_BELOW * whole:
+        if own.is_attention or not self.gauss_newton_steps or ffn.width > GAUSS_NEWTON_BELOW * whole:
             return False
 
         def pairs() -> Iterable[tuple[Tensor, Tensor]]:
             for hidden, wanted in zip(self._stream, self._targets(step.sums)):
                 yield ffn.read(own.input(hidden)), wanted - hidden
 
-        realign(ffn, pairs, self._write_metric(own, step), self.realign_steps, self.damping)
+        gauss_newton_refit(ffn, pairs, self._write_metric(own, step), self.gauss_newton_steps, self.damping)
         return True
 
     def _readers(self, own: Sublayer, step: Step) -> None:

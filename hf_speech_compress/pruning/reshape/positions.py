@@ -7,6 +7,7 @@ from copy import deepcopy
 import torch
 from torch import Tensor
 
+from ...checkpoints.families import empty
 from ...modeling.compact_position import PositionalConv
 from ...modeling.configuration_compact import CompactConfig
 from ..refit.positions import conv_weights, refit_positions
@@ -28,8 +29,7 @@ def cut_weights(original: PositionalConv, config: CompactConfig, channels: Tenso
 def cheaper_positions(trace: Trace, config: CompactConfig, damping: float) -> PositionalConv:
     """`config`'s convolution, at the traced model's width, refitted to stand for that model's."""
     original = trace.model.encoder.pos_conv_embed
-    with torch.device("meta"):
-        own = PositionalConv(config).eval()
+    own = empty(PositionalConv, config).eval()
     own.batch_norm = deepcopy(original.batch_norm)
     bias = original.conv.get_parameter("bias").clone()
     own.conv.load_state_dict({**cut_weights(original, config, None), "bias": bias}, assign=True)

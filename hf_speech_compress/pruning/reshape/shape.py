@@ -11,6 +11,7 @@ from ...modeling.compact_front_end import frame_geometry
 from ...modeling.compact_spectral import count_inputs
 from ...modeling.configuration_compact import CompactConfig
 from ...options import resolve
+from ...report.schema import Choice
 
 Axis = Literal["front_end", "frame_rate", "width", "positions", "rank"]
 AXES: tuple[Axis, ...] = ("front_end", "frame_rate", "width", "positions", "rank")
@@ -18,7 +19,6 @@ WIDTH_SHARES = (3 / 4, 5 / 8, 1 / 2, 3 / 8, 1 / 4)
 DEPTH_SHARES = ("3/4", "1/2", "1/3", "1/6")
 CHEAPER_POSITIONS = ((32, 64), (32, 16), (16, 4))  # the longest kernel, and the widest group
 MIN_LIGHT_CHANNELS, MAX_LIGHT_CHANNELS, MIN_LIGHT_WINDOW = 16, 512, 200
-Choice = int | tuple[int, int] | None
 
 
 @dataclass(frozen=True)

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from ... import processes
-from ...checkpoints.families import assemble, compact_class, family_of
+from ...checkpoints.families import assemble, compact_class, family_of, skeleton
 from ...devices import in_fp64
 from ...modeling.compact_backbone import CompactBackbone
 from ...modeling.compact_read_out import SMOOTH_SLOPE
@@ -69,8 +69,7 @@ def narrowing_errors(signal: Signal, ranked: Tensor) -> np.ndarray:
 def reshaped(wide: CompactBackbone, shape: Shape, channels: Tensor | None) -> CompactBackbone:
     """`wide` in this shape, with its weights cut to fit. It already has the shape's front end. A refit must follow."""
     config, layers = shape.applied_to(wide.config), shape.teacher_layers(wide.config)
-    with torch.device("meta"):
-        wanted = compact_class(family_of(config))(config).state_dict()
+    wanted = skeleton(config).state_dict()
     source, weights = wide.state_dict(), {}
     if shape.positions is not None or channels is not None:
         cut = cut_weights(wide.encoder.pos_conv_embed, config, channels)

@@ -119,7 +119,7 @@ class Builder:
         return total.float().to(self.base.device)
 
     def build(
-        self, shape: Shape, allocation: Allocation, ranked: Tensor | None, trace: Trace, realign_steps: int
+        self, shape: Shape, allocation: Allocation, ranked: Tensor | None, trace: Trace, gauss_newton_steps: int
     ) -> Built:
         """Sliced, reshaped and refitted. `ranked` (width,) lists the stream's channels, the best first."""
         wide, sizes = self.sliced(shape, allocation.counts, trace), ranks(allocation.config)
@@ -127,7 +127,7 @@ class Builder:
         student = reshaped(wide, shape, channels)
         sizes[widths(student.config) == 0] = 0
         origin = Origin(wide, channels, shape.teacher_layers(wide.config), self.sensitivity.metrics)
-        refit = Refit(student, origin, trace, sizes, self.damping, realign_steps)
+        refit = Refit(student, origin, trace, sizes, self.damping, gauss_newton_steps)
         refit.run()
         config = compact_config(student.config, **with_ranks(student.config, sizes))
         return Built(assemble(type(student), config, student.state_dict(), copy=False), refit.read_outs)

@@ -8,11 +8,11 @@ from itertools import chain, islice
 import torch
 
 from .... import processes
-from ....checkpoints.processor import SAMPLING_RATE
 from ....checkpoints.task_head import TaskHead
 from ....errors import UserError
 from ....log import logger
 from ....modeling.compact_backbone import CompactBackbone
+from ....modeling.configuration_compact import SAMPLING_RATE
 from ....numerics.output_error import OutputError, state_shares
 from ....options import require
 from ...budget.budget import Budget

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from functools import cached_property
-from typing import NamedTuple, TypedDict
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -12,13 +12,13 @@ from torch import Tensor
 from torch.nn import functional as F
 
 from .... import processes
-from ....checkpoints.processor import SAMPLING_RATE
 from ....errors import UserError
 from ....log import logger
 from ....modeling.compact_backbone import CompactBackbone, EncoderStates
 from ....modeling.compact_front_end import frame_geometry
-from ....modeling.configuration_compact import CompactConfig
+from ....modeling.configuration_compact import SAMPLING_RATE, CompactConfig
 from ....numerics.output_error import OutputError, quadratic
+from ....report.schema import ShapeRecord
 from ...budget.budget import Budget
 from ...budget.cost import mac_cost
 from ...groups import widths
@@ -37,16 +37,6 @@ COARSE_AXES = ("front_end", "rank", "frame_rate", "width", "depth")  # their pre
 CLOSE_CALL = 1.5
 MAX_TRIALS = 4
 TRIAL_FRAMES_PER_CHANNEL, MIN_TRIAL_SECONDS = 8, 72.0
-
-
-class ShapeRecord(TypedDict):
-    """Errors are predicted, and before training. None marks a shape that cannot fit."""
-
-    chosen: dict[str, Choice]
-    error: float | None
-    error_in_teachers_shape: float | None
-    error_if_kept: dict[str, float | None]
-    trials: int
 
 
 class Found(NamedTuple):
@@ -86,10 +76,16 @@ class ShapeSearch:
     """
 
     def __init__(
-        self, builder: Builder, trace: Trace, unseen: Trace, error: OutputError, space: SearchSpace, realign_steps: int
+        self,
+        builder: Builder,
+        trace: Trace,
+        unseen: Trace,
+        error: OutputError,
+        space: SearchSpace,
+        gauss_newton_steps: int,
     ) -> None:
         self.builder, self.trace, self.unseen, self.model = builder, trace, unseen, trace.model
-        self.error, self.space, self.realign_steps = error, space, realign_steps
+        self.error, self.space, self.gauss_newton_steps = error, space, gauss_newton_steps
         self._front_ends: dict[int | None, tuple[Builder, float]] = {None: (builder, 0.0)}
         self._positions: dict[tuple[int, int] | None, float] = {None: 0.0}
 
@@ -148,12 +144,14 @@ class ShapeSearch:
             total += builder.sensitivity.poolings[shape.frame_rate]
         return total + self._positions_error(shape) + float(errors.sum())
 
-    def build(self, shape: Shape, budget: Budget, trace: Trace, realign_steps: int) -> Built:
+    def build(self, shape: Shape, budget: Budget, trace: Trace, gauss_newton_steps: int) -> Built:
         builder = self.front_end(shape)[0]
         allocation = builder.allocation(shape, budget)
         if allocation is None:
             raise UserError(f"No shape meets the budget of {budget.words(budget.limit)}.")
-        return builder.build(shape, allocation, None if shape.width is None else self._ranked, trace, realign_steps)
+        return builder.build(
+            shape, allocation, None if shape.width is None else self._ranked, trace, gauss_newton_steps
+        )
 
     @cached_property
     def _trial_trace(self) -> Trace:
@@ -194,7 +192,7 @@ class ShapeSearch:
     def run(self, budget: Budget) -> Found:
         shape, record = self.choose(budget)
         logger.info("Building the student, and refitting it to the teacher.")
-        return Found(self.build(shape, budget, self.trace, self.realign_steps).student, record)
+        return Found(self.build(shape, budget, self.trace, self.gauss_newton_steps).student, record)
 
 
 class _Descent:

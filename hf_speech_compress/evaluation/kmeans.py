@@ -13,7 +13,7 @@ CLUSTERS = 100
 MAX_VALUES = 200_000_000  # of all layers' frames together
 
 
-def fit_units(batches: Iterable[Sequence[Tensor]]) -> list[Tensor]:
+def fit_centroids(batches: Iterable[Sequence[Tensor]]) -> list[Tensor]:
     """Batches of one (batch, frames, width) a layer -> each layer's centroids (clusters, width), on the CPU."""
     kept: list[Tensor] = []
     for states in batches:
@@ -23,12 +23,12 @@ def fit_units(batches: Iterable[Sequence[Tensor]]) -> list[Tensor]:
     return [k_means(rows, CLUSTERS)[0] for rows in torch.cat(kept, 1)]
 
 
-def nearest_units(centroids: Tensor, states: Tensor) -> Tensor:
+def nearest_clusters(centroids: Tensor, states: Tensor) -> Tensor:
     """(..., width) -> (...,): each frame's nearest centroid."""
     centroids = centroids.to(states.device)
     return (states @ centroids.t() - centroids.square().sum(1) / 2).argmax(-1)
 
 
-def same_units(centroids: Tensor, ours: Tensor, theirs: Tensor) -> Tensor:
+def same_clusters(centroids: Tensor, ours: Tensor, theirs: Tensor) -> Tensor:
     """(batch, frames): True where the two (batch, frames, width) are nearest to the same centroid."""
-    return nearest_units(centroids, ours) == nearest_units(centroids, theirs)
+    return nearest_clusters(centroids, ours) == nearest_clusters(centroids, theirs)

@@ -12,7 +12,7 @@ from .. import processes
 from ..errors import UserError
 
 
-class Ledger:
+class LossMeter:
     def __init__(self) -> None:
         self.sums: dict[str, Tensor] = {}
         self.count, self.last_loss = 0, torch.zeros(())

@@ -5,13 +5,10 @@ from __future__ import annotations
 from collections import Counter
 from collections.abc import Callable, Collection, Iterator
 from pathlib import Path
-from typing import TYPE_CHECKING, Literal
+from typing import Literal
 
-if TYPE_CHECKING:  # `recipes` prints its table without torch
-    from .report import Figures, Quality, Report, Similarity, Skipped
+from .schema import Figures, Quality, Report, Similarity, Skipped
 
-REPORT_FILE = "compression_report.json"
-REPORT_FORMAT = 1
 SCORE_NAMES = {
     "phone_accuracy": "Frame phone accuracy (%)",
     "phone_error_rate": "Phone error rate (%)",
@@ -23,6 +20,8 @@ SCORE_NAMES = {
     "rmse": "Root mean square error",
 }
 MAX_NAMED_FILES = 1000
+TOO_SHORT = "--max_minutes was too short for loading, pruning and measuring, which cannot be left out."
+SPEED_MARGIN = 0.1
 Measure = Literal["cosine", "cka", "l1", "unit_agreement"]
 MEASURE_NAMES: dict[Measure, str] = {
     "cosine": "Cosine to the teacher",
@@ -226,3 +225,23 @@ def skipped_sentence(record: Skipped) -> str:
     reasons = "; ".join(f"{count:,} {reason}" for reason, count in list(record["skipped_by_reason"].items())[:3])
     example = record["skipped_files"][0]["file"]
     return f"{record['skipped']:,} audio entries were skipped: {reasons}. For example: {example}"
+
+
+def budget_notes(report: Report) -> list[str]:
+    if any("density" in record for record in report["stages"]):
+        return ["Pruned weights are stored as zeros. The file shrinks only when compressed, and nothing runs faster."]
+    budget = report["budget"]
+    if budget is None or budget["unit"] != "latency":
+        return []
+    speedup = report["export"]["speedup"] if "export" in report else report["speedup"]
+    if abs(speedup * budget["limit"] - 1) <= SPEED_MARGIN:
+        return []
+    cause = (
+        "the compact classes are faster than the stock one before any pruning, and a head or a sublayer goes whole"
+        if speedup * budget["limit"] > 1
+        else "the closest of the shapes that were timed was taken"
+    )
+    return [
+        f"The model was timed at {speedup:.2f}x, and {1 / budget['limit']:.2f}x was asked for: {cause}. "
+        "Other work on the device also moves these timings; run again when it is idle."
+    ]

@@ -4,17 +4,16 @@ from __future__ import annotations
 
 import math
 import time
+from dataclasses import dataclass
 
 import torch
 
 from .. import processes
 from ..checkpoints.families import count_parameters
-from ..checkpoints.processor import SAMPLING_RATE
+from ..data.speech import Speech
 from ..devices import device_of, time_in_turn
 from ..modeling.compact_backbone import CompactBackbone
-from ..recipes.schema import Prune
-from .plan import Plan
-from .speech import Speech
+from ..modeling.configuration_compact import SAMPLING_RATE
 
 CALIBRATION_SHARE, SHARE_WITHOUT_TRAINING = 0.25, 0.65
 PASSES_IN_CALIBRATION = 4.5  # what one-shot statistics and refitting cost, in passes of the teacher
@@ -28,19 +27,32 @@ FIXED_CLOSING_SECONDS = 7.0  # timing, the card's pictures, and leaving Python
 PROBE_SECONDS = 4
 
 
-class TimePlan:
+@dataclass(frozen=True)
+class Workload:
+    """What a time limit must cover.
+
+    Attributes:
+        searches: For a size within a budget in quality.
+        sets_steps: The time limit does, since no number of steps was given.
+    """
+
+    calibrations: int
+    trains: bool
+    searches: bool
+    exports: bool
+    sets_steps: bool
+
+
+class Timetable:
     """Without a limit, nothing here bounds anything, and no result depends on the clock."""
 
     def __init__(
-        self, began: float, minutes: float | None, teacher: CompactBackbone, plan: Plan, speech: Speech
+        self, began: float, minutes: float | None, teacher: CompactBackbone, work: Workload, speech: Speech
     ) -> None:
         validates = speech.validation is not speech.test
         self.available = {"test": speech.test.seconds, "validation": speech.validation.seconds * validates}
         self.available["similarity"] = speech.corpus.seconds
-        jobs, self.searches, self.exports = plan.jobs, plan.max_loss is not None, bool(plan.options.get("runtime"))
-        self.calibrations = sum(isinstance(job.stage, Prune) for job in jobs)
-        self.trains = any(job.steps for job in jobs)
-        self.began, self.limit = began, math.inf if minutes is None else 60 * minutes
+        self.work, self.began, self.limit = work, began, math.inf if minutes is None else 60 * minutes
         self.pass_seconds = 0.0  # the teacher's time for a second of audio
         self.saving_seconds = count_parameters(teacher) / 2e7
         if minutes is not None:
@@ -57,7 +69,7 @@ class TimePlan:
         return time.monotonic() - self.began
 
     def _measured_seconds(self, kind: str) -> float:
-        usual, most, share = CERTIFYING if kind == "test" and self.searches else MEASURING[kind]
+        usual, most, share = CERTIFYING if kind == "test" and self.work.searches else MEASURING[kind]
         affordable = max(MIN_SECONDS, share * self.limit / max(self.pass_seconds, 1e-9))
         return min(usual if math.isinf(self.limit) else min(most, affordable), self.available[kind])
 
@@ -74,18 +86,18 @@ class TimePlan:
         """The most audio that each calibration may read; None without a limit."""
         if math.isinf(self.limit):
             return None
-        passes = PASSES_IN_SIZE_SEARCH if self.searches else PASSES_IN_CALIBRATION
-        cost = passes * max(self.pass_seconds, 1e-9) * max(self.calibrations, 1)
-        return max(MIN_SECONDS, (CALIBRATION_SHARE if self.trains else SHARE_WITHOUT_TRAINING) * self.limit / cost)
+        passes = PASSES_IN_SIZE_SEARCH if self.work.searches else PASSES_IN_CALIBRATION
+        cost = passes * max(self.pass_seconds, 1e-9) * max(self.work.calibrations, 1)
+        return max(MIN_SECONDS, (CALIBRATION_SHARE if self.work.trains else SHARE_WITHOUT_TRAINING) * self.limit / cost)
 
     def training_seconds(self, share: float, step_audio: float) -> float:
         """This share of the time that is left for training, whose last step may run over."""
-        tests = 0.6 if self.searches else 1.6  # the teacher's own pass, unless the search has made it
+        tests = 0.6 if self.work.searches else 1.6  # the teacher's own pass, unless the search has made it
         measured = tests * self.test_seconds() + 0.6 * self.validation_seconds() + 6 * self.similarity_seconds()
-        measured += EXPORT_AUDIO * self.exports
+        measured += EXPORT_AUDIO * self.work.exports
         closing = (
             FIXED_CLOSING_SECONDS
-            + EXPORT_SECONDS * self.exports
+            + EXPORT_SECONDS * self.work.exports
             + self.saving_seconds
             + self.pass_seconds * (measured + 60 + 4 * step_audio)
         )

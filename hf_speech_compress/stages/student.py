@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Iterable
-from dataclasses import replace
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass, replace
+from typing import Literal
 
 import torch
 from torch import Tensor, nn
@@ -17,17 +18,84 @@ from ..modeling.compact_backbone import CompactBackbone
 from ..modeling.compact_log_mel import MelFrontEnd
 from ..modeling.configuration_compact import RANK_FIELDS, CompactConfig
 from ..numerics.moments import Moments
-from ..options import require, resolve
+from ..options import Count, Share, require, resolve
 from ..pruning.budget.budget import Budget
 from ..pruning.groups import widths
 from ..pruning.refit.trace import project
 from ..pruning.reshape.front_end import fit_mel_statistics
-from ..recipes.schema import Student
+from .stage import Configs, Constraints, Job, Models, Outcome, Resources, Stage
 
 MEL_BINS, MEL_WINDOW, MEL_HOP = 40, 400, 160
 STATISTICS_SECONDS, MASK_SECONDS = 300.0, 10.0
 BASE_WIDTH = 768
 MAX_GROWTH = 4  # a student may be at most this many times as deep or as wide as its teacher
+
+
+@dataclass
+class Student(Stage):
+    """A new model, shaped after the teacher."""
+
+    name = "student"
+
+    layers: Count = Share("1/1")
+    width: Count = Share("1/1")
+    ffn: Count | None = None
+    front_end: Literal["teacher", "log_mel"] = "teacher"
+    frame_ms: int = 20
+    init: Literal["teacher", "front_end", "random"] = "teacher"
+    fit: Literal["layers", "width"] = "layers"
+    heads: Count | None = None
+    conv: list[list[Count]] | None = None
+    half_rate: bool = False
+    read_outs: bool = False
+    reuse_maps: bool = False
+    supernet: bool = False
+
+    def __post_init__(self) -> None:
+        require(self.frame_ms in (10, 20), f"frame_ms: expected 10 or 20, found {self.frame_ms}.")
+        require(0 not in (self.layers, self.width, self.ffn), "layers, width and ffn must be above 0.")
+        require(self.fit == "layers" or self.init != "teacher", "fit: width needs init: front_end or random.")
+        anew = self.heads is not None or self.read_outs or self.reuse_maps
+        require(not anew or self.init != "teacher", "heads, read_outs and reuse_maps need init: front_end or random.")
+        if self.conv is not None:
+            require(self.init == "random" and self.front_end == "teacher", "conv needs init: random, and no log_mel.")
+            triples = all(
+                len(layer) == 3 and all(isinstance(n, int) and 0 < n <= 1024 for n in layer[1:]) for layer in self.conv
+            )
+            require(triples and 1 <= len(self.conv) <= 32, "conv: expected [channels, kernel, stride] for each layer.")
+
+    def takes_budget(self, later: Sequence[Stage]) -> bool:
+        """In pre-training, every generation of the model has the final size."""
+        return all(other.name == self.name for other in later)
+
+    def constrain(self, constraints: Constraints) -> None:
+        require(not constraints.layers, "builds a student of its own depth. Use --layers with fast.")
+        changes = {
+            "front_end": self.front_end != "teacher" or self.conv is not None,
+            "frame_rate": self.frame_ms != 20 or self.half_rate,
+            "width": self.width != "1/1" or self.supernet,
+        }
+        for axis in constraints.keep:
+            require(not changes.get(axis), f"changes the {axis.replace('_', ' ')}; --keep forbids that.")
+
+    def for_student(self, has_budget: bool) -> list[Stage]:
+        return []
+
+    def check(self, configs: Configs, budget: Budget | None) -> tuple[Configs, list[Job]]:
+        source = configs.original if self.init == "random" else configs.teacher
+        return configs._replace(student=student_config(source, self, budget)), [Job(self, budget)]
+
+    def run(self, models: Models, job: Job, resources: Resources) -> Outcome:
+        source = (models.original if self.init == "random" else models.teacher).encoder
+        config = student_config(source.config, self, job.budget)
+        head, notes = models.teacher.head and models.teacher.head.fitted_to(config), []
+        if head is not None and head.fresh:
+            notes.append(f"The task head's {', '.join(head.fresh)} did not fit the student's shape, and started anew.")
+        encoder = build_student(source, config, self, resources.audio)
+        return Outcome(replace(models.student, encoder=encoder, head=head), None, {"notes": notes})
+
+    def keeps_states(self, configs: Configs, job: Job, only_head_counts: bool) -> bool:
+        return self.init == "teacher"
 
 
 def _heads(teacher: CompactConfig, stage: Student) -> int:

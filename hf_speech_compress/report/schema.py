@@ -4,8 +4,8 @@ from __future__ import annotations
 
 from typing import Literal, TypedDict
 
-from ..pruning.methods.one_shot.search import ShapeRecord
-
+REPORT_FILE, REPORT_FORMAT = "compression_report.json", 1
+Choice = int | tuple[int, int] | None  # on one axis of a shape
 Option = str | int | float | list[str] | list[int] | None
 Verdict = Literal["good", "fair", "poor"]
 
@@ -86,6 +86,16 @@ class ChangedTranscript(TypedDict):
     clip: str
     teacher: str
     student: str
+
+
+class ShapeRecord(TypedDict):
+    """Errors are predicted, and before training. None marks a shape that cannot fit."""
+
+    chosen: dict[str, Choice]
+    error: float | None
+    error_in_teachers_shape: float | None
+    error_if_kept: dict[str, float | None]
+    trials: int
 
 
 class StageRecord(TypedDict, total=False):

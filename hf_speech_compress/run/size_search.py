@@ -1,0 +1,167 @@
+"""--max_loss: build and judge a few sizes, and choose the one to train."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import cache, partial
+
+import numpy as np
+
+from .. import processes
+from ..evaluation.bootstrap import items_needed
+from ..evaluation.profile import size_figures
+from ..evaluation.quality import Judge
+from ..log import logger
+from ..modeling.configuration_compact import SAMPLING_RATE
+from ..options import require
+from ..pruning.budget.budget import Budget
+from ..pruning.groups import widths
+from ..pruning.methods.one_shot.search import ShapeSearch
+from ..pruning.reshape.shape import Shape
+from ..recipes.schema import Recipe
+from ..stages.prune import Prune
+from ..stages.reshape import Reshape, outcome_of
+from ..stages.stage import Job, Models, Outcome, Resources, Stage, required
+from .candidates import Candidates, Tried, fastest_within
+from .judging import Examiner
+
+MAX_CANDIDATES = 6  # for each value of --max_loss
+SEARCH_SHARE, SHARE_WITHOUT_TRAINING = 0.55, 0.85  # of a time limit
+FIRST_SHARE, LARGEST_SHARE = 0.5, 0.97  # of the whole model's cost
+AIM, CLOSE_ENOUGH = 0.85, 0.65  # of the allowed loss
+TRAINING_GAIN = 1.4  # training is trusted to divide the loss by this; the judge then says whether it did
+MIN_STEP = 1.04  # between two sizes' costs
+SLOPES = (0.4, 0.8, 1.5)  # of log loss against log predicted error: the least, the usual and the most
+
+
+def reshaping_of(recipe: Recipe) -> Reshape:
+    """Raises UserError if a budget in quality cannot use this recipe."""
+    first, *others = recipe.stages
+    reshape = first.one_shot if isinstance(first, Prune) and first.rounds == 1 else None
+    only_trains = all(stage.training is stage and not stage.prunes for stage in others)
+    require(
+        reshape is not None and reshape.pruner.options.refit and only_trains,
+        f"--max_loss needs a recipe that prunes in one shot and then only trains, as fast does. {recipe.name} is none.",
+    )
+    assert reshape is not None
+    return reshape
+
+
+@dataclass
+class SizeSearch(Stage):
+    """Takes the place of a recipe's first stage. Predicted errors cost nothing, so they say where to look, and each
+    judged student corrects their scale.
+
+    Attributes:
+        most: Candidates, with those of the command's earlier values.
+        note_seconds: Stores the time that has been used.
+    """
+
+    runs_on_all_processes = True
+
+    reshape: Reshape
+    allowed: float
+    examiner: Examiner
+    store: Candidates
+    most: int
+    note_seconds: Callable[[float], None]
+
+    @property
+    def title(self) -> str:
+        return self.reshape.title
+
+    def run(self, models: Models, job: Job, resources: Resources) -> Outcome | None:
+        timetable, trains, budget = resources.timetable, resources.timetable.work.trains, required(job.budget)
+        if processes.is_main():
+            _warn_of_little_audio(resources.judges.test(models.student), self.allowed, resources.speech.test.seconds)
+        search = cache(partial(self.reshape.measure, models.student, job, resources))
+        deadline, duration = timetable.limit * (SEARCH_SHARE if trains else SHARE_WITHOUT_TRAINING), 0.0
+        with processes.sharing():
+            while len(self.store.all()) < self.most:
+                if self.store.all() and processes.largest(timetable.used() + duration)[0] > deadline:
+                    break
+                config = models.student.encoder.config
+                whole = replace(budget, limit=budget.cost(config)(widths(config)))
+                if (limit := self._next_limit(search, whole, trains)) is None:
+                    break
+                measured = search()  # done once, so it is no part of a size's duration
+                began = timetable.used()
+                self.try_size(measured, replace(budget, limit=limit), models, resources)
+                duration = timetable.used() - began
+        if not processes.is_main():
+            return None
+        tried = self.store.all()
+        chosen = fastest_within(tried, self.allowed * (TRAINING_GAIN if trains else 1))
+        chosen = chosen or min(tried, key=lambda each: each.bound)
+        return Outcome(models.student.reloaded(self.store.path(chosen.number)), None, {"shape": chosen.shape})
+
+    def _next_limit(self, search: Callable[[], ShapeSearch], whole: Budget, trains: bool) -> float | None:
+        """None once a safe student is close to the limit and, if there is training, a bold one is found."""
+        tried = self.store.all()
+        if not tried:
+            return FIRST_SHARE * whole.limit
+        safe, aims = fastest_within(tried, self.allowed), []
+        if safe is None or safe.bound < CLOSE_ENOUGH * self.allowed:
+            aims.append(AIM * self.allowed)
+        if trains and fastest_within(tried, TRAINING_GAIN * self.allowed) == safe:
+            aims.append((1 + TRAINING_GAIN) / 2 * self.allowed)
+        for aim in aims:
+            limit = _limit_for(aim, tried, search(), whole)
+            if safe is None:
+                limit = max(limit, 1.1 * max(each.limit for each in tried))
+            is_new = all(max(limit / each.limit, each.limit / limit) > MIN_STEP for each in tried)
+            if is_new and limit < (LARGEST_SHARE * whole.limit if safe is None else safe.limit):
+                return limit
+        return None
+
+    def try_size(self, search: ShapeSearch, budget: Budget, models: Models, resources: Resources) -> None:
+        while search.choose(budget, trials=False)[1]["error"] is None:  # below the smallest model
+            budget = replace(budget, limit=1.25 * budget.limit)
+        found = search.run(budget)
+        with processes.sharing(False):
+            if processes.is_main():
+                student = outcome_of(found, models.student, resources.audio).student
+                number = self.store.begin(student)
+                result = self.examiner.judged(student, self.store.path(number) / "export", not search.space.stock)
+                spread, speedup = result.judge.bootstrap(result.decisions), self.examiner.timed(result)[1]
+                macs, loss, bound = size_figures(student)["macs"], spread.estimate, spread.upper_bound()
+                self.store.record(Tried(number, budget.limit, found.record, speedup, macs, loss, bound))
+                self.store.decisions[number] = result.decisions
+                self.note_seconds(resources.timetable.used())
+                logger.info("At %.2fx the speed, it loses %.2f points, and at most %.2f.", speedup, loss, bound)
+        processes.barrier()
+
+
+def _limit_for(wanted: float, tried: list[Tried], search: ShapeSearch, whole: Budget) -> float:
+    """The cost at which the bound on the loss should come to `wanted`."""
+    logs = np.log([[each.shape["error"] or 1e-9, max(each.bound, 1e-3)] for each in tried])
+    nearest = np.argsort(np.abs(logs[:, 1] - math.log(wanted)))[:2]
+    error, bound = logs[nearest[0]]
+    run, rise = logs[nearest[0]] - logs[nearest[-1]]
+    slope = float(np.clip(rise / run, SLOPES[0], SLOPES[2])) if run else SLOPES[1]
+    target = math.exp(error + np.clip((math.log(wanted) - bound) / slope, -2.5, 2.5))
+    shape = Shape(stock=search.space.stock)
+    for axis, choice in tried[nearest[0]].shape["chosen"].items():
+        shape = shape.with_choice(axis, choice)
+    low, high = 0.01 * whole.limit, whole.limit
+    for _ in range(8):
+        middle = (low * high) ** 0.5
+        if search.predicted_error(shape, replace(whole, limit=middle)) > target:
+            low = middle
+        else:
+            high = middle
+    return high
+
+
+def _warn_of_little_audio(judge: Judge, allowed: float, available_seconds: float) -> None:
+    needed = items_needed(allowed)
+    if judge.items < needed:
+        minutes = sum(clip.audio.numel() for clip in judge.clips) / SAMPLING_RATE / 60
+        logger.warning(
+            "Warning: %.2g minutes of held-out audio are too little to certify a loss of %g points closely, so the "
+            "student will be larger than it need be. About %.0f minutes would do: give them with --eval_data%s.",
+            *(minutes, allowed, math.ceil(minutes * needed / max(judge.items, 1))),
+            ", and allow more --max_minutes" if available_seconds > 70 * minutes else "",
+        )

@@ -1,0 +1,73 @@
+"""The search for a student's shape, which a `prune` stage with `reshape` or `stock` stands for."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from functools import partial
+
+from .. import processes
+from ..checkpoints.speech_model import SpeechModel
+from ..distillation.objective import Audio
+from ..pruning.budget.budget import Budget
+from ..pruning.methods.one_shot.pruner import OneShotPruner
+from ..pruning.methods.one_shot.search import Found, ShapeSearch, smallest_shape
+from ..pruning.pruner import Calibration
+from ..pruning.refit.head import refitted_head
+from ..pruning.reshape.shape import SearchSpace
+from .stage import Configs, Job, Models, Outcome, Resources, Stage, required
+
+HEAD_REFIT_SECONDS = 300.0
+
+
+@dataclass
+class Reshape(Stage):
+    runs_on_all_processes = calibrates = True
+
+    pruner: OneShotPruner
+    space: SearchSpace
+
+    @property
+    def title(self) -> str:
+        return "prune (one-shot)"
+
+    def check(self, configs: Configs, budget: Budget | None) -> tuple[Configs, list[Job]]:
+        """The student's shape is known only once the teacher has been measured."""
+        smallest = smallest_shape(configs.student, required(budget), self.space).applied_to(configs.student)
+        required(budget).require_reachable(smallest, self.space.units, self.space.stock)
+        return configs, [Job(self, budget)]
+
+    def measure(self, model: SpeechModel, job: Job, resources: Resources) -> ShapeSearch:
+        """All processes share this work."""
+        shared = resources.measurements if job.is_first else None
+        if shared is not None and shared.search is not None:
+            return shared.search
+        audio = partial(resources.speech.sample, augment=self.pruner.options.augment)
+        calibration = Calibration(audio, affordable_seconds=resources.timetable.calibration_seconds())
+        search = self.pruner.prepare(model.encoder, model.head, calibration, self.space)
+        if shared is not None:
+            shared.search = search
+        return search
+
+    def run(self, models: Models, job: Job, resources: Resources) -> Outcome | None:
+        with processes.sharing():
+            found = self.measure(models.student, job, resources).run(required(job.budget))
+        return outcome_of(found, models.student, resources.audio) if processes.is_main() else None
+
+    def keeps_states(self, configs: Configs, job: Job, only_head_counts: bool) -> bool:
+        return not (only_head_counts and self.pruner.options.at_head)
+
+
+def outcome_of(found: Found, before: SpeechModel, audio: Audio) -> Outcome:
+    outcome = Outcome(replace(before, encoder=found.student), None, {"notes": []})
+    if before.head is not None and before.head.fitted_to(found.student.config).fresh:
+        outcome = with_refitted_head(outcome.student, before, audio)
+    outcome.record["shape"] = found.record
+    return outcome
+
+
+def with_refitted_head(student: SpeechModel, before: SpeechModel, audio: Audio) -> Outcome:
+    if before.head is None:
+        return Outcome(student, None, {})
+    head = refitted_head(before.head, before.encoder, student.encoder, audio(HEAD_REFIT_SECONDS))
+    note = "The task head was refitted, by regression, to the student's width and depth."
+    return Outcome(replace(student, head=head), None, {"notes": [note]})
