@@ -21,6 +21,7 @@ from .decoded_cache import DecodedCache
 
 LENGTH_STEP = 800  # clip lengths are multiples of 50 ms, so kernels see few distinct shapes
 COARSE_STEPS = (SAMPLING_RATE, 4000, LENGTH_STEP)
+MIN_FILL = 0.98
 HELD_OUT_SECONDS, HELD_OUT_SHARE = 120.0, 0.05
 REPLAY_SECONDS = 600.0  # a rank's audio between two visits to a repeated batch
 MAX_REPLACEMENTS = 100
@@ -115,13 +116,23 @@ class Batches:
             end = min(first + wanted, int(np.searchsorted(self.usable, 2 * shortest, side="right")))
             crop = min(shortest, max(LENGTH_STEP, samples // (end - first) // LENGTH_STEP * LENGTH_STEP))
             if self.coarse:
-                step = next(step for step in COARSE_STEPS if crop >= 2 * step or step == LENGTH_STEP)
-                crop = crop // step * step
+                end, crop = self._coarse_span(first, samples)
             spans.append((first, end, crop))
             visits.append(self.usable[first:end].mean() / crop)
             first = end
         # Windows that lose much to cropping come up more often, so that all audio counts by its length.
         return np.repeat(spans, np.diff(np.floor(np.cumsum(visits) + 0.5), prepend=0).astype(int), axis=0)
+
+    def _coarse_span(self, first: int, samples: int) -> tuple[int, int]:
+        """One past the last window, and the coarse crop at which the clips fill the batch best."""
+        longest = min(int(self.usable[first]), max(samples, LENGTH_STEP))
+        step = next(step for step in COARSE_STEPS if longest >= 2 * step or step == LENGTH_STEP)
+        available = int(np.searchsorted(self.usable, 2 * self.usable[first], side="right")) - first
+        crops = range(longest // step * step, math.ceil(longest / 2) - 1, -step)
+        counts = {crop: min(max(samples // crop, 1), available) for crop in crops}
+        fullest = max(crop * count for crop, count in counts.items())
+        crop = next(crop for crop, count in counts.items() if crop * count >= MIN_FILL * fullest)
+        return first + counts[crop], crop
 
     def _shuffle(self, epoch: int) -> tuple[np.ndarray, np.ndarray]:
         members = np.random.default_rng([self.seed, 0, 0 if self.fixed else epoch]).random(len(self.usable))

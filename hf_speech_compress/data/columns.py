@@ -91,12 +91,17 @@ class ColumnReader:
     Args:
         name: The source, for messages.
         rate_of: An entry's samples a second, for segments that are counted in samples.
+
+    Attributes:
+        has_starts: Whether any row so far gave a segment's start.
+        lacked_start: Whether the last row gave an end, and no start.
     """
 
     def __init__(self, name: str, audio_column: str | None, rate_of: Callable[[Entry], float]) -> None:
         self.name, self.audio_column, self.rate_of = name, audio_column, rate_of
         self._layouts: dict[tuple[object, ...], _Layout] = {}
         self._has_spoken, self._warned = False, set[str]()
+        self.has_starts = self.lacked_start = False
 
     def _layout(self, row: Row) -> _Layout:
         key = (row.table is None, *row.cells)
@@ -116,6 +121,7 @@ class ColumnReader:
         return self._layouts[key]
 
     def entry(self, row: Row) -> Entry:
+        self.lacked_start = False
         if row.problem:
             return Entry(row.where, problem=row.problem)
         layout = self._layout(row)
@@ -126,6 +132,9 @@ class ColumnReader:
             if layout.audio is not None:
                 self._place(entry, row.cells[layout.audio], row.bases or (Path.cwd(),))
             if layout.segments.is_used and not entry.problem:
+                gives_start = layout.segments.gives_start(row.cells)
+                self.has_starts |= gives_start
+                self.lacked_start = not gives_start and layout.segments.gives_end(row.cells)
                 segment = layout.segments.read(row.cells, lambda: self._rate(entry, row, layout))
                 entry.end = entry.end if segment.end is None else entry.start + segment.end
                 entry.start, entry.channel = entry.start + segment.start, segment.channel

@@ -52,6 +52,7 @@ class Corpus:
         self._listing = tempfile.TemporaryFile()  # noqa: SIM115 - lives as long as the corpus
         self._offsets, self._lock = array("q", [0]), threading.Lock()
         self._counts_from_one: list[range] = []  # entries whose source numbers its channels from 1
+        self._without_start: set[int] = set()
         self.on_skip: Callable[[str, str], None] | None = None
         self._digest = hashlib.sha256(f"1 {MIN_SECONDS}".encode())
         sources = as_sources(data)
@@ -69,10 +70,13 @@ class Corpus:
         name, first = name_of(source), len(self)
         columns = ColumnReader(name, options.audio_column, lambda entry: self._facts(entry).rate)
         counter, by_channel = log.Counter("Indexing: {:,} entries listed."), dict[int, Entry]()
+        without_start = []
         for row in read_rows(source, options, self._tables, may_lack_splits):
             entry = columns.entry(row)
             if os.path.basename(entry.path).startswith("._"):
                 continue
+            if columns.lacked_start:
+                without_start.append(len(self))
             line = json.dumps(vars(entry), default=str).encode()
             self._offsets.append(self._offsets[-1] + self._listing.write(line))
             stamp = None if entry.row else file_stamp(entry.path)
@@ -81,6 +85,9 @@ class Corpus:
             if entry.channel is not None:
                 by_channel.setdefault(entry.channel, entry)
             counter.show(len(self._offsets) - 1)
+        if columns.has_starts and without_start:  # where no row has one, all segments begin at 0
+            self._without_start.update(without_start)
+            self._digest.update(ascii(without_start).encode())
         with suppress(BadAudio):
             if (
                 by_channel
@@ -166,6 +173,8 @@ class Corpus:
         entry = self._listed(index)
         if entry.problem:
             return entry.problem
+        if index in self._without_start:
+            return "the segment has an end and no start"
         try:
             whole, _, channels = self._facts(entry)
         except BadAudio as error:

@@ -25,8 +25,9 @@ UNIT_WORDS = {
 }
 FILLERS = "timestamp|timecode|time|ts|tc|t|segment|seg|audio|clip|utterance|utt|speech"
 FILLERS += "|in|at|position|pos|offset|index|idx|id|number|no"
+NOTATION = re.compile(r"\W+(hh:)?(mm:)?ss[.:](ms(ec)?|m+|s+)\W*$", re.IGNORECASE)  # as in ELAN's "Begin Time - ss.msec"
 LOOK_ALIKES = {"start", "begin", "onset", "end", "stop", "offset", "channel", "segment", "timestamp", "timestamps"}
-HARMLESS = {"id", "name", "date", "path", "file", "filepath"}  # beside a look-alike, such as segment_id
+HARMLESS = {"id", "name", "date", "path", "file", "filepath", "filename"}  # beside a look-alike, such as segment_id
 WHOLE_NAMES = {
     "frameoffset": ("start", "samples"),
     "numframes": ("length", "samples"),
@@ -64,7 +65,7 @@ def _key_of(word: str, table: Mapping[str, str]) -> str:
 
 def read_name(name: str) -> tuple[str, str | None] | None:
     """A column's role and unit, if its name gives a role."""
-    squashed = "".join(words_of(name))[:60]
+    squashed = "".join(words_of(NOTATION.sub("", name[:200])))[:60]
     if squashed in WHOLE_NAMES:
         return WHOLE_NAMES[squashed]
     found = _NAME.fullmatch(squashed)
@@ -80,6 +81,10 @@ def is_empty(value: object) -> bool:
         or (isinstance(value, str) and not value.strip())
         or (isinstance(value, float) and math.isnan(value))
     )
+
+
+def _is_missing(time: object) -> bool:
+    return is_empty(time) or str(time).strip().casefold() in ("nan", "null", "none", "na", "n/a")
 
 
 def read_time(value: object, unit: str | None) -> tuple[float, str | None] | None:
@@ -177,6 +182,12 @@ class SegmentColumns:
                     raise ValueError(f"{name} is not in seconds, such as 12.5")
                 return time
         return None
+
+    def gives_start(self, cells: Mapping[str, object]) -> bool:
+        return any(not _is_missing(cells[column.name]) for column in self.roles["start"])
+
+    def gives_end(self, cells: Mapping[str, object]) -> bool:
+        return any(not is_empty(cells[column.name]) for column in self.roles["end"])
 
     def read(self, cells: Mapping[str, object], rate: Callable[[], float]) -> Segment:
         """Raises ValueError, with the reason. `rate` gives the audio's samples a second."""

@@ -19,8 +19,13 @@ DELIMITERS = "\t,;|"
 
 
 class Header(NamedTuple):
+    """Attributes:
+    audio: The name over the audio files, where that is none of the usual ones.
+    """
+
     line: int
     delimiter: str
+    audio: str | None = None
 
 
 def is_audio(cell: str) -> bool:
@@ -45,7 +50,7 @@ def find_header(head: Sequence[tuple[int, str]], column: str | None) -> Header |
         for delimiter in sorted(DELIMITERS, key=lambda d: (-line.count(d), d in below)):
             cells = split_line(line.lstrip("# "), delimiter)
             if any(map(is_audio, cells)) and not line.startswith("# "):
-                return commented
+                return commented or (None if column else _header_above(head, position))
             if find_audio_column(cells, column) is None:
                 continue
             if not line.startswith("#") or cells[0] == "":
@@ -53,6 +58,21 @@ def find_header(head: Sequence[tuple[int, str]], column: str | None) -> Header |
             if len(cells) > 1 and delimiter in below:
                 commented = commented or Header(number, delimiter)
     return commented
+
+
+def _header_above(head: Sequence[tuple[int, str]], first_row: int) -> Header | None:
+    """The line over the first that lists audio is a header if it has names, and no numbers, in as many cells."""
+    if not first_row:
+        return None
+    (number, line), row = head[first_row - 1], head[first_row][1]
+    for delimiter in sorted(DELIMITERS, key=lambda each: -line.count(each)):
+        names, cells = split_line(line.lstrip("# "), delimiter), split_line(row, delimiter)
+        audio = [name.strip() for name, cell in zip(names, cells) if is_audio(cell)]
+        are_names = all(any(map(str.isalpha, name)) for name in names if name.strip())
+        has_roles = any(read_name(name) or is_text_column(name) for name in names)
+        if audio and audio[0] and are_names and has_roles:
+            return Header(number, delimiter, audio[0])
+    return None
 
 
 def read_table(path: Path, header: Header, column: str | None) -> Iterator[Row]:
@@ -70,6 +90,7 @@ def read_table(path: Path, header: Header, column: str | None) -> Iterator[Row]:
         rows = csv.reader(lines(), delimiter=delimiter, skipinitialspace=True)
     written = [name.strip() for name in next(rows)]
     names = [unquote(written[0].lstrip("# ")), *written[1:]]
+    names = ["audio" if name == header.audio else name for name in names]
     while not names[-1]:
         names.pop()
     audio, has_segments = find_audio_column(names, column), any(map(read_name, names))
