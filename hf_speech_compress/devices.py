@@ -6,13 +6,14 @@ import statistics
 import time
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import AbstractContextManager, contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import TypeVar
 
 import torch
 from torch import Tensor
 
 from .errors import UserError, first_line, suggest
+from .log import logger
 from .modeling.configuration_compact import SAMPLING_RATE
 
 PRECISIONS = {"fp32": torch.float32, "bf16": torch.bfloat16, "fp16": torch.float16}
@@ -86,13 +87,18 @@ class OutOfMemory(UserError):
     pass
 
 
+def is_out_of_memory(error: BaseException) -> bool:
+    """A CPU's allocator raises a plain RuntimeError, in other words on each system."""
+    is_named = any(words in str(error) for words in ("allocate memory", "out of memory", "not enough memory"))
+    return is_named or isinstance(error, MemoryError | torch.OutOfMemoryError)
+
+
 @contextmanager
 def explain_out_of_memory(seconds_per_batch: float) -> Iterator[None]:
     try:
         yield
     except (MemoryError, RuntimeError) as error:
-        named = any(words in str(error) for words in ("allocate memory", "out of memory"))
-        if not (named or isinstance(error, MemoryError | torch.OutOfMemoryError)):
+        if not is_out_of_memory(error):
             raise
         raise OutOfMemory(
             f"Out of memory at --seconds_per_batch {seconds_per_batch:g}. Lower it, and raise "
@@ -152,6 +158,20 @@ class Timing:
                 yield
         finally:
             torch.set_num_threads(before)
+
+    def fitting(self, run: Callable[[Tensor], object]) -> Timing:
+        """With the batch halved until `run` has the memory for it."""
+        try:
+            with self.applied():
+                run(self.noise())
+            return self
+        except (MemoryError, RuntimeError) as error:
+            if not is_out_of_memory(error):
+                raise
+        if self.batch_size == 1:
+            raise UserError(f"Out of memory when timing {self.seconds:g} s of audio. Lower --timing_seconds.")
+        logger.warning("Out of memory when timing. Going on at batch %d.", self.batch_size // 2)
+        return replace(self, batch_size=self.batch_size // 2).fitting(run)
 
     def hardware(self) -> str:
         with self.applied():

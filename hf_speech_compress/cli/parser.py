@@ -56,7 +56,12 @@ def _add_data(parser: Parser, evaluation_help: str) -> None:
     group.add_argument("--eval_split", metavar="NAME", help="the split of --eval_data, or else of --data")
     group.add_argument("--audio_column", metavar="NAME", help="the column with the audio, if it has an unusual name")
     group.add_argument("--streaming", help="stream a Hub dataset instead of downloading all of it", **SWITCH)
-    group.add_argument("--streaming_hours", type=float, metavar="H", help="audio to take from a stream (default: 100)")
+    group.add_argument(
+        "--streaming_hours",
+        type=float,
+        metavar="H",
+        help="audio to take from a stream (default: 100, or what the time can use)",
+    )
 
 
 def _add_hub(group: argparse._ActionsContainer, required: bool) -> None:

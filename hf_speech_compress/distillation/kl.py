@@ -17,6 +17,7 @@ from .objective import Audio, Objective, Tensors
 
 class KLObjective(Objective):
     name = "kl"
+    has_static_graph = True
 
     @dataclass
     class Options(ClusterOptions):

@@ -22,6 +22,7 @@ class LayerwiseObjective(Objective):
     """The weighted mean, over matched layers, of the distance from a projected student state to the teacher's."""
 
     name = "layerwise"
+    has_static_graph = True
     scales: Tensor  # (layers,)
 
     @dataclass

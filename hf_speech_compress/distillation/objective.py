@@ -29,12 +29,14 @@ class Objective(nn.Module):
     Attributes:
         teacher_depth: How many teacher layers the targets need.
         keeps_space: Whether it holds the student's own hidden states to the teacher's values.
+        has_static_graph: Whether every pass uses the same parameters, which spares DDP a search in each step.
         difficulty: It rises from 0 to 1 over `ease_in_hours`. Below 1, a masking objective sets an easier task.
     """
 
     name: ClassVar[str]
     prepared: Tensor
     keeps_space = False
+    has_static_graph = False
     difficulty = 1.0
 
     @dataclass

@@ -27,6 +27,7 @@ class OutputObjective(Objective):
     """
 
     name = "outputs"
+    has_static_graph = True
 
     @dataclass
     class Options:

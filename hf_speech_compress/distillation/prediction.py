@@ -18,6 +18,7 @@ class PredictionObjective(Objective):
     """One head for each teacher layer, all reading the student's last state. The layers' losses are added."""
 
     name = "prediction"
+    has_static_graph = True
 
     @dataclass
     class Options(Distances):

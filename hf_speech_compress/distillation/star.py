@@ -23,6 +23,7 @@ class StarObjective(Objective):
     """Matches frame-by-frame Gram matrices, so it needs no projection."""
 
     name = "star"
+    has_static_graph = True
 
     @dataclass
     class Options:

@@ -151,12 +151,19 @@ class WavLMAttention(Attention):
         table = self.bias_by_offset(max(query_length, key_length), self.rel_attn_embed.weight.device)
         return spread_offsets(table)[:, :query_length, :key_length]
 
+    def _kept(self, values: Tensor, axis: int) -> Tensor:
+        """The kept heads' part. On an accelerator it is cut by slices: CUDA graphs refuse a copy from the host."""
+        if self.head_indices.device == values.device:
+            return values.index_select(axis, self.head_indices)
+        if self.heads == list(range(values.shape[axis])):
+            return values
+        return torch.cat([values.narrow(axis, head, 1) for head in self.heads], axis)
+
     def gate_logits(self, hidden: Tensor) -> Tensor:
         """(batch, frames, kept heads, 2). At full width, a head's gate reads its original slice of the input."""
         if self.gate_proj is not None:
             return self.gate_proj(hidden).unflatten(-1, (len(self.head_indices), 2))
-        heads = self.head_indices.to(hidden.device, non_blocking=True)
-        slices = hidden.unflatten(-1, (-1, self.head_dim)).index_select(2, heads)
+        slices = self._kept(hidden.unflatten(-1, (-1, self.head_dim)), 2)
         return self.gru_rel_pos_linear(slices).unflatten(-1, (2, 4)).sum(-1)
 
     def _gate(self, hidden: Tensor) -> Tensor:
@@ -167,7 +174,7 @@ class WavLMAttention(Attention):
     def context(self, hidden: Tensor, position_bias: Tensor | None = None) -> Tensor:
         """`position_bias` is a table from `bias_by_offset`."""
         assert position_bias is not None
-        table = position_bias.index_select(0, self.head_indices.to(hidden.device, non_blocking=True))
+        table = self._kept(position_bias, 0)
         return self.attend_by_offset(*self._project(hidden), self._gate(hidden), table, None).transpose(1, 2).flatten(2)
 
     def forward(  # type: ignore[override]
@@ -190,15 +197,15 @@ class WavLMAttention(Attention):
             return (*self._without_heads(hidden_states, bool(output_attentions)), position_bias)
         query, key, value = self._project(hidden_states)
         gate = self._gate(hidden_states).to(query.dtype)
-        heads, mask = self.head_indices.to(query.device, non_blocking=True), _broadcastable(attention_mask)
+        mask = _broadcastable(attention_mask)
         if position_bias.dim() == 3:
-            bias = position_bias.unflatten(0, (batch, -1)).index_select(1, heads).to(query.dtype)
+            bias = self._kept(position_bias.unflatten(0, (batch, -1)), 1).to(query.dtype)
             context, maps = self._attend(query, key, value, _apply_mask(gate * bias, mask), bool(output_attentions))
         elif output_attentions:
-            bias = spread_offsets(position_bias.index_select(0, heads).to(query.dtype))
+            bias = spread_offsets(self._kept(position_bias, 0).to(query.dtype))
             context, maps = self._attend(query, key, value, _apply_mask(gate * bias, mask), True)
         else:
-            table = position_bias.index_select(0, heads).to(query.dtype)
+            table = self._kept(position_bias, 0).to(query.dtype)
             context, maps = self.attend_by_offset(query, key, value, gate, table, mask), None
         return self._merge(context), maps, position_bias
 

@@ -111,7 +111,7 @@ class ConvLayer(Part):
         norm = self.layer_norm
         assert norm is not None
         # A high-pass filter's variance is a small difference of large terms, which fp32 would lose.
-        exact = torch.float32 if audio.device.type == "mps" else torch.float64
+        exact = torch.float64
         with torch.autocast(audio.device.type, enabled=False):
             windows = audio.to(exact).unfold(1, self.kernel, self.stride)
             valid = self.valid_frames(lengths, windows.shape[1], exact)
@@ -161,7 +161,7 @@ class ConvFrontEnd(FrontEnd):
         first = self.conv_layers[0]
         dtype = next((p.dtype for p in self.parameters() if p.is_floating_point()), input_values.dtype)
         audio = _within_range(input_values, dtype).to(dtype)
-        if not self._is_plain():
+        if audio.device.type != "cpu" or not self._is_plain():  # folding needs fp64, which accelerators run slowly
             hidden = first(audio[:, None]) if lengths is None else first(audio[:, None], lengths=lengths)
             return self._upper_layers(hidden)
         folded = first.fold_group_norm(audio, lengths) if first.norms_clips else None

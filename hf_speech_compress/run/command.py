@@ -78,7 +78,7 @@ class Command:
             sizes = SizeSearch(reshape, run.max_loss, examiner, self.candidates, most, folder.note_seconds)
             jobs[0] = replace(jobs[0], stage=sizes)
         self.speech.corpus.on_skip = folder.note_skipped
-        announce(setup, run)
+        announce(setup, run, resources.timetable)
         take_trained_supernet(jobs, folder, self.first)
         student = run_jobs(jobs, Models(setup.teacher, setup.teacher, setup.start, None), folder, resources)
         if student is not None:

@@ -6,7 +6,7 @@ import os
 import time
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -38,6 +38,7 @@ from .request import (
     checked_constraints,
     make_targets,
     recipe_of_runs,
+    streaming_hours,
 )
 from .speech import open_speech
 
@@ -123,6 +124,7 @@ def compress(
         UserError: For bad input, before any long work where that is possible.
     """
     began = time.monotonic() if _began is None else _began
+    has_hours = "streaming_hours" in options
     data_options, eval_split = DataOptions.take_from(options), options.pop("eval_split", None)
     check_flags(options, (*compress.__annotations__, *vars(data_options), "eval_split"))
     if data is None:
@@ -134,6 +136,8 @@ def compress(
     method = load_recipe(recipe)
     flag, values = budget_values(budgets, method.sparsity if student is None else None)
     targets = make_targets(Path(output_dir).expanduser(), flag, values, hub_model_id if push_to_hub else None)
+    if data_options.streaming and not has_hours:
+        data_options = replace(data_options, streaming_hours=streaming_hours(max_minutes, device, targets))
     request = Request(
         teacher=teacher,
         student=student,

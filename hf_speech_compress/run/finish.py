@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import shutil
+from dataclasses import replace
 
 import torch
 import transformers
@@ -24,7 +25,7 @@ from ..report.wording import MAX_NAMED_FILES, TOO_SHORT, budget_notes, short_nam
 from ..stages.stage import Configs, Resources
 from .certify import Certified, certify
 from .judging import Examiner, Judged
-from .plan import Run, Setup
+from .plan import Run, Setup, fitted_timing
 from .run_folder import RunFolder
 from .size_search import SizeSearch
 
@@ -39,6 +40,8 @@ def finish(
     staged, export = folder.path / "finished", folder.path / "export"
     remove(staged)
     remove(export)
+    setup = replace(setup, timing=fitted_timing(setup.timing, setup.original))  # less memory may be free by now
+    examiner = replace(examiner, timing=setup.timing)
     result, proof, same_space = None, None, _keeps_states(setup, run, student)
     if sizes is not None:
         proof = certify(sizes, student, setup.start, folder.state["jobs"], export, same_space)

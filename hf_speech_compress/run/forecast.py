@@ -5,13 +5,14 @@ from __future__ import annotations
 import shutil
 
 from ..log import logger
+from ..stages.timetable import Timetable
 from .memory import activation_bytes, state_bytes, weight_bytes
 from .plan import Run, Setup
 
 HOW_TO_BOUND = "No bound is set: --max_minutes 30 or --max_steps 2000 sets one, also when you resume."
 
 
-def announce(setup: Setup, run: Run) -> None:
+def announce(setup: Setup, run: Run, timetable: Timetable) -> None:
     request, args, config = setup.request, setup.settings.base, setup.teacher.encoder.config
     logger.info(
         f"A step: {args.seconds_per_batch:.4g} s of audio x {args.gradient_accumulation_steps} passes x "
@@ -26,6 +27,7 @@ def announce(setup: Setup, run: Run) -> None:
     trainings = filter(None, (job.stage.training for job in run.jobs))
     cache = max([args.teacher_cache_gb, *(training.teacher_cache_gb for training in trainings)])
     disk = 8 * weight_bytes(config)  # two training states with Adam's moments, a stage's model, and the result
+    disk += max(job.stage.cache_bytes(setup.teacher.encoder, timetable) for job in run.jobs)
     logger.info(
         f"The run: {training}. Expect at most {memory / 1e9:.2g} GB of memory for training"
         + (f", {cache:g} GB for cached targets," if cache else "")
@@ -33,5 +35,8 @@ def announce(setup: Setup, run: Run) -> None:
     )
     if (free := shutil.disk_usage(run.target.folder.output_dir).free) < disk:
         logger.warning("Warning: only %.2g GB of disk are free.", free / 1e9)
+    if run.budget is not None and run.budget.meter is not None:
+        advice = " For a student that will run on a CPU, add --timing_device cpu." * (setup.timing.device.type != "cpu")
+        logger.info(f"Speed is timed at batch {setup.timing.batch_size} ({setup.timing.hardware()}).{advice}")
     if steps and request.max_minutes is None and request.max_steps is None:
         logger.info(HOW_TO_BOUND)

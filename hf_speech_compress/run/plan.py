@@ -8,12 +8,13 @@ from dataclasses import dataclass, replace
 import torch
 from transformers import set_seed
 
-from ..checkpoints.families import compact_class, stock_config
+from ..checkpoints.families import compact_class, stock_config, to_stock
 from ..checkpoints.shallow import ending_at
 from ..checkpoints.speech_model import SpeechModel, load_model
+from ..data.sources import DataOptions
 from ..data.speech import Speech
 from ..deploy.runtimes import open_runtime
-from ..devices import Timing
+from ..devices import REFERENCE_SECONDS, Timing
 from ..modeling.compact_front_end import frame_geometry
 from ..options import require
 from ..pruning.budget.budget import Budget
@@ -72,6 +73,7 @@ def set_up(request: Request) -> Setup:
     flags = replace(request.timing, timing_device="cpu") if request.runtime else request.timing
     timing = flags.resolved(settings.base.device, settings.precision)
     original.to(settings.base.device)  # before any cut: a cut shares the weights, and would stay behind
+    timing = fitted_timing(timing, original)
     teacher = ending_at(original, max(constraints.layers), constraints.stock) if constraints.layers else original
     start = teacher if request.student is None else _load_student(request, teacher).to(settings.base.device)
     if start.encoder.config.num_hidden_layers < teacher.encoder.config.num_hidden_layers and _keeps_indices(start):
@@ -81,6 +83,12 @@ def set_up(request: Request) -> Setup:
         "--stock needs a model of the stock class to start from; this one is already pruned or reshaped.",
     )
     return Setup(request, recipe, settings, timing, original, teacher, start)
+
+
+def fitted_timing(timing: Timing, teacher: SpeechModel) -> Timing:
+    if timing.batch_size * timing.seconds <= REFERENCE_SECONDS:
+        return timing
+    return timing.fitting(to_stock(teacher.on(timing.device).encoder))
 
 
 def _keeps_indices(model: SpeechModel) -> bool:
@@ -170,6 +178,8 @@ def identity(setup: Setup, speech: Speech) -> tuple[Identity, Identity]:
         "recipe": request.recipe.to_dict(),
         "precision": request.precision,
     }
+    if request.data_options.streaming and request.data_options.streaming_hours != DataOptions.streaming_hours:
+        found["streamed_hours"] = request.data_options.streaming_hours
     if request.student is not None:
         found["student"] = _fingerprint(setup.start)
     return found, {"data": speech.corpus.fingerprint, "eval_data": held.fingerprint}

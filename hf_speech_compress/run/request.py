@@ -29,6 +29,7 @@ from .run_folder import RunFolder, foreign_files
 Amounts = float | str | Sequence[float | str] | None
 ModelSource: TypeAlias = str | os.PathLike[str] | PreTrainedModel
 RecipeSource = str | os.PathLike[str] | Mapping[str, object]
+STREAMED_HOURS_A_MINUTE, MIN_STREAMED_HOURS = {"cpu": 0.1, "other": 0.4}, 1.0
 EXAMPLES = {"sparsity": 0.75, "speedup": 4, "max_loss": 1}
 
 
@@ -174,3 +175,13 @@ def recipe_of_runs(source: RecipeSource, recipe: Recipe, targets: Sequence[Targe
             if stored.name == recipe.name:
                 return stored
     return recipe
+
+
+def streaming_hours(minutes: float | None, device: str | torch.device | None, targets: Sequence[Target]) -> float:
+    """As much of a stream as the time can use. A run that has begun keeps what it took."""
+    most = DataOptions.streaming_hours
+    for target in targets:
+        if (state := target.folder.stored_state()) is not None:
+            return float(state["settings"].get("streamed_hours", most))
+    rate = STREAMED_HOURS_A_MINUTE["cpu" if pick_device(device).type == "cpu" else "other"]
+    return most if minutes is None else min(max(rate * minutes, MIN_STREAMED_HOURS), most)

@@ -27,6 +27,7 @@ MEMORY_FLAGS = (
     "gradient_checkpointing",
 )
 BOUNDS = ("max_steps", "max_minutes")
+TIMING_FLAGS = ("timing_device", "timing_threads", "timing_seconds", "timing_batch_size")
 UNSHOWN = ("teacher", "student", "data", "eval_data", "recipe")
 
 
@@ -136,8 +137,11 @@ class RunFolder:
         # Parsed again, so that an option added since the run began takes its default on both sides.
         before = {**state["settings"], "recipe": _as_json(load_recipe(state["settings"]["recipe"]).to_dict())}
         before.update({name: settings[name] for name, value in equivalents.items() if before.get(name) == value})
-        changed = sorted(name for name in {*settings, *before} if settings.get(name) != before.get(name))
-        if changed and (self.is_finished or set(changed) - {*MEMORY_FLAGS, *BOUNDS}):
+        names = {*settings, *before} - {"streamed_hours"}  # the data's own fingerprint covers it
+        changed = sorted(name for name in names if settings.get(name) != before.get(name))
+        is_timed = "speedup" in settings or "max_loss" in settings  # the timing then shapes the student
+        may_change = {*MEMORY_FLAGS, *BOUNDS, *(() if is_timed else TIMING_FLAGS)}
+        if changed and (self.is_finished or set(changed) - may_change):
             words = [name if name in UNSHOWN else f"{name} was {before.get(name, 'not set')}" for name in changed]
             kind = "a finished" if self.is_finished else "an unfinished"
             raise UserError(

@@ -78,15 +78,20 @@ class Settings:
     def _default_precision(self, device: torch.device, teacher: CompactConfig) -> str:
         if "bf16" in self.flags or "fp16" in self.flags:
             return next((name for name in ("bf16", "fp16") if self.flags.get(name)), "fp32")
+        if (configured := os.environ.get("ACCELERATE_MIXED_PRECISION")) in ("bf16", "fp16"):
+            return str(configured)
         small = device.type == "cpu" and teacher.hidden_size < MIN_HALF_PRECISION_CPU_WIDTH
         return "fp32" if small else fastest_precision(device)
 
     def _arguments(self, defaults: Mapping[str, object], **fixed: object) -> DistillPruneArguments:
         try:
             fields: dict[str, Any] = {**defaults, **self._shared, **fixed}
-            return DistillPruneArguments(**fields).on(self._device)
+            arguments = DistillPruneArguments(**fields).on(self._device)
         except (ValueError, TypeError, ImportError) as error:
             raise UserError(f"The training options do not work: {first_line(error)}") from None
+        if self.precision == "fp32":  # the stock arguments would take half precision from an Accelerate config
+            arguments.mixed_precision = "no"
+        return arguments
 
     def that_shape_the_result(self) -> dict[str, Option]:
         """As JSON values. Tokens are not among them."""

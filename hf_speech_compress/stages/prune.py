@@ -32,6 +32,7 @@ from .stage import (
     Stage,
     required,
 )
+from .timetable import Timetable
 from .train import UNEVEN, Train
 
 MAX_ROUNDS = 200
@@ -118,6 +119,9 @@ class Prune(Stage):
             rounds = [Job(self, budget, left) for left in range(self.rounds, 0, -1)]
         recovery = self.recovery.check(configs, None)[1] if self.recovery else []
         return configs, [job for pruning in rounds for job in (pruning, *recovery)]
+
+    def cache_bytes(self, teacher: CompactBackbone, timetable: Timetable) -> float:
+        return self.one_shot.cache_bytes(teacher, timetable) if self.one_shot else 0.0
 
     def run(self, models: Models, job: Job, resources: Resources) -> Outcome | None:
         model = models.student.encoder

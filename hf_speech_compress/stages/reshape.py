@@ -8,6 +8,7 @@ from functools import partial
 from .. import processes
 from ..checkpoints.speech_model import SpeechModel
 from ..distillation.objective import Audio
+from ..modeling.compact_backbone import CompactBackbone
 from ..pruning.budget.budget import Budget
 from ..pruning.methods.one_shot.pruner import OneShotPruner
 from ..pruning.methods.one_shot.search import Found, ShapeSearch, smallest_shape
@@ -15,6 +16,7 @@ from ..pruning.pruner import Calibration
 from ..pruning.refit.head import refitted_head
 from ..pruning.reshape.shape import SearchSpace
 from .stage import Configs, Job, Models, Outcome, Resources, Stage, required
+from .timetable import Timetable
 
 HEAD_REFIT_SECONDS = 300.0
 
@@ -35,6 +37,9 @@ class Reshape(Stage):
         smallest = smallest_shape(configs.student, required(budget), self.space).applied_to(configs.student)
         required(budget).require_reachable(smallest, self.space.units, self.space.stock)
         return configs, [Job(self, budget)]
+
+    def cache_bytes(self, teacher: CompactBackbone, timetable: Timetable) -> float:
+        return self.pruner.cache_bytes(teacher, timetable.calibration_seconds())
 
     def measure(self, model: SpeechModel, job: Job, resources: Resources) -> ShapeSearch:
         """All processes share this work."""

@@ -13,6 +13,7 @@ from ..checkpoints.speech_model import SpeechModel
 from ..data.speech import Speech
 from ..distillation.objective import Tensors
 from ..errors import UserError
+from ..modeling.compact_backbone import CompactBackbone
 from ..modeling.configuration_compact import CompactConfig
 from ..pruning.budget.budget import Budget
 from ..pruning.methods.one_shot.search import ShapeSearch
@@ -160,6 +161,10 @@ class Stage:
     def check(self, configs: Configs, budget: Budget | None) -> tuple[Configs, list[Job]]:
         """The shapes after it, and its jobs. Raises `UserError` if it does not fit, or the budget is out of reach."""
         raise NotImplementedError
+
+    def cache_bytes(self, teacher: CompactBackbone, timetable: Timetable) -> float:
+        """The disk that it needs while it runs, besides that for models."""
+        return 0.0
 
     def run(self, models: Models, job: Job, resources: Resources) -> Outcome | None:
         """None on all processes but the first."""

@@ -90,8 +90,8 @@ class Timetable:
         cost = passes * max(self.pass_seconds, 1e-9) * max(self.work.calibrations, 1)
         return max(MIN_SECONDS, (CALIBRATION_SHARE if self.work.trains else SHARE_WITHOUT_TRAINING) * self.limit / cost)
 
-    def training_seconds(self, share: float, step_audio: float) -> float:
-        """This share of the time that is left for training, whose last step may run over."""
+    def training_seconds(self, share: float, step_audio: float, spent: float) -> float:
+        """This share of the time for training, of which `spent` is in a saved state. Its last step may run over."""
         tests = 0.6 if self.work.searches else 1.6  # the teacher's own pass, unless the search has made it
         measured = tests * self.test_seconds() + 0.6 * self.validation_seconds() + 6 * self.similarity_seconds()
         measured += EXPORT_AUDIO * self.work.exports
@@ -101,4 +101,4 @@ class Timetable:
             + self.saving_seconds
             + self.pass_seconds * (measured + 60 + 4 * step_audio)
         )
-        return max(0.0, share * (self.limit - processes.largest(self.used())[0] - closing))
+        return max(0.0, share * (self.limit + spent - processes.largest(self.used())[0] - closing))

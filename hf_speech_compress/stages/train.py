@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import copy
+import gc
 import math
 from dataclasses import dataclass, field, replace
 from functools import partial
@@ -152,15 +153,18 @@ class Train(Stage):
         if timetable.work.sets_steps and job.steps:
             job = replace(job, steps=ENDLESS)
         args = resources.arguments(self, job, before.hidden_size, resources.folder)
-        was_begun = safety.last_complete(resources.folder) is not None
+        if (saved := safety.last_complete(resources.folder)) is not None:
+            timetable.add_earlier(safety.read_mark(saved).get("elapsed", 0.0))
         while True:
-            is_begun = safety.last_complete(resources.folder) is not None
+            saved = safety.last_complete(resources.folder)
+            is_begun, spent = saved is not None, safety.read_mark(saved).get("elapsed", 0.0) if saved else 0.0
             student = self._trainable_copy(models)
             objective = self.build_objective(models, resources.audio if job.steps and not is_begun else None)
             trainer = self._trainer(student, models.teacher, objective, job, args, resources)
             pruning = WeightPruning(trainer, self.weights, required(job.budget)) if self.weights else None
             best = self._best_weights(student, trainer, resources)
-            seconds = timetable.training_seconds(share, args.seconds_per_batch * args.gradient_accumulation_steps)
+            step_audio = args.seconds_per_batch * args.gradient_accumulation_steps
+            seconds = timetable.training_seconds(share, step_audio, spent)
             trainer.clock.limit = seconds if math.isfinite(seconds) else None
             forecast = Forecast(trainer.clock, job.later_steps) if math.isinf(seconds) and not job.turn else None
             for callback in filter(None, (pruning, best, forecast)):
@@ -169,8 +173,8 @@ class Train(Stage):
             if has_nothing_to_do or trains_to_the_end(trainer):
                 break
             args = with_halved_passes(args)
-        if was_begun:
-            timetable.add_earlier(trainer.resumed_seconds)
+            del student, objective, trainer, pruning, best  # their memory is needed
+            gc.collect()
         if best is not None and best.history:
             best.restore(trainer.state.global_step)
         if not processes.is_main():

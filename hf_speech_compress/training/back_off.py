@@ -16,7 +16,7 @@ MIN_BACK_OFF_SECONDS = 1.0
 
 
 def trains_to_the_end(trainer: DistillPruneTrainer) -> bool:
-    """False if memory ran out before the first step was done, and a smaller pass can still be tried."""
+    """False if memory ran out, and a smaller pass can still be tried from the last saved state."""
     can_shrink = trainer.args.seconds_per_batch / 2 >= MIN_BACK_OFF_SECONDS
     if trainer.args.world_size > 1:  # the other ranks would wait for one that fails in a step, so all try a pass first
         if can_shrink and processes.largest(float(not _a_pass_fits(trainer)))[0]:
@@ -25,7 +25,7 @@ def trains_to_the_end(trainer: DistillPruneTrainer) -> bool:
     try:
         trainer.train(resume_from_checkpoint=True)
     except OutOfMemory:
-        if not can_shrink or trainer.state.global_step > trainer.resumed_step:
+        if not can_shrink:
             raise
         return False
     return True

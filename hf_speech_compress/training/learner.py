@@ -46,6 +46,23 @@ class Learner(nn.Module):
         modules = (getattr(self.student, "gates", None), self.lagrangian)
         return [parameter for module in modules if module is not None for parameter in module.parameters()]
 
+    def weights(self) -> list[nn.Parameter]:
+        """All else that trains."""
+        pruning = set(self.pruning_parameters())
+        return [parameter for parameter in self.parameters() if parameter.requires_grad and parameter not in pruning]
+
+    @property
+    def has_static_graph(self) -> bool:
+        """Whether every pass uses the same parameters. A subclass of an objective must say so itself."""
+        is_static = vars(type(self.objective)).get("has_static_graph", False)
+        return bool(is_static) and self.lagrangian is None and self.subnets is None
+
+    def unused_parameters(self, audio: Tensor) -> list[nn.Parameter]:
+        """Those that get no gradient from (batch, samples), such as the mask embedding."""
+        weights, loss = self.weights(), torch.stack(list(self(audio).values())).sum()
+        gradients = torch.autograd.grad(loss, weights, allow_unused=True)
+        return [weight for weight, gradient in zip(weights, gradients) if gradient is None]
+
     def _frozen_front_end(self, audio: Tensor, batch_key: Hashable) -> Tensor | None:
         """The output (batch, channels, frames) of a front end that does not learn. It is cached like a target."""
         front_end = self.student.feature_extractor

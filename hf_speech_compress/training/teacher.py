@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections import OrderedDict
+from collections import Counter, OrderedDict
 from collections.abc import Callable, Hashable
 from functools import cache, partial
 
@@ -23,38 +23,56 @@ def in_fp32(states: EncoderStates) -> EncoderStates:
     return EncoderStates(states.extract_features.float(), states.features.float(), hidden, states.last.float(), ())
 
 
-class TargetCache:
-    """The most recently used targets, up to a number of bytes of host memory."""
+def _host_bytes(targets: Tensors, device: torch.device) -> int:
+    """A copy from CUDA that does not wait goes to pinned memory, which torch hands out in powers of two."""
+    sizes = [value.nbytes for value in targets.values()]
+    return sum(1 << (size - 1).bit_length() for size in sizes) if device.type == "cuda" else sum(sizes)
 
-    def __init__(self, limit: float) -> None:
-        self.limit, self.size, self.hits = limit, 0, 0
+
+class TargetCache:
+    """The most recently used targets, up to a number of bytes of host memory.
+
+    Args:
+        uses: How often each batch comes, if that is known. Its entry goes after the last time.
+    """
+
+    def __init__(self, limit: float, uses: int | None = None) -> None:
+        self.limit, self.uses, self.size, self.hits = limit, uses, 0, 0
         self._items: OrderedDict[Hashable, Tensors] = OrderedDict()
+        self._used = Counter[Hashable]()
 
     def fetch(self, key: Hashable, device: torch.device, compute: Callable[[], Tensors]) -> Tensors:
         """What `compute` gives, from the cache if `key` is there. A key of None bypasses the cache."""
+        if key is None or not self.limit:
+            return compute()
         if key in self._items:
             self.hits += 1
             self._items.move_to_end(key)
-            return {name: send(value, device) for name, value in self._items[key].items()}
-        targets = compute()
-        if key is not None and self.limit:
-            self._put(key, targets)
+            targets = {name: send(value, device) for name, value in self._items[key].items()}
+        else:
+            targets = compute()
+            # The device orders this copy before any later copy back, so the host need not wait for it.
+            waits = device.type == "mps"
+            self._items[key] = {name: value.to("cpu", non_blocking=not waits) for name, value in targets.items()}
+            self.size += _host_bytes(targets, device)
+        self._used[key] += 1
+        if self._used[key] == self.uses:
+            self._drop(key, device)
+        while self.size > self.limit:
+            self._drop(next(iter(self._items)), device)
         return targets
 
-    def _put(self, key: Hashable, targets: Tensors) -> None:
-        # The device orders this copy before any later copy back, so the host need not wait for it.
-        self._items[key] = {
-            name: value.to("cpu", non_blocking=value.device.type != "mps") for name, value in targets.items()
-        }
-        self.size += sum(value.nbytes for value in targets.values())
-        while self.size > self.limit:
-            self.size -= sum(value.nbytes for value in self._items.popitem(last=False)[1].values())
+    def _drop(self, key: Hashable, device: torch.device) -> None:
+        self.size -= _host_bytes(self._items.pop(key), device)
+        del self._used[key]
 
 
 class Teacher:
-    def __init__(self, model: SpeechModel, objective: Objective, with_task: bool, cache_bytes: float = 0) -> None:
+    def __init__(
+        self, model: SpeechModel, objective: Objective, with_task: bool, cache_bytes: float = 0, repeats: int = 1
+    ) -> None:
         self.encoder, self.head = model.encoder.eval(), model.head if with_task else None
-        self.objective, self.cache = objective, TargetCache(cache_bytes)
+        self.objective, self.cache = objective, TargetCache(cache_bytes, repeats if repeats > 1 else None)
 
     @torch.no_grad()
     def targets(self, audio: Tensor, frames: int, hop: int, mask: Tensor | None, key: Hashable = None) -> Tensors:

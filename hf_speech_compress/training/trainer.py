@@ -4,7 +4,8 @@ from __future__ import annotations
 
 import copy
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import replace
 from itertools import count
 from pathlib import Path
@@ -38,7 +39,6 @@ from ..distillation.layerwise import LayerwiseObjective
 from ..distillation.objective import Objective, Tensors
 from ..errors import UserError, first_line
 from ..files import remove
-from ..log import logger
 from ..modeling.compact_backbone import CompactBackbone
 from ..numerics.strided_conv import fast_conv_backward
 from ..options import require
@@ -52,14 +52,12 @@ from .clock import ENDLESS, Clock, rate_schedule
 from .lagrangian import Lagrangian
 from .learner import Learner
 from .loss_meter import LossMeter
+from .optimizer import calibrate, make_optimizer
 from .progress import ProgressBar
-from .rate import find_rate
 from .teacher import Teacher
 from .watchdog import Watchdog
-from .whitened_adam import WhitenedAdam
 
 Dataset = Data | Corpus | Batches | None
-WHITENING_SECONDS = 80.0
 
 
 def _seed(*numbers: int) -> int:
@@ -117,7 +115,13 @@ class DistillPruneTrainer(Trainer):
         self.learner = Learner(
             self.student,
             self.objective,
-            Teacher(self.teacher.to(args.device), self.objective, head is not None, args.teacher_cache_gb * 1e9),
+            Teacher(
+                self.teacher.to(args.device),
+                self.objective,
+                head is not None,
+                args.teacher_cache_gb * 1e9,
+                args.batch_repeats,
+            ),
             head,
             Lagrangian(self.budget, self.student.config) if self.budget else None,
             args.task_weight,
@@ -151,7 +155,6 @@ class DistillPruneTrainer(Trainer):
         require(args.whiten or not args.find_rate, "find_rate needs whiten.")
         args.ignore_data_skip = True  # the loader starts at the right batch by itself
         args.logging_nan_inf_filter = False
-        args.ddp_find_unused_parameters = True  # closed gates, and the mask embedding
         args._n_gpu = min(args.n_gpu, 1)  # several GPUs need one process each, not DataParallel
         return args
 
@@ -198,25 +201,10 @@ class DistillPruneTrainer(Trainer):
     def _ramp(self) -> float:
         return self.clock.progress(self.state.global_step) / self.args.target_ramp if self.args.target_ramp else 1.0
 
-    def _weights(self) -> list[nn.Parameter]:
-        pruning = {id(parameter) for parameter in self.learner.pruning_parameters()}
-        return [p for p in self.learner.parameters() if p.requires_grad and id(p) not in pruning]
-
     def create_optimizer(self, model: nn.Module | None = None) -> torch.optim.Optimizer:
-        if self.optimizer is None and self.args.whiten:
-            betas = (self.args.adam_beta1, self.args.adam_beta2)
-            self.optimizer: torch.optim.Optimizer = WhitenedAdam(
-                self.learner, self._weights(), self.args.learning_rate, betas
-            )
         if self.optimizer is None:
-            weights, args = self._weights(), self.args
-            groups = [
-                {"params": [p for p in weights if p.dim() > 1], "weight_decay": args.weight_decay},
-                {"params": [p for p in weights if p.dim() <= 1], "weight_decay": 0.0},
-                {"params": self.learner.pruning_parameters(), "weight_decay": 0.0, "lr": args.gate_learning_rate},
-            ]
-            optimizer_class, options = self.optimizer_cls_and_kwargs or self.get_optimizer_cls_and_kwargs(args)
-            self.optimizer = optimizer_class([group for group in groups if group["params"]], **options)
+            stock = self.optimizer_cls_and_kwargs or self.get_optimizer_cls_and_kwargs(self.args)
+            self.optimizer: torch.optim.Optimizer = make_optimizer(self.learner, self.args, *stock)
         return self.optimizer
 
     def create_scheduler(
@@ -231,7 +219,7 @@ class DistillPruneTrainer(Trainer):
         return self.lr_scheduler
 
     def _clip_grad_norm(self, model: nn.Module) -> Tensor:
-        return self.accelerator.clip_grad_norm_(self._weights(), self.args.max_grad_norm)
+        return self.accelerator.clip_grad_norm_(self.learner.weights(), self.args.max_grad_norm)
 
     def floating_point_ops(self, inputs: object) -> int:
         return 0
@@ -244,30 +232,26 @@ class DistillPruneTrainer(Trainer):
             self.objective.prepare(self.teacher.encoder, self.student, lambda s: batches.sample(s, self.args.device))
             self.objective.prepared.fill_(True)
 
-    def _prepare_optimizer(self) -> None:
-        """Every process measures the same audio, and all take the same rate. A resumed state holds the results."""
-        optimizer, batches, device = self.create_optimizer(), self.batches, self.args.device
-        if not isinstance(optimizer, WhitenedAdam) or batches is None:
-            return
-
-        def run_student() -> None:
-            for audio in batches.sample(WHITENING_SECONDS, device):
-                states = self.student.encode(audio)
-                if self.learner.head is not None:
-                    self.learner.head(states)
-
-        def loss_on(number: int) -> Callable[[], Tensor]:
-            audio = batches.load(number).to(device)
-            return lambda: torch.stack(list(self.learner(audio, ("rate", number)).values())).sum()
-
-        self.learner.eval()
-        optimizer.calibrate(run_student)
-        with processes.sharing():
-            for state in optimizer.state.values():
-                state.update({name: processes.from_main(value) for name, value in state.items()})
-        if self.args.find_rate:
-            optimizer.param_groups[0]["lr"] = processes.smallest(find_rate(optimizer, loss_on(0), loss_on(1)))
-            logger.info("Measured a learning rate of %.2g.", optimizer.param_groups[0]["lr"])
+    @contextmanager
+    def _without_unused_parameters(self) -> Iterator[None]:
+        """DDP's search for unused parameters makes the host wait in every step. Where they never change, they are
+        found once, and frozen."""
+        unused: list[nn.Parameter] = []
+        if self.args.world_size > 1 and self.args.ddp_find_unused_parameters is None and self.batches is not None:
+            self.args.ddp_find_unused_parameters = not self.learner.has_static_graph
+            if self.learner.has_static_graph:
+                self.create_optimizer()  # with every parameter, as a saved state has it
+                with self.accelerator.autocast():
+                    unused = self.learner.unused_parameters(self.batches.load(0).to(self.args.device))
+        try:
+            for parameter in unused:
+                parameter.requires_grad_(False)
+            yield
+        finally:
+            for parameter in unused:
+                parameter.requires_grad_(True)
+            if unused:
+                self.args.ddp_find_unused_parameters = None
 
     def train(self, resume_from_checkpoint: str | bool | None = None, **kwargs: object) -> TrainOutput:
         """As `Trainer.train`. With `resume_from_checkpoint=True`, the last complete state is used if there is one."""
@@ -279,7 +263,8 @@ class DistillPruneTrainer(Trainer):
         if checkpoint is None:
             self.prepare_objective()
             with explain_out_of_memory(self.args.seconds_per_batch):
-                self._prepare_optimizer()
+                assert self.batches is not None
+                calibrate(self.create_optimizer(), self.learner, self.batches, self.args)
         elif self._restore(checkpoint):
             return TrainOutput(self.state.global_step, math.nan, {})
         try:
@@ -287,6 +272,7 @@ class DistillPruneTrainer(Trainer):
                 self._watchdog.signals,
                 fast_conv_backward(self.student),
                 explain_out_of_memory(self.args.seconds_per_batch),
+                self._without_unused_parameters(),
             ):
                 output = super().train(checkpoint and str(checkpoint), **kwargs)
         finally:

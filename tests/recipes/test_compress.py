@@ -9,9 +9,9 @@ from hf_speech_compress.pruning.methods.one_shot.pruner import OneShotPruner
 from hf_speech_compress.recipes.catalog import read_recipe
 from hf_speech_compress.recipes.schema import load_recipe
 from hf_speech_compress.run import finish
-from hf_speech_compress.stages import timetable
 from hf_speech_compress.run.memory import default_batch
 from hf_speech_compress.run.settings import Settings
+from hf_speech_compress.stages import timetable
 from tests.support.models import ROOT, size, stock_model, write_clips
 
 TEACHER_SIZE = size(stock_model())

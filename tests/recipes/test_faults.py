@@ -12,6 +12,7 @@ from filelock import FileLock
 from safetensors.torch import load_file
 
 from hf_speech_compress import DistillPruneTrainer, LayerwiseObjective, UserError
+from hf_speech_compress.devices import Timing
 from hf_speech_compress.training import safety
 from tests.support.models import assert_close
 
@@ -98,15 +99,28 @@ def test_a_non_finite_loss_names_its_step_and_is_not_saved(run, tmp_path, monkey
     )
 
 
-def test_out_of_memory_names_the_flag_and_the_run_goes_on_with_it_lowered(run, monkeypatch):
-    fail_on_call(
-        monkeypatch, DistillPruneTrainer, "compute_loss", 2, throw(torch.OutOfMemoryError("CUDA out of memory"))
-    )
-    with pytest.raises(UserError, match="--seconds_per_batch 4"):
-        run()
-    with pytest.raises(UserError, match=r"unfinished run with other settings \(seed was not set"):
+@pytest.mark.parametrize(
+    "error", [torch.OutOfMemoryError("CUDA out of memory"), RuntimeError("DefaultCPUAllocator: not enough memory")]
+)
+def test_out_of_memory_in_a_later_step_backs_off_too(run, monkeypatch, capsys, error):
+    fail_on_call(monkeypatch, DistillPruneTrainer, "compute_loss", 2, throw(error))
+    assert run().report["training"]["steps"] == 4 and "2 s of audio x 2 passes" in capsys.readouterr().err
+
+
+def test_out_of_memory_at_the_smallest_pass_names_the_flag_and_the_run_goes_on_with_others(run, monkeypatch):
+    fail_on_call(monkeypatch, DistillPruneTrainer, "compute_loss", 2, throw(MemoryError()))
+    with pytest.raises(UserError, match="--seconds_per_batch 1"):
+        run(seconds_per_batch=1)
+    with pytest.raises(UserError, match=r"unfinished run with other settings \(seconds_per_batch was 1; seed was"):
         run(seed=1)
-    assert run(seconds_per_batch=2).report["training"]["seconds_per_step"] == 2
+    report = run(seconds_per_batch=0.5, timing_seconds=1).report
+    assert report["training"]["seconds_per_step"] == 0.5 and report["timing"]["seconds"] == 1
+
+
+def test_out_of_memory_in_the_timing_lowers_its_batch(run, monkeypatch):
+    noise = Timing.noise
+    monkeypatch.setattr(Timing, "noise", lambda own: throw(MemoryError())() if own.batch_size > 2 else noise(own))
+    assert run(max_steps=0, timing_batch_size=8).report["timing"]["batch_size"] == 2
 
 
 def test_a_finished_run_is_never_changed(run, tmp_path):

@@ -8,13 +8,15 @@ from pathlib import Path
 
 import torch
 import transformers
+from torch.utils._python_dispatch import TorchDispatchMode
+from torch.utils._pytree import tree_leaves
 
-from hf_speech_compress import DistillPruneArguments, compress
+from hf_speech_compress import CompactWavLMConfig, CompactWavLMModel, DistillPruneArguments, compress
 from hf_speech_compress.checkpoints.speech_model import load_model
 from hf_speech_compress.cli.main import main
 from hf_speech_compress.deploy.export import export_model
 from hf_speech_compress.evaluation import probes
-from tests.support.models import noise, stock_model, write_lines
+from tests.support.models import TINY, assert_close, noise, stock_model, write_lines
 from tests.support.quick import shorten_runs
 from tests.support.simulated_device import DEVICE, syncs
 
@@ -38,6 +40,32 @@ def syncs_a_step():
     found = [min(after - before for before, after in pairwise(steps)) for steps in stages if len(steps) > 1]
     stages.clear()
     return max(found, default=0)
+
+
+class Watching(TorchDispatchMode):
+    def __init__(self):
+        super().__init__()
+        self.refused = []
+
+    def __torch_dispatch__(self, func, types, args=(), kwargs=None):
+        tensors = [leaf for leaf in tree_leaves((args, kwargs)) if isinstance(leaf, torch.Tensor) and leaf.dim()]
+        if any(tensor.dtype == torch.float64 or tensor.device.type == "cpu" for tensor in tensors):
+            self.refused.append(str(func))
+        return func(*args, **(kwargs or {}))
+
+
+@torch.no_grad()
+def what_cuda_graphs_refuse():
+    """Copies from the host, and fp64, in a pass of a pruned WavLM. Its output must be that of the CPU."""
+    model = CompactWavLMModel(CompactWavLMConfig(**TINY, kept_heads=[[1, 3], [0, 1, 2, 3], []])).eval()
+    wanted, audio = model(noise(1, 4000))[0], noise(1, 4000).to(DEVICE)
+    model.to(DEVICE)
+    before = len(syncs)
+    with Watching() as watching:
+        found = model(audio)[0]
+    waits = len(syncs) - before
+    assert_close(found.cpu(), wanted)
+    return {"operators": watching.refused, "syncs": waits}
 
 
 class Line(torch.nn.Linear):
@@ -64,9 +92,11 @@ if __name__ == "__main__":
     wavlm = stock_model("WavLM", "large", "ForCTC", vocab_size=8, conv_dim=[32] * 7)
     student = compress(wavlm, clips, output_dir=Path(folder, "reshaped"), macs="0.8M", max_steps=4, **options)
     seen["reshaped"] = syncs_a_step()
+    cut = compress(teacher, clips, output_dir=Path(folder, "cut"), layers=2, max_steps=0, **options).output_dir
+    compress(teacher, clips, output_dir=Path(folder, "further"), student=cut, max_steps=1, **options)
     probes.MIN_UPDATES = 20
     rows = [{"audio": str(f), "text": "AB", "speaker": n % 4} for n, f in enumerate(sorted(Path(clips).iterdir()))]
     manifest = write_lines(Path(folder, "labelled.jsonl"), rows)
     main(["evaluate", str(student.output_dir), "--teacher", teacher, "--data", str(manifest), "--device", "sim"])
     export_model(load_model(student.output_dir).to(DEVICE), Path(folder, "onnx"), [noise(1, 8000)])
-    print(json.dumps({"syncs": seen, "lengths": sorted(shapes)}))
+    print(json.dumps({"syncs": seen, "lengths": sorted(shapes), "off_the_cpu": what_cuda_graphs_refuse()}))

@@ -7,6 +7,7 @@ from pathlib import Path
 
 import torch
 from safetensors.torch import save_file
+from torch.nn.parallel import DistributedDataParallel
 
 from hf_speech_compress import Budget, DistillPruneArguments, DistillPruneTrainer, add_gates, compress
 from hf_speech_compress.checkpoints import speech_model
@@ -36,6 +37,16 @@ if __name__ == "__main__":
     for recipe in recipes:
         gc.freeze()  # Trainer collects before each stage
         compress(teacher, clips, output_dir=Path(folder, recipe), recipe=recipe, max_steps=12, **options)
+    searching, wrap = [], DistributedDataParallel.__init__
+
+    def noting(*args, **kwargs):
+        searching.append(kwargs["find_unused_parameters"])
+        wrap(*args, **kwargs)
+
+    DistributedDataParallel.__init__ = noting
+    compress(teacher, clips, output_dir=Path(folder, "both"), recipe="dphubert", max_steps=4, **options)
+    compress(teacher, clips, output_dir=Path(folder, "quality"), max_loss=60, max_steps=2, timing_seconds=1, **options)
+    assert searching == [True, False, False], "only the stage with gates needs DDP's search"
     if torch.distributed.get_rank():  # a rank on a slow disk must still find the model that a stage starts from
         load = speech_model.load_model
         speech_model.load_model = lambda path: time.sleep(1) or load(path)

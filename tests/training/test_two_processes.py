@@ -40,7 +40,7 @@ def test_two_ranks_step_like_one_process_on_the_joined_batch(folder, tmp_path):
     assert_close(first, alone, 1e-4)
 
 
-@pytest.mark.parametrize("recipe", [*packaged(), "slow", "timed"])
+@pytest.mark.parametrize("recipe", [*packaged(), "slow", "timed", "quality"])
 def test_every_recipe_on_two_processes(folder, recipe):
     assert json.loads((folder / recipe / "compression_report.json").read_text())["training"]["processes"] == 2
     assert transformers.AutoModel.from_pretrained(folder / recipe)(noise(1, 4000))[0].isfinite().all()

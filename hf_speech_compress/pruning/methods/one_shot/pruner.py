@@ -22,7 +22,7 @@ from ...refit.bottlenecks import without_bottlenecks
 from ...refit.trace import Trace
 from ...reshape.shape import SearchSpace, Shape, choices
 from .builder import Builder
-from .search import ShapeSearch
+from .search import ShapeSearch, trial_seconds
 from .sensitivity import analyse
 from .statistics import Statistics, encode_features
 
@@ -30,6 +30,7 @@ FRAMES_PER_FFN_UNIT, MAX_FRAMES_PER_FFN_UNIT = 20, 100  # without a time limit, 
 MIN_SECONDS = 400.0
 STATISTICS_SHARE = 0.4  # of the calibration audio: a backward pass costs more than the refit, and gains less from more
 CONV_SECONDS = 40.0
+CACHED_STREAMS = 7
 UNSEEN_SHARE, MAX_UNSEEN_BATCHES = 0.2, 4
 
 
@@ -64,6 +65,13 @@ class OneShotPruner(Pruner):
         if affordable is None:
             return max(MIN_SECONDS, FRAMES_PER_FFN_UNIT * per_frame)
         return min(affordable, max(MIN_SECONDS, MAX_FRAMES_PER_FFN_UNIT * per_frame))
+
+    def cache_bytes(self, model: CompactBackbone, affordable: float | None) -> float:
+        """For the activations that wait on disk: a few streams and one FFN's units, and every step of a trial."""
+        config, frame_rate = model.config, SAMPLING_RATE / model.hop
+        per_frame = model.hop + CACHED_STREAMS * config.stream_width + 2 * max(config.intermediate_sizes)
+        of_trials = trial_seconds(model) * 4 * config.num_hidden_layers * config.stream_width
+        return 4 * frame_rate * (self.seconds(model, affordable) * per_frame + of_trials)
 
     def _state_shares(self, model: CompactBackbone, head: TaskHead | None) -> list[float]:
         states, wanted = model.config.num_hidden_layers + 1, self.options.layers

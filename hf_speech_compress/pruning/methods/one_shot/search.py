@@ -55,6 +55,10 @@ def shape_choices(config: CompactConfig, budget: Budget, space: SearchSpace) -> 
     return found
 
 
+def trial_seconds(model: CompactBackbone) -> float:
+    return max(MIN_TRIAL_SECONDS, TRIAL_FRAMES_PER_CHANNEL * model.config.stream_width * model.hop / SAMPLING_RATE)
+
+
 def smallest_shape(config: CompactConfig, budget: Budget, space: SearchSpace) -> Shape:
     """The shape whose emptiest model costs least. A light front end or read-outs can outweigh what they save."""
     counted = budget if budget.meter is None else Budget("macs", math.inf, 1.0)
@@ -155,8 +159,7 @@ class ShapeSearch:
 
     @cached_property
     def _trial_trace(self) -> Trace:
-        frames = TRIAL_FRAMES_PER_CHANNEL * self.model.config.stream_width
-        samples = max(MIN_TRIAL_SECONDS * SAMPLING_RATE, frames * self.model.hop) / processes.sharers()
+        samples = trial_seconds(self.model) * SAMPLING_RATE / processes.sharers()
         return self.trace.beginning(self.trace.batches_in(samples), keep=True)
 
     def measured_error(self, shape: Shape, budget: Budget) -> float:
