@@ -6,7 +6,6 @@ from functools import partial
 from pathlib import Path
 
 import torch
-from onnxruntime.quantization import quantize_dynamic
 
 from hf_speech_compress.checkpoints.speech_model import load_model
 from hf_speech_compress.deploy.exported import Exported, is_export
@@ -17,6 +16,8 @@ from .common import print_hardware, print_table
 
 
 def plain_int8(model: torch.nn.Module, folder: Path) -> Path:
+    from onnxruntime.quantization import quantize_dynamic  # only now that its telemetry is off
+
     axes = [{0: torch.export.Dim.DYNAMIC, 1: torch.export.Dim.DYNAMIC}]
     program = torch.onnx.export(model, (torch.zeros(2, 32_000),), input_names=["input_values"], dynamic_shapes=axes)
     graph = program.model_proto

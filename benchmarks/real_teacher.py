@@ -46,7 +46,7 @@ def measure(teacher: SpeechModel, corpus: Corpus, seconds: float, case: str) -> 
 
 
 def student_of(search: ShapeSearch, budget: Budget, case: str) -> torch.nn.Module:
-    shape = search.choose(budget, trials=False)[0]
+    shape = search.choose(budget, wary=True)[0]
     if case == "front_end_alone":
         return search.front_end(shape)[0].base
     if case.removeprefix("no_") in AXES:

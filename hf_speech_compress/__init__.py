@@ -12,6 +12,7 @@ __version__ = "0.3.0.dev0"
 
 _PUBLIC = {
     "run.compress": ("compress", "CompressionResult"),
+    "checkpoints.loading": ("swap_encoder",),
     "training.trainer": ("DistillPruneTrainer",),
     "training.arguments": ("DistillPruneArguments",),
     "distillation.objective": ("Objective",),

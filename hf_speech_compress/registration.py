@@ -3,10 +3,9 @@
 import transformers
 
 from .modeling import modeling_compact
-from .modeling.configuration_compact import AUTO_CLASSES, FAMILIES
+from .modeling.configuration_compact import AUTO_CLASSES, CONFIG_CLASSES
 
-for family in FAMILIES.values():
-    config_class = getattr(modeling_compact, f"Compact{family}Config")
+for family, config_class in CONFIG_CLASSES.items():
     transformers.AutoConfig.register(config_class.model_type, config_class, exist_ok=True)
     for suffix, auto in AUTO_CLASSES.items():
         model_class = getattr(modeling_compact, f"Compact{family}{suffix}")

@@ -12,6 +12,7 @@ HUB, HOME = Hub(), tempfile.TemporaryDirectory()
 for name in ("HF_TOKEN", "HF_HUB_OFFLINE", "HF_DATASETS_OFFLINE", "TRANSFORMERS_OFFLINE", "HF_SPEECH_COMPRESS_CACHE"):
     os.environ.pop(name, None)
 os.environ.update(HF_ENDPOINT=HUB.url, HF_HOME=HOME.name, HF_HUB_DISABLE_XET="1", HF_HUB_DISABLE_TELEMETRY="1")
+os.environ.update(ORT_DISABLE_TELEMETRY="1")
 os.environ.update(HF_UPDATE_DOWNLOAD_COUNTS="0", NO_PROXY="127.0.0.1", OMP_NUM_THREADS="1", MKL_NUM_THREADS="1")
 
 

@@ -1,4 +1,4 @@
-"""The three model families, and conversion between their stock and compact classes."""
+"""The model families, and conversion between their stock and compact classes."""
 
 from __future__ import annotations
 
@@ -10,13 +10,30 @@ import transformers
 from torch import Tensor
 from transformers import PreTrainedConfig, PreTrainedModel
 
+from ..errors import UserError
 from ..modeling import modeling_compact
 from ..modeling.compact_backbone import CompactBackbone
-from ..modeling.configuration_compact import AUTO_CLASSES, COMPACT_FIELDS, FAMILIES, CompactConfig
+from ..modeling.configuration_compact import (
+    AUTO_CLASSES,
+    COMPACT_FIELDS,
+    FAMILIES,
+    FIXED_FIELDS,
+    XVECTOR_FIELDS,
+    CompactConfig,
+)
 
 TASKS = tuple(suffix for suffix in AUTO_CLASSES if suffix != "Model")
-Built = TypeVar("Built", bound=PreTrainedModel)
+CONFORMERS = ("wav2vec2-conformer", "wav2vec2-bert")
+Built = TypeVar("Built", bound=torch.nn.Module)
 _BOOKKEEPING = ("model_type", "architectures", "auto_map", "transformers_version", "_name_or_path", "dtype")
+
+
+def require_supported(kind: object, subject: str) -> None:
+    """`kind` is a config's `model_type`."""
+    if isinstance(kind, str) and kind.removeprefix("compact_") in FAMILIES:
+        return
+    reason = ", whose Conformer layers cannot be pruned here" if kind in CONFORMERS else ""
+    raise UserError(f"{subject} is of type {kind!r}{reason}. Supported types: {', '.join(FAMILIES)}.")
 
 
 def family_of(config: PreTrainedConfig) -> str:
@@ -33,6 +50,13 @@ def compact_class(family: str, suffix: str = "Model") -> type[CompactBackbone]:
 
 def stock_class(family: str, suffix: str = "Model") -> type[PreTrainedModel]:
     return getattr(transformers, f"{family}{suffix}")
+
+
+def is_plain_class(cls: type) -> bool:
+    """A class of Transformers or of ours, loaded as remote code or not; no subclass of a user's."""
+    package, _, module = cls.__module__.partition(".")
+    is_remote = package == "transformers_modules" and module.endswith(".modeling_compact")
+    return is_remote or package in ("transformers", "hf_speech_compress")
 
 
 def has_stock_class(family: str, suffix: str) -> bool:
@@ -67,9 +91,8 @@ def stock_config(config: CompactConfig) -> PreTrainedConfig | None:
     if family != "Hubert" and not getattr(config, "feat_proj_layer_norm", True):
         return None
     fields = {name: value for name, value in _fields(config).items() if name not in COMPACT_FIELDS}
-    if family == "Hubert":
-        for borrowed in ("tdnn_dim", "tdnn_kernel", "tdnn_dilation", "xvector_output_dim", "add_adapter"):
-            fields.pop(borrowed, None)
+    for borrowed in (*FIXED_FIELDS.get(family, ()), *(XVECTOR_FIELDS if family == "Hubert" else ())):
+        fields.pop(borrowed, None)
     return stock_class(family, "Config")(**{**fields, "intermediate_size": widths.pop()})
 
 

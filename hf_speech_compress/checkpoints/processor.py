@@ -3,32 +3,69 @@
 from __future__ import annotations
 
 import json
-from collections.abc import Sequence
+import re
+import shutil
+import tempfile
+from collections.abc import Mapping, Sequence
 from pathlib import Path
+
+import transformers
 
 from ..errors import UserError
 from ..files import read_json
 from ..modeling.configuration_compact import SAMPLING_RATE, CompactConfig
-from .repository import find_optional_file
+from .repository import find_folder, find_optional_file, quiet_transformers
 
-PROCESSOR_FILES = (
-    "preprocessor_config.json",
-    "processor_config.json",
-    "tokenizer_config.json",
-    "vocab.json",
-    "special_tokens_map.json",
-    "added_tokens.json",
+SETTINGS_FILES = ("preprocessor_config.json", "processor_config.json", "tokenizer_config.json")
+VOCABULARY_FILES = ("vocab.json", "tokenizer.json", "vocab.txt", "tokenizer.model", "spiece.model")
+VOCABULARY_FILES += ("sentencepiece.bpe.model", "sentencepiece.model", "spm_char.model")
+OTHER_FILES = ("special_tokens_map.json", "added_tokens.json", "merges.txt", "normalizer.json")
+LANGUAGE_MODEL_FILES = ("alphabet.json", "language_model")
+CODE_FILES = ("tokenization*.py", "processing*.py", "feature_extraction*.py")
+PROCESSOR_FILES = (*SETTINGS_FILES, *VOCABULARY_FILES, *OTHER_FILES, *CODE_FILES, "alphabet.json")
+WITH_LM, WITHOUT_LM = b"Wav2Vec2ProcessorWithLM", b"Wav2Vec2Processor"
+NO_TOKENIZER = (
+    "The teacher has no tokenizer that loads here, so the student has none either, and no text can be scored. Name a "
+    "folder or a Hub id that has it with --processor."
 )
 
 
 def _find(sources: Sequence[str]) -> dict[str, Path]:
+    """With the files of any code that the settings name. Such code travels, and is never run."""
     found: dict[str, Path] = {}
     for source in reversed(sources):
-        is_gone = source.startswith(("/", ".")) and not Path(source).is_dir()  # a model in memory outlives its folder
-        found.update(
-            {name: path for name in PROCESSOR_FILES if not is_gone and (path := find_optional_file(source, name))}
-        )
+        if source.startswith(("/", ".")) and not Path(source).is_dir():  # a model in memory outlives its folder
+            continue
+        names = [*SETTINGS_FILES, *OTHER_FILES, *VOCABULARY_FILES]
+        for name in names:
+            if (path := find_optional_file(source, name)) is None:
+                continue
+            found[name] = path
+            if name in SETTINGS_FILES and b"auto_map" in path.read_bytes():
+                modules = re.findall(r'"(\w+)\.\w+"', json.dumps(read_json(path).get("auto_map")))
+                names += [f"{module}.py" for module in modules]
     return found
+
+
+def has_processor(source: str) -> bool:
+    return bool(_find([source]))
+
+
+def find_language_model(sources: Sequence[str]) -> Path | None:
+    """The folder with the teacher's n-gram model. It is large, so only the finished student gets a copy."""
+    for source in sources:
+        files = _find([source])
+        if any(WITH_LM in files[name].read_bytes() for name in SETTINGS_FILES if name in files):
+            folder = Path(source) if Path(source).is_dir() else find_folder(source, LANGUAGE_MODEL_FILES)
+            return folder if all((folder / name).exists() for name in LANGUAGE_MODEL_FILES) else None
+    return None
+
+
+def copy_language_model(source: Path, folder: Path) -> None:
+    shutil.copyfile(source / LANGUAGE_MODEL_FILES[0], folder / LANGUAGE_MODEL_FILES[0])
+    shutil.copytree(source / LANGUAGE_MODEL_FILES[1], folder / LANGUAGE_MODEL_FILES[1], copy_function=shutil.copyfile)
+    for file in (folder / name for name in SETTINGS_FILES if (folder / name).is_file()):
+        file.write_bytes(file.read_bytes().replace(WITHOUT_LM + b'"', WITH_LM + b'"'))
 
 
 def _amend(files: dict[str, bytes], name: str, defaults: dict[str, object], **changes: object) -> None:
@@ -47,7 +84,7 @@ def read_processor(
 ) -> tuple[dict[str, bytes], bool]:
     """The files, and whether audio is normalised. What the user should know is added to `notes`."""
     found = _find(sources)
-    contents = {name: read_json(path) for name, path in found.items()}
+    contents = {name: read_json(path) for name, path in found.items() if name.endswith(".json")}
     for name, content in contents.items():
         if not isinstance(content, dict):
             raise UserError(f"{found[name]} is not a JSON object.")
@@ -55,9 +92,7 @@ def read_processor(
         "feature_extractor", contents.get("preprocessor_config.json")
     )
     files = {name: path.read_bytes() for name, path in found.items()}
-    if any(b"Wav2Vec2ProcessorWithLM" in content for content in files.values()):
-        notes.append("The teacher's n-gram language model is not copied; the student decodes greedily.")
-        files = {name: content.replace(b"ProcessorWithLM", b"Processor") for name, content in files.items()}
+    files.update({name: files[name].replace(WITH_LM, WITHOUT_LM) for name in contents})
     # Old repositories leave the classes to be inferred from the model's type, which a student does not share.
     has_tokenizer = "vocab.json" in files and (
         task == "ForCTC"
@@ -70,6 +105,8 @@ def read_processor(
     if has_tokenizer:
         chosen = {"target_lang": language} if language else {}
         _amend(files, "tokenizer_config.json", {"tokenizer_class": "Wav2Vec2CTCTokenizer", **processor}, **chosen)
+    elif "tokenizer.json" in files:
+        _amend(files, "tokenizer_config.json", {"tokenizer_class": "PreTrainedTokenizerFast"})
     if settings is None:
         normalize = config.feat_extract_norm == "layer"
         if sources:
@@ -80,3 +117,18 @@ def read_processor(
             f"{sources[0]} expects {settings['sampling_rate']} Hz audio; only {SAMPLING_RATE} Hz models are supported."
         )
     return files, bool(settings.get("do_normalize", True))
+
+
+def load_tokenizer(files: Mapping[str, bytes]) -> transformers.PreTrainedTokenizerBase | None:
+    """None if it has none, or if that needs a package which is not installed."""
+    if "tokenizer_config.json" not in files or not set(files) & set(VOCABULARY_FILES):
+        return None
+    with tempfile.TemporaryDirectory() as folder, quiet_transformers():
+        for name, content in files.items():
+            Path(folder, name).write_bytes(content)
+        # A phoneme tokenizer would start a phonemizer, which decoding does not need.
+        options = {"do_phonemize": False} if b"Phoneme" in files["tokenizer_config.json"] else {}
+        try:
+            return transformers.AutoTokenizer.from_pretrained(folder, trust_remote_code=False, **options)
+        except (ValueError, TypeError, KeyError, OSError, ImportError):
+            return None

@@ -4,11 +4,15 @@ from __future__ import annotations
 
 import pickle
 import warnings
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 import huggingface_hub
 import torch
+import transformers
 from huggingface_hub import errors as hub_errors
 from safetensors import safe_open
 from torch import Tensor
@@ -16,8 +20,8 @@ from torch import Tensor
 from .. import hub_access
 from ..errors import UserError, first_line
 from ..files import read_json
-from ..modeling.configuration_compact import FAMILIES
 from ..options import require
+from .families import require_supported
 
 MAX_LAYERS = 512
 MAX_WIDTH = 1 << 17
@@ -27,6 +31,21 @@ LIMITS = {
     "hidden_size": MAX_WIDTH,
     "intermediate_size": MAX_WIDTH,
 }
+
+
+@contextmanager
+def quiet_transformers() -> Iterator[None]:
+    """Hide the loading reports and bars. What matters in them becomes our own errors and notes."""
+    log = transformers.utils.logging
+    level, bars = log.get_verbosity(), log.is_progress_bar_enabled()
+    log.set_verbosity_error()
+    log.disable_progress_bar()
+    try:
+        yield
+    finally:
+        log.set_verbosity(level)
+        if bars:
+            log.enable_progress_bar()
 
 
 def find_file(name: str, filename: str) -> Path | None:
@@ -66,6 +85,13 @@ def find_optional_file(name: str, filename: str) -> Path | None:
     return find_file(name, filename)
 
 
+def find_folder(name: str, entries: Sequence[str]) -> Path:
+    """A local folder that has these files and folders of a Hub model, where that has them."""
+    patterns = [pattern for entry in entries for pattern in (entry, f"{entry}/*")]
+    fetch = partial(huggingface_hub.snapshot_download, name, allow_patterns=patterns, token=hub_access.token())
+    return Path(hub_access.from_hub(fetch, f"The language model of {name}"))
+
+
 def read_config(name: str) -> dict[str, Any]:
     """A model's config, checked against the limits; or a PEFT adapter's settings."""
     path = Path(name)
@@ -84,8 +110,7 @@ def read_config(name: str) -> dict[str, Any]:
         return dict(config)
     own = config.get("encoder") if config.get("model_type") == "speech-encoder-decoder" else config
     kind = own.get("model_type") if isinstance(own, dict) else None
-    if not isinstance(kind, str) or kind.removeprefix("compact_") not in FAMILIES:
-        raise UserError(f"{name} is a model of type {kind!r}. Supported types: {', '.join(FAMILIES)}.")
+    require_supported(kind, f"The model {name}")
     for key, limit in LIMITS.items():
         if not isinstance(own.get(key, 1), int) or not 1 <= own.get(key, 1) <= limit:
             raise UserError(f"{name}: {key} is {own[key]!r}; expected a whole number from 1 to {limit}.")

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import copy
 import os
+import re
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 
@@ -15,19 +16,19 @@ from transformers import PreTrainedModel
 
 from ..errors import UserError
 from ..modeling.compact_backbone import CompactBackbone
+from ..options import require
 from .families import (
-    family_of,
-    has_stock_class,
     to_compact,
     to_stock,
 )
 from .processor import read_processor
-from .repository import find_optional_file
-from .stored_teachers import load_stored, quiet_transformers
-from .task_head import TaskHead
-from .teachers import take_apart
+from .repository import find_optional_file, quiet_transformers
+from .stored_teachers import load_stored
+from .task_head import Head, TaskHead
+from .teachers import Parts, Source, in_language, take_apart
 
 OTHER_WEIGHTS_FILE = "teacher_head.safetensors"
+ADAPTER_WEIGHTS = r"\.adapter_layer\.|^lm_head\."  # what `load_adapter` looks for
 
 
 @dataclass
@@ -39,15 +40,21 @@ class SpeechModel:
         processor_files: The preprocessor and tokenizer files, with the names of their classes filled in.
         notes: What could not be kept, in words for the user.
         other_weights: Of a head that Transformers has no class for, such as ContentVec's `final_proj`.
+        language: Of its MMS adapter.
+        language_model: The folder that has its n-gram model.
+        surroundings: The user's model in memory, if no checkpoint's class can stand for that.
     """
 
     encoder: CompactBackbone
-    head: TaskHead | None = None
+    head: Head | None = None
     name: str = ""
     processor_files: dict[str, bytes] = field(default_factory=dict)
     normalize: bool = False
     notes: list[str] = field(default_factory=list)
     other_weights: dict[str, Tensor] = field(default_factory=dict)
+    language: str | None = None
+    language_model: Path | None = None
+    surroundings: Source | None = None
 
     def to(self, device: torch.device | str) -> SpeechModel:
         self.encoder.to(device)
@@ -57,32 +64,35 @@ class SpeechModel:
 
     def on(self, device: torch.device | str) -> SpeechModel:
         """Itself if it is there, and otherwise a copy: other models may share its weights."""
-        return self if self.encoder.device == torch.device(device) else copy.deepcopy(self).to(device)
+        if self.encoder.device == torch.device(device):
+            return self
+        return replace(self, encoder=copy.deepcopy(self.encoder), head=copy.deepcopy(self.head)).to(device)
 
     def reloaded(self, folder: Path) -> SpeechModel:
         """With the encoder and the head that were saved in `folder`, on its own device."""
         saved = load_model(folder)
-        return replace(self, encoder=saved.encoder, head=saved.head).to(self.encoder.device)
+        head = saved.head if self.head is None or self.head.is_saved else self.head
+        return replace(self, encoder=saved.encoder, head=head).to(self.encoder.device)
 
     def whole(self) -> PreTrainedModel:
         """The model as users load it: with its head, and in the stock class where that can express it."""
-        if self.head is None:
-            return to_stock(self.encoder)
-        has_stock = has_stock_class(family_of(self.encoder.config), self.head.task)
-        return self.head.attach(to_stock(self.encoder) if has_stock else self.encoder)
+        encoder = to_stock(self.encoder)
+        return self.head.attach(encoder) if self.head is not None and self.head.is_saved else encoder
 
     def save(self, folder: Path) -> None:
         with quiet_transformers():
             whole = self.whole()
             whole.save_pretrained(folder, state_dict={name: value.cpu() for name, value in whole.state_dict().items()})
+        if self.language and self.head is not None and self.head.is_saved and self.encoder.config.adapter_width:
+            own = {name: value for name, value in whole.state_dict().items() if re.search(ADAPTER_WEIGHTS, name)}
+            _save_tensors(own, folder / f"adapter.{self.language}.safetensors")
         self.save_processor(folder)
         self.save_other_weights(folder)
 
     def save_other_weights(self, folder: Path) -> bool:
         """Whether there are any."""
         if self.other_weights:
-            weights = {name: value.detach().cpu().clone().contiguous() for name, value in self.other_weights.items()}
-            save_file(weights, folder / OTHER_WEIGHTS_FILE)
+            _save_tensors(self.other_weights, folder / OTHER_WEIGHTS_FILE)
         return bool(self.other_weights)
 
     def save_processor(self, folder: Path) -> None:
@@ -94,12 +104,28 @@ class SpeechModel:
             extractor.save_pretrained(folder)
 
 
-def load_model(source: str | os.PathLike[str] | PreTrainedModel) -> SpeechModel:
+def _save_tensors(tensors: dict[str, Tensor], file: Path) -> None:
+    save_file({name: value.detach().cpu().clone().contiguous() for name, value in tensors.items()}, file)
+
+
+def load_parts(source: str | os.PathLike[str] | PreTrainedModel, language: str | None = None) -> Parts:
+    if isinstance(source, str | os.PathLike):
+        parts = load_stored(os.path.expanduser(source), language)
+    else:
+        parts = take_apart(in_language(copy.deepcopy(source), language) if language else source)
+    require(language in (None, parts.language), "--target_lang needs a teacher with MMS's adapters.")
+    return parts
+
+
+def load_model(source: str | os.PathLike[str] | PreTrainedModel, language: str | None = None) -> SpeechModel:
     """Load a Hub id, a folder or a model in memory, stock or compact, in fp32 on the CPU. Runs no remote code."""
     if isinstance(source, SpeechModel):
         return source
-    is_stored = isinstance(source, (str, os.PathLike))
-    found = load_stored(os.path.expanduser(source)) if isinstance(source, (str, os.PathLike)) else take_apart(source)
+    return from_parts(load_parts(source, language), isinstance(source, str | os.PathLike))
+
+
+def from_parts(found: Parts, is_stored: bool) -> SpeechModel:
+    """A model that is not `is_stored` is the user's, and its weights are copied."""
     encoder = to_compact(found.encoder, copy=not is_stored).float().cpu()
     head = TaskHead(encoder.config, found.task, found.head) if found.task else None
     notes, others = list(found.notes), found.others
@@ -113,4 +139,4 @@ def load_model(source: str | os.PathLike[str] | PreTrainedModel) -> SpeechModel:
         )
     elif is_stored and (file := find_optional_file(found.name, OTHER_WEIGHTS_FILE)):
         others = load_file(file)
-    return SpeechModel(encoder, head, found.name, files, normalize, notes, others)
+    return SpeechModel(encoder, head, found.name, files, normalize, notes, others, found.language)

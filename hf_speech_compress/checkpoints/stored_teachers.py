@@ -17,26 +17,21 @@ from ..files import read_json
 from ..modeling.configuration_compact import FAMILIES
 from ..options import require
 from .families import compact_class, compact_config, has_stock_class, skeleton, stock_class
-from .repository import find_optional_file, read_config, read_weights
-from .teachers import ENCODER_ONLY, PRETRAINING_PARTS, Parts, import_peft, take_apart, task_of, with_head
+from .repository import find_optional_file, quiet_transformers, read_config, read_weights
+from .teachers import (
+    ENCODER_ONLY,
+    PRETRAINING_PARTS,
+    Parts,
+    import_peft,
+    in_language,
+    processor_sources,
+    take_apart,
+    task_of,
+    with_head,
+)
 
 TASK_PARTS = {"ForCTC": "lm_head", "ForSequenceClassification": "projector", "ForXVector": "tdnn"}
 NO_CONVERSION = "DISABLE_SAFETENSORS_CONVERSION"
-
-
-@contextmanager
-def quiet_transformers() -> Iterator[None]:
-    """Hide the loading reports and bars. What matters in them becomes our own errors and notes."""
-    log = transformers.utils.logging
-    level, bars = log.get_verbosity(), log.is_progress_bar_enabled()
-    log.set_verbosity_error()
-    log.disable_progress_bar()
-    try:
-        yield
-    finally:
-        log.set_verbosity(level)
-        if bars:
-            log.enable_progress_bar()
 
 
 @contextmanager
@@ -52,7 +47,7 @@ def _without_conversion() -> Iterator[None]:
             del os.environ[NO_CONVERSION]
 
 
-def load_stored(name: str) -> Parts:
+def load_stored(name: str, language: str | None = None) -> Parts:
     """A folder or a Hub id."""
     raw = read_config(name)
     try:
@@ -61,7 +56,7 @@ def load_stored(name: str) -> Parts:
                 return _load_adapter(name, raw)
             if raw["model_type"] == "speech-encoder-decoder":
                 return _load_by_names(name, _config_of(raw["encoder"])).noting(ENCODER_ONLY)
-            return _load_model(name, raw)
+            return _load_model(name, raw, language)
     except UserError:
         raise
     except Exception as error:
@@ -82,7 +77,7 @@ def _from_pretrained(
     return hub_access.from_hub(lambda: model_class.from_pretrained(name, **options), f"The model {name}")
 
 
-def _load_model(name: str, raw: Mapping[str, object]) -> Parts:
+def _load_model(name: str, raw: Mapping[str, object], language: str | None) -> Parts:
     architectures, kind = raw.get("architectures"), str(raw["model_type"])
     task = task_of(str(architectures[0])) if isinstance(architectures, list) and architectures else None
     family, compact = FAMILIES[kind.removeprefix("compact_")], kind.startswith("compact_")
@@ -93,10 +88,23 @@ def _load_model(name: str, raw: Mapping[str, object]) -> Parts:
     if all(key.endswith("masked_spec_embed") or key.startswith(PRETRAINING_PARTS) for key in odd):
         if any(key.endswith("masked_spec_embed") for key in info["missing_keys"]):  # many Hub checkpoints have none
             model.base_model.masked_spec_embed.data.fill_(0.0)
-        parts = replace(take_apart(model), name=name, processor_sources=(name,))
+        parts = replace(take_apart(in_language(model, language) if language else model), name=name)
+        if task and (saved_by := _foreign_class(raw, family, task)):
+            parts = parts.noting(
+                f"It was saved by the class {saved_by}, whose code is not run, and is taken for a {family}{task}. If "
+                "that class has a `forward` of its own, load the model yourself and give it to `compress` in Python."
+            )
         dropped = {key: torch.empty(0) for key in odd if key.startswith(PRETRAINING_PARTS)}
         return replace(parts, notes=with_head(parts, None, dropped).notes)
     return _load_by_names(name, model.config)
+
+
+def _foreign_class(raw: Mapping[str, object], family: str, task: str) -> str | None:
+    """The name of the class that wrote a checkpoint, unless that is the stock or the compact one."""
+    architectures, code = raw["architectures"], raw.get("auto_map")
+    name = str(architectures[0]) if isinstance(architectures, list) else ""
+    has_code = isinstance(code, dict) and any(name in str(own) and "_compact" not in str(own) for own in code.values())
+    return name if has_code or name.removeprefix("Compact") != family + task else None
 
 
 def _load_by_names(name: str, config: PreTrainedConfig) -> Parts:
@@ -120,7 +128,7 @@ def _load_by_names(name: str, config: PreTrainedConfig) -> Parts:
         own[key] = value
     encoder.load_state_dict(own, assign=True)
     weights.pop(prefixes[0] + "masked_spec_embed", None)
-    return with_head(Parts(name, encoder.eval(), processor_sources=(name,)), None, weights)
+    return with_head(Parts(name, encoder.eval(), processor_sources=processor_sources(name)), None, weights)
 
 
 def _load_adapter(name: str, settings: Mapping[str, object]) -> Parts:
@@ -150,4 +158,4 @@ def _load_adapter(name: str, settings: Mapping[str, object]) -> Parts:
     family, compact = FAMILIES[kind.removeprefix("compact_")], kind.startswith("compact_")
     model, _ = _from_pretrained(base, family, task, compact, ignore_mismatched_sizes=True, **sizes, **labels)
     adapted = import_peft().PeftModel.from_pretrained(model, name, token=hub_access.token())
-    return replace(take_apart(adapted), name=name, processor_sources=(name, base))
+    return replace(take_apart(adapted), name=name, processor_sources=(*processor_sources(name), base))

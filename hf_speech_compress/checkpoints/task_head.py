@@ -2,48 +2,125 @@
 
 from __future__ import annotations
 
+import copy
 from collections.abc import Mapping
 from typing import Literal
 
 import torch
 from torch import Tensor, nn
-from transformers import PreTrainedModel
-from transformers.modeling_outputs import Wav2Vec2BaseModelOutput
+from transformers import PreTrainedConfig, PreTrainedModel
 
-from ..modeling.compact_backbone import EncoderStates
+from ..modeling.compact_backbone import CompactBackbone, EncoderStates
 from ..modeling.configuration_compact import CompactConfig
-from .families import assemble, compact_class, compact_config, family_of, stock_class
+from ..modeling.modeling_compact import tdnn_context
+from .families import assemble, compact_class, compact_config, family_of, has_stock_class, stock_class
 
 OutputKind = Literal["one label", "several labels", "values", "embedding"]
+ADAPTER_ONLY = "Model"  # the task of a bare encoder's down-sampling adapter
 
 
-class _Replay(nn.Module):
-    """Stands in for the backbone, and returns states that were already computed."""
+class StoredStates:
+    """Takes the place of a backbone's `encode`."""
 
-    output: Wav2Vec2BaseModelOutput | None = None
+    states: EncoderStates | None = None
 
-    def forward(self, *args: object, **kwargs: object) -> Wav2Vec2BaseModelOutput | None:
-        return self.output
+    def __call__(self, *args: object, **kwargs: object) -> EncoderStates | None:
+        return self.states
 
 
-class TaskHead(nn.Module):
-    """Runs the stock head's own code on an encoder's states.
+def replaying(backbone: CompactBackbone, stored: StoredStates) -> CompactBackbone:
+    """`backbone`, changed so that it holds no encoder and returns the stored states."""
+    del backbone.feature_extractor, backbone.feature_projection, backbone.encoder
+    if hasattr(backbone, "masked_spec_embed"):
+        del backbone.masked_spec_embed
+    backbone.prediction_heads = nn.ModuleList()
+    vars(backbone)["encode"] = stored
+    return backbone
+
+
+class Head(nn.Module):
+    """What lies between an encoder's states and the outputs that the user reads.
 
     Attributes:
-        task: The suffix of the class name, such as "ForCTC".
-        fresh: Names of the tensors that `weights` had no fitting value for, and that are random.
+        task: The suffix of the stock class's name, such as "ForCTC"; for another head, of the one most like it.
+        config: It has the labels' names, and CTC's blank.
+        size: Of the outputs' last axis.
+        fresh: Names of the tensors that had no fitting value, and that are random.
+        is_saved: Whether a checkpoint's own class holds it.
+        takes_mask: Whether the whole model can be told of padding.
     """
 
-    def __init__(self, config: CompactConfig, task: str, weights: Mapping[str, Tensor]) -> None:
+    is_saved, takes_mask = False, True
+
+    def __init__(self, task: str, config: PreTrainedConfig, kind: OutputKind, is_framewise: bool, size: int) -> None:
         super().__init__()
-        self.task = task
+        self.task, self.config, self.is_framewise, self.size = task, config, is_framewise, size
+        self.output_kind: OutputKind = kind
+        self.fresh: list[str] = []
+
+    @property
+    def output_names(self) -> list[str]:
+        """Of `outputs`."""
+        raise NotImplementedError
+
+    @property
+    def main_output(self) -> str:
+        """The one that counts."""
+        return "embeddings" if self.output_kind == "embedding" else self.output_names[0]
+
+    def outputs(self, states: EncoderStates) -> tuple[Tensor, ...]:
+        """All that the whole model returns for its user."""
+        raise NotImplementedError
+
+    def forward(self, states: EncoderStates) -> Tensor:
+        """The main output: (batch, frames, size) or (batch, size)."""
+        found = self.outputs(states)[self.output_names.index(self.main_output)]
+        return found if found.dim() > 1 else found[:, None]
+
+    def weights(self) -> dict[str, Tensor]:
+        raise NotImplementedError
+
+    def fitted_to(self, config: CompactConfig) -> Head:
+        """A copy for an encoder of this config. Tensors whose shape changes start anew."""
+        raise NotImplementedError
+
+    def attach(self, encoder: PreTrainedModel) -> PreTrainedModel:
+        """The whole model about `encoder` (stock or compact), whose weights it shares."""
+        raise NotImplementedError
+
+
+def label_kind(config: PreTrainedConfig) -> OutputKind:
+    """How a classifier's logits are read."""
+    problem = getattr(config, "problem_type", None)
+    if config.num_labels == 1 or problem == "regression":
+        return "values"
+    return "several labels" if problem == "multi_label_classification" else "one label"
+
+
+class TaskHead(Head):
+    """Runs the stock head's own code, with any down-sampling adapter, on an encoder's states."""
+
+    is_saved = True
+
+    def __init__(self, config: CompactConfig, task: str, weights: Mapping[str, Tensor]) -> None:
+        self.has_adapter = any("adapter.layers." in name for name in weights)
         # A one-unit backbone keeps this cheap; the head reads only the depth and the width.
         layers = config.num_hidden_layers
-        hollow = compact_config(config, kept_heads=[[]] * layers, intermediate_sizes=[0] * layers, intermediate_size=1)
+        hollow = {"kept_heads": [[]] * layers, "intermediate_sizes": [0] * layers, "intermediate_size": 1}
+        config = compact_config(config, **hollow, add_adapter=self.has_adapter)
+        kinds: dict[str, tuple[OutputKind, str]] = {
+            "ForCTC": ("one label", "vocab_size"),
+            "ForXVector": ("embedding", "xvector_output_dim"),
+            ADAPTER_ONLY: ("values", "output_hidden_size"),
+        }
+        kind, size = kinds.get(task, (label_kind(config), "num_labels"))
+        is_framewise = task not in ("ForSequenceClassification", "ForXVector")
+        super().__init__(task, config, kind, is_framewise, int(getattr(config, size)))
+        self.stored = StoredStates()
         with torch.random.fork_rng(devices=[]):
             torch.default_generator.manual_seed(0)
-            self.model: PreTrainedModel = compact_class(family_of(config), task)(hollow)
-        setattr(self.model, self.model.base_model_prefix, _Replay())
+            self.model: PreTrainedModel = compact_class(family_of(config), task)(config)
+        replaying(self.model.base_model, self.stored)
         own = self.model.state_dict()
         fitting = {name: value for name, value in weights.items() if name in own and own[name].shape == value.shape}
         self.fresh = sorted(set(own) - set(fitting))
@@ -52,34 +129,15 @@ class TaskHead(nn.Module):
         self.model.load_state_dict(fitting, strict=False)
         self.eval()
 
+    @property
+    def output_names(self) -> list[str]:
+        return {"ForXVector": ["logits", "embeddings"], ADAPTER_ONLY: ["last_hidden_state"]}.get(self.task, ["logits"])
+
     def weights(self) -> dict[str, Tensor]:
         return dict(self.model.state_dict())
 
     def fitted_to(self, config: CompactConfig) -> TaskHead:
-        """A copy for an encoder of this config. Tensors whose shape changes start anew."""
-        return TaskHead(config, self.task, self.weights())
-
-    @property
-    def is_framewise(self) -> bool:
-        return self.task in ("ForCTC", "ForAudioFrameClassification")
-
-    @property
-    def size(self) -> int:
-        """Of its outputs' last axis."""
-        field = {"ForCTC": "vocab_size", "ForXVector": "xvector_output_dim"}.get(self.task, "num_labels")
-        return int(getattr(self.model.config, field))
-
-    @property
-    def output_kind(self) -> OutputKind:
-        """How its outputs are read."""
-        config = self.model.config
-        if self.task == "ForXVector":
-            return "embedding"
-        if self.task == "ForCTC":
-            return "one label"
-        if config.num_labels == 1 or getattr(config, "problem_type", None) == "regression":
-            return "values"
-        return "several labels" if config.problem_type == "multi_label_classification" else "one label"
+        return TaskHead(config, self.task, self.weights()).to(next(self.parameters()).device)
 
     def input(self, states: EncoderStates) -> Tensor:
         """(batch, frames, hidden): what the head's first map reads."""
@@ -87,28 +145,25 @@ class TaskHead(nn.Module):
             return states.last
         return (torch.stack(states.hidden_states, -1) * self.model.layer_weights.softmax(0)).sum(-1)
 
-    def forward(self, states: EncoderStates) -> Tensor:
-        """Logits (batch, frames, labels) or (batch, labels); for an x-vector head, embeddings (batch, size)."""
-        replay = getattr(self.model, self.model.base_model_prefix)
+    def outputs(self, states: EncoderStates) -> tuple[Tensor, ...]:
         last, hidden = states.last, states.hidden_states
-        if self.task == "ForXVector":
-            config = self.model.config
-            context = sum((k - 1) * d for k, d in zip(config.tdnn_kernel, config.tdnn_dilation))
-            repeats = -(-(context + 2) // last.shape[1])  # the TDNN and its pooled deviation need this many frames
-            if repeats > 1:
-                last, hidden = last.repeat(1, repeats, 1), tuple(state.repeat(1, repeats, 1) for state in hidden)
-        replay.output = Wav2Vec2BaseModelOutput(last_hidden_state=last, extract_features=last, hidden_states=hidden)
+        if self.task == "ForXVector" and (repeats := -(-(tdnn_context(self.config) + 2) // last.shape[1])) > 1:
+            last, hidden = last.repeat(1, repeats, 1), tuple(state.repeat(1, repeats, 1) for state in hidden)
+        self.stored.states = states._replace(last=last, hidden_states=hidden)
         try:
-            outputs = self.model(last, return_dict=True)
+            found = self.model(last, return_dict=True)
         finally:
-            replay.output = None
-        result: Tensor = outputs.embeddings if self.task == "ForXVector" else outputs.logits
-        return result
+            self.stored.states = None
+        return tuple(found[name] for name in self.output_names)
 
     def attach(self, encoder: PreTrainedModel) -> PreTrainedModel:
-        """The whole task model, sharing weights with the head and `encoder` (stock or compact)."""
-        family = family_of(encoder.config)
-        stock = type(encoder) is stock_class(family)
-        model_class = (stock_class if stock else compact_class)(family, self.task)
-        prefixed = {f"{model_class.base_model_prefix}.{name}": value for name, value in encoder.state_dict().items()}
-        return assemble(model_class, encoder.config, {**prefixed, **self.weights()}, copy=False)
+        family, config = family_of(encoder.config), copy.deepcopy(encoder.config)
+        is_stock = type(encoder) is stock_class(family) and has_stock_class(family, self.task)
+        if not is_stock:
+            config = compact_config(config, add_adapter=self.has_adapter)
+        elif self.has_adapter:
+            config.add_adapter = True
+        model_class = (stock_class if is_stock else compact_class)(family, self.task)
+        prefix = "" if self.task == ADAPTER_ONLY else f"{model_class.base_model_prefix}."
+        weights = {prefix + name: value for name, value in encoder.state_dict().items()}
+        return assemble(model_class, config, {**weights, **self.weights()}, copy=False)

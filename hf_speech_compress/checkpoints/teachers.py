@@ -3,23 +3,35 @@
 from __future__ import annotations
 
 import copy
+import re
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
+from pathlib import Path
 from types import ModuleType
+from typing import NamedTuple
 
 import torch
 from torch import Tensor, nn
 from transformers import PreTrainedModel
 
-from ..errors import UserError, first_line
+from .. import hub_access
+from ..errors import UserError, first_line, suggest
+from ..files import read_json
 from ..modeling.configuration_compact import FAMILIES
 from ..options import require
-from .families import TASKS, compact_config, is_compact, skeleton
-from .repository import language_adapters
-from .task_head import TaskHead
+from .families import TASKS, compact_config, is_compact, require_supported, skeleton
+from .repository import find_optional_file, language_adapters
+from .task_head import ADAPTER_ONLY, TaskHead
 
 PRETRAINING_PARTS = ("quantizer", "project_q", "project_hid", "label_embs_concat", "label_embeddings")
 ENCODER_ONLY = "Only the encoder of this speech encoder-decoder is compressed. The decoder stays with the teacher."
+
+
+class Source(NamedTuple):
+    """A model that can be run, and the encoder in it, which may be itself."""
+
+    model: nn.Module
+    encoder: PreTrainedModel
 
 
 @dataclass(frozen=True)
@@ -30,6 +42,7 @@ class Parts:
     others: Weights that belong to neither.
     processor_sources: The folders or Hub ids to look in, in order, for the processor's files.
     language: The MMS adapter that was loaded in place of the default one.
+        source: What was taken apart. `has_outputs` is False if that cannot run on audio alone.
     """
 
     name: str
@@ -40,6 +53,8 @@ class Parts:
     processor_sources: tuple[str, ...] = ()
     language: str | None = None
     notes: tuple[str, ...] = ()
+    source: Source | None = None
+    has_outputs: bool = True
 
     def noting(self, note: str) -> Parts:
         return replace(self, notes=(*self.notes, note))
@@ -47,6 +62,13 @@ class Parts:
 
 def task_of(class_name: str) -> str | None:
     return next((task for task in TASKS if class_name.endswith(task)), None)
+
+
+def processor_sources(name: str) -> tuple[str, ...]:
+    """A Trainer's checkpoint often leaves the processor to the folder above it."""
+    if re.fullmatch(r"checkpoint-\d+", Path(name).resolve().name) and Path(name).is_dir():
+        return name, str(Path(name).resolve().parent)
+    return (name,) if name else ()
 
 
 def _is_encoder(module: nn.Module) -> bool:
@@ -64,20 +86,24 @@ def take_apart(model: nn.Module) -> Parts:
         return take_apart(_merged(copy.deepcopy(model))).noting("The teacher's PEFT adapter was merged into it.")
     found = [(name, module) for name, module in model.named_modules() if _is_encoder(module)]
     kind = getattr(getattr(model, "config", None), "model_type", type(model).__name__)
-    require(bool(found), f"The model is of type {kind!r}. Supported types: {', '.join(FAMILIES)}.")
+    if not found:
+        require_supported(kind, "The model")
     require(len(found) == 1, f"The model holds {len(found)} speech encoders. Give the one to compress.")
     path, module = found[0]
     name = getattr(model, "name_or_path", "") or getattr(module, "name_or_path", "")
     encoder, inside = _plain_encoder(module)
     prefix = f"{path}." if path else ""
     outside = {key: value for key, value in model.state_dict().items() if not key.startswith(prefix)}
-    parts = Parts(name, encoder, processor_sources=(name,) if name else ())
+    parts = Parts(name, encoder, processor_sources=processor_sources(name), source=Source(model, module))
     outside.update({prefix + key: value for key, value in inside.items()})
     if kind == "speech-encoder-decoder":
         outside = {key: value for key, value in outside.items() if not key.startswith("decoder.")}
-        parts = parts.noting(ENCODER_ONLY)
+        parts = replace(parts.noting(ENCODER_ONLY), has_outputs=False)
     task = next((task for cls in type(model).__mro__ if (task := task_of(cls.__name__))), None)
-    parts = with_head(parts, None if inside else task, outside)
+    if any(name.startswith(PRETRAINING_PARTS) for name in outside):
+        parts = replace(parts, has_outputs=False)
+    is_subclass = any(not name.startswith("adapter.") for name in inside)
+    parts = with_head(parts, None if is_subclass else task, outside)
     if getattr(encoder.config, "adapter_attn_dim", None) and parts.task == "ForCTC":
         parts = _with_language(parts, getattr(model, "target_lang", None))
     return parts
@@ -117,23 +143,44 @@ def with_head(parts: Parts, task: str | None, weights: dict[str, Tensor]) -> Par
     if unused:
         parts = parts.noting(f"Not kept from the teacher, since only pre-training uses it: {', '.join(unused)}.")
     weights = {name: value for name, value in weights.items() if not name.startswith(PRETRAINING_PARTS)}
-    if any("adapter.layers." in name for name in weights):
-        parts = parts.noting("The encoder's down-sampling adapter is not compressed: the student ends before it.")
     if task is not None:
         head = TaskHead(parts.encoder.config, task, weights)
         if not head.fresh and set(weights) == set(head.weights()):
             return replace(parts, task=task, head=weights)
+    prefix = next((name.partition("adapter.layers.")[0] for name in weights if "adapter.layers." in name), None)
+    adapter = {name: value for name, value in weights.items() if name.startswith(f"{prefix}adapter.")}
+    if prefix is not None and hasattr(parts.encoder.config, "output_hidden_size"):
+        own = {name.removeprefix(prefix): value for name, value in adapter.items()}
+        if not TaskHead(parts.encoder.config, ADAPTER_ONLY, own).fresh:
+            others = {name: value for name, value in weights.items() if name not in adapter}
+            return replace(parts, task=ADAPTER_ONLY, head=own, others=others)
     return replace(parts, others=weights)
 
 
+def in_language(model: PreTrainedModel, language: str) -> PreTrainedModel:
+    """`model`, changed, with this language's MMS adapter and head."""
+    has_adapters = getattr(getattr(model, "config", None), "adapter_attn_dim", None) and hasattr(model, "lm_head")
+    require(bool(has_adapters) and hasattr(model, "load_adapter"), "--target_lang needs a teacher with MMS's adapters.")
+    known = language_adapters(model.name_or_path) if model.name_or_path else []
+    require(language in known, f"--target_lang: the teacher has no {language!r}. {suggest(language, known[:2000])}")
+    try:
+        model.load_adapter(language, token=hub_access.token())
+    except (OSError, ValueError) as error:
+        raise UserError(f"The adapter for {language} could not be loaded: {first_line(error)}") from None
+    return model
+
+
 def _with_language(parts: Parts, language: str | None) -> Parts:
+    file = find_optional_file(parts.name, "tokenizer_config.json") if parts.name and not language else None
+    language = language or (read_json(file).get("target_lang") if file else None)
+    if not re.fullmatch(r"[\w-]+", str(language)):  # it names a file
+        language = None
     others = [each for each in language_adapters(parts.name) if each != language] if parts.name else []
     if others:
         shown = ", ".join(others[:12]) + (f" and {len(others) - 12} more" if len(others) > 12 else "")
         kept = f"the language {language}" if language else "the teacher's default language"
         parts = parts.noting(
-            f"The student has {kept} only. These adapters fit the teacher alone: {shown}. For one of them, "
-            "compress the teacher as loaded with its target_lang."
+            f"The student has {kept} only. These adapters fit the teacher alone: {shown}. --target_lang chooses one."
         )
     return replace(parts, language=language)
 

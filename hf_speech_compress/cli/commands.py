@@ -17,6 +17,7 @@ from . import tables
 JUDGED_SECONDS = 160.0
 REPEATED_FLAGS = (
     *("teacher", "data", "eval_data", "dataset_config", "dataset_split", "eval_split", "audio_column", "streaming"),
+    *("target_lang", "processor"),
     *("streaming_hours", "layers", "keep", "stock", "runtime", "int8", "device", "timing_device", "timing_threads"),
 )
 
@@ -91,6 +92,7 @@ def run_evaluate(
     report: Path | None = None,
     update_card: bool = False,
     as_json: bool = False,
+    target_lang: str | None = None,
     **options: Any,
 ) -> None:
     from ..checkpoints.speech_model import load_model
@@ -103,8 +105,8 @@ def run_evaluate(
     from ..evaluation.suite import Suite, training_curves
     from ..publish.card import add_scores, require_card
 
-    def load(name: str) -> Subject:
-        return Exported.open(Path(name)) if is_export(name) else InPyTorch(load_model(name))
+    def load(name: str, language: str | None = None) -> Subject:
+        return Exported.open(Path(name)) if is_export(name) else InPyTorch(load_model(name, language))
 
     with redirect_stdout(sys.stderr):
         require(
@@ -113,7 +115,8 @@ def run_evaluate(
         if update_card:
             for name in models:
                 require_card(name)
-        chosen, loaded, original = pick_device(device), list(map(load, models)), load(teacher) if teacher else None
+        chosen, loaded = pick_device(device), list(map(load, models))
+        original = load(teacher, target_lang) if teacher else None
         corpora = open_corpora(data, eval_data, DataOptions.take_from(options), eval_split)
         results = Suite(*corpora, **options).run(models, loaded, original, chosen)
     if as_json:
@@ -142,6 +145,7 @@ def run_export(
     data: list[str] | None = None,
     runtime: str = "onnx",
     layers: Sequence[int] = (),
+    target_lang: str | None = None,
 ) -> None:
     from ..checkpoints.speech_model import load_model
     from ..data.batches import utterances
@@ -152,7 +156,7 @@ def run_export(
     engine = open_runtime(runtime)
     from ..deploy.export import export_model
 
-    loaded, speech = load_model(model), utterances(Corpus(data or SPEECH), JUDGED_SECONDS)
+    loaded, speech = load_model(model, target_lang), utterances(Corpus(data or SPEECH), JUDGED_SECONDS)
     words = "the given audio" if data else "synthetic speech (give your own with --data)"
     report = export_model(loaded, output_dir, speech, int8, attention_mask, engine, layers, words)
     tables.print_export(report)

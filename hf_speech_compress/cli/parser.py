@@ -12,6 +12,7 @@ from ..errors import UserError
 
 MODEL = "a Hub id or a folder"
 DEVICE = "such as cpu or cuda:0 (default: the best available)"
+LANGUAGE = "an MMS teacher's language"
 PRECISIONS = ("fp32", "bf16", "fp16")
 
 
@@ -76,6 +77,8 @@ def _add_compress(parser: Parser, recipe: str) -> None:
         "--activation_checkpointing. Flags take dashes or underscores. Run the same command again to resume."
     )
     parser.add_argument("--teacher", metavar="T", help=MODEL)
+    parser.add_argument("--target_lang", metavar="CODE", help=LANGUAGE)
+    parser.add_argument("--processor", metavar="P", help="a Hub id or a folder with the tokenizer, if T has none")
     parser.add_argument("--output_dir", required=True, metavar="OUT", help="becomes the finished checkpoint")
     parser.add_argument("--recipe", default=recipe, help=f"a name from `recipes`, or a YAML file (default: {recipe})")
     _add_data(parser, "audio for the closing measurements (default: speakers held out of --data)")
@@ -125,6 +128,7 @@ def _add_measuring(parser: Parser) -> None:
 def _add_evaluate(parser: Parser) -> None:
     _add_measuring(parser)
     parser.add_argument("--teacher", metavar="T", help="also measure the loss against this model or export")
+    parser.add_argument("--target_lang", metavar="CODE", help=LANGUAGE)
     _add_data(parser, "what the probes are tested on (default: a fifth of the speakers of --data)")
     parser.add_argument("--probes", nargs="*", metavar="NAME", help="default: all that the labels allow")
     parser.add_argument("--label_column", action="extend", nargs="+", metavar="NAME", help="a class column to probe")
@@ -160,6 +164,7 @@ def build_parser(default_recipe: str) -> tuple[Parser, dict[str, Parser]]:
     export = commands["export"]
     export.add_argument("model", metavar="MODEL", help=MODEL)
     export.add_argument("--output_dir", type=Path, required=True, metavar="OUT")
+    export.add_argument("--target_lang", metavar="CODE", help=LANGUAGE)
     files = "onnx writes OUT/model.onnx (default); openvino, OUT/openvino_model.xml"
     export.add_argument("--runtime", choices=("onnx", "openvino"), help=files)
     export.add_argument("--layers", type=int, nargs="+", metavar="N", help="further outputs, such as hidden_state_6")

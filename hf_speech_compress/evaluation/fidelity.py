@@ -9,7 +9,7 @@ from torch import Tensor
 from torch.nn import functional as F
 
 from ..checkpoints.speech_model import SpeechModel
-from ..checkpoints.task_head import TaskHead
+from ..checkpoints.task_head import Head
 from ..data.batches import normalize
 from ..distillation.matching import align, student_layer
 from ..distillation.similarity import StreamedCKA
@@ -19,14 +19,13 @@ from ..report.schema import Similarity
 from .kmeans import fit_centroids, same_clusters
 
 
-def _agreement(head: TaskHead, ours: Tensor, theirs: Tensor) -> tuple[str, Tensor]:
+def _agreement(head: Head, ours: Tensor, theirs: Tensor) -> tuple[str, Tensor]:
     """A name, and one value for each frame or clip."""
-    if head.task == "ForXVector":
+    if head.output_kind == "embedding":
         return "embedding_cosine", F.cosine_similarity(ours, theirs, dim=-1)
-    problem = getattr(head.model.config, "problem_type", None)
-    if ours.shape[-1] == 1 or problem == "regression":
+    if head.output_kind == "values":
         return "output_rmse", (ours - theirs).square()
-    several = problem == "multi_label_classification"
+    several = head.output_kind == "several labels"
     return "same_label", 100.0 * (
         ((ours > 0) == (theirs > 0)).all(-1) if several else ours.argmax(-1) == theirs.argmax(-1)
     )
@@ -76,7 +75,8 @@ def compare_with_teacher(
         if student.head and teacher.head and student.head.task == teacher.head.task:
             outputs, targets = student.head(ours), teacher.head(theirs)
             if outputs.shape[-1] == targets.shape[-1]:
-                targets = align(targets, *timing) if targets.dim() == 3 else targets
+                if student.head.is_framewise:
+                    targets = align(targets, teacher.encoder.hop, outputs.shape[1], student.encoder.hop)
                 name, values = _agreement(student.head, outputs, targets)
                 agreements.append(values.flatten())
         frames, samples = frames + ours.last.shape[0] * ours.last.shape[1], samples + audio.numel()

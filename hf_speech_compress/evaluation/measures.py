@@ -134,7 +134,7 @@ class Values(Measure[np.ndarray]):
 
     def reference(self, labels: Labels) -> np.ndarray | None:
         found = [number_in(labels, name, len(self.names) == 1) for name in self.names.values()]
-        return None if None in found else np.array([found])
+        return None if None in found or not found else np.array([found])
 
     def fits(self, references: Sequence[np.ndarray]) -> bool:
         return bool(np.concatenate(references).std(0).all())

@@ -104,10 +104,7 @@ def _sections(
         ]
         for kind, title in pictures.UNIT_TITLES.items()
     }
-    yield (
-        "Clusters in each layer",
-        [(y, pictures.lines(series, "layer", y)) for y, series in units.items() if any(series)],
-    )
+    yield "Units in each layer", [(y, pictures.lines(series, "layer", y)) for y, series in units.items() if any(series)]
     layers = [result.get("similarity", {}).get("layers", []) for result in results]
     alike = {
         y: [_series(rows, "teacher_layer", key) for rows in layers]

@@ -57,13 +57,13 @@ class Judge:
             return Clusters(
                 fit_centroids(list(self.teacher.hidden_states(self.states, own)) for own in self.other_audio())
             )
-        config = head.model.config
+        config = head.config
         if head.task == "ForCTC":
             return Transcripts(Transcriber(self.teacher.processor_files, config.pad_token_id))
         if head.output_kind == "embedding":
             return Embeddings()
         if head.output_kind == "values":
-            return Values(config.id2label)
+            return Values(config.id2label if len(config.id2label) == head.size else {})
         return Classes(config.id2label, head.output_kind == "several labels", head.is_framewise)
 
     @cached_property

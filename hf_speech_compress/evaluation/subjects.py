@@ -12,7 +12,7 @@ from torch import Tensor
 
 from ..checkpoints.families import to_stock
 from ..checkpoints.speech_model import SpeechModel
-from ..checkpoints.task_head import TaskHead
+from ..checkpoints.task_head import Head
 from ..data.batches import normalize
 from ..devices import Timing
 from ..modeling.configuration_compact import CompactConfig
@@ -26,7 +26,7 @@ class Subject(Protocol):
     def config(self) -> CompactConfig: ...
 
     @property
-    def head(self) -> TaskHead | None:
+    def head(self) -> Head | None:
         """Only its kind and its config are read."""
 
     @property
@@ -37,7 +37,7 @@ class Subject(Protocol):
         """The hidden states that it can give; None for all."""
 
     def head_outputs(self, audio: Tensor) -> Tensor:
-        """As `TaskHead.forward`."""
+        """As `Head.forward`."""
 
     def hidden_states(self, states: Sequence[int], audio: Tensor) -> Tensor:
         """(states, batch, frames, width)."""
@@ -56,7 +56,7 @@ class InPyTorch:
         return self.model.encoder.config
 
     @property
-    def head(self) -> TaskHead | None:
+    def head(self) -> Head | None:
         return self.model.head
 
     @property

@@ -157,7 +157,7 @@ class Suite:
             result: Evaluation = {"model": name, **config_figures(subject.config), "seconds": seconds, "scores": {}}
             result["units"] = kept_units(subject.config)
             if isinstance(subject, InPyTorch):
-                result.update(self._of_checkpoint(subject.model, teacher, device))
+                result.update(self._of_checkpoint(subject.model.to(device), teacher, device))
             result.update(self._quality(name, subject, teacher))
             if isinstance(subject, InPyTorch):
                 subject.model.to("cpu")

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import tempfile
 import unicodedata
 from collections.abc import Mapping, Sequence
 from itertools import groupby
@@ -10,28 +9,12 @@ from pathlib import Path
 
 import jiwer
 import regex
-import transformers
 
-from ..checkpoints.stored_teachers import quiet_transformers
+from ..checkpoints.processor import load_tokenizer
 from ..report.schema import ChangedTranscript
 from .labels import UNSPACED, as_words, plain_text, read_phones
 
 MOST_CHANGED = 10
-
-
-def ctc_tokenizer(files: Mapping[str, bytes]) -> transformers.PreTrainedTokenizerBase | None:
-    """None if it has none, or if that needs a package which is not installed."""
-    if "tokenizer_config.json" not in files:
-        return None
-    with tempfile.TemporaryDirectory() as folder, quiet_transformers():
-        for name, content in files.items():
-            Path(folder, name).write_bytes(content)
-        # A phoneme tokenizer would start a phonemizer, which decoding does not need.
-        options = {"do_phonemize": False} if b"Phoneme" in files["tokenizer_config.json"] else {}
-        try:
-            return transformers.AutoTokenizer.from_pretrained(folder, trust_remote_code=False, **options)
-        except (ValueError, TypeError, KeyError, OSError, ImportError):
-            return None
 
 
 def most_changed(names: Sequence[str], teachers: Sequence[str], students: Sequence[str]) -> list[ChangedTranscript]:
@@ -56,7 +39,7 @@ class Transcriber:
     """
 
     def __init__(self, files: Mapping[str, bytes], blank: int | None) -> None:
-        self.tokenizer, self.blank = ctc_tokenizer(files), blank
+        self.tokenizer, self.blank = load_tokenizer(files), blank
         self.unit, self._letters = "token", set[str]()
         if self.tokenizer is None or "Phoneme" in type(self.tokenizer).__name__:
             return

@@ -1,4 +1,4 @@
-"""The forward pass that the three compact families share."""
+"""The forward pass that the compact families share."""
 
 from __future__ import annotations
 
@@ -14,6 +14,7 @@ from transformers import PreTrainedModel
 from transformers.modeling_outputs import BaseModelOutput, Wav2Vec2BaseModelOutput
 from transformers.utils import ModelOutput
 
+from .compact_adapter import Adapter
 from .compact_attention import Attention, WavLMAttention
 from .compact_calls import Caller, call_directly
 from .compact_encoder import Encoder
@@ -49,6 +50,7 @@ class EncoderStates(NamedTuple):
         hidden_states: The input of layer 0, then each layer's output.
         last: The last hidden state, after the final norm of pre-norm models.
         attentions: (batch, kept heads, frames, frames) a layer, on request.
+        frames: (batch,) how many frames of each clip are no padding; None without a mask.
     """
 
     extract_features: Tensor
@@ -56,6 +58,7 @@ class EncoderStates(NamedTuple):
     hidden_states: tuple[Tensor, ...]
     last: Tensor
     attentions: tuple[Tensor | None, ...]
+    frames: Tensor | None = None
 
 
 def prediction_head(width: int, outputs: int) -> nn.Sequential:
@@ -78,13 +81,13 @@ class CompactBackbone(CompactPreTrained):
         self.window, self.hop = frame_geometry(config)
         self.feature_extractor: FrontEnd = FRONT_ENDS[config.front_end](config)
         self.feature_projection = FeatureProjection(config)
-        if config.mask_time_prob > 0.0 or config.mask_feature_prob > 0.0:
+        if config.has_mask_embedding:
             self.masked_spec_embed = nn.Parameter(torch.empty(config.stream_width).uniform_())
         self.encoder = Encoder(config)
         self.prediction_heads = nn.ModuleList(
             prediction_head(config.hidden_size, config.hidden_size) for _ in range(config.num_prediction_heads)
         )
-        self.adapter = None
+        self.adapter = Adapter(config) if config.add_adapter else None
         self.post_init()
 
     @torch.no_grad()
@@ -155,7 +158,8 @@ class CompactBackbone(CompactPreTrained):
         states = outputs.hidden_states or ()
         if self.config.is_narrow and states:
             features = states[0]
-        return EncoderStates(extracted, features, states, outputs.last_hidden_state, outputs.attentions or ())
+        frames = None if valid is None else valid.sum(1)
+        return EncoderStates(extracted, features, states, outputs.last_hidden_state, outputs.attentions or (), frames)
 
     def _whole_frames(self, audio: Tensor, attention_mask: Tensor | None) -> tuple[Tensor, Tensor | None]:
         """The audio with silent padding, and each clip's length. A clip shorter than a frame counts as one frame."""
@@ -207,7 +211,7 @@ class CompactBackbone(CompactPreTrained):
             output_extract_features=self.returns_extract_features,
         )
         fields: dict[str, object] = {
-            "last_hidden_state": states.last,
+            "last_hidden_state": states.last if self.adapter is None else self.adapter(states.last, states.frames),
             "hidden_states": states.hidden_states if want_states else None,
             "attentions": states.attentions if want_maps else None,
         }

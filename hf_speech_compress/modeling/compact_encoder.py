@@ -13,7 +13,7 @@ from transformers.modeling_outputs import BaseModelOutput
 from .compact_attention import WavLMAttention, spread_offsets
 from .compact_calls import Caller, Part, call_directly, is_plain
 from .compact_layer import CompactEncoderLayer
-from .compact_position import PositionalConv
+from .compact_position import PositionalConv, StackedPositions
 from .compact_read_out import Pairs, ReadOut, pool_pairs
 from .compact_stock import CONVENTIONS
 from .configuration_compact import CompactConfig, reuses_maps
@@ -23,7 +23,7 @@ class Encoder(Part):
     def __init__(self, config: CompactConfig) -> None:
         super().__init__()
         self.config, self.pre_norm = config, config.do_stable_layer_norm
-        self.pos_conv_embed = PositionalConv(config)
+        self.pos_conv_embed = (StackedPositions if config.has_stacked_positions else PositionalConv)(config)
         # A pre-norm model's norm comes last, after the read-out.
         width = config.hidden_size if self.pre_norm else config.stream_width
         has_norm = config.final_norm or not self.pre_norm

@@ -42,7 +42,7 @@ def valid_mean(values: Tensor, valid: Tensor | None) -> Tensor:
     """(batch, frames, n) -> (batch, 1, n), over the frames where `valid` (batch, frames, 1) is 1."""
     if valid is None:
         return values.mean(1, keepdim=True)
-    return (values * valid).sum(1, keepdim=True) / valid.sum(1, keepdim=True)
+    return (values * valid).mean(1, keepdim=True) / valid.mean(1, keepdim=True)  # sums would overflow in fp16
 
 
 class ClipNorm(Part, nn.GroupNorm):

@@ -15,6 +15,8 @@ from .configuration_compact import SAMPLING_RATE, CompactConfig
 
 PREEMPHASIS = 0.97
 LOWEST_HZ = 20.0
+LEVEL = 1 / 8  # at which speech has energies within the range of fp16, to which exports get converted
+LEAST_POWER = 1e-10
 LIGHT_STACK = 4  # spectra that one frame of the light front end reads; two lie between two frames
 LIGHT_FLOOR = 1e-2  # added to the energies of audio of unit variance
 
@@ -41,14 +43,21 @@ def stack_spectra(mel: Tensor, stack: int, stride: int, frames: int) -> Tensor:
     return mel.index_select(1, index).reshape(mel.shape[0], -1, stack * mel.shape[2])
 
 
-def centred_with_power(audio: Tensor, lengths: Tensor | None) -> tuple[Tensor, Tensor]:
-    """(batch, samples) less each clip's mean, with its padding still silent; and its variance (batch, 1, 1)."""
+def at_fixed_level(audio: Tensor, lengths: Tensor | None) -> Tensor:
+    """(batch, samples) with a mean of zero and a deviation of `LEVEL`, its padding still silent."""
     samples, valid = audio.unsqueeze(-1), None
     if lengths is not None:
         valid = (torch.arange(audio.shape[1], device=audio.device) < lengths[:, None]).unsqueeze(-1).float()
     centred = samples - valid_mean(samples, valid)
     centred = centred if valid is None else centred * valid
-    return centred[..., 0], valid_mean(centred * centred, valid) + 1e-10
+    power = valid_mean(centred * centred, valid)
+    power = (power + LEAST_POWER).clamp(min=LEAST_POWER)  # an exporter may take so small a term for zero, and drop it
+    return (centred * (LEVEL * torch.rsqrt(power)))[..., 0]
+
+
+def floored_log(energies: Tensor, floor: float) -> Tensor:
+    """From the energies of audio at `LEVEL`: the log of `floor` plus those of audio of unit variance."""
+    return (energies + floor * LEVEL**2).log() - 2 * math.log(LEVEL)
 
 
 class MelEnergies(Part):
@@ -107,7 +116,8 @@ class LogMelFrontEnd(MelFrontEnd):
         super().__init__(MelEnergies(window, config.conv_stride[0], fft_size, config.conv_dim[0], True), stack, stack)
 
     def log_mel(self, audio: Tensor, lengths: Tensor | None = None) -> Tensor:
-        return self.energies(audio * 2**15).clamp(min=torch.finfo(torch.float32).eps).log()
+        gain = (2**15 / LEVEL) ** 2  # Kaldi's samples are 16-bit integers
+        return self.energies(audio * LEVEL).clamp(min=torch.finfo(torch.float32).eps / gain).log() + math.log(gain)
 
     def forward(self, input_values: Tensor, lengths: Tensor | None = None) -> Tensor:
         """(batch, samples) -> (batch, bins * stack, frames)."""
@@ -128,10 +138,9 @@ class LightFrontEnd(MelFrontEnd):
         self.output_dense = nn.Linear(channels, channels)
 
     def log_mel(self, audio: Tensor, lengths: Tensor | None = None) -> Tensor:
-        centred, power = centred_with_power(audio, lengths)
         margin = (LIGHT_STACK - 1) * self.energies.hop
-        padded = F.pad(centred, (margin // 2, margin - margin // 2))
-        return (self.energies(padded) / power + LIGHT_FLOOR).log()
+        padded = F.pad(at_fixed_level(audio, lengths), (margin // 2, margin - margin // 2))
+        return floored_log(self.energies(padded), LIGHT_FLOOR)
 
     def refine(self, stacked: Tensor) -> Tensor:
         """(batch, frames, bins * stack) -> (batch, frames, channels)."""

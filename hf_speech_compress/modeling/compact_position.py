@@ -8,7 +8,7 @@ from torch.nn import functional as F
 from transformers.activations import ACT2FN
 from transformers.models.wav2vec2.modeling_wav2vec2 import Wav2Vec2SamePadLayer
 
-from .compact_calls import Part, any_watched, is_eager_cpu
+from .compact_calls import Part, any_watched, is_eager_cpu, is_plain
 from .compact_front_end import conv_time_major
 from .configuration_compact import CompactConfig
 
@@ -115,3 +115,40 @@ class PositionalConv(Part):
 def _checksum(parameter: Tensor) -> int:
     bits = parameter.detach().contiguous().view(torch.int32 if parameter.element_size() >= 4 else torch.int16)
     return int(bits.sum(dtype=bits.dtype))
+
+
+class PositionLayer(Part):
+    def __init__(self, config: CompactConfig) -> None:
+        super().__init__()
+        width, kernel = config.stream_width, config.conv_pos_kernel_size
+        self.conv = nn.Conv1d(width, width, kernel, padding=kernel // 2, groups=config.num_conv_pos_embedding_groups)
+        self.layer_norm = nn.LayerNorm(width, elementwise_affine=False)
+        self.activation = ACT2FN[config.feat_extract_activation]
+
+    def forward(self, hidden_states: Tensor) -> Tensor:
+        """(batch, width, frames) -> the same shape."""
+        is_narrow = self.conv.in_channels // self.conv.groups < MIN_BF16_GROUP
+        if hidden_states.device.type == "cpu" and is_narrow and is_plain(self.conv, nn.Conv1d):
+            assert self.conv.bias is not None
+            with torch.autocast("cpu", enabled=False):
+                inputs = (hidden_states.float(), self.conv.weight.float(), self.conv.bias.float())
+                sums = F.conv1d(*inputs, 1, self.conv.padding, 1, self.conv.groups).to(hidden_states.dtype)
+        else:
+            sums = self.conv(hidden_states)
+        sums = sums if self.conv.kernel_size[0] % 2 else sums[..., :-1]
+        return self.activation(self.layer_norm(sums.transpose(1, 2))).transpose(1, 2)
+
+
+class StackedPositions(Part):
+    """data2vec's positions: several short convolutions, each with a norm."""
+
+    def __init__(self, config: CompactConfig) -> None:
+        super().__init__()
+        self.layers = nn.ModuleList(PositionLayer(config) for _ in range(config.num_conv_pos_embeddings))
+
+    def forward(self, hidden_states: Tensor, valid: Tensor | None = None) -> Tensor:
+        """(batch, frames, width) -> the same shape. `valid` is (batch, frames), False on padding."""
+        hidden = hidden_states.transpose(1, 2)
+        for layer in self.layers:
+            hidden = layer(hidden if valid is None else hidden.masked_fill(~valid.unsqueeze(1), 0.0))
+        return hidden.transpose(1, 2)

@@ -8,7 +8,7 @@ from torch.nn import functional as F
 
 from .compact_calls import Part
 from .compact_front_end import FrontEnd, valid_mean
-from .compact_log_mel import MelEnergies, centred_with_power, stack_spectra
+from .compact_log_mel import MelEnergies, at_fixed_level, floored_log, stack_spectra
 from .compact_matmul import call_linear
 from .configuration_compact import CompactConfig
 
@@ -62,8 +62,7 @@ class SpectralFrontEnd(FrontEnd):
     def inputs(self, audio: Tensor, lengths: Tensor | None = None) -> Tensor:
         """(batch, samples) -> (batch, frames, inputs) in fp32."""
         with torch.autocast(audio.device.type, enabled=False):
-            centred, power = centred_with_power(audio.float(), lengths)
-            unit = centred * torch.rsqrt(power[..., 0])
+            unit = at_fixed_level(audio.float(), lengths)
             long = self._about_frames(self.long_energies, LONG_STACK, LONG_STRIDE, unit)
             short = self._about_frames(self.short_energies, SHORT_STACK, SHORT_STRIDE, unit)
             level = short.unflatten(-1, (SHORT_STACK, -1)).mean(2)
@@ -71,7 +70,7 @@ class SpectralFrontEnd(FrontEnd):
                 ends = torch.arange(short.shape[1], device=audio.device) * self.hop + self.window
                 valid = None if lengths is None else (ends <= lengths[:, None]).unsqueeze(-1).float()
                 level = valid_mean(level, valid).expand_as(level)
-            return (torch.cat([long, short, level], -1) + FLOOR).log() / SPREAD
+            return floored_log(torch.cat([long, short, level], -1), FLOOR) / SPREAD
 
     def refine(self, inputs: Tensor) -> Tensor:
         """(..., inputs) -> (..., channels)."""

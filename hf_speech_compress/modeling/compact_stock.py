@@ -8,6 +8,8 @@ from typing import NamedTuple
 import torch
 import transformers
 
+from .configuration_compact import FAMILIES
+
 
 class OutputConventions(NamedTuple):
     """Attributes:
@@ -52,4 +54,4 @@ def _conventions(family: str) -> OutputConventions:
         return OutputConventions()
 
 
-CONVENTIONS = {family: _conventions(family) for family in ("Hubert", "WavLM", "Wav2Vec2")}
+CONVENTIONS = {family: _conventions(family) for family in FAMILIES.values()}

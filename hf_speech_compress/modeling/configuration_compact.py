@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Sequence
 from typing import Any
 
-from transformers import HubertConfig, Wav2Vec2Config, WavLMConfig
+import transformers
 
 SAMPLING_RATE = 16_000
 FORMAT_VERSION = 3
@@ -16,7 +16,22 @@ FORMAT_3_FIELDS = {"attention_ranks": None, "ffn_ranks": None, "short_mel_bins":
 DEFAULT_FIELDS = {**FORMAT_1_FIELDS, **FORMAT_2_FIELDS, **FORMAT_3_FIELDS}
 COMPACT_FIELDS = ("kept_heads", "intermediate_sizes", "compact_format_version", *DEFAULT_FIELDS)
 RANK_FIELDS = ("attention_ranks", "ffn_ranks")
-FAMILIES = {"hubert": "Hubert", "wavlm": "WavLM", "wav2vec2": "Wav2Vec2"}
+# A family is one entry: the stock `model_type`, and the stem of the stock classes' names.
+FAMILIES = {
+    "hubert": "Hubert",
+    "wavlm": "WavLM",
+    "wav2vec2": "Wav2Vec2",
+    "unispeech-sat": "UniSpeechSat",
+    "data2vec-audio": "Data2VecAudio",
+}
+# What a family's stock classes take for granted, whatever their config says.
+FIXED_FIELDS: dict[str, dict[str, object]] = {
+    "Hubert": {"add_adapter": False},
+    "UniSpeechSat": {"add_adapter": False},
+    "Data2VecAudio": {"feat_extract_norm": "layer", "do_stable_layer_norm": False},
+}
+# Stock HuBERT has no frame or x-vector head. Ours are wav2vec 2.0's, which read these fields.
+XVECTOR_FIELDS = ("tdnn_dim", "tdnn_kernel", "tdnn_dilation", "xvector_output_dim")
 AUTO_CLASSES = {
     "Model": "AutoModel",
     "ForCTC": "AutoModelForCTC",
@@ -68,6 +83,14 @@ class CompactConfig:
 
     # The stock fields that this code reads.
     model_type: str
+    add_adapter: bool
+    output_hidden_size: int
+    num_adapter_layers: int
+    adapter_kernel_size: int
+    adapter_stride: int
+    conv_pos_kernel_size: int
+    tdnn_kernel: Sequence[int]
+    tdnn_dilation: Sequence[int]
     hidden_size: int
     num_hidden_layers: int
     num_attention_heads: int
@@ -128,7 +151,7 @@ class CompactConfig:
 
     def _lowest_format(self) -> int:
         """That can express it, so that an earlier release still opens what it can run."""
-        if any(getattr(self, name) != value for name, value in FORMAT_3_FIELDS.items()):
+        if self.add_adapter or any(getattr(self, name) != value for name, value in FORMAT_3_FIELDS.items()):
             return 3
         is_reshaped = any(getattr(self, name) != value for name, value in FORMAT_2_FIELDS.items())
         return 2 if is_reshaped or self.front_end == "light" else 1
@@ -182,6 +205,19 @@ class CompactConfig:
         """Of MMS's language adapters, which only pre-norm HuBERT and wav2vec 2.0 layers have; else 0."""
         return (getattr(self, "adapter_attn_dim", None) or 0) if self.do_stable_layer_norm else 0
 
+    @property
+    def has_stacked_positions(self) -> bool:
+        """As data2vec has: `num_conv_pos_embeddings` then counts convolutions, and not the taps of one."""
+        return self.family == "Data2VecAudio"
+
+    @property
+    def positional_taps(self) -> int:
+        return self.num_conv_pos_embeddings * (self.conv_pos_kernel_size if self.has_stacked_positions else 1)
+
+    @property
+    def has_mask_embedding(self) -> bool:
+        return self.family == "UniSpeechSat" or self.mask_time_prob > 0.0 or self.mask_feature_prob > 0.0
+
     def is_pooled(self, state: int) -> bool:
         """Whether the stream runs at half the rate after this many layers."""
         return self.half_rate_after is not None and state > self.half_rate_after
@@ -231,43 +267,23 @@ def check_shape(config: CompactConfig) -> None:
         raise ValueError(f"A stream of width {config.stream_width} does not divide into the positional groups.")
     if config.half_rate_after is not None and config.half_rate_after < 0:
         raise ValueError(f"half_rate_after: expected a number of layers, found {config.half_rate_after}.")
-    if getattr(config, "add_adapter", False):
-        raise ValueError("add_adapter=True (the down-sampling adapter of speech encoder-decoders) is not supported.")
 
 
-class CompactHubertConfig(CompactConfig, HubertConfig):
-    """A `HubertConfig` with the arguments of `CompactConfig`."""
+def _config_class(model_type: str, family: str) -> type[CompactConfig]:
+    stock = getattr(transformers, f"{family}Config")
 
-    model_type, family = "compact_hubert", "Hubert"
-
-    def __init__(self, **kwargs: object) -> None:
+    def __init__(self: CompactConfig, **kwargs: object) -> None:
         fields = self._take_fields(kwargs)
-        # Stock HuBERT has no frame or x-vector head. Ours are wav2vec 2.0's, which read these fields.
-        for name in ("tdnn_dim", "tdnn_kernel", "tdnn_dilation", "xvector_output_dim"):
-            if name not in kwargs:
-                kwargs[name] = getattr(Wav2Vec2Config(), name)
-        kwargs.setdefault("add_adapter", False)
-        super().__init__(**kwargs)
+        if family == "Hubert":
+            borrowed = transformers.Wav2Vec2Config()
+            kwargs = {**{name: getattr(borrowed, name) for name in XVECTOR_FIELDS}, **kwargs}
+        stock.__init__(self, **{**kwargs, **FIXED_FIELDS.get(family, {})})
         self._set_fields(fields)
 
-
-class CompactWavLMConfig(CompactConfig, WavLMConfig):
-    """A `WavLMConfig` with the arguments of `CompactConfig`."""
-
-    model_type, family = "compact_wavlm", "WavLM"
-
-    def __init__(self, **kwargs: object) -> None:
-        fields = self._take_fields(kwargs)
-        super().__init__(**kwargs)
-        self._set_fields(fields)
+    members = {"model_type": f"compact_{model_type}", "family": family, "__init__": __init__, "__module__": __name__}
+    members["__doc__"] = f"A `{family}Config` with the arguments of `CompactConfig`."
+    return type(f"Compact{family}Config", (CompactConfig, stock), members)
 
 
-class CompactWav2Vec2Config(CompactConfig, Wav2Vec2Config):
-    """A `Wav2Vec2Config` with the arguments of `CompactConfig`."""
-
-    model_type, family = "compact_wav2vec2", "Wav2Vec2"
-
-    def __init__(self, **kwargs: object) -> None:
-        fields = self._take_fields(kwargs)
-        super().__init__(**kwargs)
-        self._set_fields(fields)
+CONFIG_CLASSES = {family: _config_class(model_type, family) for model_type, family in FAMILIES.items()}
+globals().update({each.__name__: each for each in CONFIG_CLASSES.values()})  # `auto_map` finds them by name

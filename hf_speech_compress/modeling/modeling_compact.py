@@ -1,16 +1,19 @@
-"""Compact HuBERT, WavLM and wav2vec 2.0, and the stock task heads on top of them."""
+"""Each family's compact encoder, and the stock task heads on top of them."""
 
 from __future__ import annotations
 
+from functools import partial
+
 import transformers
-from torch import nn
+from torch import Tensor, nn
 
 # Some Transformers releases copy only what this file imports directly, so it names every sibling.
+from .compact_adapter import Adapter  # noqa: F401
 from .compact_attention import Attention  # noqa: F401
 from .compact_backbone import CompactBackbone
 from .compact_calls import Part  # noqa: F401
 from .compact_encoder import Encoder  # noqa: F401
-from .compact_front_end import ConvFrontEnd  # noqa: F401
+from .compact_front_end import frame_geometry
 from .compact_layer import FeedForward  # noqa: F401
 from .compact_log_mel import LogMelFrontEnd  # noqa: F401
 from .compact_low_rank import Bottlenecked  # noqa: F401
@@ -20,7 +23,7 @@ from .compact_pretrained import CompactPreTrained
 from .compact_read_out import ReadOut  # noqa: F401
 from .compact_spectral import SpectralFrontEnd  # noqa: F401
 from .compact_stock import CONVENTIONS  # noqa: F401
-from .configuration_compact import CompactConfig, CompactHubertConfig, CompactWav2Vec2Config, CompactWavLMConfig
+from .configuration_compact import AUTO_CLASSES, CONFIG_CLASSES, CompactConfig
 
 
 class CompactTask(CompactPreTrained):
@@ -38,74 +41,58 @@ class CompactTask(CompactPreTrained):
             nn.init.constant_(weights, 1.0 / len(weights))
 
 
-class CompactHubertModel(CompactBackbone, transformers.HubertModel):
-    """`HubertModel` with the per-layer widths of a `CompactHubertConfig`."""
-
-    config_class = CompactHubertConfig
-    returns_extract_features = False
+def tdnn_context(config: CompactConfig) -> int:
+    """How many frames fewer an x-vector head's TDNN gives than it gets."""
+    return sum((kernel - 1) * dilation for kernel, dilation in zip(config.tdnn_kernel, config.tdnn_dilation))
 
 
-class CompactWavLMModel(CompactBackbone, transformers.WavLMModel):
-    """`WavLMModel` with the per-layer widths of a `CompactWavLMConfig`."""
-
-    config_class = CompactWavLMConfig
-
-
-class CompactWav2Vec2Model(CompactBackbone, transformers.Wav2Vec2Model):
-    """`Wav2Vec2Model` with the per-layer widths of a `CompactWav2Vec2Config`."""
-
-    config_class = CompactWav2Vec2Config
+def least_xvector_samples(config: CompactConfig) -> int:
+    """The pooled deviation needs two frames."""
+    window, hop = frame_geometry(config)
+    return window + hop * (tdnn_context(config) + 1)
 
 
-class HubertUnderWav2Vec2Head(CompactHubertModel):
-    """Stock HuBERT has no frame or x-vector head. wav2vec 2.0's heads index its outputs in this layout."""
-
-    returns_extract_features = True
-
-
-class CompactHubertForCTC(CompactTask, transformers.HubertForCTC):
-    config_class, backbone_class = CompactHubertConfig, CompactHubertModel
+def _require_frames(config: CompactConfig, frames: int) -> None:
+    if frames < tdnn_context(config) + 2:
+        raise ValueError(f"A clip is too short: this x-vector head needs {least_xvector_samples(config)} samples.")
 
 
-class CompactHubertForSequenceClassification(CompactTask, transformers.HubertForSequenceClassification):
-    config_class, backbone_class = CompactHubertConfig, CompactHubertModel
+def _check_tdnn_input(config: CompactConfig, layer: nn.Module, inputs: tuple[Tensor, ...]) -> None:
+    _require_frames(config, inputs[0].shape[1])
 
 
-class CompactHubertForAudioFrameClassification(CompactTask, transformers.Wav2Vec2ForAudioFrameClassification):
-    config_class, backbone_class = CompactHubertConfig, HubertUnderWav2Vec2Head
+class CompactXVector(CompactTask):
+    tdnn: nn.ModuleList
+
+    def __init__(self, config: CompactConfig, *args: object, **kwargs: object) -> None:
+        super().__init__(config, *args, **kwargs)
+        self.tdnn[0].register_forward_pre_hook(partial(_check_tdnn_input, config))
+
+    def _get_tdnn_output_lengths(self, input_lengths: Tensor) -> Tensor:
+        """The stock count leaves the dilations out, so its pooling reaches into the padding."""
+        _require_frames(self.config, int(input_lengths.min()))
+        return input_lengths - tdnn_context(self.config)
 
 
-class CompactHubertForXVector(CompactTask, transformers.Wav2Vec2ForXVector):
-    config_class, backbone_class = CompactHubertConfig, HubertUnderWav2Vec2Head
+def _define(name: str, bases: tuple[type, ...], **members: object) -> type:
+    """Under its name in this module, where `auto_map` and pickle look for it."""
+    description = f"`{bases[-1].__name__}` with the shape that a compact config gives."
+    globals()[name] = defined = type(name, bases, {"__module__": __name__, "__doc__": description, **members})
+    return defined
 
 
-class CompactWavLMForCTC(CompactTask, transformers.WavLMForCTC):
-    config_class, backbone_class = CompactWavLMConfig, CompactWavLMModel
+def _define_family(family: str, config_class: type[CompactConfig]) -> None:
+    stock = getattr(transformers, f"{family}Model")
+    members = {"config_class": config_class, "returns_extract_features": family != "Hubert"}
+    encoder = _define(f"Compact{family}Model", (CompactBackbone, stock), **members)
+    for task in (suffix for suffix in AUTO_CLASSES if suffix != "Model"):
+        head, backbone = getattr(transformers, family + task, None), encoder
+        if head is None:  # wav2vec 2.0's head stands in, and indexes the encoder's outputs in its own layout
+            head, name = getattr(transformers, f"Wav2Vec2{task}"), f"{family}UnderWav2Vec2Head"
+            backbone = globals().get(name) or _define(name, (encoder,), returns_extract_features=True)
+        mixin = CompactXVector if task == "ForXVector" else CompactTask
+        _define(f"Compact{family}{task}", (mixin, head), config_class=config_class, backbone_class=backbone)
 
 
-class CompactWavLMForSequenceClassification(CompactTask, transformers.WavLMForSequenceClassification):
-    config_class, backbone_class = CompactWavLMConfig, CompactWavLMModel
-
-
-class CompactWavLMForAudioFrameClassification(CompactTask, transformers.WavLMForAudioFrameClassification):
-    config_class, backbone_class = CompactWavLMConfig, CompactWavLMModel
-
-
-class CompactWavLMForXVector(CompactTask, transformers.WavLMForXVector):
-    config_class, backbone_class = CompactWavLMConfig, CompactWavLMModel
-
-
-class CompactWav2Vec2ForCTC(CompactTask, transformers.Wav2Vec2ForCTC):
-    config_class, backbone_class = CompactWav2Vec2Config, CompactWav2Vec2Model
-
-
-class CompactWav2Vec2ForSequenceClassification(CompactTask, transformers.Wav2Vec2ForSequenceClassification):
-    config_class, backbone_class = CompactWav2Vec2Config, CompactWav2Vec2Model
-
-
-class CompactWav2Vec2ForAudioFrameClassification(CompactTask, transformers.Wav2Vec2ForAudioFrameClassification):
-    config_class, backbone_class = CompactWav2Vec2Config, CompactWav2Vec2Model
-
-
-class CompactWav2Vec2ForXVector(CompactTask, transformers.Wav2Vec2ForXVector):
-    config_class, backbone_class = CompactWav2Vec2Config, CompactWav2Vec2Model
+for _family, _config_class in CONFIG_CLASSES.items():
+    _define_family(_family, _config_class)

@@ -166,7 +166,8 @@ def write_card(folder: Path, report: Report, inherited: Mapping[str, object], na
     if teacher and "license" not in inherited:
         sections.append("The teacher's card names no licence. Check its terms before you share this model.")
     metadata = {**inherited, "datasets": data["datasets"] or None, "tags": ["compression", "distillation"]}
-    save_card(folder, name, report["task"], metadata, sections)
+    is_whole = not read_json(folder / "config.json")["architectures"][0].endswith("Model")
+    save_card(folder, name, report["task"] if is_whole else None, metadata, sections)
 
 
 def require_card(folder: str) -> Path:

@@ -20,17 +20,8 @@ from .card import CANDIDATES_PICTURE, CARD_FILE, RECIPE_FILE, SIMILARITY_PICTURE
 
 FINISHED_FILES = (
     *("config.json", "model*.safetensors", "model.safetensors.index.json", "compact_*.py", "*_compact.py"),
-    *(
-        *PROCESSOR_FILES,
-        CARD_FILE,
-        RECIPE_FILE,
-        REPORT_FILE,
-        CANDIDATES_PICTURE,
-        UNITS_PICTURE,
-        SIMILARITY_PICTURE,
-        "LICENSE",
-        OTHER_WEIGHTS_FILE,
-    ),
+    *(*PROCESSOR_FILES, "adapter.*.safetensors", "LICENSE", OTHER_WEIGHTS_FILE),
+    *(CARD_FILE, RECIPE_FILE, REPORT_FILE, CANDIDATES_PICTURE, UNITS_PICTURE, SIMILARITY_PICTURE),
 )
 
 
@@ -78,6 +69,7 @@ def require_access(repository: str, private: bool | None = None, token: str | No
 def push(folder: Path, repository: str, private: bool | None = None, token: str | None = None) -> str:
     """Upload in one commit, and return the model's address."""
     files = [file for file in sorted(folder.glob("*")) if any(fnmatch(file.name, name) for name in FINISHED_FILES)]
+    files += sorted(folder.glob("language_model/*"))
     unfinished = (folder / "run").is_dir() and not (folder / REPORT_FILE).is_file()
     require(
         not unfinished and (folder / "config.json").is_file() and any(file.suffix == ".safetensors" for file in files),

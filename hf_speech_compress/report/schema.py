@@ -96,6 +96,7 @@ class ShapeRecord(TypedDict):
     error_in_teachers_shape: float | None
     error_if_kept: dict[str, float | None]
     trials: int
+    wary: bool
 
 
 class StageRecord(TypedDict, total=False):

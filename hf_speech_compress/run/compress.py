@@ -6,7 +6,7 @@ import os
 import time
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
@@ -15,6 +15,7 @@ from safetensors import SafetensorError
 from transformers import PreTrainedModel
 
 from .. import processes
+from ..checkpoints.loading import ModelSource, ProcessorSource, swap_encoder
 from ..checkpoints.speech_model import load_model
 from ..data.sources import Data, DataOptions
 from ..devices import explain_out_of_memory
@@ -30,7 +31,6 @@ from .flags import check_flags
 from .plan import plan_runs, set_up
 from .request import (
     Amounts,
-    ModelSource,
     RecipeSource,
     Request,
     TimingFlags,
@@ -54,10 +54,16 @@ class CompressionResult:
     output_dir: Path
     report: Report
     url: str | None = None
+    _surroundings: torch.nn.Module | None = field(default=None, repr=False, compare=False)
 
     @property
     def model(self) -> PreTrainedModel:
-        """The checkpoint, loaded anew from disk, with its task head if it has one."""
+        """The checkpoint, loaded anew from disk, with its task head if it has one.
+
+        For a teacher in memory with a head or a `forward` of its own, a copy of that model with the student in it.
+        """
+        if self._surroundings is not None:
+            return swap_encoder(self._surroundings, self.output_dir)
         return load_model(self.output_dir).whole()
 
 
@@ -91,6 +97,8 @@ def compress(
     max_loss: Amounts = None,
     runtime: str | None = None,
     int8: bool = False,
+    target_lang: str | None = None,
+    processor: ProcessorSource | None = None,
     _began: float | None = None,
     **options: Any,
 ) -> Any:
@@ -105,6 +113,8 @@ def compress(
             checkpoint each, in subfolders such as `sparsity-0.5`.
         max_loss: In place of those, a budget in quality: the fastest student that loses at most this many points.
         runtime, int8: "onnx" or "openvino" also writes `export/`. Speed and quality then hold for that file.
+        target_lang: An MMS teacher's language.
+        processor: A folder, Hub id or object with the tokenizer and feature extractor, if the teacher lacks them.
         max_steps: Training steps over all stages, for each checkpoint.
         max_minutes: From this call to the last saved checkpoint.
         precision: "fp32", "bf16" or "fp16". Default: the fastest that the device has.
@@ -157,6 +167,8 @@ def compress(
         began=began,
         runtime=runtime,
         int8=bool(int8),
+        target_lang=target_lang,
+        processor=processor,
     )
     with reading_as(hub_token):
         results = _fulfil(request, hub.Access(hub_private_repo, hub_token))
@@ -179,6 +191,8 @@ def _fulfil(request: Request, access: hub.Access) -> list[CompressionResult]:
     folders = [target.folder.output_dir for target in request.targets]
     results = [CompressionResult(folder, read_json(folder / REPORT_FILE)) for folder in folders]
     for result in results:
+        if setup.teacher.surroundings is not None and all(stage.keeps_interface for stage in setup.recipe.stages):
+            result._surroundings = setup.teacher.surroundings.model
         if result.output_dir in repositories:
             result.url = hub.push(result.output_dir, repositories[result.output_dir], *access)
     return results

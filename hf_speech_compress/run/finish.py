@@ -10,7 +10,9 @@ import transformers
 import yaml
 
 from .. import __version__
-from ..checkpoints.speech_model import SpeechModel
+from ..checkpoints.processor import copy_language_model
+from ..checkpoints.speech_model import OTHER_WEIGHTS_FILE, SpeechModel
+from ..checkpoints.verify import faults_of_saved
 from ..data.sources import Data, hub_ids
 from ..data.speech import Speech
 from ..deploy.exported import EXPORT_REPORT
@@ -49,6 +51,9 @@ def finish(
     elif setup.request.teacher is not None:
         result = examiner.judged(student, export, same_space)
     student.save(staged)
+    faults = faults_of_saved(staged, student)
+    if student.language_model is not None and student.head is not None:
+        copy_language_model(student.language_model, staged)
     report = _report(setup, run, student, resources, proof)
     report["student"]["file_bytes"] = sum(file.stat().st_size for file in staged.glob("model*.safetensors"))
     if result is not None:
@@ -58,7 +63,7 @@ def finish(
         report["notes"] += read_json(result.export / EXPORT_REPORT)["warnings"]
         shutil.copytree(result.export, staged / "export")
         remove(export)
-    report["notes"] += budget_notes(report)
+    report["notes"] += [*budget_notes(report), *_fit_notes(student, setup.teacher), *faults]
     report["training"]["minutes"] = round(resources.timetable.used() / 60, 2)
     if resources.timetable.used() > TIME_TOLERANCE * resources.timetable.limit:
         report["notes"].append(TOO_SHORT)
@@ -145,6 +150,13 @@ def _quality(result: Judged, choices: int, report: Report) -> Report:
         flags = f"--max_loss {judge.scale.good:g} --max_minutes {minutes}"
         found["next_flags"] = flags if report["recipe"]["name"] == "fast" else f"--recipe fast {flags}"
     return found
+
+
+def _fit_notes(student: SpeechModel, teacher: SpeechModel) -> list[str]:
+    own, its = student.encoder.config.hidden_size, teacher.encoder.config.hidden_size
+    if own == its or not student.other_weights:
+        return []
+    return [f"The weights in {OTHER_WEIGHTS_FILE} DO NOT FIT the student: they read {its} channels, and it has {own}."]
 
 
 def _keeps_states(setup: Setup, run: Run, student: SpeechModel) -> bool:

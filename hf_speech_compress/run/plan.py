@@ -9,12 +9,14 @@ import torch
 from transformers import set_seed
 
 from ..checkpoints.families import compact_class, stock_config, to_stock
+from ..checkpoints.loading import load_teacher
 from ..checkpoints.shallow import ending_at
 from ..checkpoints.speech_model import SpeechModel, load_model
 from ..data.sources import DataOptions
 from ..data.speech import Speech
 from ..deploy.runtimes import open_runtime
 from ..devices import REFERENCE_SECONDS, Timing
+from ..log import logger
 from ..modeling.compact_front_end import frame_geometry
 from ..options import require
 from ..pruning.budget.budget import Budget
@@ -69,6 +71,8 @@ def set_up(request: Request) -> Setup:
     constraints, has_budget = request.constraints, request.targets[0].flag is not None
     recipe = request.recipe.adapted(constraints, request.student is not None, has_budget)
     original = _load_teacher(request)
+    if original.head is not None and not all(stage.keeps_interface for stage in recipe.stages):
+        original = _for_another_interface(original, recipe)
     settings = Settings(request.flags, request.precision, request.device, recipe, original.encoder.config)
     flags = replace(request.timing, timing_device="cpu") if request.runtime else request.timing
     timing = flags.resolved(settings.base.device, settings.precision)
@@ -82,7 +86,17 @@ def set_up(request: Request) -> Setup:
         not constraints.stock or stock_config(start.encoder.config) is not None,
         "--stock needs a model of the stock class to start from; this one is already pruned or reshaped.",
     )
+    for note in teacher.notes:
+        logger.info("Note: %s", note)
     return Setup(request, recipe, settings, timing, original, teacher, start)
+
+
+def _for_another_interface(teacher: SpeechModel, recipe: Recipe) -> SpeechModel:
+    """A stock head can be refitted to hidden states of another number or width. A head of the user's own cannot."""
+    if teacher.head is None or teacher.head.is_saved:
+        return teacher
+    note = f"With {recipe.name} or --stock the student may have another shape, so your model's outputs do not guide it."
+    return replace(teacher, head=None, notes=[*teacher.notes, note])
 
 
 def fitted_timing(timing: Timing, teacher: SpeechModel) -> Timing:
@@ -97,7 +111,7 @@ def _keeps_indices(model: SpeechModel) -> bool:
 
 def _load_teacher(request: Request) -> SpeechModel:
     if request.teacher is not None:
-        return load_model(request.teacher)
+        return load_teacher(request.teacher, request.target_lang, request.processor)
     require(not request.recipe.needs_teacher, f"The recipe {request.recipe.name} needs --teacher.")
     set_seed(0)
     model_class = compact_class("Hubert")
@@ -115,6 +129,8 @@ def _load_student(request: Request, teacher: SpeechModel) -> SpeechModel:
         require(frame_geometry(own) == frame_geometry(its), "--layers needs a student with the teacher's frames.")
         student = ending_at(student, max(constraints.layers), constraints.stock)
     head = student.head
+    if teacher.head is not None and not teacher.head.is_saved:
+        head = None
     if head is not None and (teacher.head is None or teacher.head.task != head.task):
         require(bool(constraints.layers), f"--student {student.name} has a task head that this teacher does not have.")
     if head is None and teacher.head is not None and not _keeps_indices(student):
@@ -127,7 +143,7 @@ def plan_runs(setup: Setup) -> list[Run]:
     request, runs = setup.request, []
     flags = {"max_steps": request.max_steps, "max_minutes": request.max_minutes, **_as_options(request.constraints)}
     flags = {**flags, **request.timing.as_options(), **setup.settings.that_shape_the_result()}
-    flags.update(runtime=request.runtime, int8=request.int8 or None)
+    flags.update(runtime=request.runtime, int8=request.int8 or None, target_lang=request.target_lang)
     if request.targets[0].flag == "max_loss":
         reshaping_of(setup.recipe)
     meter = _meter(setup) if request.targets[0].flag in ("speedup", "max_loss") else None

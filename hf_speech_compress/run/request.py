@@ -7,12 +7,12 @@ import os
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, fields, replace
 from pathlib import Path
-from typing import Any, TypeAlias
+from typing import Any
 
 import torch
-from transformers import PreTrainedModel
 
 from .. import __version__
+from ..checkpoints.loading import ModelSource, ProcessorSource
 from ..data.sources import Data, DataOptions
 from ..deploy.runtimes import open_runtime
 from ..devices import REFERENCE_SECONDS, Timing, default_timing_batch, pick_device
@@ -27,7 +27,6 @@ from ..stages.stage import Constraints
 from .run_folder import RunFolder, foreign_files
 
 Amounts = float | str | Sequence[float | str] | None
-ModelSource: TypeAlias = str | os.PathLike[str] | PreTrainedModel
 RecipeSource = str | os.PathLike[str] | Mapping[str, object]
 STREAMED_HOURS_A_MINUTE, MIN_STREAMED_HOURS = {"cpu": 0.1, "other": 0.4}, 1.0
 EXAMPLES = {"sparsity": 0.75, "speedup": 4, "max_loss": 1}
@@ -96,6 +95,8 @@ class Request:
     began: float
     runtime: str | None = None
     int8: bool = False
+    target_lang: str | None = None
+    processor: ProcessorSource | None = None
 
     def __post_init__(self) -> None:
         steps, minutes = self.max_steps, self.max_minutes

@@ -121,6 +121,7 @@ class Settings:
             defaults.update(whiten=True, find_rate=stage.find_rate and "learning_rate" not in self.flags)
         if stage.gates:
             defaults.update(gate_learning_rate=stage.gates.learning_rate, target_ramp=stage.gates.ramp)
+            defaults["least_gate_steps"] = 0 if "gate_learning_rate" in self.flags else stage.gates.least_steps
         # With one seed for all jobs, each would train on the same first batches.
         seeds = {name: getattr(self.base, name) for name in ("seed", "data_seed")}
         seeds = {name: (seed + SEED_STEP * job.turn) % 2**32 for name, seed in seeds.items() if seed is not None}

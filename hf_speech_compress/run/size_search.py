@@ -31,7 +31,8 @@ MAX_CANDIDATES = 6  # for each value of --max_loss
 SEARCH_SHARE, SHARE_WITHOUT_TRAINING = 0.55, 0.85  # of a time limit
 FIRST_SHARE, LARGEST_SHARE = 0.5, 0.97  # of the whole model's cost
 AIM, CLOSE_ENOUGH = 0.85, 0.65  # of the allowed loss
-TRAINING_GAIN = 1.4  # training is trusted to divide the loss by this; the judge then says whether it did
+TRAINING_GAIN = 1.3  # training is trusted to divide the loss by this; the judge then says whether it did
+REFIT_SECONDS = 600.0  # within a time limit, one more size is worth more than a closer refit
 MIN_STEP = 1.04  # between two sizes' costs
 SLOPES = (0.4, 0.8, 1.5)  # of log loss against log predicted error: the least, the usual and the most
 
@@ -117,9 +118,11 @@ class SizeSearch(Stage):
         return None
 
     def try_size(self, search: ShapeSearch, budget: Budget, models: Models, resources: Resources) -> None:
-        while search.choose(budget, trials=False)[1]["error"] is None:  # below the smallest model
+        while search.choose(budget, wary=True)[1]["error"] is None:  # below the smallest model
             budget = replace(budget, limit=1.25 * budget.limit)
-        found = search.run(budget)
+        earlier, limited = self.store.all(), math.isfinite(resources.timetable.limit)
+        wary = earlier[0].shape.get("wary") if earlier else None  # the first size's trials serve the others
+        found = search.run(budget, wary, REFIT_SECONDS if limited else math.inf)
         with processes.sharing(False):
             if processes.is_main():
                 student = outcome_of(found, models.student, resources.audio).student
@@ -136,19 +139,23 @@ class SizeSearch(Stage):
 
 def _limit_for(wanted: float, tried: list[Tried], search: ShapeSearch, whole: Budget) -> float:
     """The cost at which the bound on the loss should come to `wanted`."""
-    logs = np.log([[each.shape["error"] or 1e-9, max(each.bound, 1e-3)] for each in tried])
+
+    def predicted(each: Tried, limit: float) -> float:
+        shape = Shape(stock=search.space.stock, wary=True)
+        for axis, choice in each.shape["chosen"].items():
+            shape = shape.with_choice(axis, choice)
+        return search.predicted_error(shape, replace(whole, limit=limit))
+
+    logs = np.log([[np.clip(predicted(each, each.limit), 1e-9, 1e9), max(each.bound, 1e-3)] for each in tried])
     nearest = np.argsort(np.abs(logs[:, 1] - math.log(wanted)))[:2]
     error, bound = logs[nearest[0]]
     run, rise = logs[nearest[0]] - logs[nearest[-1]]
     slope = float(np.clip(rise / run, SLOPES[0], SLOPES[2])) if run else SLOPES[1]
     target = math.exp(error + np.clip((math.log(wanted) - bound) / slope, -2.5, 2.5))
-    shape = Shape(stock=search.space.stock)
-    for axis, choice in tried[nearest[0]].shape["chosen"].items():
-        shape = shape.with_choice(axis, choice)
     low, high = 0.01 * whole.limit, whole.limit
     for _ in range(8):
         middle = (low * high) ** 0.5
-        if search.predicted_error(shape, replace(whole, limit=middle)) > target:
+        if predicted(tried[nearest[0]], middle) > target:
             low = middle
         else:
             high = middle

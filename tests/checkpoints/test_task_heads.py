@@ -6,7 +6,7 @@ from examples import fine_tune_ctc
 from hf_speech_compress.checkpoints.families import TASKS, compact_class, compact_config, to_compact
 from hf_speech_compress.checkpoints.speech_model import load_model
 from hf_speech_compress.modeling.configuration_compact import AUTO_CLASSES
-from tests.support.models import FAMILIES, assert_close, ctc_processor, noise, size, stock_model, tones, write_lines
+from tests.support.models import ALL_FAMILIES, assert_close, ctc_processor, noise, size, stock_model, tones, write_lines
 
 LABELS = {"id2label": {0: "no", 1: "yes", 2: "maybe"}, "label2id": {"no": 0, "yes": 1, "maybe": 2}}
 
@@ -20,7 +20,7 @@ def task_teacher(family, task, **changes):
 
 
 @pytest.mark.parametrize("task", TASKS)
-@pytest.mark.parametrize("family", FAMILIES)
+@pytest.mark.parametrize("family", ALL_FAMILIES)
 def test_the_head_is_kept_distilled_and_loaded_by_its_auto_class(run, family, task):
     teacher, audio = task_teacher(family, task, use_weighted_layer_sum=task != "ForCTC"), noise(2, 12_000)
     before = {name: value.clone() for name, value in teacher.state_dict().items()}
@@ -28,13 +28,36 @@ def test_the_head_is_kept_distilled_and_loaded_by_its_auto_class(run, family, ta
     assert_close(
         loaded.head(loaded.encoder.encode(audio)), teacher(audio)["embeddings" if task == "ForXVector" else "logits"]
     )
-    result = run(teacher=teacher, sparsity=0.4, learning_rate=1e-4)
+    result = run(teacher=teacher, sparsity=0.5, learning_rate=1e-4)
     auto = getattr(transformers, AUTO_CLASSES[task])
     model, info = auto.from_pretrained(result.output_dir, output_loading_info=True)
     assert not info["missing_keys"] and not info["unexpected_keys"] and model.config.id2label[2] == "maybe"
     assert model(audio).logits.shape == teacher(audio).logits.shape and size(model) < size(teacher)
     assert "loss_task" in result.report["stages"][-1]["curve"][0] and result.report["similarity"]["agreement"]
     assert_close(teacher.state_dict(), before, 0)
+    assert not any("saved student" in note for note in result.report["notes"])
+
+
+@pytest.mark.parametrize("task", TASKS)
+@pytest.mark.parametrize("family", ALL_FAMILIES)
+@torch.no_grad()
+def test_unpruned_it_equals_the_stock_teacher_and_a_padded_batch_equals_each_clip(family, task):
+    teacher, audio, lengths = task_teacher(family, task), noise(2, 16_000), [16_000, 8000]
+    loaded, name = load_model(teacher), "embeddings" if task == "ForXVector" else "logits"
+    student = loaded.head.attach(loaded.encoder)
+    batch = student(audio, attention_mask=(torch.arange(16_000) < torch.tensor(lengths)[:, None]).long())[name]
+    for row, length in enumerate(lengths):
+        wanted = teacher(audio[row : row + 1, :length])[name][0]
+        assert_close(batch[row, : len(wanted)], wanted)
+
+
+def test_a_clip_too_short_for_an_x_vector_is_named():
+    loaded = load_model(task_teacher("WavLM", "ForXVector"))
+    student = loaded.head.attach(loaded.encoder)
+    assert student(noise(1, 5200)).embeddings.isfinite().all()
+    for inputs in ([noise(1, 4900)], [noise(2, 9000), (torch.arange(9000) < torch.tensor([[9000], [4900]])).long()]):
+        with pytest.raises(ValueError, match="needs 5200 samples"):
+            student(*inputs)
 
 
 def test_wer_in_the_report_equals_the_pipelines(run, clips, tmp_path):

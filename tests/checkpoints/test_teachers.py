@@ -93,7 +93,8 @@ def test_the_encoder_of_a_speech_encoder_decoder(tmp_path, adapter):
     for loaded in (load_model(whole), load_model(tmp_path)):
         assert_close(loaded.encoder(AUDIO)[0], wanted)
         assert any("Only the encoder" in note for note in loaded.notes)
-        assert "enc_to_dec_proj.weight" in loaded.other_weights and ("adapter" in str(loaded.notes)) == adapter
+        assert "enc_to_dec_proj.weight" in loaded.other_weights
+        assert_close(loaded.whole()(AUDIO)[0], encoder(AUDIO)[0])
 
 
 WAVLM_NAMES = [
@@ -148,7 +149,16 @@ def test_mms_keeps_the_chosen_language_and_names_the_others(run, tmp_path):
     result = run(teacher=persian, sparsity=0.4, max_steps=0)
     assert transformers.AutoTokenizer.from_pretrained(result.output_dir).convert_ids_to_tokens(3) == "پ"
     assert "language fas only" in result.report["notes"][0] and "alone: eng." in result.report["notes"][0]
-    assert "eng, fas" in load_model(folder).notes[0]
+    assert "language eng only" in load_model(folder).notes[0]
+    by_flag = run(teacher=folder, target_lang="fas", sparsity=0.4, max_steps=0, output_dir=tmp_path / "flag")
+    student = transformers.AutoModelForCTC.from_pretrained(by_flag.output_dir, target_lang="fas")
+    student.lm_head.weight.data.zero_()
+    student.load_adapter("fas")
+    assert_close(student(AUDIO).logits, result.model(AUDIO).logits)
+    with pytest.raises(UserError, match="Did you mean 'fas'"):
+        run(teacher=folder, target_lang="fass", output_dir=tmp_path / "wrong")
+    with pytest.raises(UserError, match="needs a teacher with MMS"):
+        run(target_lang="fas", output_dir=tmp_path / "wrong")
 
 
 def test_an_old_repository_that_names_no_classes(run, hub, tmp_path):
@@ -178,3 +188,29 @@ def test_what_is_no_teacher_gets_one_message():
     for source in (3, torch.nn.Linear(1, 1), torch.nn.ModuleList([stock_model(), stock_model()]), quantised):
         with pytest.raises(UserError):
             load_model(source)
+
+
+@pytest.mark.parametrize("kind", ["wav2vec2-conformer", "wav2vec2-bert"])
+def test_conformers_are_refused(tmp_path, kind):
+    (tmp_path / "config.json").write_text(json.dumps({"model_type": kind}))
+    with pytest.raises(UserError, match="Conformer layers"):
+        load_model(tmp_path)
+
+
+@pytest.mark.parametrize(("family", "task"), [("Wav2Vec2", "ForCTC"), ("WavLM", "Model"), ("Data2VecAudio", "ForCTC")])
+def test_a_down_sampling_adapter_is_kept(run, tmp_path, family, task):
+    adapter = {"add_adapter": True, "num_adapter_layers": 2, "output_hidden_size": 24, "vocab_size": 8}
+    teacher, audio = stock_model(family, task=task, **adapter), noise(2, 16_000)
+    teacher.save_pretrained(tmp_path / "teacher")
+    assert_close(load_model(tmp_path / "teacher").whole()(audio)[0], teacher(audio)[0])
+    student = run(teacher=tmp_path / "teacher", sparsity=0.5).model
+    assert student(audio)[0].shape == teacher(audio)[0].shape and not list(tmp_path.rglob("teacher_head*"))
+    batch = student(audio, attention_mask=(torch.arange(16_000) < torch.tensor([[16_000], [8400]])).long())[0]
+    alone = student(audio[1:, :8400])[0][0]
+    assert_close(batch[1, : len(alone)], alone)
+
+
+@pytest.mark.parametrize("recipe", ["dphubert", "dicehubert", "distilhubert", "lighthubert"])
+def test_the_papers_recipes_take_data2vec(run, recipe):
+    model = run(teacher=stock_model("Data2VecAudio", num_hidden_layers=4), recipe=recipe).model
+    assert isinstance(model, transformers.Data2VecAudioModel) and model(AUDIO)[0].isfinite().all()

@@ -15,23 +15,22 @@ from hf_speech_compress.checkpoints.speech_model import load_model
 from hf_speech_compress.modeling.compact_stock import CONVENTIONS
 from hf_speech_compress.modeling.configuration_compact import AUTO_CLASSES
 from tests.support.models import (
-    FAMILIES,
+    ALL_FAMILIES,
     LOW_RANK,
     RESHAPED,
     ROOT,
     SPECTRAL,
     STYLES,
-    TINY,
     ctc_processor,
     noise,
     run_python,
+    tiny,
 )
 
 pytestmark = pytest.mark.xdist_group("without the package")
 SHAPE = {
     "kept_heads": [[], [1, 3], [2]],
     "intermediate_sizes": [7, 0, 20],
-    "num_conv_pos_embeddings": 64,
     "vocab_size": 8,
 }
 LOG_MEL = {"front_end": "log_mel", "conv_kernel": [400, 2], "conv_stride": [160, 2], "conv_dim": [40, 80]}
@@ -40,7 +39,11 @@ FORMAT_2 = [
     ("Hubert", "ForCTC", {**STYLES["large"], **RESHAPED}),
     ("WavLM", "Model", {"reuse_maps": True, "head_size": 6, "kept_heads": [[1, 3], [1, 3], []]}),
 ]
-FORMAT_3 = [("Wav2Vec2", "ForCTC", {**SPECTRAL, **LOW_RANK}), ("WavLM", "Model", {**STYLES["large"], **LOW_RANK})]
+FORMAT_3 = [
+    ("Wav2Vec2", "ForCTC", {"add_adapter": True, "num_adapter_layers": 1, "output_hidden_size": 16}),
+    ("Wav2Vec2", "ForCTC", {**SPECTRAL, **LOW_RANK}),
+    ("WavLM", "Model", {**STYLES["large"], **LOW_RANK}),
+]
 
 
 @pytest.fixture(scope="module")
@@ -50,7 +53,7 @@ def checkpoints(tmp_path_factory):
     mask = (torch.arange(12_000) < torch.tensor([[12_000], [9000]])).long()
     cases = [
         (family, task, STYLES["large" if n % 2 else "base"])
-        for family in FAMILIES
+        for family in ALL_FAMILIES
         for n, task in enumerate(AUTO_CLASSES)
     ]
     for number, (family, task, changes) in enumerate(
@@ -58,8 +61,9 @@ def checkpoints(tmp_path_factory):
     ):
         torch.manual_seed(number)
         model_class, folder = compact_class(family, task), root / f"case{number}"
+        changes = changes if "Data" in family else {"num_conv_pos_embeddings": 64, **changes}
         weighted = {"use_weighted_layer_sum": task not in ("Model", "ForCTC")}
-        model = model_class(model_class.config_class(**{**TINY, **SHAPE, **changes, **weighted})).eval()
+        model = model_class(model_class.config_class(**{**SHAPE, **tiny(family), **changes, **weighted})).eval()
         for tensor in model.state_dict().values():
             tensor += 0.1 * torch.randn_like(tensor)
         load_model(model).save(folder)
@@ -91,4 +95,4 @@ def test_same_outputs_after_load_save_and_reload(checkpoints, python, tmp_path):
     done = run_python(
         script, checkpoints, python=python, cwd=tmp_path, env={"HF_HOME": str(tmp_path), "HF_HUB_OFFLINE": "1"}
     )
-    assert done.stdout.count("case") == 22
+    assert done.stdout.count("case") == 33

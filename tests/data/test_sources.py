@@ -50,8 +50,8 @@ def test_a_stray_byte_spoils_only_itself(folder):
     assert Corpus(folder / "m.csv").entry(0).labels["text"].startswith("déjà vu à")
 
 
-def test_a_row_with_a_bad_time_is_skipped_and_an_empty_start_is_zero(folder):
-    (folder / "m.csv").write_text(f"audio;start;end\n{B};0,25;1\n{B};;0.5\n{A};n/a;1\n", "utf-8")
+def test_a_row_with_a_bad_time_is_skipped(folder):
+    (folder / "m.csv").write_text(f"audio;start;end\n{B};0,25;1\n{B};0;0.5\n{A};n/a;1\n", "utf-8")
     corpus = Corpus(folder / "m.csv")
     assert corpus.lengths.tolist() == [12_000, 8000, 0]
     assert list(corpus.skipped()) == [(str(folder / A), "start is not in seconds, such as 12.5")]

@@ -4,9 +4,9 @@ import torch
 from hf_speech_compress import add_gates
 from hf_speech_compress.checkpoints.families import to_compact
 from hf_speech_compress.modeling import compact_attention, compact_front_end
-from tests.support.models import FAMILIES, STYLES, assert_close, noise, stock_model
+from tests.support.models import ALL_FAMILIES, STYLES, assert_close, noise, stock_model
 
-every_model = pytest.mark.parametrize(("family", "style"), [(f, s) for f in FAMILIES for s in STYLES])
+every_model = pytest.mark.parametrize(("family", "style"), [(f, s) for f in ALL_FAMILIES for s in STYLES])
 
 
 @every_model
@@ -35,7 +35,7 @@ def test_unusual_teachers(changes):
 def test_gradients_equal_the_stock_models_through_every_fast_path(family, style, monkeypatch):
     monkeypatch.setattr(compact_front_end, "PIECE_VALUES", 1)
     monkeypatch.setitem(compact_attention.BIAS_VALUES, "cpu", 1)
-    stock, audio = stock_model(family, style, num_conv_pos_embeddings=64), noise(2, 70_000)
+    stock, audio = stock_model(family, style, num_conv_pos_embeddings=2 if "Data" in family else 64), noise(2, 70_000)
     compact = to_compact(stock)
     for model in (stock, compact):
         output = model(audio).last_hidden_state

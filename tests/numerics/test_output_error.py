@@ -10,6 +10,7 @@ from hf_speech_compress.numerics import ctc
 from hf_speech_compress.numerics.low_rank import bottleneck, rank_errors
 from hf_speech_compress.numerics.moments import Moments
 from hf_speech_compress.numerics.output_error import OutputError, head_error
+from hf_speech_compress.numerics.ridge import ValidatedRidge
 from tests.support.models import assert_close, noise, stock_model
 
 
@@ -27,15 +28,22 @@ def test_the_bottleneck_is_the_svd_of_the_weighted_signal():
     assert float(rank_errors(covariance, metric)[2]) == pytest.approx(float(wanted), rel=1e-2)
 
 
-def test_a_regression_stays_at_its_prior_where_the_rows_say_nothing():
-    inputs, true, prior, moments = (
-        noise(4000, 3) * torch.tensor([1, 1, 0]),
-        noise(2, 3, seed=1),
-        noise(2, 3, seed=2),
-        Moments(cautious=True),
-    )
-    moments.add(inputs, inputs @ true.t())
-    assert_close(moments.regress_toward(prior, 1e-4).weight, torch.cat([true[:, :2], prior[:, 2:]], 1), 1e-3)
+@pytest.mark.parametrize("batches", [1, 2, 8])
+def test_a_regression_stays_at_its_prior_where_the_rows_say_nothing(batches):
+    true, prior, fit = noise(2, 3, seed=1), noise(2, 3, seed=2), ValidatedRidge(batches)
+    for inputs in (noise(batches, 2000, 3) * torch.tensor([1, 1, 0])).split(1):
+        fit.add(inputs, inputs @ true.t())
+    assert_close(fit.toward(prior, torch.eye(2), 1e-4).weight, torch.cat([true[:, :2], prior[:, 2:]], 1), 1e-3)
+
+
+def test_a_regression_does_not_learn_noise_from_few_rows():
+    prior, fit, plain = noise(4, 60, seed=2), ValidatedRidge(8), Moments()
+    for inputs, errors in zip(noise(8, 12, 60).split(1), noise(8, 12, 4, seed=1).split(1)):
+        for each in (fit, plain):
+            each.add(inputs, inputs @ prior.t() + errors)
+    assert (fit.toward(prior, torch.eye(4), 1e-3).weight - prior).norm() < 0.3 * (
+        plain.regress(1e-3).weight - prior
+    ).norm()
 
 
 def test_a_token_keeps_the_transcript_exactly_when_decoding_says_so():

@@ -26,8 +26,8 @@ def chosen(report):
 
 
 def test_a_looser_budget_gives_a_faster_student_and_the_values_share_their_work(run, audio):
-    tight, loose = run(data=audio, max_loss=[25, "50%"], max_steps=2)
-    for result, allowed in ((tight, 25), (loose, 50)):
+    tight, loose = run(data=audio, max_loss=[6, "50%"], max_steps=2)
+    for result, allowed in ((tight, 6), (loose, 50)):
         report, row = result.report, chosen(result.report)
         assert (
             row["loss"] == report["quality"]["loss"] < row["bound"] <= allowed

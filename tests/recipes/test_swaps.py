@@ -11,7 +11,7 @@ from scipy.cluster.vq import vq
 
 from hf_speech_compress import UserError
 from hf_speech_compress.checkpoints.speech_model import load_model
-from hf_speech_compress.evaluation import units
+from hf_speech_compress.evaluation import kmeans
 from hf_speech_compress.evaluation.fidelity import compare_with_teacher
 from hf_speech_compress.pruning.reshape.shape import AXES
 from tests.support.models import STYLES, assert_close, ctc_processor, noise, size, stock_model, tones
@@ -60,7 +60,7 @@ def test_unit_agreement_equals_a_direct_count():
     models, fitting, audio = [stock_model(), stock_model()], noise(8, 16_000, seed=1), noise(4, 16_000)
     models[0].encoder.layers[0].feed_forward.output_dense.weight.mul_(0.5)
     found = compare_with_teacher(*map(load_model, models), [audio], [fitting])["layers"]
-    (centroids,) = units.fit_centroids([[models[1](fitting)[0]]])
+    (centroids,) = kmeans.fit_centroids([[models[1](fitting)[0]]])
     ours, theirs = (vq(model(audio)[0].flatten(0, 1).numpy(), centroids.numpy())[0] for model in models)
     assert (
         found[0]["unit_agreement"]

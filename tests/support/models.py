@@ -16,6 +16,7 @@ ROOT = Path(__file__).resolve().parents[2]
 SHARED = ROOT.parent / "shared"
 needs_shared = pytest.mark.skipif(not SHARED.is_dir(), reason="needs the shared material beside the repository")
 FAMILIES = ["Hubert", "WavLM", "Wav2Vec2"]
+ALL_FAMILIES = [*FAMILIES, "UniSpeechSat", "Data2VecAudio"]
 STYLES = {"base": {}, "large": {"feat_extract_norm": "layer", "do_stable_layer_norm": True, "conv_bias": True}}
 TINY = {
     "hidden_size": 32,
@@ -35,10 +36,14 @@ LOW_RANK = {"attention_ranks": [[8, 0], [8, 16], [0, 8]], "ffn_ranks": [[16, 8],
 RESHAPED = {**LIGHT, "feat_proj_layer_norm": False, "stream_size": 16, "half_rate_after": 1}
 
 
+def tiny(family):
+    return {**TINY, "num_conv_pos_embeddings": 2, "conv_pos_kernel_size": 4} if family == "Data2VecAudio" else TINY
+
+
 def stock_model(family="Hubert", style="base", task="Model", seed=0, **changes):
     """With random biases and norms too, which the stock initialisation leaves at 0 and 1."""
     torch.manual_seed(seed)
-    config = getattr(transformers, f"{family}Config")(**{**TINY, **STYLES[style], **changes})
+    config = getattr(transformers, f"{family}Config")(**{**tiny(family), **STYLES[style], **changes})
     model = getattr(transformers, f"{family}{task}")(config).eval()
     with torch.no_grad():
         for name, parameter in model.named_parameters():
