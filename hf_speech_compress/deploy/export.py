@@ -11,17 +11,21 @@ from torch import Tensor
 from torch.nn import functional as F
 
 from ..checkpoints.families import count_parameters
+from ..checkpoints.own_head import call
 from ..checkpoints.speech_model import OTHER_WEIGHTS_FILE, SpeechModel
 from ..data.batches import normalize
 from ..devices import Timing
 from ..files import new_folder, remove, require_empty, write_json
 from ..modeling.compact_pretrained import copy_code
+from ..modeling.modeling_compact import least_xvector_samples
 from ..options import require
-from .exported import EXPORT_REPORT, Exported
+from .exported import EXPORT_REPORT, Exported, HeadRecord, head_record
 from .graph import Traceable, output_names, traced, with_default_mask
 from .onnx_runtime import OnnxRuntime
 from .quantise import Int8Report, Quantiser
+from .rewriting import shield_front_end
 from .runtime import Runtime
+from .tokens import add_tokens
 from .web_layout import add_web_layout
 
 CHECKED_SHAPES = ((1, 11_111), (3, 24_400), (1, 83_001))  # none is the shape that was traced
@@ -38,6 +42,8 @@ class ExportReport(Int8Report, total=False):
     precision: str
     attention_mask: str
     outputs: list[str]
+    head: HeadRecord
+    least_samples: int
     audio: str
     largest_relative_error: float
     default_precision_cosine: float
@@ -61,8 +67,9 @@ class _Checks:
         self.inputs += [(normalize(audio) if model.normalize else audio, None) for audio in speech]
         whole, self.wanted = model.encoder if model.head is None else model.head.attach(model.encoder), []
         for audio, own_mask in self.inputs:
-            outputs = whole(audio, attention_mask=own_mask, output_hidden_states=True)
-            self.wanted.append([*map(outputs.get, output_names(model)), *(outputs.hidden_states[n] for n in layers)])
+            outputs = call(whole, audio, own_mask)
+            states = model.encoder.encode(audio, own_mask).hidden_states if layers else ()
+            self.wanted.append([*(outputs[name] for name in output_names(model)), *(states[n] for n in layers)])
 
     def largest_error(self, exported: Exported) -> float:
         """Relative to the largest output."""
@@ -126,10 +133,16 @@ def export_model(
         count_parameters(model.encoder) <= MAX_PARAMETERS, "The model is past ONNX's limit of 2 GB. Compress it first."
     )
     mask = "none" if mask == "optional" and not runtime.has_optional_inputs else mask
+    mask = mask if model.head is None or model.head.takes_mask else "none"
     model = model.on("cpu")
     module = Traceable(model, layers, runtime.native_convs)
     report: ExportReport = {"format": 1, "runtime": runtime.title, "file": runtime.file_name, "attention_mask": mask}
     report.update({"precision": "int8" if quantise else "fp32", "outputs": module.output_names, "audio": audio_words})
+    report["least_samples"] = model.encoder.window
+    if model.head is not None:
+        report["head"] = head_record(model.head)
+        if model.head.task == "ForXVector" and model.head.is_saved:
+            report["least_samples"] = least_xvector_samples(model.head.config)
 
     def opened(file: Path, exact: bool = False) -> Exported:
         facts = model.encoder.config, model.head, model.processor_files, model.normalize
@@ -141,7 +154,7 @@ def export_model(
         files["fp32"].parent.mkdir(exist_ok=True)
         graph, checks = traced(module, masked=mask != "none"), _Checks(model, layers, mask != "none", speech[:1])
         graph = with_default_mask(graph) if mask == "optional" else graph
-        runtime.save(graph, files["fp32"])
+        runtime.save(shield_front_end(graph), files["fp32"])
         error = report["largest_relative_error"] = checks.largest_error(opened(files["fp32"], exact=True))
         require(
             error <= TOLERANCE,
@@ -173,10 +186,11 @@ def _save_beside(model: SpeechModel, folder: Path, float_file: Path | None) -> l
     whole.config.architectures = [type(whole).__name__]
     whole.config.save_pretrained(folder)
     model.save_processor(folder)
+    add_tokens(model, folder)
     if whole.config.model_type.startswith("compact_"):
         copy_code(folder, ("configuration_compact.py",))
-    elif (folder / OnnxRuntime.file_name).is_file():
+    elif (folder / OnnxRuntime.file_name).is_file() and (model.head is None or model.head.is_saved):
         add_web_layout(model, folder, float_file)
-    if not model.save_other_weights(folder):
+    if (model.head is not None and not model.head.is_saved) or not model.save_other_weights(folder):
         return []
     return [f"The teacher's own head is no part of the graph. Its weights are beside it, in {OTHER_WEIGHTS_FILE}."]

@@ -6,7 +6,7 @@ from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, TypedDict
 
 import torch
 import transformers
@@ -14,7 +14,7 @@ from torch import Tensor
 
 from ..checkpoints.families import compact_config
 from ..checkpoints.processor import read_processor
-from ..checkpoints.task_head import TaskHead
+from ..checkpoints.task_head import Head, OutputKind, TaskHead
 from ..checkpoints.teachers import task_of
 from ..data.batches import normalize
 from ..devices import Timing
@@ -28,6 +28,29 @@ if TYPE_CHECKING:
     from .runtime import Session
 
 EXPORT_REPORT = "export_report.json"
+
+
+class HeadRecord(TypedDict):
+    task: str
+    kind: OutputKind
+    is_framewise: bool
+    size: int
+    output: str
+
+
+def head_record(head: Head) -> HeadRecord:
+    kind, output = head.output_kind, head.main_output
+    return {"task": head.task, "kind": kind, "is_framewise": head.is_framewise, "size": head.size, "output": output}
+
+
+class HeadInGraph(Head):
+    def __init__(self, config: CompactConfig, record: HeadRecord) -> None:
+        super().__init__(record["task"], config, record["kind"], record["is_framewise"], record["size"])
+        self.output = record["output"]
+
+    @property
+    def main_output(self) -> str:
+        return self.output
 
 
 def is_export(name: str) -> bool:
@@ -45,7 +68,7 @@ class Exported:
     outputs: Sequence[str]
     needs_mask: bool
     config: CompactConfig
-    head: TaskHead | None
+    head: Head | None
     processor_files: Mapping[str, bytes]
     normalize: bool
 
@@ -58,10 +81,10 @@ class Exported:
         require(bool(names), f"{folder} has an {EXPORT_REPORT}, and lacks the graph that it names.")
         config, task = compact_config(transformers.AutoConfig.for_model(**raw)), task_of(raw["architectures"][0])
         files, normalizes = read_processor([str(folder)], config, task, None, [])
-        session, head = (
-            open_runtime(names[0]).open(folder / report["file"]),
-            TaskHead(config, task, {}) if task else None,
-        )
+        session = open_runtime(names[0]).open(folder / report["file"])
+        head: Head | None = HeadInGraph(config, report["head"]) if "head" in report else None
+        if head is None and task:  # an export of an earlier release
+            head = TaskHead(config, task, {})
         return cls(session, report["outputs"], report["attention_mask"] == "required", config, head, files, normalizes)
 
     def run(self, audio: Tensor, mask: Tensor | None = None) -> dict[str, Tensor]:
@@ -81,8 +104,9 @@ class Exported:
         return asked or [OUTPUT] * (self.head is None)
 
     def head_outputs(self, audio: Tensor) -> Tensor:
-        found = self.run(normalize(audio) if self.normalize else audio)
-        return found["embeddings" if "embeddings" in found else "logits"]
+        assert self.head is not None
+        found = self.run(normalize(audio) if self.normalize else audio)[self.head.main_output]
+        return found if found.dim() > 1 else found[:, None]
 
     def hidden_states(self, states: Sequence[int], audio: Tensor) -> Tensor:
         found = self.run(normalize(audio) if self.normalize else audio)

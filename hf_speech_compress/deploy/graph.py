@@ -2,10 +2,9 @@
 
 from __future__ import annotations
 
-import copy
 import logging
 import warnings
-from collections.abc import Callable, Collection, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 
 import numpy as np
@@ -17,14 +16,16 @@ from transformers import PreTrainedModel
 
 from ..checkpoints.families import to_compact
 from ..checkpoints.speech_model import SpeechModel
+from ..checkpoints.task_head import TaskHead
 from ..modeling.compact_attention import Attention, WavLMAttention
 from ..modeling.compact_backbone import EncoderStates
 from ..modeling.compact_front_end import ConvFrontEnd
 from ..modeling.compact_log_mel import MelEnergies
 from ..modeling.compact_position import PositionalConv
 from ..modeling.configuration_compact import SAMPLING_RATE
-from .offset_attention import LoopedWavLMAttention, with_loops
-from .operators import AdditiveAttention, Matmul, MelByMatmul, PortableConvFrontEnd
+from .looped_attention import LoopedAttention, LoopedWavLMAttention, with_attention_loops
+from .looped_front_end import LoopedConvFrontEnd, close_front_end_loop
+from .operators import AdditiveAttention, Matmul, MelByMatmul
 from .positions import PortablePositions
 
 OPSET = 20
@@ -33,7 +34,7 @@ OPSET = 20
 def output_names(model: SpeechModel) -> list[str]:
     if model.head is None:
         return ["last_hidden_state"]
-    return ["logits", "embeddings"] if model.head.task == "ForXVector" else ["logits"]
+    return model.head.output_names
 
 
 def _pooled_outputs(head: PreTrainedModel, states: EncoderStates, frames: Tensor) -> tuple[Tensor, ...]:
@@ -43,12 +44,12 @@ def _pooled_outputs(head: PreTrainedModel, states: EncoderStates, frames: Tensor
         hidden = (torch.stack(states.hidden_states, -1) * head.layer_weights.softmax(0)).sum(-1)
     hidden = head.projector(hidden)
     for layer in getattr(head, "tdnn", ()):
-        hidden, frames = layer(hidden), frames - (layer.kernel_size - 1)
-    valid = (torch.arange(hidden.shape[1]) < frames).unsqueeze(-1).float()
+        hidden, frames = layer(hidden), frames - (layer.kernel_size - 1) * layer.dilation
+    valid = (torch.arange(hidden.shape[1]) < frames.clamp(min=1)).unsqueeze(-1).float()
     mean = (hidden * valid).sum(1) / valid.sum(1)
     if not hasattr(head, "tdnn"):
         return (head.classifier(mean),)
-    variance = ((hidden - mean[:, None]).square() * valid).sum(1) / (valid.sum(1) - 1)
+    variance = ((hidden - mean[:, None]).square() * valid).sum(1) / (valid.sum(1) - 1).clamp(min=1)
     embeddings = head.feature_extractor(torch.cat([mean, variance.sqrt()], -1))
     return head.classifier(embeddings), embeddings
 
@@ -64,7 +65,7 @@ class Traceable(nn.Module):
             if isinstance(module, WavLMAttention):
                 module.__class__ = LoopedWavLMAttention
             elif type(module) is Attention:
-                module.__class__ = AdditiveAttention
+                module.__class__ = AdditiveAttention if native_convs else LoopedAttention
             elif isinstance(module, nn.Linear):
                 self.backbone.set_submodule(name, Matmul(module.weight.t(), module.bias))
             elif isinstance(module, MelEnergies):
@@ -72,7 +73,7 @@ class Traceable(nn.Module):
             elif isinstance(module, PositionalConv):
                 self.backbone.set_submodule(name, PortablePositions(module))
             elif isinstance(module, ConvFrontEnd):
-                self.backbone.set_submodule(name, PortableConvFrontEnd(module, native_convs))
+                self.backbone.set_submodule(name, LoopedConvFrontEnd(module, native_convs))
         self.eval()
 
     def forward(self, input_values: Tensor, attention_mask: Tensor | None = None) -> tuple[Tensor, ...]:
@@ -84,8 +85,10 @@ class Traceable(nn.Module):
     def _outputs(
         self, states: EncoderStates, input_values: Tensor, attention_mask: Tensor | None
     ) -> tuple[Tensor, ...]:
-        if self.head is None or self.head.is_framewise:
-            return (states.last if self.head is None else self.head(states),)
+        if self.head is None:
+            return (states.last,)
+        if self.head.is_framewise or not isinstance(self.head, TaskHead):
+            return self.head.outputs(states)
         samples = (torch.ones_like(input_values).long() if attention_mask is None else attention_mask).sum(-1, True)
         frames = (samples - self.backbone.window).clamp(min=0) // self.backbone.hop + 1
         return _pooled_outputs(self.head.model, states, frames)
@@ -119,9 +122,11 @@ def traced(module: Traceable, masked: bool) -> onnx.ModelProto:
             verbose=False,
         )
     assert program is not None
-    graph = with_loops(program.model_proto)
+    graph = program.model_proto
     for node in graph.graph.node:
         del node.metadata_props[:]  # stack traces, which hold local paths
+    close_front_end_loop(graph.graph)
+    graph = with_attention_loops(graph)
     del graph.graph.value_info[:]
     for value in (*graph.graph.input, *graph.graph.output):
         shape = value.type.tensor_type.shape.dim
@@ -142,32 +147,3 @@ def with_default_mask(model: onnx.ModelProto) -> onnx.ModelProto:
     graph.node.insert(0, helper.make_node("Expand", ["attention_mask", "audio_shape"], [whole]))
     graph.node.insert(0, helper.make_node("Shape", ["input_values"], ["audio_shape"]))
     return model
-
-
-def rewritten(
-    original: onnx.ModelProto,
-    weights: Collection[str],
-    rewrite: Callable[[onnx.NodeProto], tuple[list[onnx.NodeProto], dict[str, np.ndarray]]],
-) -> onnx.ModelProto:
-    """A copy in which `rewrite` gives other nodes, and their constants, for each node with one of these weights."""
-    model = copy.deepcopy(original)
-    graph, nodes = model.graph, []
-    for node in map(copy.deepcopy, original.graph.node):
-        if len(node.input) < 2 or node.input[1] not in weights:
-            nodes.append(node)
-            continue
-        others, constants = rewrite(node)
-        nodes += others
-        graph.initializer.extend(numpy_helper.from_array(values, name) for name, values in constants.items())
-    del graph.node[:]
-    graph.node.extend(nodes)
-    for position in reversed(range(len(graph.initializer))):
-        if graph.initializer[position].name in weights:
-            del graph.initializer[position]
-    return model
-
-
-def balanced_input(source: str, name: str, factors: np.ndarray) -> tuple[str, onnx.NodeProto, dict[str, np.ndarray]]:
-    """The name of `source` times `factors`, for the operator whose weight is `name`; that node; and its constant."""
-    target, constant = f"{name}.balanced", f"{name}.balance"
-    return target, helper.make_node("Mul", [source, constant], [target]), {constant: factors}

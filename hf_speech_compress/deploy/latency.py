@@ -24,8 +24,9 @@ from ..pruning.budget.cost import Cost
 from ..pruning.budget.latency import Call, LatencyMeter
 from ..pruning.groups import rows_per_unit, with_widths
 from .graph import OPSET, Traceable, traced
-from .int8 import Operator, quantisable_operators
+from .int8 import quantisable_operators
 from .operators import Matmul
+from .rounding import Operator
 from .runtime import Runtime
 
 TIMED_MAPS = 4

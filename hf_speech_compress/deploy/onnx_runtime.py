@@ -10,11 +10,11 @@ import numpy as np
 import onnx
 import onnxruntime
 import torch
-from onnx import TensorProto, helper, numpy_helper
+from onnx import TensorProto
 
-from .graph import balanced_input, rewritten
-from .int8 import Mode, Operator
 from .operators import Matmul, Weighted
+from .rewriting import Patch, rewritten
+from .rounding import Mode, Operator
 from .runtime import Session
 
 
@@ -27,31 +27,23 @@ class OnnxRuntime:
     def quantised(
         self, graph: onnx.ModelProto, operators: Mapping[str, Operator], chosen: Mapping[str, Mode]
     ) -> onnx.ModelProto:
-        shared: dict[tuple[str, Mode], str] = {}  # queries, keys and values read the same input
+        shared: dict[tuple[str, Mode], tuple[str, str, str]] = {}  # queries, keys and values read the same input
 
-        def rewrite(node: onnx.NodeProto) -> tuple[list[onnx.NodeProto], dict[str, np.ndarray]]:
-            (source, name), (target,) = node.input, node.output
-            mode, operator, nodes, constants = chosen[name], operators[name], [], dict[str, np.ndarray]()
-            if operator.balance is not None:
-                source, scaling, constants = balanced_input(source, name, (1 / operator.balance).numpy())
-                nodes.append(scaling)
+        def rewrite(node: onnx.NodeProto) -> Patch:
+            (source, name), (target,), patch = node.input, node.output, Patch()
+            mode, (levels, scales) = chosen[name], operators[name].rounded_weights
             if (source, mode) not in shared:
-                shared[source, mode] = f"{target}.input"
-                nodes += _quantise_input(source, shared[source, mode], mode)
-            own, (levels, scales) = shared[source, mode], operator.rounded_weights()
-            last = target if mode == "tensor" else f"{target}.unit"
-            nodes += [
-                helper.make_node("MatMulInteger", [f"{own}.bytes", f"{name}.int8", f"{own}.zero"], [f"{target}.sums"]),
-                helper.make_node("Cast", [f"{target}.sums"], [f"{target}.floats"], to=TensorProto.FLOAT),
-                helper.make_node("Mul", [f"{own}.scale", f"{name}.scale"], [f"{target}.scales"]),
-                helper.make_node("Mul", [f"{target}.floats", f"{target}.scales"], [last]),
-            ]
+                own, quantise = f"{target}.input", _by_frame if mode == "frame" else _by_tensor
+                shared[source, mode] = quantise(patch, patch.balanced(source, own, operators[name]), own)
+            (values, step, zero), weights = shared[source, mode], patch.constant(f"{name}.int8", levels.numpy())
+            sums = patch.add("MatMulInteger", [values, weights, zero], f"{target}.sums")
+            floats = patch.add("Cast", [sums], f"{target}.floats", to=TensorProto.FLOAT)
+            scale = patch.constant(f"{name}.scale", scales[0].numpy())
             if mode == "frame":
-                nodes.append(helper.make_node("Mul", [last, f"{own}.peaks"], [target]))
-            return nodes, constants | {
-                f"{name}.int8": levels.to(torch.int8).numpy(),
-                f"{name}.scale": scales[0].numpy(),
-            }
+                patch.add("Mul", [patch.add("Mul", [floats, scale], f"{target}.unit"), step], target)
+            else:  # in the form that the runtime fuses into one kernel
+                patch.add("Mul", [floats, patch.add("Mul", [step, scale], f"{target}.scales")], target)
+            return patch
 
         return rewritten(graph, chosen, rewrite)
 
@@ -67,22 +59,19 @@ class OnnxRuntime:
         return partial(onnxruntime.InferenceSession(str(file), options, providers=["CPUExecutionProvider"]).run, None)
 
 
-def _quantise_input(source: str, own: str, mode: Mode) -> list[onnx.NodeProto]:
-    """For "frame", each frame is first divided by its peak, so that quiet frames keep their precision."""
-    nodes = []
-    if mode == "frame":
-        nodes = [
-            helper.make_node("Constant", [], [f"{own}.axes"], value_ints=[-1]),
-            helper.make_node(
-                "Constant", [], [f"{own}.least"], value=numpy_helper.from_array(np.array(1e-12, np.float32))
-            ),
-            helper.make_node("Abs", [source], [f"{own}.sizes"]),
-            helper.make_node("ReduceMax", [f"{own}.sizes", f"{own}.axes"], [f"{own}.largest"]),
-            helper.make_node("Add", [f"{own}.largest", f"{own}.least"], [f"{own}.peaks"]),
-            helper.make_node("Div", [source, f"{own}.peaks"], [f"{own}.scaled"]),
-        ]
-        source = f"{own}.scaled"
-    return [
-        *nodes,
-        helper.make_node("DynamicQuantizeLinear", [source], [f"{own}.bytes", f"{own}.scale", f"{own}.zero"]),
-    ]
+def _by_tensor(patch: Patch, source: str, own: str) -> tuple[str, str, str]:
+    """The names of the bytes, their step and their zero."""
+    names = (f"{own}.bytes", f"{own}.step", f"{own}.zero")
+    patch.nodes.append(onnx.helper.make_node("DynamicQuantizeLinear", [source], names))
+    return names
+
+
+def _by_frame(patch: Patch, source: str, own: str) -> tuple[str, str, str]:
+    """With a step (..., 1) for each frame, so that quiet frames keep their precision."""
+    share, flat = patch.constant(f"{own}.share", np.float32([1 / 127])), patch.constant(f"{own}.flat", np.array([-1]))
+    step = patch.add("Mul", [patch.frame_peaks(source, own), share], f"{own}.step")
+    steps, zero = patch.add("Reshape", [step, flat], f"{own}.steps"), patch.constant(f"{own}.zero", np.array(128, "u1"))
+    zeros = patch.add("Expand", [zero, patch.add("Shape", [steps], f"{own}.count")], f"{own}.zeros")
+    rows = patch.add("Flatten", [source], f"{own}.rows", axis=-1)
+    rounded = patch.add("QuantizeLinear", [rows, steps, zeros], f"{own}.rounded", axis=0)
+    return patch.add("Reshape", [rounded, patch.add("Shape", [source], f"{own}.shape")], f"{own}.bytes"), step, zero

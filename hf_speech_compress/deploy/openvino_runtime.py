@@ -1,4 +1,4 @@
-"""OpenVINO: `openvino_model.xml`, with int8 inputs on ranges fixed by calibration."""
+"""OpenVINO: `openvino_model.xml`, with int8 inputs on ranges that calibration fixed, or scaled frame by frame."""
 
 from __future__ import annotations
 
@@ -10,11 +10,10 @@ from types import ModuleType
 import numpy as np
 import onnx
 import torch
-from onnx import helper
 
-from .graph import balanced_input, rewritten
-from .int8 import Mode, Operator
 from .operators import Weighted
+from .rewriting import Patch, rewritten
+from .rounding import Mode, Operator
 from .runtime import Session
 
 
@@ -29,7 +28,7 @@ def import_openvino() -> ModuleType:
 class OpenVino:
     title, file_name = "OpenVINO", "openvino_model.xml"
     native_convs, has_optional_inputs = True, False
-    modes: tuple[Mode, ...] = ("fixed",)
+    modes: tuple[Mode, ...] = ("fixed", "frame")
     quantisable: type[Weighted] = Weighted
 
     def __init__(self) -> None:
@@ -40,43 +39,26 @@ class OpenVino:
         self, graph: onnx.ModelProto, operators: Mapping[str, Operator], chosen: Mapping[str, Mode]
     ) -> onnx.ModelProto:
         """OpenVINO fuses pairs of QuantizeLinear and DequantizeLinear into the operators about them."""
-        shared: dict[str, str] = {}
+        shared: dict[tuple[str, Mode], tuple[str, str | None]] = {}
 
-        def rewrite(node: onnx.NodeProto) -> tuple[list[onnx.NodeProto], dict[str, np.ndarray]]:
-            source, name, *bias = node.input
-            operator, nodes = operators[name], []
-            (levels, scales), axis = operator.rounded_weights(), operator.module.output_axis
-            step = max(operator.high - operator.low, 1e-12) / 255
-            constants = {
-                f"{name}.int8": levels.to(torch.int8).numpy(),
-                f"{name}.scale": scales.flatten().numpy(),
-            }
-            constants[f"{name}.zero"] = np.zeros(scales.numel(), np.int8)
-            if operator.balance is not None:
-                source, scaling, factors = balanced_input(
-                    source, name, operator.module.along_channels(1 / operator.balance).numpy()
-                )
-                nodes.append(scaling)
-                constants |= factors
-            if source not in shared:
-                own = shared[source] = f"{name}.input"
-                constants |= {
-                    f"{own}.step": np.array(step, np.float32),
-                    f"{own}.zero": np.array(round(-operator.low / step), np.uint8),
-                }
-                nodes.append(
-                    helper.make_node("QuantizeLinear", [source, f"{own}.step", f"{own}.zero"], [f"{own}.bytes"])
-                )
-                nodes.append(
-                    helper.make_node("DequantizeLinear", [f"{own}.bytes", f"{own}.step", f"{own}.zero"], [own])
-                )
-            nodes.append(
-                helper.make_node(
-                    "DequantizeLinear", [f"{name}.int8", f"{name}.scale", f"{name}.zero"], [f"{name}.float"], axis=axis
-                )
-            )
-            node.input[:] = [shared[source], f"{name}.float", *bias]
-            return [*nodes, node], constants
+        def rewrite(node: onnx.NodeProto) -> Patch:
+            (source, name, *bias), (target,), patch = node.input, node.output, Patch()
+            mode, operator = chosen[name], operators[name]
+            if (source, mode) not in shared:
+                shared[source, mode] = _rounded_input(patch, source, f"{name}.input", operator, mode)
+            (values, peaks), (levels, scales) = shared[source, mode], operator.rounded_weights
+            stored = [
+                patch.constant(f"{name}.int8", levels.numpy()),
+                patch.constant(f"{name}.scale", scales.flatten().numpy()),
+                patch.constant(f"{name}.zero", np.zeros(scales.numel(), np.int8)),
+            ]
+            weights = patch.add("DequantizeLinear", stored, f"{name}.float", axis=operator.module.output_axis)
+            node.input[:] = [values, weights, *bias]
+            patch.nodes.append(node)
+            if peaks is not None:
+                node.output[0] = f"{target}.unit"
+                patch.add("Mul", [node.output[0], peaks], target)
+            return patch
 
         return rewritten(graph, chosen, rewrite)
 
@@ -89,3 +71,16 @@ class OpenVino:
             settings["INFERENCE_PRECISION_HINT"] = "f32"
         request = self.core.compile_model(file, "CPU", settings).create_infer_request()
         return lambda inputs: list(request.infer(inputs).to_tuple())
+
+
+def _rounded_input(patch: Patch, source: str, own: str, operator: Operator, mode: Mode) -> tuple[str, str | None]:
+    """Its name, and that of the peaks that its frames were divided by, if they were."""
+    source, peaks = patch.balanced(source, own, operator), None
+    step = max(operator.high - operator.low, 1e-12) / 255
+    zero = round(-operator.low / step)
+    if mode == "frame":
+        peaks, step, zero = patch.frame_peaks(source, own), 1 / 127, 128
+        source = patch.add("Div", [source, peaks], f"{own}.scaled")
+    grid = [patch.constant(f"{own}.step", np.array(step, "f4")), patch.constant(f"{own}.zero", np.array(zero, "u1"))]
+    rounded = patch.add("QuantizeLinear", [source, *grid], f"{own}.bytes")
+    return patch.add("DequantizeLinear", [rounded, *grid], own), peaks

@@ -9,7 +9,6 @@ from torch import Tensor, nn
 from torch.nn import functional as F
 
 from ..modeling.compact_attention import Attention
-from ..modeling.compact_front_end import ConvFrontEnd, ConvLayer, valid_mean
 from ..modeling.compact_log_mel import MelEnergies, mel_filters
 
 
@@ -104,70 +103,10 @@ class MelByMatmul(nn.Module):
         return (parts * parts) @ self.filters
 
 
-class FirstConv(nn.Module):
-    """The first conv layer as a matmul. A group norm is folded into it, as in the model, but in fp32.
-
-    The windows first go to a cosine basis. A high-pass filter's variance is then a sum of small terms, and no longer
-    a small difference of large ones.
-    """
-
-    basis: Tensor
-    filters: Tensor
-
-    def __init__(self, layer: ConvLayer) -> None:
-        super().__init__()
-        self.layer, taps = layer, torch.arange(layer.kernel, dtype=torch.float64)
-        basis = F.normalize(torch.cos(math.pi / layer.kernel * (taps[:, None] + 0.5) * taps), dim=0)
-        self.register_buffer("basis", basis.float())
-        self.register_buffer("filters", (basis.t() @ layer.conv.weight.detach()[:, 0].t().double()).float())
-
-    def forward(self, audio: Tensor, lengths: Tensor | None) -> Tensor:
-        """(batch, samples) -> (batch, frames, channels), before the activation."""
-        layer, norm = self.layer, self.layer.layer_norm
-        assert norm is not None
-        windows = frames_of(audio, layer.kernel, layer.stride)
-        if not layer.norms_clips:
-            return norm(F.linear(windows, layer.conv.weight[:, 0], layer.conv.bias))
-        windows, valid = windows @ self.basis, layer.valid_frames(lengths, windows.shape[1], torch.float32)
-        count = windows.shape[1] if valid is None else valid.sum(1, keepdim=True)
-        centred = windows - valid_mean(windows, valid)
-        covariance = centred.transpose(1, 2) @ (centred if valid is None else centred * valid) / count
-        variance = (covariance @ self.filters * self.filters).sum(1, keepdim=True).clamp(min=0)
-        return centred @ (self.filters * (norm.weight * torch.rsqrt(variance + norm.eps))) + norm.bias
-
-
-class PortableConvFrontEnd(nn.Module):
-    """Args:
-    native_convs: Conv nodes. Otherwise each layer is a gather and a MatMul, which ONNX Runtime runs faster.
-    """
-
-    def __init__(self, original: ConvFrontEnd, native_convs: bool) -> None:
-        super().__init__()
-        first, *self.upper = original.conv_layers
-        self.first, self.activation, self.scale = FirstConv(first), first.activation, original.scale
-        self.native_convs = native_convs and first.norms_clips  # a layer norm between them needs channels last
-        self.norms = nn.ModuleList(layer.layer_norm or nn.Identity() for layer in self.upper)
-        self.convs = nn.ModuleList(
-            Conv(layer.conv)
-            if self.native_convs
-            else Matmul(layer.conv.weight.transpose(1, 2).flatten(1).t(), layer.conv.bias)
-            for layer in self.upper
-        )
-
-    def forward(self, audio: Tensor, lengths: Tensor | None = None) -> Tensor:
-        """(batch, samples) -> (batch, channels, frames)."""
-        hidden = self.activation(self.first(audio, lengths))
-        if self.native_convs:
-            hidden = hidden.transpose(1, 2).unsqueeze(2)
-        for layer, conv, norm in zip(self.upper, self.convs, self.norms):
-            inputs = hidden if self.native_convs else windows_of(hidden, layer.kernel, layer.stride)
-            hidden = self.activation(norm(conv(inputs)))
-        hidden = hidden.squeeze(2) if self.native_convs else hidden.transpose(1, 2)
-        return hidden if self.scale is None else hidden * self.scale[:, None]
-
-
 class AdditiveAttention(Attention):
-    """With a boolean mask, the exporter would add two passes over every map, for rows that have no valid frame."""
+    """For a runtime that has a kernel for attention.
+
+    With a boolean mask, the exporter would add two passes over every map, for rows that have no valid frame."""
 
     def _attend(
         self, query: Tensor, key: Tensor, value: Tensor, mask: Tensor | None, explicit: bool

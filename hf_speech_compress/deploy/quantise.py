@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -24,12 +25,14 @@ from ..report.schema import Quality
 from . import int8
 from .exported import Exported
 from .graph import Traceable
+from .rounding import Mode
 from .runtime import Runtime
 
 QUIET_LEVEL = 1 / 20
-CALIBRATION_SECONDS, CLIP_SECONDS = 48, 8
+CALIBRATION_SECONDS, CLIP_SECONDS = 78, 6
+FITTED_SHARE = 0.6  # of those clips; the rounding errors are measured on the others
 # Predicted errors to allow, tried in turn: as a share of an output's variance, and as KL between labels.
-ALLOWED_ERRORS, ALLOWED_DIVERGENCES = (3e-3, 1e-3, 3e-4), (1e-4, 3e-5, 1e-5)
+ALLOWED_ERRORS, ALLOWED_DIVERGENCES = (3e-3, 1e-3, 3e-4), (1e-3, 3e-4, 1e-4)
 ALLOWED_SHARE = 0.6  # of the loss that still counts as good
 
 
@@ -96,10 +99,11 @@ class Quantiser:
         operators = int8.quantisable_operators(self.module, self.graph, runtime.quantisable)
         error, ladder = self._allowed_errors(clips)
         if operators:
-            int8.fit_ranges(self.module, list(operators.values()), clips)
-            int8.measure_errors(self.module, list(operators.values()), clips, runtime.modes, error)
+            fitted = math.ceil(FITTED_SHARE * len(clips))
+            int8.fit_ranges(self.module, list(operators.values()), clips[:fitted])
+            int8.measure_errors(self.module, list(operators.values()), clips[fitted:] or clips, runtime.modes, error)
         judge: Judge | None = None
-        tried: list[dict[str, int8.Mode]] = []
+        tried: list[dict[str, Mode]] = []
         for chosen in (int8.choose(operators, runtime.modes, allowed) for allowed in ladder):
             if chosen in tried:
                 continue

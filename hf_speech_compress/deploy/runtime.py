@@ -9,8 +9,8 @@ from typing import Protocol
 import numpy as np
 import onnx
 
-from .int8 import Mode, Operator
 from .operators import Weighted
+from .rounding import Mode, Operator
 
 Session = Callable[[dict[str, np.ndarray]], list[np.ndarray]]  # inputs by name -> the outputs in order
 

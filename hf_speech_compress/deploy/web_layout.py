@@ -6,8 +6,8 @@ import os
 import shutil
 from pathlib import Path
 
+from ..checkpoints.processor import load_tokenizer
 from ..checkpoints.speech_model import SpeechModel
-from ..evaluation.transcripts import ctc_tokenizer
 from ..files import read_json, write_json
 
 
@@ -28,8 +28,8 @@ def add_web_layout(model: SpeechModel, folder: Path, float_file: Path | None) ->
         write_json(
             folder / "preprocessor_config.json", read_json(folder / "processor_config.json")["feature_extractor"]
         )
-    tokenizer = ctc_tokenizer(model.processor_files)
-    if tokenizer is None:
+    tokenizer = load_tokenizer(model.processor_files)
+    if tokenizer is None or not hasattr(tokenizer, "word_delimiter_token") or (folder / "tokenizer.json").exists():
         return
     vocabulary, delimiter = tokenizer.get_vocab(), str(tokenizer.word_delimiter_token)
     special = [token for token in tokenizer.all_special_tokens if token != delimiter and token in vocabulary]

@@ -15,7 +15,7 @@ from hf_speech_compress.checkpoints.families import compact_class
 from hf_speech_compress.checkpoints.speech_model import load_model
 from hf_speech_compress.data.batches import utterances
 from hf_speech_compress.data.corpus import Corpus
-from hf_speech_compress.deploy import export, int8, quantise
+from hf_speech_compress.deploy import export, int8, quantise, rounding
 from hf_speech_compress.deploy.graph import Traceable
 from hf_speech_compress.deploy.openvino_runtime import import_openvino
 from hf_speech_compress.numerics.output_error import OutputError
@@ -43,13 +43,6 @@ def openvino():
         return import_openvino()
     except ImportError:
         pytest.skip("needs the openvino extra")
-
-
-def nodes_of(graph):
-    for node in graph.node:
-        yield node
-        for attribute in node.attribute:
-            yield from nodes_of(attribute.g)
 
 
 @pytest.mark.parametrize(
@@ -80,7 +73,6 @@ def test_any_batch_and_length_with_or_without_a_mask(family, task, changes, tmp_
         assert_close(list(map(torch.from_numpy, found)), [wanted[0], wanted.hidden_states[1]], 2e-3)
     graph = onnx.shape_inference.infer_shapes(onnx.load(tmp_path / "model.onnx")).graph
     assert onnx.TensorProto.DOUBLE not in {value.type.tensor_type.elem_type for value in graph.value_info}
-    assert any(node.op_type == "Loop" for node in nodes_of(graph)) == (family == "WavLM")
     assert str(ROOT).encode() not in (tmp_path / "model.onnx").read_bytes()
     assert (tmp_path / "configuration_compact.py").is_file() and transformers.AutoFeatureExtractor.from_pretrained(
         tmp_path
@@ -120,7 +112,7 @@ def test_int8_keeps_trained_weights_on_whole_utterances(cli, request, trained, t
 def test_a_large_loss_in_int8_cannot_be_missed(cli, trained, tmp_path, monkeypatch):
     monkeypatch.setattr("hf_speech_compress.cli.commands.JUDGED_SECONDS", 5)
     monkeypatch.setattr(quantise, "ALLOWED_ERRORS", [np.inf])
-    monkeypatch.setattr(int8, "WEIGHT_LEVELS", 2)
+    monkeypatch.setattr(rounding, "WEIGHT_LEVELS", 2)
     error = cli("export", trained, "--output_dir", tmp_path, "--int8", "--attention-mask", "none")[2]
     assert "WARNING: int8 DAMAGES" in error and json.loads((tmp_path / "export_report.json").read_text())["warnings"]
 
@@ -142,6 +134,12 @@ def test_openvinos_telemetry_is_never_imported(openvino, tmp_path):
     (tmp_path / "openvino_telemetry.py").write_text("raise SystemExit('imported')")
     program = "from hf_speech_compress.deploy.openvino_runtime import OpenVino; OpenVino()"
     assert subprocess.run([sys.executable, "-c", program], cwd=tmp_path).returncode == 0
+
+
+def test_onnxruntimes_telemetry_is_off_before_it_is_imported(tmp_path):
+    (tmp_path / "onnxruntime.py").write_text("import os; raise SystemExit(os.environ.get('ORT_DISABLE_TELEMETRY'))")
+    program = "import os; del os.environ['ORT_DISABLE_TELEMETRY']; import hf_speech_compress.deploy.onnx_runtime"
+    assert subprocess.run([sys.executable, "-c", program], cwd=tmp_path, capture_output=True).stderr.strip() == b"1"
 
 
 def test_a_wrong_graph_is_not_kept(tmp_path, monkeypatch):
@@ -182,7 +180,7 @@ def test_an_outlying_channel_is_moved_into_the_weights():
     norm.weight[3], reader.weight[:, 3] = 300, reader.weight[:, 3] / 300
     module, errors = Traceable(load_model(model), (), False), []
     for balances in (False, True):
-        operator = int8.Operator(module.backbone.encoder.layers[0].feed_forward.intermediate_dense)
+        operator = rounding.Operator(module.backbone.encoder.layers[0].feed_forward.intermediate_dense)
         int8.fit_ranges(module, [operator], [noise(1, 16_000)], balances)
         int8.measure_errors(module, [operator], [noise(1, 16_000, seed=1)], ["tensor"], OutputError(None, (0, 1)))
         errors.append(operator.errors["tensor"])
