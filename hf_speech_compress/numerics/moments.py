@@ -15,7 +15,6 @@ from ..modeling.compact_matmul import matmul
 BAND = 384  # rows of the symmetric square that are computed at a time, from the diagonal on
 ROWS_PER_OBSERVATION = 3.0  # neighbouring frames are much alike
 MAX_NOISE_RATIO = 10.0
-RIDGE_PER_INPUT = 0.2  # times the inputs for each row
 
 
 class Affine(NamedTuple):
@@ -105,7 +104,7 @@ class Moments:
 
     def regress(self, damping: float) -> Affine:
         """The map that best gives the targets. Its bias is zero if not `centred`."""
-        covariance, (target_mean, cross) = self.covariance(), self._target_moments()
+        covariance, (target_mean, cross) = self.covariance(), self.target_moments()
         if self.cautious:
             factor = torch.linalg.cholesky(with_ridge(covariance, damping))
             explained = torch.linalg.solve_triangular(factor, in_fp64(cross), upper=False).square().sum()
@@ -115,31 +114,9 @@ class Moments:
         weight = solution.t().float().to(cross.device)
         return Affine(weight, (target_mean - weight @ self.mean()) * self.centred)
 
-    def regress_toward(self, prior: Tensor, damping: float) -> Affine:
-        """As `regress`, with the ridge pulling toward `prior` (m, n); the more, the fewer and noisier the rows are.
-
-        Each input's ridge follows its own variance, because trained units differ by orders of magnitude. It needs
-        `cautious` moments.
-        """
-        covariance, (target_mean, cross) = self.covariance(), self._target_moments()
-        exact, predicted = in_fp64(covariance), in_fp64(covariance @ prior.t())
-        missing, variances = in_fp64(cross) - predicted, exact.diagonal().clamp(min=0)
-
-        def change(share: float) -> Tensor:
-            ridge = share * (variances + 1e-3 * variances.mean()) + 1e-12
-            solution: Tensor = torch.linalg.solve(exact + torch.diag(ridge), missing)
-            return solution
-
-        variance = (self._target_squares / self.count - in_fp64(target_mean).square()).sum()
-        left_by_prior = float(variance - (in_fp64(prior.t()) * (2 * missing + predicted)).sum())
-        gained = float((change(damping) * missing).sum())
-        noise_ratio = min(max(left_by_prior - gained, 0.0) / max(gained, 1e-30), 1.0)
-        share = damping + RIDGE_PER_INPUT * noise_ratio * len(covariance) / self.count
-        weight = prior + change(share).t().float().to(cross.device)
-        return Affine(weight, target_mean - weight @ self.mean())
-
-    def _target_moments(self) -> tuple[Tensor, Tensor]:
+    def target_moments(self) -> tuple[Tensor, Tensor]:
         """The targets' mean (m,), and their covariance with the inputs (n, m)."""
+        self._pool()
         target_mean = self._target_sum / self.count * self.centred
         return target_mean, self._cross / self.count - torch.outer(self._sum / self.count, target_mean)
 

@@ -14,7 +14,7 @@ from torch import Tensor
 from torch.nn import functional as F
 
 from .. import processes
-from ..checkpoints.task_head import TaskHead
+from ..checkpoints.task_head import Head
 from ..devices import send
 from ..modeling.compact_backbone import EncoderStates
 from .ctc import merge_timings, transcript_probe
@@ -26,9 +26,9 @@ MAX_BATCH_WEIGHT = 2.0  # times the median; the gradients of a few clips are thi
 
 
 def head_error(
-    head: TaskHead, ours: Tensor, theirs: Tensor, temperature: float = TEMPERATURE, any_timing: bool = True
+    head: Head, ours: Tensor, theirs: Tensor, temperature: float = TEMPERATURE, any_timing: bool = True
 ) -> Tensor:
-    """() between two outputs of `TaskHead.forward`: KL between labels, else a distance.
+    """() between two outputs of `Head.forward`: KL between labels, else a distance.
 
     Args:
         any_timing: For CTC, what only moves a token's edges by a frame is no error.
@@ -47,15 +47,17 @@ def head_error(
     return divergence.mean() + binary(ours, chance) - binary(theirs, chance)
 
 
-def _blank(head: TaskHead) -> int | None:
+def _blank(head: Head) -> int | None:
     """None for other heads than CTC."""
-    blank: int | None = head.model.config.pad_token_id
+    blank: int | None = head.config.pad_token_id
     return blank if head.task == "ForCTC" and blank in range(head.size) else None
 
 
-def _is_read_by_sigmoid(head: TaskHead) -> bool:
+def _is_read_by_sigmoid(head: Head) -> bool:
     """As in diarisation. KL alone would leave the logits' offset free."""
-    return head.task == "ForAudioFrameClassification" or head.output_kind == "several labels"
+    return (
+        head.task == "ForAudioFrameClassification" and head.output_kind == "one label"
+    ) or head.output_kind == "several labels"
 
 
 def state_shares(states: int, chosen: Sequence[int] | None, depth_power: float) -> list[float]:
@@ -69,7 +71,7 @@ def _noise(like: Tensor, generator: torch.Generator) -> Tensor:
     return send(torch.randn(like.shape, generator=generator), like.device)
 
 
-def _head_probe(head: TaskHead, outputs: Tensor, generator: torch.Generator) -> Tensor:
+def _head_probe(head: Head, outputs: Tensor, generator: torch.Generator) -> Tensor:
     """Like `outputs` (tempered, if they are logits). Its covariance is half the Hessian of `head_error` for a row."""
     if (blank := _blank(head)) is not None:
         return transcript_probe(outputs, blank, generator) / 2**0.5
@@ -96,11 +98,11 @@ class OutputError:
     weights: For each hidden state, the weight of a frame's squared error.
     """
 
-    head: TaskHead | None
+    head: Head | None
     weights: tuple[float, ...]
 
     @classmethod
-    def relative(cls, head: TaskHead | None, shares: Sequence[float], batches: Iterable[EncoderStates]) -> OutputError:
+    def relative(cls, head: Head | None, shares: Sequence[float], batches: Iterable[EncoderStates]) -> OutputError:
         """Each hidden state's error counts by its share, and in units of its own variance."""
         if not any(shares):
             return cls(head, tuple(shares))
@@ -143,7 +145,10 @@ class OutputError:
             probe = _head_probe(self.head, outputs.detach(), generator)
             gradients = torch.autograd.grad(outputs, leaves, probe, retain_graph=True, allow_unused=True)
             frames = states.last[..., :1]
-            mixture = 1.0 if self.head.is_framewise else _noise(frames, generator) * frames.shape[1] / CLIP_PROBES**0.5
+            if self.head.is_framewise:  # an adapter gives fewer frames than it gets
+                mixture = (frames.shape[1] / outputs.shape[1]) ** 0.5
+            else:
+                mixture = _noise(frames, generator) * frames.shape[1] / CLIP_PROBES**0.5
             for position, gradient in enumerate(gradients):
                 if gradient is not None:
                     found[position] = found.get(position, 0.0) + mixture * gradient

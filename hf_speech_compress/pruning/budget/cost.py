@@ -119,7 +119,7 @@ def mac_cost(config: CompactConfig, seconds: float = REFERENCE_SECONDS) -> Cost:
             frames / seconds * config.head_width * (2 * width + frames)
         )[1::2]
     cost.per_unit[kind == "ffn"] = frames / seconds * 2 * width
-    positional = width * width // config.num_conv_pos_embedding_groups * config.num_conv_pos_embeddings
+    positional = width * width // config.num_conv_pos_embedding_groups * config.positional_taps
     read_out = width * (config.hidden_size * config.is_narrow + 2 * pooled[-1])
     predictions = 2 * config.hidden_size**2 * config.num_prediction_heads
     adapters = frames.sum() / seconds * 2 * width * config.adapter_width

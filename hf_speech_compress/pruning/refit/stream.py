@@ -12,8 +12,10 @@ from torch.nn import functional as F
 
 from ...modeling.compact_attention import WavLMAttention
 from ...modeling.compact_backbone import CompactBackbone
+from ...modeling.compact_position import PositionalConv
 from ...modeling.compact_read_out import Pairs, pool_pairs, trend
 from ...numerics.moments import Affine, Moments, fit_channels, regress
+from ...numerics.ridge import ValidatedRidge
 from .bottlenecks import through_bottleneck
 from .cache import ActivationCache
 from .ffn import correct, gauss_newton_refit
@@ -106,7 +108,9 @@ class Refit:
         correct(projection, errors, self.damping)
         ours = ActivationCache(projection(extracted) for extracted in inputs)
         theirs = self.trace.model.encoder.pos_conv_embed
-        refit_positions(encoder.pos_conv_embed, theirs, zip(ours, self.trace.features), self._narrowed, self.damping)
+        if isinstance(encoder.pos_conv_embed, PositionalConv) and isinstance(theirs, PositionalConv):
+            pairs = zip(ours, self.trace.features)
+            refit_positions(encoder.pos_conv_embed, theirs, pairs, self._narrowed, self.damping)
         if self.channels is not None and isinstance(encoder.layer_norm, nn.LayerNorm) and not encoder.pre_norm:
             sums = (features + encoder.pos_conv_embed(features) for features in ours)
             self._norm(encoder.layer_norm, sums, self.trace.embedded)
@@ -119,16 +123,19 @@ class Refit:
 
     def _sublayer(self, own: Sublayer, step: Step) -> None:
         """Bring the sublayer's residual sums close to the original's, then advance the stream through it."""
-        if own.output is not None:
-            self._readers(own, step)
-        moments, activations = Moments(cautious=True), ActivationCache()
-        for hidden, wanted in zip(self._stream, self._targets(step.sums)):
-            activations.append(units := own.units(hidden))
-            moments.add(units, wanted - hidden)
         if own.output is None:
-            own.module.get_parameter("bias").copy_(moments.regress(self.damping).bias)
+            moments, activations = Moments(), ActivationCache(map(own.units, self._stream))
+            for hidden, wanted in zip(self._stream, self._targets(step.sums)):
+                moments.add(wanted - hidden)
+            own.module.get_parameter("bias").copy_(moments.mean())
         else:
-            own.output.load_state_dict(moments.regress_toward(own.output.weight, self.damping)._asdict())
+            self._readers(own, step)
+            fit, activations = ValidatedRidge(len(self._stream)), ActivationCache()
+            for hidden, wanted in zip(self._stream, self._targets(step.sums)):
+                activations.append(units := own.units(hidden))
+                fit.add(units, wanted - hidden)
+            fitted, moments = fit.toward(own.output.weight, self._write_metric(own, step), self.damping), fit.fitted
+            own.output.load_state_dict(fitted._asdict())
             if self._refitted_first_map(own, step):
                 moments, activations = Moments(), ActivationCache(map(own.units, self._stream))
                 for units in activations:
@@ -161,16 +168,16 @@ class Refit:
 
     def _readers(self, own: Sublayer, step: Step) -> None:
         """Let the maps that read the stream read the best linear guess of the original's input."""
-        wide, moments = Sublayer(self.wide, step.position, step.is_attention), Moments(cautious=True)
+        wide, fit = Sublayer(self.wide, step.position, step.is_attention), ValidatedRidge(len(self._stream))
         for hidden, original in zip(self._stream, step.before):
-            moments.add(own.input(hidden), self._slowed(wide.input(original)))
+            fit.add(own.input(hidden), self._slowed(wide.input(original)))
         same = torch.diag(torch.ones_like(wide.norm.bias))  # which is right where the audio shows nothing
-        guess = moments.regress_toward(self._narrowed(same), self.damping)
+        guess = fit.toward(self._narrowed(same), self.metrics[wide.group].read, self.damping)
         ours, theirs = own.module, wide.module
         if isinstance(ours, WavLMAttention) and isinstance(theirs, WavLMAttention) and ours.gate_proj is not None:
             _compose(ours.gate_proj, lambda rows: theirs.gate_logits(rows[None])[0].flatten(1), guess)
         if rank := self.ranks[own.group, 0]:
-            encoder, guess = through_bottleneck(guess, moments, self.metrics[wide.group].read, rank)
+            encoder, guess = through_bottleneck(guess, fit.fitted, self.metrics[wide.group].read, rank)
             ours.read_proj = encoder.as_linear()
         for name, linear in wide.readers.items():
             setattr(ours, name, Affine.of(linear).after(guess).as_linear())

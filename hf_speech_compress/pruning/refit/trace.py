@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterable, Iterator
 from copy import copy
+from functools import cached_property
 from itertools import islice
 from typing import NamedTuple
 
@@ -91,15 +92,20 @@ def project(model: CompactBackbone, audio: Tensor) -> tuple[Tensor, Tensor]:
 
 class Trace:
     """Attributes:
-    audio, features, embedded: Each batch; its projected features; and the input of layer 0.
+    audio, features: Each batch, and its projected features.
     """
 
     @torch.no_grad()
     def __init__(self, model: CompactBackbone, batches: Iterable[Tensor]) -> None:
         self.model, self.audio = model, ActivationCache(batches)
         self.features = ActivationCache(project(model, audio)[0] for audio in self.audio)
-        self.embedded = ActivationCache(model.encoder.embed(features) for features in self.features)
         self._kept: list[Step] | None = None
+
+    @cached_property
+    def embedded(self) -> ActivationCache:
+        """The input of layer 0."""
+        with torch.no_grad():
+            return ActivationCache(map(self.model.encoder.embed, self.features))
 
     def batches_in(self, samples: float) -> int:
         """How many of the first batches hold about this much audio."""

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 
 import torch
 from torch import Tensor, nn
@@ -19,9 +19,10 @@ from ...numerics.moments import Affine, Moments, regress, with_ridge
 from ..refit.trace import Trace
 from .shape import Shape
 
-EPOCHS, FRAMES_PER_STEP, MAX_FRAMES = 12, 256, 150_000
+EPOCHS, FRAMES_PER_STEP, MAX_FRAMES = 4, 256, 250_000  # more epochs only learn the frames by heart
 MIN_STEPS, MAX_EPOCHS = 2000, 24  # little audio is heard more often, within reason
 RATE, RATE_CHANNELS = 4e-3, 128  # the rate falls with the square root of the width
+DECAY, DECAY_CHANNELS = 0.3, 512  # the weight decay rises with the width
 TARGET_DIRECTIONS = 256  # of the features, those that matter most; the closing regression gives all
 
 
@@ -34,13 +35,14 @@ def fit_mel_statistics(front_end: MelFrontEnd, batches: Iterable[Tensor]) -> Non
 
 
 @torch.no_grad()
-def with_light_front_end(trace: Trace, channels: int, metric: Tensor) -> CompactBackbone:
+def with_light_front_end(traces: Sequence[Trace], channels: int, metric: Tensor) -> CompactBackbone:
     """The traced model with a light front end, fitted under `metric` on its features. The other weights are shared."""
-    model, config = trace.model, Shape(front_end=channels).applied_to(trace.model.config)
+    model = traces[0].model
+    config = Shape(front_end=channels).applied_to(model.config)
     with torch.random.fork_rng(devices=[]):
         torch.default_generator.manual_seed(0)
         front_end = SpectralFrontEnd(config).to(model.device)
-        inputs, features = _frames(front_end, trace)
+        inputs, features = _frames(front_end, traces)
         whiten = _whitening(inputs)
         _descend(front_end, F.linear(inputs, *whiten), _weighted_targets(features, metric))
     front_end.input_dense = Affine.of(front_end.input_dense).after(whiten).as_linear()
@@ -51,12 +53,13 @@ def with_light_front_end(trace: Trace, channels: int, metric: Tensor) -> Compact
     return assemble(compact_class(family_of(config)), config, weights, copy=False)
 
 
-def _frames(front_end: SpectralFrontEnd, trace: Trace) -> tuple[Tensor, Tensor]:
+def _frames(front_end: SpectralFrontEnd, traces: Sequence[Trace]) -> tuple[Tensor, Tensor]:
     """The network's inputs (frames, n) and the features (frames, width). Much audio gives every n-th frame."""
-    frames = sum(audio.numel() for audio in trace.audio) // front_end.hop
-    every = max(1, math.ceil(frames * processes.sharers() / MAX_FRAMES))
-    inputs = [front_end.inputs(audio).flatten(0, 1)[::every].clone() for audio in trace.audio]
-    return torch.cat(inputs), torch.cat([features.flatten(0, 1)[::every].clone() for features in trace.features])
+    frames = sum(audio.numel() for trace in traces for audio in trace.audio) // front_end.hop
+    every = max(1, round(frames * processes.sharers() / MAX_FRAMES))
+    inputs = [front_end.inputs(audio).flatten(0, 1)[::every].clone() for trace in traces for audio in trace.audio]
+    features = [own.flatten(0, 1)[::every].clone() for trace in traces for own in trace.features]
+    return torch.cat(inputs), torch.cat(features)
 
 
 def _moments_of(rows: Tensor) -> Moments:
@@ -91,7 +94,8 @@ def _descend(front_end: SpectralFrontEnd, inputs: Tensor, targets: Tensor) -> No
     channels = front_end.input_dense.out_features
     last = nn.Linear(channels, targets.shape[1]).to(inputs.device)
     parameters, rate = [*front_end.parameters(), *last.parameters()], RATE * (RATE_CHANNELS / channels) ** 0.5
-    optimizer = torch.optim.AdamW(parameters, rate, (0.9, 0.98), fused=inputs.device.type in ("cpu", "cuda"))
+    decay, fused = DECAY * channels / DECAY_CHANNELS, inputs.device.type in ("cpu", "cuda")
+    optimizer = torch.optim.AdamW(parameters, rate, (0.9, 0.98), weight_decay=decay, fused=fused)
     per_epoch = math.ceil(processes.mean(len(inputs)) / FRAMES_PER_STEP)
     steps = min(max(EPOCHS * per_epoch, MIN_STEPS), MAX_EPOCHS * per_epoch)
     order = torch.cat([torch.randperm(len(inputs)) for _ in range(steps * FRAMES_PER_STEP // len(inputs) + 1)])

@@ -29,6 +29,7 @@ def cut_weights(original: PositionalConv, config: CompactConfig, channels: Tenso
 def cheaper_positions(trace: Trace, config: CompactConfig, damping: float) -> PositionalConv:
     """`config`'s convolution, at the traced model's width, refitted to stand for that model's."""
     original = trace.model.encoder.pos_conv_embed
+    assert isinstance(original, PositionalConv)
     own = empty(PositionalConv, config).eval()
     own.batch_norm = deepcopy(original.batch_norm)
     bias = original.conv.get_parameter("bias").clone()

@@ -33,6 +33,7 @@ class Shape:
         rank: Sublayers may have bottlenecks.
         depth: The number of layers.
         stock: The width is the model's own, with no read-outs, and the heads fill it.
+        wary: It is chosen with the distrust of predicted errors that deep, sparse models call for.
     """
 
     front_end: int | None = None
@@ -42,6 +43,7 @@ class Shape:
     rank: bool | None = None
     depth: int | None = None
     stock: bool = False
+    wary: bool = False
 
     def with_choice(self, axis: str, choice: Choice) -> Shape:
         """A choice that comes from JSON has a list for its pair."""
@@ -135,11 +137,13 @@ def choices(config: CompactConfig, space: SearchSpace, light: int) -> dict[str, 
         found["front_end"] = [light]
     if not config.has_read_outs and not stock:
         found["frame_rate"] = [after for after in (math.ceil(depth / 3), math.ceil(depth / 12)) if after < depth]
-    if config.has_head_slices and not config.has_read_outs and not config.num_prediction_heads:
+    may_narrow = config.has_head_slices and not config.has_read_outs and not config.num_prediction_heads
+    if may_narrow and not config.has_stacked_positions:  # a stack of convolutions has no closed-form refit
         step = math.lcm(config.num_conv_pos_embedding_groups, config.head_width if stock else 8)
         sizes = [round(share * config.hidden_size / step) * step for share in WIDTH_SHARES]
         found["width"] = [size for size in sizes if 0 < size < config.hidden_size]
-    if config.num_conv_pos_embeddings >= 8 and not stock:  # CTranslate2 takes the usual kernel and groups for granted
+    # CTranslate2 takes the usual kernel and groups for granted.
+    if config.num_conv_pos_embeddings >= 8 and not stock and not config.has_stacked_positions:
         half = config.num_conv_pos_embeddings // 2
         found["positions"] = [(min(half, kernel), group) for kernel, group in CHEAPER_POSITIONS]
     if not stock:

@@ -13,6 +13,7 @@ from ... import processes
 from ...checkpoints.families import assemble, compact_class, family_of, skeleton
 from ...devices import in_fp64
 from ...modeling.compact_backbone import CompactBackbone
+from ...modeling.compact_position import PositionalConv
 from ...modeling.compact_read_out import SMOOTH_SLOPE
 from ...numerics.moments import with_ridge
 from ..budget.ranks import remaining_error
@@ -72,7 +73,9 @@ def reshaped(wide: CompactBackbone, shape: Shape, channels: Tensor | None) -> Co
     wanted = skeleton(config).state_dict()
     source, weights = wide.state_dict(), {}
     if shape.positions is not None or channels is not None:
-        cut = cut_weights(wide.encoder.pos_conv_embed, config, channels)
+        positions = wide.encoder.pos_conv_embed
+        assert isinstance(positions, PositionalConv)
+        cut = cut_weights(positions, config, channels)
         source.update({POSITIONS + name: value for name, value in cut.items()})
     for name, empty in wanted.items():
         value = source.get(source_name(name, layers))

@@ -10,11 +10,11 @@ from torch import Tensor, nn
 from torch.nn import functional as F
 from transformers import PreTrainedConfig, PreTrainedModel
 
-from ....checkpoints.families import assemble, compact_config, family_of
+from ....checkpoints.families import assemble, compact_class, compact_config, family_of
 from ....devices import device_of
 from ....modeling.compact_backbone import CompactBackbone, EncoderStates
 from ....modeling.compact_calls import Caller
-from ....modeling.modeling_compact import CompactHubertModel, CompactWav2Vec2Model, CompactWavLMModel
+from ....modeling.configuration_compact import FAMILIES
 from ...finalize import slice_weights
 from ...groups import KINDS
 from ...plan import PruningPlan
@@ -77,25 +77,17 @@ class Gated(CompactBackbone):
         return call
 
 
-class GatedHubertModel(Gated, CompactHubertModel):
-    """`CompactHubertModel` with Hard Concrete gates."""
+def _gated_class(family: str) -> type[Gated]:
+    members = {"__module__": __name__, "__doc__": f"`Compact{family}Model` with Hard Concrete gates."}
+    return type(f"Gated{family}Model", (Gated, compact_class(family)), members)
 
 
-class GatedWavLMModel(Gated, CompactWavLMModel):
-    """`CompactWavLMModel` with Hard Concrete gates."""
-
-
-class GatedWav2Vec2Model(Gated, CompactWav2Vec2Model):
-    """`CompactWav2Vec2Model` with Hard Concrete gates."""
+GATED_CLASSES = {family: _gated_class(family) for family in FAMILIES.values()}
+globals().update({each.__name__: each for each in GATED_CLASSES.values()})
 
 
 def add_gates(model: PreTrainedModel, gated_units: Sequence[str] = KINDS) -> Gated:
     """A gated copy of a stock or compact encoder."""
-    classes: dict[str, type[Gated]] = {
-        "Hubert": GatedHubertModel,
-        "WavLM": GatedWavLMModel,
-        "Wav2Vec2": GatedWav2Vec2Model,
-    }
     config = compact_config(model.config, gated_units=list(gated_units))
     log_alpha = Gates(config, gated_units).log_alpha.to(device_of(model))
-    return assemble(classes[family_of(config)], config, {**model.state_dict(), "gates.log_alpha": log_alpha})
+    return assemble(GATED_CLASSES[family_of(config)], config, {**model.state_dict(), "gates.log_alpha": log_alpha})

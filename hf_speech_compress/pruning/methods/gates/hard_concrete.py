@@ -20,6 +20,7 @@ from ...plan import PruningPlan, Units
 TEMPERATURE = 2 / 3
 LOW, HIGH = -0.1, 1.1
 NEARLY_OPEN = math.log(0.99 / 0.01)
+NEARLY_CLOSED = -NEARLY_OPEN + 2 * TEMPERATURE * math.log(-LOW / HIGH)
 ACCELERATOR_MULTIPLE = 32  # tensor cores, plan caches and the allocator all want few and aligned widths
 GATE_KINDS = ("conv", "heads", "ffn", "attention_sublayers", "ffn_sublayers")
 
@@ -81,6 +82,16 @@ class Gates(nn.Module):
         for kind, where in zip(self.kinds, self.unit_slices):
             if kind == "ffn" and where is not None:
                 self.log_alpha[where] -= NEARLY_OPEN
+
+    @torch.no_grad()
+    def open_only(self, plan: PruningPlan) -> None:
+        """The plan's units are nearly sure to be open, and the others as sure to be closed."""
+        self.log_alpha.fill_(NEARLY_OPEN)
+        for units, where, slot in zip([*plan.conv, *plan.heads, *plan.ffn], self.unit_slices, self.sublayer_slots):
+            if units is not None and where is not None:
+                self.log_alpha[where].fill_(NEARLY_CLOSED).index_fill_(0, units.index, NEARLY_OPEN)
+            elif units is not None and slot is not None and not len(units.index):
+                self.log_alpha[slot] = NEARLY_CLOSED
 
     def expected_widths(self) -> tuple[Tensor, Tensor]:
         """Each group's expected width (groups,), and its chance (groups,) of having any unit."""

@@ -19,12 +19,17 @@ from ...budget.cost import Cost
 from ...budget.ranks import choose_ranks, remaining_error
 from ...finalize import finalize
 from ...groups import keep_best, kinds, ranks, widths, with_ranks
+from ...plan import PruningPlan
 from ...refit.conv import refit_conv_layers
 from ...refit.stream import Origin, Refit
 from ...refit.trace import Trace
 from ...reshape.shape import Shape
 from ...reshape.width import reshaped
 from .sensitivity import Removals, Sensitivity
+
+# e' G e takes an error to be small and spread over all frames, as a bottleneck's is. A lost unit's is large, on the few
+# frames where it fired, and a rare unit may not have fired in calibration at all.
+UNIT_HARM = 6.0
 
 
 class Built(NamedTuple):
@@ -65,10 +70,15 @@ class Builder:
         layers = shape.teacher_layers(self.base.config)
         return [*range(conv), *(conv + layer for layer in layers), *(conv + depth + layer for layer in layers)]
 
+    def _unit_errors(self, shape: Shape) -> list[np.ndarray | None]:
+        """For each of the base's groups, (units,) the error that each removal adds."""
+        harm = UNIT_HARM if shape.wary or self.sensitivity.at_head else 1.0
+        return [None if own is None else harm * own.errors for own in self.sensitivity.removals]
+
     def allocation(self, shape: Shape, budget: Budget) -> Allocation | None:
         """The ranks and widths that spend the budget; None if nothing of this shape is small enough."""
         whole, groups = shape.applied_to(self.base.config), self._groups(shape)
-        errors = [None if (own := self.sensitivity.removals[group]) is None else own.errors for group in groups]
+        errors = [own for group, own in enumerate(self._unit_errors(shape)) if group in groups]
         tails, whole_cost = [self.sensitivity.tails[group] for group in groups], budget.cost(whole)
 
         def choose(limit: float, tolerance: float) -> Allocation:
@@ -86,16 +96,15 @@ class Builder:
         kept, sizes = np.zeros_like(widths(self.base.config)), np.zeros_like(self.own_ranks)
         kept[self._groups(shape)], sizes[self._groups(shape)] = allocation.counts, ranks(allocation.config)
         found = np.zeros((len(kept), 3))
-        for group, (removals, tails) in enumerate(zip(self.sensitivity.removals, self.sensitivity.tails)):
-            if removals is not None:
-                found[group, 0] = remaining_error(removals.errors)[kept[group]]
+        for group, (added, tails) in enumerate(zip(self._unit_errors(shape), self.sensitivity.tails)):
+            if added is not None:
+                found[group, 0] = remaining_error(added)[kept[group]]
             if tails is not None and kept[group]:
                 found[group, 1:] = tails[[0, 1], sizes[group]] * (sizes[group] > 0)
         return found
 
-    @torch.no_grad()
-    def sliced(self, shape: Shape, counts: np.ndarray, trace: Trace | None) -> CompactBackbone:
-        """The base with these widths, still in its own shape. With a `trace`, its conv layers are repaired."""
+    def plan(self, shape: Shape, counts: np.ndarray) -> PruningPlan:
+        """The base's units that stay at these widths."""
         config, kept, device = self.base.config, widths(self.base.config), self.base.device
         kept[self._groups(shape)] = counts
         scores = [None if own is None else own.places.float().to(device) for own in self.sensitivity.removals]
@@ -104,7 +113,12 @@ class Builder:
             kept[is_heads] = (shape.width or config.hidden_size) // config.head_width
             for group in np.flatnonzero(is_heads).tolist():
                 scores[group] = self._stock_head_scores(group)
-        plan = keep_best(config, scores, kept)
+        return keep_best(config, scores, kept)
+
+    @torch.no_grad()
+    def sliced(self, shape: Shape, counts: np.ndarray, trace: Trace | None) -> CompactBackbone:
+        """The base with these widths, still in its own shape. With a `trace`, its conv layers are repaired."""
+        plan = self.plan(shape, counts)
         wide = finalize(self.base, plan)
         if trace is not None:
             refit_conv_layers(wide, self.base, plan, trace.audio, self.damping)

@@ -2,21 +2,24 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 from itertools import chain, islice
 
 import torch
+from torch import Tensor
 
 from .... import processes
-from ....checkpoints.task_head import TaskHead
+from ....checkpoints.task_head import Head
 from ....errors import UserError
 from ....log import logger
 from ....modeling.compact_backbone import CompactBackbone
 from ....modeling.configuration_compact import SAMPLING_RATE
 from ....numerics.output_error import OutputError, state_shares
 from ....options import require
-from ...budget.budget import Budget
+from ...budget.budget import Allocation, Budget
 from ...groups import kinds, prunable, ranks
+from ...plan import PruningPlan
 from ...pruner import Calibration, Pruner
 from ...refit.bottlenecks import without_bottlenecks
 from ...refit.trace import Trace
@@ -26,9 +29,10 @@ from .search import ShapeSearch, trial_seconds
 from .sensitivity import analyse
 from .statistics import Statistics, encode_features
 
-FRAMES_PER_FFN_UNIT, MAX_FRAMES_PER_FFN_UNIT = 20, 100  # without a time limit, and however long that is
+FRAMES_PER_FFN_UNIT, MAX_FRAMES_PER_FFN_UNIT = 17, 40  # without a time limit, and however long that is
 MIN_SECONDS = 400.0
 STATISTICS_SHARE = 0.4  # of the calibration audio: a backward pass costs more than the refit, and gains less from more
+SPARE_SHARE, MAX_FRONT_END_SECONDS = 2.0, 5000.0  # further audio for a light front end, and the most in all
 CONV_SECONDS = 40.0
 CACHED_STREAMS = 7
 UNSEEN_SHARE, MAX_UNSEEN_BATCHES = 0.2, 4
@@ -71,26 +75,30 @@ class OneShotPruner(Pruner):
         config, frame_rate = model.config, SAMPLING_RATE / model.hop
         per_frame = model.hop + CACHED_STREAMS * config.stream_width + 2 * max(config.intermediate_sizes)
         of_trials = trial_seconds(model) * 4 * config.num_hidden_layers * config.stream_width
-        return 4 * frame_rate * (self.seconds(model, affordable) * per_frame + of_trials)
+        seconds = self.seconds(model, affordable)
+        of_spare = _spare_seconds(seconds) * (model.hop + config.stream_width)
+        return 4 * frame_rate * (seconds * per_frame + of_trials + of_spare)
 
-    def _state_shares(self, model: CompactBackbone, head: TaskHead | None) -> list[float]:
+    def _state_shares(self, model: CompactBackbone, head: Head | None) -> list[float]:
         states, wanted = model.config.num_hidden_layers + 1, self.options.layers
         require(max(wanted or [0]) < states, f"layers: expected some of 0 to {states - 1}, found {wanted}.")
         return [0.0] * states if head and not wanted else state_shares(states, wanted, self.options.depth_power)
 
     @torch.no_grad()
     def prepare(
-        self, model: CompactBackbone, head: TaskHead | None, calibration: Calibration, space: SearchSpace
+        self, model: CompactBackbone, head: Head | None, calibration: Calibration, space: SearchSpace
     ) -> ShapeSearch:
         """Measure the model. Where processes share the work, each reads its own part of the audio."""
         own_ranks, model = ranks(model.config), without_bottlenecks(model)
         head = head if self.options.at_head else None
         seconds = self.seconds(model, calibration.affordable_seconds)
         logger.info("Measuring the teacher on up to %.0f s of audio.", seconds)
-        batches = processes.own_share(calibration.batches(seconds))
-        first = list(islice(batches, round(MAX_UNSEEN_BATCHES / UNSEEN_SHARE)))
+        spare = _spare_seconds(seconds) if "front_end" in space.axes else 0.0
+        batches = processes.own_share(calibration.batches(seconds + spare))
+        own = _first_seconds(batches, seconds / processes.sharers())
+        first = list(islice(own, round(MAX_UNSEEN_BATCHES / UNSEEN_SHARE)))
         held = max(1, round(UNSEEN_SHARE * len(first)))
-        unseen, trace = Trace(model, first[:held]), Trace(model, chain(first[held:] or first, batches))
+        unseen, trace = Trace(model, first[:held]), Trace(model, chain(first[held:] or first, own))
 
         states = (encode_features(model, features) for features in unseen.features)
         error = OutputError.relative(head, self._state_shares(model, head), states)
@@ -102,15 +110,37 @@ class OneShotPruner(Pruner):
             statistics.add_convolutions(islice(trace.audio, trace.batches_in(samples)))
         sensitivity = analyse(statistics, groups, self.options.damping)
         builder = Builder(model, sensitivity, own_ranks, self.options.width_multiple, self.options.damping)
-        return ShapeSearch(builder, trace, unseen, error, space, self.options.realign_steps)
+        return ShapeSearch(builder, trace, unseen, batches, error, space, self.options.realign_steps)
+
+    @torch.no_grad()
+    def with_plan(self, search: ShapeSearch, budget: Budget) -> tuple[CompactBackbone, PruningPlan]:
+        """The refitted student in the model's own shape, and the units that it kept."""
+        builder, allocation = search.builder, _own_allocation(search, budget)
+        student = builder.build(Shape(), allocation, None, search.trace, self.options.realign_steps).student
+        return student, builder.plan(Shape(), allocation.counts)
 
     @torch.no_grad()
     def in_own_shape(self, search: ShapeSearch, budget: Budget) -> CompactBackbone:
         """With fewer units, and nothing else changed."""
         if self.options.refit:
-            return search.build(Shape(), budget, search.trace, self.options.realign_steps).student
-        allocation = search.builder.allocation(Shape(), budget)
+            return self.with_plan(search, budget)[0]
         require(not search.builder.own_ranks.any(), "refit: false cannot prune a model that has low-rank maps.")
-        if allocation is None:
-            raise UserError(f"The budget of {budget.words(budget.limit)} cannot be reached by pruning these units.")
-        return search.builder.sliced(Shape(), allocation.counts, None)
+        return search.builder.sliced(Shape(), _own_allocation(search, budget).counts, None)
+
+
+def _spare_seconds(seconds: float) -> float:
+    return max(0.0, min(SPARE_SHARE * seconds, MAX_FRONT_END_SECONDS - seconds))
+
+
+def _first_seconds(batches: Iterator[Tensor], seconds: float) -> Iterator[Tensor]:
+    """The others stay in `batches`."""
+    while seconds > 0 and (audio := next(batches, None)) is not None:
+        seconds -= audio.numel() / SAMPLING_RATE
+        yield audio
+
+
+def _own_allocation(search: ShapeSearch, budget: Budget) -> Allocation:
+    allocation = search.builder.allocation(Shape(), budget)
+    if allocation is None:
+        raise UserError(f"The budget of {budget.words(budget.limit)} cannot be reached by pruning these units.")
+    return allocation

@@ -16,10 +16,6 @@ from ...reshape.width import Signal
 from .elimination import eliminate
 from .statistics import Statistics
 
-# e' G e takes an error to be small and spread over all frames, as a bottleneck's is. A lost unit's is large, on the few
-# frames where it fired, and that is enough to change a head's decision. Hidden states' squared error does not mind.
-UNIT_HARM_AT_HEAD = 6.0
-
 
 class Removals(NamedTuple):
     """For one group, on the CPU.
@@ -45,6 +41,7 @@ class Sensitivity:
     metrics, reads: For each sublayer with units, by its group.
     states: Of the hidden states that the error depends on directly.
     features, positions: G at the projected features, and at the positional convolution's output.
+    at_head: Whether the error is that of a task head's outputs.
     poolings: The error of half the frame rate after each number of layers that was asked for.
     """
 
@@ -56,6 +53,7 @@ class Sensitivity:
     features: Tensor
     positions: Tensor
     poolings: dict[int, float]
+    at_head: bool
 
 
 def analyse(statistics: Statistics, groups: np.ndarray, damping: float) -> Sensitivity:
@@ -67,7 +65,7 @@ def analyse(statistics: Statistics, groups: np.ndarray, damping: float) -> Sensi
     removals: list[Removals | None] = [None] * len(groups)
     tails: list[np.ndarray | None] = [None] * len(groups)
     reads = {group: Signal(own.values.covariance(), own.curvature.matrix()) for group, own in statistics.reads.items()}
-    metrics, found, harm = {}, {}, 1.0 if statistics.error.head is None else UNIT_HARM_AT_HEAD
+    metrics, found = {}, {}
     pooled = {group: (own, own.inputs.mean(), own.metric()) for group, own in sorted(statistics.units.items())}
     statistics.units.clear()
     for turn, group in enumerate(list(pooled)):
@@ -88,9 +86,10 @@ def analyse(statistics: Statistics, groups: np.ndarray, damping: float) -> Sensi
     for group, (curves, tail) in found.items():
         if groups[group]:
             places, errors = processes.total(curves)
-            removals[group] = Removals(places.long(), harm * errors.numpy())
+            removals[group] = Removals(places.long(), errors.numpy())
         if group in reads:
             tails[group] = processes.total(tail).numpy()
     states = [Signal(own.values.covariance(), own.curvature.matrix()) for _, own in sorted(statistics.states.items())]
     stem = statistics.features.matrix(), statistics.positions.matrix()
-    return Sensitivity(removals, tails, metrics, reads, states, *stem, statistics.pooling_errors())
+    at_head = statistics.error.head is not None
+    return Sensitivity(removals, tails, metrics, reads, states, *stem, statistics.pooling_errors(), at_head)
