@@ -24,6 +24,7 @@ class ClusterOptions:
     layer: Count | Literal["input"] = Share("9/12")  # input: the front end's frames, such as log-mel
     clusters: int = 500
     calibration_seconds: float | None = None  # default: 60 frames a cluster
+    centre_clips: bool = False  # subtract each clip's mean, so that labels say less of the speaker
 
     def __post_init__(self) -> None:
         require(self.clusters >= 2, "clusters must be at least 2.")
@@ -47,9 +48,9 @@ class Codebook(nn.Module):
         self.register_buffer("fitted", torch.zeros(options.clusters, dtype=torch.bool))
 
     def frames(self, states: EncoderStates) -> Tensor:
-        if self.layer is None:
-            return states.extract_features[..., : self.centroids.shape[1]]
-        return states.hidden_states[self.layer]
+        width = self.centroids.shape[1]
+        frames = states.extract_features[..., :width] if self.layer is None else states.hidden_states[self.layer]
+        return frames - frames.mean(1, keepdim=True) if self.options.centre_clips else frames
 
     def distances(self, frames: Tensor) -> Tensor:
         """(..., width) -> L2 distances (..., clusters)."""

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 
+import torch
 from torch import Tensor, nn
 from torch.nn import functional as F
 
@@ -12,8 +13,10 @@ from ..modeling.compact_front_end import frame_geometry
 from ..modeling.configuration_compact import CompactConfig
 from ..options import require
 from .clusters import ClusterOptions, Codebook, fit_head
-from .matching import eased, masked_terms, projection, span_mask, student_layer
+from .matching import eased, masked_mean, masked_terms, projection, span_mask, student_layer
 from .objective import Audio, Objective, Tensors
+
+ANCHOR_STEP = 2  # layers
 
 
 class MaskedPredictionObjective(Objective):
@@ -27,6 +30,7 @@ class MaskedPredictionObjective(Objective):
         feature_weight: float = 0.0  # adds the MSE between projected student layers and the teacher's
         unmasked_weight: float = 0.0  # adds the same prediction loss on the frames that are not masked
         fit_head: bool = False  # start the head fitted to the student, for students that are already trained
+        anchor_weight: float = 0.0  # holds the hidden states to the teacher's while the task is eased, less and less
 
         def __post_init__(self) -> None:
             super().__post_init__()
@@ -42,7 +46,10 @@ class MaskedPredictionObjective(Objective):
         layers = range(1, teacher.num_hidden_layers + 1) if self.options.feature_weight else ()
         self.pairs = {student_layer(layer, teacher, student): layer for layer in layers}
         self.projections = nn.ModuleList(projection(student, teacher) for _ in self.pairs)
-        self.teacher_depth = max([self.codebook.layer or 0, *layers])
+        self.anchors = list(range(teacher.num_hidden_layers, 0, -ANCHOR_STEP)) if self.options.anchor_weight else []
+        shapes = [(own.num_hidden_layers, own.hidden_size) for own in (teacher, student)]
+        require(not self.anchors or shapes[0] == shapes[1], "anchor_weight needs the teacher's depth and width.")
+        self.teacher_depth = max([self.codebook.layer or 0, *layers, *self.anchors])
 
     def prepare(self, teacher: CompactBackbone, student: CompactBackbone, audio: Audio) -> None:
         labels, states = self.codebook.fit(teacher, audio, student if self.options.fit_head else None)
@@ -52,7 +59,8 @@ class MaskedPredictionObjective(Objective):
     def targets(self, teacher: EncoderStates) -> Tensors:
         distances, temperature = self.codebook.distances(self.codebook.frames(teacher)), self.options.temperature
         labels = (-distances / temperature).softmax(-1) if temperature else distances.argmin(-1)
-        return {"labels": labels, **{str(layer): teacher.hidden_states[layer] for layer in self.pairs.values()}}
+        layers = {*self.pairs.values(), *self.anchors}
+        return {"labels": labels, **{str(layer): teacher.hidden_states[layer] for layer in sorted(layers)}}
 
     def draw_mask(self, batch: int, frames: int) -> Tensor:
         return span_mask(batch, frames, eased(self.options.mask_probability, self.difficulty), self.options.mask_span)
@@ -71,7 +79,15 @@ class MaskedPredictionObjective(Objective):
                 for project, (own, layer) in zip(self.projections, self.pairs.items())
             ]
             terms["features"] = self.options.feature_weight * sum(errors[1:], errors[0]) / len(errors)
+        if self.anchors and self.difficulty < 1:
+            errors = [_relative_error(student.hidden_states[n], targets[str(n)], ~mask) for n in self.anchors]
+            terms["anchor"] = self.options.anchor_weight * (1 - self.difficulty) * torch.stack(errors).mean()
         return terms
 
     def describe(self) -> dict[str, object]:
         return {"cluster_layer": self.codebook.layer, "clusters": int(self.codebook.fitted.sum())}
+
+
+def _relative_error(ours: Tensor, theirs: Tensor, counted: Tensor) -> Tensor:
+    """() in units of the teacher's variance, over the frames where `counted` (batch, frames) is True."""
+    return masked_mean((ours - theirs).square().mean(-1), counted) / (theirs.var((0, 1), False).mean() + 1e-12)

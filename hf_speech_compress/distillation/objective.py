@@ -10,7 +10,7 @@ from typing import Any, ClassVar
 import torch
 from torch import Tensor, nn
 
-from ..checkpoints.task_head import TaskHead
+from ..checkpoints.task_head import Head
 from ..modeling.compact_backbone import CompactBackbone, EncoderStates
 from ..modeling.configuration_compact import CompactConfig
 from ..numerics.output_error import head_error
@@ -53,7 +53,7 @@ class Objective(nn.Module):
     def build(self, teacher: CompactConfig, student: CompactConfig) -> None:
         """Create modules and buffers from the two configs. Raise `UserError` if the options do not fit them."""
 
-    def use_task_head(self, head: TaskHead) -> None:
+    def use_task_head(self, head: Head) -> None:
         """Told the teacher's head after `build`, if the student keeps one. It may be told again."""
 
     def prepare(self, teacher: CompactBackbone, student: CompactBackbone, audio: Audio) -> None:
@@ -79,7 +79,7 @@ class Objective(nn.Module):
         """Weighted loss terms (). Everything is in fp32, and the targets are aligned to the student's frames."""
         raise NotImplementedError
 
-    def task_loss(self, head: TaskHead, ours: Tensor, theirs: Tensor) -> Tensor:
+    def task_loss(self, head: Head, ours: Tensor, theirs: Tensor) -> Tensor:
         """() between the two heads' outputs. The Trainer adds it where the student keeps a head."""
         return head_error(head, ours, theirs, temperature=1.0, any_timing=False)
 

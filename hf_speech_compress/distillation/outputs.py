@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from ..checkpoints.task_head import TaskHead
+from ..checkpoints.task_head import Head
 from ..modeling.compact_backbone import CompactBackbone, EncoderStates
 from ..modeling.configuration_compact import CompactConfig
 from ..numerics.output_error import Curvature, OutputError, head_error, quadratic, state_shares
@@ -43,10 +43,10 @@ class OutputObjective(Objective):
         weights = [shares[layer] for layer in layers]
         self.states = LayerwiseObjective(teacher, student, layers=layers, layer_weights=weights, **SQUARED_ERROR)
         self.teacher_depth, self.keeps_space = self.states.teacher_depth, self.states.keeps_space
-        self._heads: list[TaskHead] = []  # in a list, so that it is no submodule
+        self._heads: list[Head] = []  # in a list, so that it is no submodule
         self.register_buffer("metrics", None)
 
-    def use_task_head(self, head: TaskHead) -> None:
+    def use_task_head(self, head: Head) -> None:
         if self.options.layers or self._heads:
             return
         upper, width = self.states.layers[:0:-1], self._configs[0].hidden_size
@@ -83,7 +83,7 @@ class OutputObjective(Objective):
         errors = [quadratic(ours - theirs, metric) for (_, ours, theirs), metric in pairs]
         return {"hidden": self.options.hidden_weight * torch.stack(errors).mean()}
 
-    def task_loss(self, head: TaskHead, ours: Tensor, theirs: Tensor) -> Tensor:
+    def task_loss(self, head: Head, ours: Tensor, theirs: Tensor) -> Tensor:
         return head_error(head, ours, theirs)
 
     def describe(self) -> dict[str, object]:

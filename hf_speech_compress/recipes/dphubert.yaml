@@ -14,6 +14,7 @@ stages:
         units: [conv, heads, ffn]  # also: attention_sublayers, ffn_sublayers
         learning_rate: 2.0e-2
         ramp: 0.1
+        least_steps: 3000  # not in the paper: in a run of fewer steps, the gates move faster
       objective: &loss
         name: layerwise  # or prediction, for prediction-layer matching
         layers: [0, 1/3, 2/3, 3/3]  # 0, 4, 8 and 12 of 12

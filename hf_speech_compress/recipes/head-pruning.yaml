@@ -16,4 +16,10 @@ stages:
         schedule: constant_with_warmup
         ease_in_hours: 10  # not in the paper: without it, a run of minutes recovers next to nothing
         # To recover by distillation: objective: layerwise
-        objective: {name: masked-prediction, clusters: 512, mask_probability: 0.14, mask_span: 5, fit_head: true}
+        objective:
+          name: masked-prediction
+          clusters: 512
+          mask_probability: 0.14
+          mask_span: 5
+          fit_head: true
+          anchor_weight: 100  # only while easing in: the teacher was not trained on these labels

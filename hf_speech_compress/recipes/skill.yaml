@@ -14,6 +14,7 @@ stages:
         units: [conv, heads, ffn]  # also: attention_sublayers, ffn_sublayers
         learning_rate: 2.0e-2
         ramp: 0.1
+        least_steps: 3000  # not in the paper: in a run of fewer steps, the gates move faster
       objective: &loss
         name: skill
         clusters: null  # null: 8 for 12 layers (6 for WavLM), in proportion to the depth

@@ -89,6 +89,10 @@ class Prune(Stage):
         depth = ("depth",) if self.stock and self.pruner["layers"] is None else ()
         return Reshape(pruner, SearchSpace((*self.reshape, *depth), tuple(self.units), self.stock))
 
+    @property
+    def keeps_interface(self) -> bool:
+        return not self.stock
+
     def takes_budget(self, later: Sequence[Stage]) -> bool:
         return self.keep is None or not later
 

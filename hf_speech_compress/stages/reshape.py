@@ -7,11 +7,13 @@ from functools import partial
 
 from .. import processes
 from ..checkpoints.speech_model import SpeechModel
+from ..checkpoints.task_head import TaskHead
 from ..distillation.objective import Audio
 from ..modeling.compact_backbone import CompactBackbone
 from ..pruning.budget.budget import Budget
+from ..pruning.methods.one_shot.descent import smallest_shape
 from ..pruning.methods.one_shot.pruner import OneShotPruner
-from ..pruning.methods.one_shot.search import Found, ShapeSearch, smallest_shape
+from ..pruning.methods.one_shot.search import Found, ShapeSearch
 from ..pruning.pruner import Calibration
 from ..pruning.refit.head import refitted_head
 from ..pruning.reshape.shape import SearchSpace
@@ -48,10 +50,16 @@ class Reshape(Stage):
             return shared.search
         audio = partial(resources.speech.sample, augment=self.pruner.options.augment)
         calibration = Calibration(audio, affordable_seconds=resources.timetable.calibration_seconds())
-        search = self.pruner.prepare(model.encoder, model.head, calibration, self.space)
+        search = self.pruner.prepare(model.encoder, model.head, calibration, self._space_for(model))
         if shared is not None:
             shared.search = search
         return search
+
+    def _space_for(self, model: SpeechModel) -> SearchSpace:
+        """The stock class has no read-outs, and a down-sampling adapter cannot be refitted to another width."""
+        if self.space.stock and isinstance(model.head, TaskHead) and model.head.has_adapter:
+            return replace(self.space, axes=tuple(axis for axis in self.space.axes if axis != "width"))
+        return self.space
 
     def run(self, models: Models, job: Job, resources: Resources) -> Outcome | None:
         with processes.sharing():
@@ -73,6 +81,7 @@ def outcome_of(found: Found, before: SpeechModel, audio: Audio) -> Outcome:
 def with_refitted_head(student: SpeechModel, before: SpeechModel, audio: Audio) -> Outcome:
     if before.head is None:
         return Outcome(student, None, {})
+    assert isinstance(before.head, TaskHead)  # a head of the user's own is left out where the shape may change
     head = refitted_head(before.head, before.encoder, student.encoder, audio(HEAD_REFIT_SECONDS))
     note = "The task head was refitted, by regression, to the student's width and depth."
     return Outcome(replace(student, head=head), None, {"notes": [note]})

@@ -27,6 +27,10 @@ class Search(Stage):
     def __post_init__(self) -> None:
         require(1 <= self.candidates <= 1000, f"candidates: expected 1 to 1000, found {self.candidates}.")
 
+    @property
+    def keeps_interface(self) -> bool:
+        return False
+
     def check(self, configs: Configs, budget: Budget | None) -> tuple[Configs, list[Job]]:
         self.subnets.require_reachable(configs.student, required(budget))
         return configs, [Job(self, budget)]

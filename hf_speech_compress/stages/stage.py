@@ -142,6 +142,11 @@ class Stage:
         return None
 
     @property
+    def keeps_interface(self) -> bool:
+        """Whether the hidden states keep their number, rate and width."""
+        return True
+
+    @property
     def sets_size(self) -> bool:
         return True
 

@@ -81,6 +81,10 @@ class Student(Stage):
     def for_student(self, has_budget: bool) -> list[Stage]:
         return []
 
+    @property
+    def keeps_interface(self) -> bool:
+        return False
+
     def check(self, configs: Configs, budget: Budget | None) -> tuple[Configs, list[Job]]:
         source = configs.original if self.init == "random" else configs.teacher
         return configs._replace(student=student_config(source, self, budget)), [Job(self, budget)]

@@ -16,12 +16,12 @@ from ..modeling.compact_backbone import CompactBackbone
 from ..modeling.configuration_compact import SAMPLING_RATE
 
 CALIBRATION_SHARE, SHARE_WITHOUT_TRAINING = 0.25, 0.65
-PASSES_IN_CALIBRATION = 4.5  # what one-shot statistics and refitting cost, in passes of the teacher
+PASSES_IN_CALIBRATION = 5.5  # what one-shot statistics and refitting cost, in passes of the teacher
 # Each kind of measuring: its audio in seconds without a time limit, the most, and the share of a limit for one pass.
 MEASURING = {"test": (300.0, 1800.0, 0.025), "validation": (240.0, 600.0, 0.008), "similarity": (40.0, 120.0, 0.002)}
 CERTIFYING = (1800.0, 1800.0, 0.06)
 MIN_SECONDS = 10.0
-PASSES_IN_SIZE_SEARCH = 6.0  # it builds several students, in about twice the time
+PASSES_IN_SIZE_SEARCH = 9.0  # it builds several students, in about twice the time
 EXPORT_SECONDS, EXPORT_AUDIO = 30.0, 700.0  # tracing; and int8 and the checks, as audio for the teacher
 FIXED_CLOSING_SECONDS = 7.0  # timing, the card's pictures, and leaving Python
 PROBE_SECONDS = 4

@@ -22,9 +22,7 @@ from ..evaluation.subjects import InPyTorch
 from ..modeling.compact_backbone import CompactBackbone
 from ..options import require
 from ..pruning.budget.budget import Budget
-from ..pruning.groups import KINDS
-from ..pruning.methods.gates.gated import add_gates
-from ..pruning.methods.gates.hard_concrete import pruned_kinds
+from ..pruning.methods.gates.gated import Gated, add_gates
 from ..pruning.methods.supernet import Space
 from ..report.schema import StageRecord
 from ..training import safety
@@ -35,27 +33,17 @@ from ..training.clock import ENDLESS
 from ..training.forecast import Forecast
 from ..training.trainer import DistillPruneTrainer
 from ..training.weight_pruning import WeightPruning, WeightSchedule, final_density
+from .gates import GateOptions
 from .judges import warn_if_hopeless
 from .methods import build_method, resolve_method
 from .stage import Configs, Constraints, Job, LearnedObjective, Models, Outcome, Resources, Stage, required
+from .timetable import Timetable
 
 CURVE_POINTS = 200
 FREEZE_ABOVE = 0.8  # front_end_gradient: auto freezes a conv front end that kept this share of its channels
 LIGHT_AUGMENT = 0.15  # augment: auto, for a light front end
 DROPOUTS = ("hidden_dropout", "attention_dropout", "activation_dropout", "feat_proj_dropout")
 UNEVEN = "prunes each layer differently, which the stock class cannot express. Use --stock with the recipe fast."
-
-
-@dataclass
-class GateOptions:
-    units: list[Literal["conv", "heads", "ffn", "attention_sublayers", "ffn_sublayers"]] = field(
-        default_factory=lambda: list(KINDS)
-    )
-    learning_rate: float = 2e-2
-    ramp: float = 0.1
-
-    def __post_init__(self) -> None:
-        require(bool(self.units) and self.ramp <= 1, "gates need some units, and a ramp of at most 1.")
 
 
 @dataclass
@@ -104,6 +92,7 @@ class Train(Stage):
             not self.prunes or not (self.whiten or self.checks), "whiten and checks need a stage that does not prune."
         )
         require(self.whiten or not self.find_rate, "find_rate needs whiten.")
+        self.calibrates = self.gates is not None and self.gates.start == "one-shot"
 
     @property
     def prunes(self) -> bool:
@@ -141,8 +130,12 @@ class Train(Stage):
         if self.weights:
             final_density(skeleton(student), required(budget))
         if self.gates:
-            student = required(budget).evenly_pruned(student, pruned_kinds(self.gates.units))
+            student = self.gates.check(student, budget)
         return configs._replace(student=student), [Job(self, budget, steps=self.steps)]
+
+    def cache_bytes(self, teacher: CompactBackbone, timetable: Timetable) -> float:
+        one_shot = self.gates and self.gates.one_shot
+        return one_shot.cache_bytes(teacher, timetable) if one_shot else 0.0
 
     def keeps_states(self, configs: Configs, job: Job, only_head_counts: bool) -> bool:
         return not job.steps or build_method(Objective, self.objective, configs.teacher, configs.student).keeps_space
@@ -159,6 +152,8 @@ class Train(Stage):
             saved = safety.last_complete(resources.folder)
             is_begun, spent = saved is not None, safety.read_mark(saved).get("elapsed", 0.0) if saved else 0.0
             student = self._trainable_copy(models)
+            if self.gates and isinstance(student.encoder, Gated) and not is_begun:
+                self.gates.set_start(student.encoder, models.student, job, resources)
             objective = self.build_objective(models, resources.audio if job.steps and not is_begun else None)
             trainer = self._trainer(student, models.teacher, objective, job, args, resources)
             pruning = WeightPruning(trainer, self.weights, required(job.budget)) if self.weights else None

@@ -23,6 +23,7 @@ class DistillPruneArguments(TrainingArguments):
     save_minutes: Save the training state this often.
     whiten: Use Adam on centred and whitened inputs. The rate is then a share of each map's output, such as 0.003.
     find_rate: With `whiten`, measure the peak rate on the student in place of `learning_rate`.
+    least_gate_steps: In a run of fewer steps, the gates' rate rises so that they can move as far as in this many.
     """
 
     seconds_per_batch: float = 40.0
@@ -37,6 +38,7 @@ class DistillPruneArguments(TrainingArguments):
     save_minutes: float = 5.0
     whiten: bool = False
     find_rate: bool = False
+    least_gate_steps: int = 0
 
     learning_rate: float = 2e-4
     warmup_steps: float = 0.3

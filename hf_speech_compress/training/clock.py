@@ -9,6 +9,7 @@ import torch
 from transformers import TrainingArguments, get_scheduler
 
 ENDLESS = 10**9  # max_steps of a run that only the clock bounds
+MAX_HURRY = 25.0
 RESOLUTION = 10**6
 
 
@@ -27,6 +28,15 @@ class Clock:
     def progress(self, steps: float) -> float:
         by_time = 0.0 if self.limit is None else self.elapsed / max(self.limit, 1e-9)
         return min(1.0, max(steps / self.max_steps, by_time))
+
+    def expected_steps(self, steps: int) -> float:
+        """Of the whole run, at the pace so far."""
+        return (steps + 1) / max(self.progress(steps + 1), 1e-12)
+
+
+def hurried(schedule: Callable[[int], float], clock: Clock, least_steps: int) -> Callable[[int], float]:
+    """`schedule`, raised so that a short run's rates add up to those of `least_steps`."""
+    return lambda step: schedule(step) * min(max(least_steps / clock.expected_steps(step), 1.0), MAX_HURRY)
 
 
 def rate_schedule(args: TrainingArguments, clock: Clock) -> Callable[[int], float]:

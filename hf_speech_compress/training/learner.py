@@ -7,8 +7,9 @@ from collections.abc import Hashable
 import torch
 from torch import Tensor, nn
 
-from ..checkpoints.task_head import TaskHead
+from ..checkpoints.task_head import Head
 from ..devices import send
+from ..distillation.matching import align
 from ..distillation.objective import Objective, Tensors
 from ..modeling.compact_backbone import CompactBackbone
 from ..pruning.methods.supernet import Space, encode_by_subnet
@@ -22,7 +23,7 @@ class Learner(nn.Module):
         student: CompactBackbone,
         objective: Objective,
         teacher: Teacher,
-        head: TaskHead | None = None,
+        head: Head | None = None,
         lagrangian: Lagrangian | None = None,
         task_weight: float = 1.0,
     ) -> None:
@@ -85,8 +86,10 @@ class Learner(nn.Module):
         with torch.autocast(input_values.device.type, enabled=False):
             terms: Tensors = self.objective(states, targets, mask)
             if self.head is not None:
-                outputs = self.head(states), targets[TASK_OUTPUT]
-                terms["task"] = self.task_weight * self.objective.task_loss(self.head, *outputs)
+                ours, theirs = self.head(states), targets[TASK_OUTPUT]
+                if self.head.is_framewise:
+                    theirs = align(theirs, self.teacher.encoder.hop, ours.shape[1], self.student.hop)
+                terms["task"] = self.task_weight * self.objective.task_loss(self.head, ours, theirs)
             if self.lagrangian is not None and ramp is not None:
                 terms["budget"] = self.lagrangian(self.student.gates, ramp)
         return terms

@@ -87,9 +87,8 @@ class Teacher:
             own_mask = align(mask, hop, self.encoder.count_frames(audio.shape[1]), self.encoder.hop)
             masked = self.objective.masked_targets(partial(self._masked_states, audio, own_mask, front_end, key))
             targets = {**targets, **masked}
-        pooled = self.head is not None and not self.head.is_framewise
         return {
-            name: value if name == TASK_OUTPUT and pooled else align(value, self.encoder.hop, frames, hop)
+            name: value if name == TASK_OUTPUT else align(value, self.encoder.hop, frames, hop)
             for name, value in targets.items()
         }
 

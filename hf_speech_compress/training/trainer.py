@@ -16,6 +16,7 @@ import torch
 from safetensors import SafetensorError
 from safetensors.torch import load_file, save_file
 from torch import Tensor, nn
+from torch.optim.lr_scheduler import LambdaLR, LRScheduler
 from transformers import (
     PreTrainedModel,
     PrinterCallback,
@@ -48,7 +49,7 @@ from ..pruning.methods.gates.gated import Gated
 from ..pruning.methods.gates.hard_concrete import pruned_kinds
 from . import safety
 from .arguments import DistillPruneArguments
-from .clock import ENDLESS, Clock, rate_schedule
+from .clock import ENDLESS, Clock, hurried, rate_schedule
 from .lagrangian import Lagrangian
 from .learner import Learner
 from .loss_meter import LossMeter
@@ -207,14 +208,13 @@ class DistillPruneTrainer(Trainer):
             self.optimizer: torch.optim.Optimizer = make_optimizer(self.learner, self.args, *stock)
         return self.optimizer
 
-    def create_scheduler(
-        self, num_training_steps: int, optimizer: torch.optim.Optimizer | None = None
-    ) -> torch.optim.lr_scheduler.LRScheduler:
+    def create_scheduler(self, num_training_steps: int, optimizer: torch.optim.Optimizer | None = None) -> LRScheduler:
         if self.lr_scheduler is None:
-            schedule = rate_schedule(self.args, self.clock)
-            self.lr_scheduler: torch.optim.lr_scheduler.LRScheduler = torch.optim.lr_scheduler.LambdaLR(
-                optimizer or self.optimizer, schedule
-            )
+            schedule, optimizer = rate_schedule(self.args, self.clock), optimizer or self.optimizer
+            schedules = [schedule] * len(optimizer.param_groups)
+            if self.args.least_gate_steps and self.gates is not None:  # their group is the last
+                schedules[-1] = hurried(schedule, self.clock, self.args.least_gate_steps)
+            self.lr_scheduler: LRScheduler = LambdaLR(optimizer, schedules)
             self._created_lr_scheduler = True
         return self.lr_scheduler
 
@@ -239,6 +239,8 @@ class DistillPruneTrainer(Trainer):
         unused: list[nn.Parameter] = []
         if self.args.world_size > 1 and self.args.ddp_find_unused_parameters is None and self.batches is not None:
             self.args.ddp_find_unused_parameters = not self.learner.has_static_graph
+            if self.accelerator.ddp_handler is not None:  # newer Trainers have read the argument by now
+                self.accelerator.ddp_handler.find_unused_parameters = self.args.ddp_find_unused_parameters
             if self.learner.has_static_graph:
                 self.create_optimizer()  # with every parameter, as a saved state has it
                 with self.accelerator.autocast():

@@ -14,6 +14,7 @@ import torch
 from torch import Tensor, nn
 
 from ..devices import in_fp64
+from ..modeling.compact_matmul import matmul
 from ..numerics.moments import Moments
 
 MAX_WHITENED = 1024  # wider inputs are only centred and scaled
@@ -46,7 +47,7 @@ class _LinearStatistics:
 
 def _times(rows: Tensor, matrix: Tensor) -> Tensor:
     """A `matrix` of one dimension is a diagonal."""
-    return rows * matrix if matrix.dim() == 1 else rows @ matrix
+    return rows * matrix if matrix.dim() == 1 else matmul(rows, matrix.t(), None)
 
 
 class WhitenedAdam(torch.optim.Optimizer):
