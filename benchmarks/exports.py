@@ -2,9 +2,12 @@
 
 import argparse
 import tempfile
+import threading
 from functools import partial
+from multiprocessing import get_context
 from pathlib import Path
 
+import psutil
 import torch
 
 from hf_speech_compress.checkpoints.speech_model import load_model
@@ -12,7 +15,7 @@ from hf_speech_compress.deploy.exported import Exported, is_export
 from hf_speech_compress.deploy.onnx_runtime import OnnxRuntime
 from hf_speech_compress.devices import Timing
 
-from .common import print_hardware, print_table
+from .common import noise, print_hardware, print_table
 
 
 def plain_int8(model: torch.nn.Module, folder: Path) -> Path:
@@ -26,12 +29,34 @@ def plain_int8(model: torch.nn.Module, folder: Path) -> Path:
     return folder / "int8.onnx"
 
 
+def _extra_megabytes(name: str, seconds: float) -> float:
+    run = Exported.open(Path(name)).run if is_export(name) else load_model(name).whole()
+    with torch.no_grad():
+        run(noise(1, 1))
+        audio, process, peak, done = noise(1, seconds), psutil.Process(), [0], threading.Event()
+        before = process.memory_info().rss
+
+        def watch() -> None:
+            while not done.wait(0.005):
+                peak[0] = max(peak[0], process.memory_info().rss)
+
+        threading.Thread(target=watch, daemon=True).start()
+        run(audio)
+        done.set()
+    return (peak[0] - before) / 1e6
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("models", nargs="*", help="checkpoints, or folders of exports")
     parser.add_argument("--teacher", default="facebook/wav2vec2-base-960h")
+    parser.add_argument("--memory", type=float, metavar="SECONDS", help="the extra memory for so long a clip instead")
     args = parser.parse_args()
     print_hardware()
+    if args.memory:
+        with get_context("spawn").Pool(1, maxtasksperchild=1) as pool:
+            found = pool.map(partial(_extra_megabytes, seconds=args.memory), args.models, chunksize=1)
+        return print_table(["", "MB"], [[name, f"{own:.0f}"] for name, own in zip(args.models, found)])
     timing, teacher = Timing(torch.device("cpu")), load_model(args.teacher).whole()
     calls = {"Stock PyTorch": partial(teacher, timing.noise())}
     with tempfile.TemporaryDirectory() as folder:

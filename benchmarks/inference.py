@@ -16,13 +16,14 @@ from hf_speech_compress.checkpoints.speech_model import load_model
 from hf_speech_compress.data.batches import utterances
 from hf_speech_compress.data.corpus import Corpus
 from hf_speech_compress.deploy import int8
-from hf_speech_compress.deploy.export import ALLOWED_ERRORS
 from hf_speech_compress.deploy.graph import Traceable, traced, with_default_mask
 from hf_speech_compress.deploy.onnx_runtime import OnnxRuntime
 from hf_speech_compress.deploy.openvino_runtime import OpenVino
+from hf_speech_compress.deploy.quantise import ALLOWED_ERRORS
 from hf_speech_compress.deploy.runtime import Runtime
 from hf_speech_compress.devices import Timing, fastest_precision
 from hf_speech_compress.evaluation.profile import size_figures
+from hf_speech_compress.numerics.output_error import OutputError
 
 from .common import LIGHT_AND_HALF, S80, print_table
 
@@ -36,8 +37,12 @@ def write_exports(model: torch.nn.Module, runtime: Runtime, folder: Path) -> dic
     if not files["int8"].exists():
         module = Traceable(load_model(model), (), runtime.native_convs)
         graph = with_default_mask(traced(module, True)) if runtime.has_optional_inputs else traced(module, False)
-        sites = int8.measure_sites(module, utterances(Corpus(demo.SPEECH), 10), runtime.modes, runtime.quantisable)
-        quantised = runtime.quantised(graph, sites, int8.choose(sites, runtime.modes, ALLOWED_ERRORS[0]))
+        operators = int8.quantisable_operators(module, graph, runtime.quantisable)
+        clips, shares = utterances(Corpus(demo.SPEECH), 10), [0.0] * model.config.num_hidden_layers + [1.0]
+        int8.fit_ranges(module, list(operators.values()), clips)
+        error = OutputError.relative(None, shares, map(model.encode, clips))
+        int8.measure_errors(module, list(operators.values()), clips, runtime.modes, error)
+        quantised = runtime.quantised(graph, operators, int8.choose(operators, runtime.modes, ALLOWED_ERRORS[0]))
         for file, each in zip(files.values(), (graph, quantised)):
             file.parent.mkdir(parents=True, exist_ok=True)
             runtime.save(each, file)

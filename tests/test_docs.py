@@ -21,7 +21,7 @@ from hf_speech_compress.recipes.catalog import packaged
 from hf_speech_compress.stages.train import GateOptions, Space, WeightSchedule
 from tests.checkpoints.test_teachers import HubertWithFinalProj
 from tests.support.hub import WRITE_TOKEN
-from tests.support.models import ROOT, ctc_processor, stock_model, write_lines
+from tests.support.models import ROOT, ctc_processor, run_python, stock_model, write_lines
 
 PAGES = {file.name: file for file in [*ROOT.glob("*.md"), *ROOT.glob("docs/*.md")]}
 BLOCK = re.compile(r"^```(bash|python|yaml)\n(.*?)^```", re.DOTALL | re.MULTILINE)
@@ -86,6 +86,12 @@ def test_links_lead_somewhere(page):
         assert file.is_file(), target
         titles = re.findall(r"(?m)^#+ (.*)", file.read_text()) if anchor else []
         assert not anchor or anchor in [title.strip("`").lower().replace(" ", "-") for title in titles]
+
+
+def test_every_benchmark_still_imports():
+    names = [file.stem for file in ROOT.glob("benchmarks/[a-z]*.py")]
+    done = run_python("-c", "; ".join(f"import benchmarks.{name}" for name in names), env={"PYTHONPATH": str(ROOT)})
+    assert len(names) > 10 and done.returncode == 0
 
 
 def test_every_public_name_recipe_and_option_is_documented():

@@ -17,8 +17,8 @@ from ..modeling.configuration_compact import SAMPLING_RATE, CompactConfig
 from .repository import find_folder, find_optional_file, quiet_transformers
 
 SETTINGS_FILES = ("preprocessor_config.json", "processor_config.json", "tokenizer_config.json")
-VOCABULARY_FILES = ("vocab.json", "tokenizer.json", "vocab.txt", "tokenizer.model", "spiece.model")
-VOCABULARY_FILES += ("sentencepiece.bpe.model", "sentencepiece.model", "spm_char.model")
+SENTENCEPIECE_FILES = ("tokenizer.model", "spiece.model", "sentencepiece.bpe.model", "sentencepiece.model")
+VOCABULARY_FILES = ("vocab.json", "tokenizer.json", "vocab.txt", *SENTENCEPIECE_FILES, "spm_char.model")
 OTHER_FILES = ("special_tokens_map.json", "added_tokens.json", "merges.txt", "normalizer.json")
 LANGUAGE_MODEL_FILES = ("alphabet.json", "language_model")
 CODE_FILES = ("tokenization*.py", "processing*.py", "feature_extraction*.py")

@@ -120,7 +120,9 @@ class TaskHead(Head):
         with torch.random.fork_rng(devices=[]):
             torch.default_generator.manual_seed(0)
             self.model: PreTrainedModel = compact_class(family_of(config), task)(config)
-        replaying(self.model.base_model, self.stored)
+        backbone = self.model.base_model
+        assert isinstance(backbone, CompactBackbone)
+        replaying(backbone, self.stored)
         own = self.model.state_dict()
         fitting = {name: value for name, value in weights.items() if name in own and own[name].shape == value.shape}
         self.fresh = sorted(set(own) - set(fitting))

@@ -61,7 +61,7 @@ def verified(model: SpeechModel, parts: Parts) -> SpeechModel:
         states = model.encoder.encode(audio.float().cpu())
         adapter = getattr(encoder, "adapter", None)
         ours = states.last if adapter is None else adapter(states.last.to(weight))
-        plain = next(cls for cls in type(encoder).__mro__ if is_plain_class(cls))
+        plain = next(cls for cls in type(encoder).__mro__ if issubclass(cls, nn.Module) and is_plain_class(cls))
         if not _agree(ours, plain.forward(encoder, audio)[0], tolerance):
             raise UserError(
                 f"The encoder of {model.name or 'this model'} computes something else than its config and its weights "

@@ -44,6 +44,7 @@ class ExportReport(Int8Report, total=False):
     outputs: list[str]
     head: HeadRecord
     least_samples: int
+    normalize: bool
     audio: str
     largest_relative_error: float
     default_precision_cosine: float
@@ -138,7 +139,7 @@ def export_model(
     module = Traceable(model, layers, runtime.native_convs)
     report: ExportReport = {"format": 1, "runtime": runtime.title, "file": runtime.file_name, "attention_mask": mask}
     report.update({"precision": "int8" if quantise else "fp32", "outputs": module.output_names, "audio": audio_words})
-    report["least_samples"] = model.encoder.window
+    report["least_samples"], report["normalize"] = model.encoder.window, model.normalize
     if model.head is not None:
         report["head"] = head_record(model.head)
         if model.head.task == "ForXVector" and model.head.is_saved:

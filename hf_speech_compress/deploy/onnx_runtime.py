@@ -68,7 +68,10 @@ def _by_tensor(patch: Patch, source: str, own: str) -> tuple[str, str, str]:
 
 def _by_frame(patch: Patch, source: str, own: str) -> tuple[str, str, str]:
     """With a step (..., 1) for each frame, so that quiet frames keep their precision."""
-    share, flat = patch.constant(f"{own}.share", np.float32([1 / 127])), patch.constant(f"{own}.flat", np.array([-1]))
+    share, flat = (
+        patch.constant(f"{own}.share", np.array([1 / 127], "f4")),
+        patch.constant(f"{own}.flat", np.array([-1])),
+    )
     step = patch.add("Mul", [patch.frame_peaks(source, own), share], f"{own}.step")
     steps, zero = patch.add("Reshape", [step, flat], f"{own}.steps"), patch.constant(f"{own}.zero", np.array(128, "u1"))
     zeros = patch.add("Expand", [zero, patch.add("Shape", [steps], f"{own}.count")], f"{own}.zeros")

@@ -47,7 +47,10 @@ class Patch:
 
     def frame_peaks(self, source: str, own: str) -> str:
         """(..., 1): each frame's largest size, and above zero."""
-        axes, least = self.constant(f"{own}.axes", np.array([-1])), self.constant(f"{own}.least", np.float32([1e-6]))
+        axes, least = (
+            self.constant(f"{own}.axes", np.array([-1])),
+            self.constant(f"{own}.least", np.array([1e-6], "f4")),
+        )
         lowest = self.add("Neg", [self.add("ReduceMin", [source, axes], f"{own}.min")], f"{own}.lowest")
         return self.add("Max", [self.add("ReduceMax", [source, axes], f"{own}.max"), lowest, least], f"{own}.peaks")
 

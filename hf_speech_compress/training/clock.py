@@ -29,14 +29,10 @@ class Clock:
         by_time = 0.0 if self.limit is None else self.elapsed / max(self.limit, 1e-9)
         return min(1.0, max(steps / self.max_steps, by_time))
 
-    def expected_steps(self, steps: int) -> float:
-        """Of the whole run, at the pace so far."""
-        return (steps + 1) / max(self.progress(steps + 1), 1e-12)
-
-
-def hurried(schedule: Callable[[int], float], clock: Clock, least_steps: int) -> Callable[[int], float]:
-    """`schedule`, raised so that a short run's rates add up to those of `least_steps`."""
-    return lambda step: schedule(step) * min(max(least_steps / clock.expected_steps(step), 1.0), MAX_HURRY)
+    def hurry(self, least_steps: int, steps: int) -> float:
+        """How many times shorter than `least_steps` the run will be, at the pace so far; at least 1."""
+        expected = (steps + 1) / max(self.progress(steps + 1), 1e-12)
+        return min(max(least_steps / expected, 1.0), MAX_HURRY)
 
 
 def rate_schedule(args: TrainingArguments, clock: Clock) -> Callable[[int], float]:

@@ -49,7 +49,7 @@ from ..pruning.methods.gates.gated import Gated
 from ..pruning.methods.gates.hard_concrete import pruned_kinds
 from . import safety
 from .arguments import DistillPruneArguments
-from .clock import ENDLESS, Clock, hurried, rate_schedule
+from .clock import ENDLESS, Clock, rate_schedule
 from .lagrangian import Lagrangian
 from .learner import Learner
 from .loss_meter import LossMeter
@@ -191,6 +191,8 @@ class DistillPruneTrainer(Trainer):
             torch.manual_seed(_seed(args.seed, 0, inputs["position"], args.process_index))
         if self.gates is not None:
             self.gates.generator = torch.Generator().manual_seed(_seed(args.seed, 1, step))
+        if self.learner.lagrangian is not None:
+            self.learner.lagrangian.hurry = self.clock.hurry(args.least_gate_steps, step)
         if args.ease_in_hours:
             hours = step * args.seconds_per_batch * args.gradient_accumulation_steps * args.world_size / 3600
             self.objective.difficulty = min(1.0, hours / args.ease_in_hours)
@@ -213,7 +215,7 @@ class DistillPruneTrainer(Trainer):
             schedule, optimizer = rate_schedule(self.args, self.clock), optimizer or self.optimizer
             schedules = [schedule] * len(optimizer.param_groups)
             if self.args.least_gate_steps and self.gates is not None:  # their group is the last
-                schedules[-1] = hurried(schedule, self.clock, self.args.least_gate_steps)
+                schedules[-1] = lambda step: schedule(step) * self.clock.hurry(self.args.least_gate_steps, step)
             self.lr_scheduler: LRScheduler = LambdaLR(optimizer, schedules)
             self._created_lr_scheduler = True
         return self.lr_scheduler

@@ -9,11 +9,12 @@ from scipy.spatial.distance import cdist
 from hf_speech_compress import Objective, UserError
 from hf_speech_compress.checkpoints.families import to_compact
 from hf_speech_compress.distillation.masked_distillation import separate_spans
+from hf_speech_compress.distillation.masked_prediction import MaskedPredictionObjective
 from hf_speech_compress.distillation.matching import align, span_mask, teacher_layers
 from hf_speech_compress.distillation.similarity import StreamedCKA
 from hf_speech_compress.modeling.compact_backbone import EncoderStates
 from hf_speech_compress.stages.methods import method_class
-from tests.support.models import noise, stock_model
+from tests.support.models import assert_close, noise, stock_model
 
 AUDIO = noise(2, 12_000)
 
@@ -220,3 +221,24 @@ def test_values_worked_by_hand():
         assert {
             key: float(value) for key, value in objective(ours, objective.targets(theirs), None).items()
         } == pytest.approx(terms)
+
+
+def test_the_anchor_is_the_relative_error_of_unmasked_frames_and_fades_out():
+    teacher, student = (to_compact(stock_model(num_hidden_layers=2, seed=seed)) for seed in (0, 1))
+    objective = MaskedPredictionObjective(teacher.config, student.config, clusters=4, layer=1, anchor_weight=3)
+    theirs, ours = (model.encode(noise(2, 8000)) for model in (teacher, student))
+    mask, wanted = (torch.arange(24) < 5).expand(2, -1), theirs.hidden_states[2]
+    error = (ours.hidden_states[2] - wanted)[:, 5:].square().mean() / wanted.flatten(0, 1).var(0, False).mean()
+    assert "anchor" not in objective(ours, objective.targets(theirs), mask)
+    objective.difficulty = 0.25
+    assert_close(objective(ours, objective.targets(theirs), mask)["anchor"], 3 * 0.75 * error)
+
+
+def test_centred_labels_ignore_what_is_constant_in_a_clip():
+    model = to_compact(stock_model())
+    objective = MaskedPredictionObjective(model.config, model.config, clusters=8, layer=1, centre_clips=True)
+    objective.prepare(model, model, lambda seconds: [noise(4, 16_000)])
+    states = model.encode(noise(2, 8000, seed=1))
+    shifted = states._replace(hidden_states=tuple(each + 30 * noise(2, 32)[:, None] for each in states.hidden_states))
+    labels = objective.targets(states)["labels"]
+    assert len(labels.unique()) > 2 and (labels == objective.targets(shifted)["labels"]).all()

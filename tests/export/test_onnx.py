@@ -15,10 +15,8 @@ from hf_speech_compress.checkpoints.families import compact_class
 from hf_speech_compress.checkpoints.speech_model import load_model
 from hf_speech_compress.data.batches import utterances
 from hf_speech_compress.data.corpus import Corpus
-from hf_speech_compress.deploy import export, int8, quantise, rounding
-from hf_speech_compress.deploy.graph import Traceable
+from hf_speech_compress.deploy import export, quantise, rounding
 from hf_speech_compress.deploy.openvino_runtime import import_openvino
-from hf_speech_compress.numerics.output_error import OutputError
 from tests.checkpoints.test_teachers import HubertWithFinalProj
 from tests.support.models import (
     LOW_RANK,
@@ -128,6 +126,8 @@ def test_the_default_file_runs_in_openvino_and_has_the_layout_of_transformers_js
     assert_close(torch.from_numpy(found), model(audio).logits, 1e-3)
     tokenizer = transformers.PreTrainedTokenizerFast(tokenizer_file=str(tmp_path / "out" / "tokenizer.json"))
     assert tokenizer.decode([3, 3, 0, 3, 2, 4]) == "AA B"
+    lines = (tmp_path / "out" / "tokens.txt").read_text("utf-8").splitlines()
+    assert len(lines) == 8 and [lines[n] for n in (0, 2, 3)] == ["<blk> 0", "\u2581 2", "A 3"]
 
 
 def test_openvinos_telemetry_is_never_imported(openvino, tmp_path):
@@ -171,17 +171,3 @@ def test_int8_of_one_output_is_judged_by_its_error_and_each_dtype_has_its_file(t
         found = np.array([session.run(None, {"input_values": audio.numpy()})[0].item() for audio in speech[1::2]])
         errors.append(100 * np.sqrt(np.mean((found - wanted) ** 2)) / wanted.std())
     assert errors[0] < 0.1 < errors[1] == pytest.approx(report["int8_quality"]["loss"], abs=0.05) and errors[1] < 15
-
-
-@torch.no_grad()
-def test_an_outlying_channel_is_moved_into_the_weights():
-    model = stock_model(hidden_size=64, num_hidden_layers=1)
-    norm, reader = model.encoder.layers[0].layer_norm, model.encoder.layers[0].feed_forward.intermediate_dense
-    norm.weight[3], reader.weight[:, 3] = 300, reader.weight[:, 3] / 300
-    module, errors = Traceable(load_model(model), (), False), []
-    for balances in (False, True):
-        operator = rounding.Operator(module.backbone.encoder.layers[0].feed_forward.intermediate_dense)
-        int8.fit_ranges(module, [operator], [noise(1, 16_000)], balances)
-        int8.measure_errors(module, [operator], [noise(1, 16_000, seed=1)], ["tensor"], OutputError(None, (0, 1)))
-        errors.append(operator.errors["tensor"])
-    assert 0 < errors[1] < errors[0] / 100
