@@ -6,7 +6,7 @@ import sys
 
 from .common import print_hardware
 
-NAMES = ("inference", "shapes", "training", "indexing", "budgets", "full_size")
+NAMES = ("inference", "shapes", "training", "indexing", "budgets", "full_size", "large")
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)

@@ -14,6 +14,8 @@ S80 = {
     ],
     "intermediate_sizes": [666, 660, 649, 1080, 237, 299, 437, 573, 53, 80, 211, 334],
 }  # fmt: skip
+LARGE = {"hidden_size": 1024, "num_hidden_layers": 24, "num_attention_heads": 16, "intermediate_size": 4096}
+LARGE |= {"feat_extract_norm": "layer", "do_stable_layer_norm": True}
 LIGHT_AND_HALF = {"front_end": "light", "mel_bins": 80, "conv_dim": [256], "conv_kernel": [400], "conv_stride": [320]}
 LIGHT_AND_HALF |= {"feat_proj_layer_norm": False, "half_rate_after": 1}
 

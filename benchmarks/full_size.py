@@ -24,10 +24,8 @@ from hf_speech_compress.evaluation.profile import LiveBytes
 from hf_speech_compress.recipes.schema import load_recipe
 from hf_speech_compress.run.memory import activation_bytes, default_batch
 
-from .common import noise, print_table
+from .common import LARGE, noise, print_table
 
-LARGE = {"hidden_size": 1024, "num_hidden_layers": 24, "num_attention_heads": 16, "intermediate_size": 4096}
-LARGE |= {"feat_extract_norm": "layer", "do_stable_layer_norm": True}
 TEACHERS = {"hubert-base": transformers.HubertConfig(), "wavlm-large": transformers.WavLMConfig(**LARGE)}
 RUNS = (("hubert-base", "fast", 16), ("hubert-base", "dphubert", 16), ("wavlm-large", "dphubert", 4))
 STEPS = 3

@@ -47,6 +47,7 @@ class LayerwiseObjective(Objective):
             f"layer_weights: expected one for each of the layers {self.layers}, found {weights}.",
         )
         self.weights = [weight / sum(weights) for weight in weights]
+        self.least_loss = options.between_equals()
         same_width = student.hidden_size == teacher.hidden_size
         plain = self.keeps_space = options.projections == "none" or (options.projections == "auto" and same_width)
         require(not plain or same_width, "projections: none needs equal widths.")

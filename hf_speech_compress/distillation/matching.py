@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from typing import Literal
@@ -57,6 +58,10 @@ class Distances:
 
     def __post_init__(self) -> None:
         require(self.l1 + self.l2 + self.cosine > 0, "one of l1, l2 and cosine must be above 0.")
+
+    def between_equals(self) -> float:
+        """The sum of the terms for one pair of weight 1 whose sides are equal."""
+        return self.cosine * (-1.0 if self.cosine_form == "negative" else math.log1p(math.exp(-1)))
 
     def terms(
         self, pairs: Iterable[tuple[float | Tensor, Tensor, Tensor]], scales: Tensor | None = None

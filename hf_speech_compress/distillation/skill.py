@@ -44,6 +44,7 @@ class SkillObjective(Objective):
         require(1 <= clusters <= depth + 1, f"clusters: expected 1 to {depth + 1}, found {clusters}.")
         weights = options.layer_weights or [1.0] * (depth + 1)
         require(len(weights) == depth + 1 and sum(weights) > 0, f"layer_weights: expected {depth + 1} weights.")
+        self.least_loss = options.between_equals() * (1 if options.reduction == "mean" else clusters)
         self.layer_weights: Tensor
         self.register_buffer("layer_weights", torch.tensor(weights))
         self.register_buffer("similarity", torch.eye(depth + 1))

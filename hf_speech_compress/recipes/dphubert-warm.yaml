@@ -6,8 +6,8 @@ sparsity: 0.75
 seconds_per_step: 64
 stages:
   - train:
-      steps: 10000
-      learning_rate: 3.0e-5
+      steps: 4000
+      learning_rate: 5.0e-6
       rate_width: 768  # a narrower model gets a higher rate
       warmup: 0.1
       dropout: 0
@@ -16,9 +16,11 @@ stages:
         start: one-shot
       objective: &loss {name: layerwise}
   - train:
-      steps: 5000
-      learning_rate: 1.5e-5
-      rate_width: 768
+      steps: 12000
+      learning_rate: 5.0e-4
+      whiten: true
+      find_rate: true  # unless --learning_rate gives one
+      checks: 2
       warmup: 0.1
       dropout: 0
       objective: *loss

@@ -29,10 +29,13 @@ from .judging import Examiner
 
 MAX_CANDIDATES = 6  # for each value of --max_loss
 SEARCH_SHARE, SHARE_WITHOUT_TRAINING = 0.55, 0.85  # of a time limit
-FIRST_SHARE, LARGEST_SHARE = 0.5, 0.97  # of the whole model's cost
+FIRST_SHARE, LARGEST_SHARE = 0.5, 0.97  # of the whole model's cost: the first size is at least the one
+# The predicted error of thinning at which a real model is about to stop being good: at a head, and in hidden states.
+GOOD_ERROR_AT_HEAD, GOOD_ERROR = 2.5e-4, 2e-2
 AIM, CLOSE_ENOUGH = 0.85, 0.65  # of the allowed loss
 TRAINING_GAIN = 1.3  # training is trusted to divide the loss by this; the judge then says whether it did
 REFIT_SECONDS = 600.0  # within a time limit, one more size is worth more than a closer refit
+LEAST_THINNING = 0.15  # of the nearest size's predicted error of thinning: the next size has no less
 MIN_STEP = 1.04  # between two sizes' costs
 SLOPES = (0.4, 0.8, 1.5)  # of log loss against log predicted error: the least, the usual and the most
 
@@ -78,14 +81,18 @@ class SizeSearch(Stage):
         if processes.is_main():
             _warn_of_little_audio(resources.judges.test(models.student), self.allowed, resources.speech.test.seconds)
         search = cache(partial(self.reshape.measure, models.student, job, resources))
-        deadline, duration = timetable.limit * (SEARCH_SHARE if trains else SHARE_WITHOUT_TRAINING), 0.0
+        config, duration, good = models.student.encoder.config, 0.0, resources.judges.test(models.student).scale.good
         with processes.sharing():
-            while len(self.store.all()) < self.most:
-                if self.store.all() and processes.largest(timetable.used() + duration)[0] > deadline:
+            while len(tried := self.store.all()) < self.most:
+                # Training is no use until some size has come close.
+                may_train = trains and fastest_within(tried, TRAINING_GAIN * self.allowed) is not None
+                deadline = timetable.limit * (SEARCH_SHARE if may_train else SHARE_WITHOUT_TRAINING)
+                if tried and processes.largest(timetable.used() + duration)[0] > deadline:
                     break
-                config = models.student.encoder.config
                 whole = replace(budget, limit=budget.cost(config)(widths(config)))
-                if (limit := self._next_limit(search, whole, trains)) is None:
+                boldness = self.allowed / good
+                limit = self._next_limit(search, whole, trains) if tried else _first_limit(search(), whole, boldness)
+                if limit is None:
                     break
                 measured = search()  # done once, so it is no part of a size's duration
                 began = timetable.used()
@@ -101,8 +108,6 @@ class SizeSearch(Stage):
     def _next_limit(self, search: Callable[[], ShapeSearch], whole: Budget, trains: bool) -> float | None:
         """None once a safe student is close to the limit and, if there is training, a bold one is found."""
         tried = self.store.all()
-        if not tried:
-            return FIRST_SHARE * whole.limit
         safe, aims = fastest_within(tried, self.allowed), []
         if safe is None or safe.bound < CLOSE_ENOUGH * self.allowed:
             aims.append(AIM * self.allowed)
@@ -137,29 +142,57 @@ class SizeSearch(Stage):
         processes.barrier()
 
 
+def _first_limit(search: ShapeSearch, whole: Budget, boldness: float) -> float:
+    """Where the predicted error is small enough for the allowed loss, which is `boldness` times a good student's."""
+    shape = search.choose(replace(whole, limit=FIRST_SHARE * whole.limit), wary=True)[0]
+    shape = replace(shape, frame_rate=None, width=None, positions=None, depth=None)
+
+    def predicted(limit: float) -> float:
+        return search.predicted_error(shape, replace(whole, limit=limit))
+
+    allowed = boldness * (GOOD_ERROR if search.error.head is None else GOOD_ERROR_AT_HEAD)
+    limit = _least_limit(predicted, predicted(whole.limit) + allowed, whole.limit)
+    return float(np.clip(limit, FIRST_SHARE * whole.limit, LARGEST_SHARE * whole.limit))
+
+
+def _least_limit(predicted: Callable[[float], float], error: float, most: float) -> float:
+    low, high = 0.01 * most, most
+    for _ in range(9):
+        middle = (low * high) ** 0.5
+        low, high = (middle, high) if predicted(middle) > error else (low, middle)
+    return high
+
+
 def _limit_for(wanted: float, tried: list[Tried], search: ShapeSearch, whole: Budget) -> float:
     """The cost at which the bound on the loss should come to `wanted`."""
 
-    def predicted(each: Tried, limit: float) -> float:
-        shape = Shape(stock=search.space.stock, wary=True)
-        for axis, choice in each.shape["chosen"].items():
-            shape = shape.with_choice(axis, choice)
+    def predicted(shape: Shape, limit: float) -> float:
         return search.predicted_error(shape, replace(whole, limit=limit))
 
-    logs = np.log([[np.clip(predicted(each, each.limit), 1e-9, 1e9), max(each.bound, 1e-3)] for each in tried])
+    shapes = [_shape_of(each, search.space.stock) for each in tried]
+    errors = [np.clip(predicted(shape, each.limit), 1e-9, 1e9) for shape, each in zip(shapes, tried)]
+    logs = np.log([[error, max(each.bound, 1e-3)] for error, each in zip(errors, tried)])
     nearest = np.argsort(np.abs(logs[:, 1] - math.log(wanted)))[:2]
     error, bound = logs[nearest[0]]
     run, rise = logs[nearest[0]] - logs[nearest[-1]]
     slope = float(np.clip(rise / run, SLOPES[0], SLOPES[2])) if run else SLOPES[1]
     target = math.exp(error + np.clip((math.log(wanted) - bound) / slope, -2.5, 2.5))
-    low, high = 0.01 * whole.limit, whole.limit
-    for _ in range(8):
-        middle = (low * high) ** 0.5
-        if predicted(tried[nearest[0]], middle) > target:
-            low = middle
-        else:
-            high = middle
-    return high
+    # A light front end or a narrow stream has an error of its own. Thin less first, and only then give it up.
+    shape = shapes[nearest[0]]
+    floor = predicted(shape, whole.limit)
+    thinning = errors[nearest[0]] - floor
+    if target < floor and thinning < LEAST_THINNING * floor:
+        shape = Shape(stock=shape.stock, wary=True, rank=shape.rank)
+    else:
+        target = max(target, floor + LEAST_THINNING * thinning)
+    return _least_limit(partial(predicted, shape), target, whole.limit)
+
+
+def _shape_of(tried: Tried, stock: bool) -> Shape:
+    shape = Shape(stock=stock, wary=True)
+    for axis, choice in tried.shape["chosen"].items():
+        shape = shape.with_choice(axis, choice)
+    return shape
 
 
 def _warn_of_little_audio(judge: Judge, allowed: float, available_seconds: float) -> None:

@@ -55,4 +55,4 @@ class GateOptions:
         if one_shot := self.one_shot:
             with processes.sharing():
                 search = one_shot.measure(model, job, resources)
-                start_from(gated, *one_shot.pruner.with_plan(search, required(job.budget)))
+                start_from(gated, *one_shot.pruner.with_plan(search, required(job.budget), wary=True))

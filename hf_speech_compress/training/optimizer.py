@@ -49,8 +49,8 @@ def calibrate(
                 learner.head(states)
 
     def loss_on(number: int) -> Callable[[], Tensor]:
-        audio = batches.load(number).to(args.device)
-        return lambda: torch.stack(list(learner(audio, ("rate", number)).values())).sum()
+        audio, least = batches.load(number).to(args.device), learner.objective.least_loss
+        return lambda: torch.stack(list(learner(audio, ("rate", number)).values())).sum() - least
 
     learner.eval()
     optimizer.calibrate(run_student)

@@ -242,3 +242,18 @@ def test_centred_labels_ignore_what_is_constant_in_a_clip():
     shifted = states._replace(hidden_states=tuple(each + 30 * noise(2, 32)[:, None] for each in states.hidden_states))
     labels = objective.targets(states)["labels"]
     assert len(labels.unique()) > 2 and (labels == objective.targets(shifted)["labels"]).all()
+
+
+@pytest.mark.parametrize(
+    ("name", "options"),
+    [
+        ("layerwise", {}),
+        ("layerwise", {"cosine": 2, "cosine_form": "log-sigmoid"}),
+        ("skill", {}),
+        ("skill", {"reduction": "sum"}),
+    ],
+)
+def test_the_least_loss_is_that_of_the_teacher_as_its_own_student(name, options):
+    case = Case(name, **options)
+    terms = case.objective(case.theirs, case.objective.targets(case.theirs), None)
+    assert float(sum(terms.values())) == pytest.approx(case.objective.least_loss, abs=1e-5)

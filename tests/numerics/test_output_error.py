@@ -28,6 +28,19 @@ def test_the_bottleneck_is_the_svd_of_the_weighted_signal():
     assert float(rank_errors(covariance, metric)[2]) == pytest.approx(float(wanted), rel=1e-2)
 
 
+def test_a_bottlenecks_values_bear_rounding_better_than_white_ones():
+    rows, importances = noise(4000, 64), torch.arange(1.0, 65) ** -3
+    rows = rows / rows.std()
+    encoder, decoder = bottleneck(torch.zeros(64), torch.eye(64), importances.diag(), 64)
+
+    def rounded(values):
+        step = values.abs().max() / 127
+        return (values / step).round() * step
+
+    ours = torch.nn.functional.linear(rounded(torch.nn.functional.linear(rows, *encoder)), *decoder)
+    assert ((ours - rows).square() @ importances).mean() < ((rounded(rows) - rows).square() @ importances).mean() / 4
+
+
 @pytest.mark.parametrize("batches", [1, 2, 8])
 def test_a_regression_stays_at_its_prior_where_the_rows_say_nothing(batches):
     true, prior, fit = noise(2, 3, seed=1), noise(2, 3, seed=2), ValidatedRidge(batches)

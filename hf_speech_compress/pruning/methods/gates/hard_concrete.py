@@ -20,6 +20,7 @@ from ...plan import PruningPlan, Units
 TEMPERATURE = 2 / 3
 LOW, HIGH = -0.1, 1.1
 NEARLY_OPEN = math.log(0.99 / 0.01)
+SURELY_OPEN = 9.0  # a real model feels each conv channel or head that the noise turns down
 NEARLY_CLOSED = -NEARLY_OPEN + 2 * TEMPERATURE * math.log(-LOW / HIGH)
 ACCELERATOR_MULTIPLE = 32  # tensor cores, plan caches and the allocator all want few and aligned widths
 GATE_KINDS = ("conv", "heads", "ffn", "attention_sublayers", "ffn_sublayers")
@@ -85,11 +86,11 @@ class Gates(nn.Module):
 
     @torch.no_grad()
     def open_only(self, plan: PruningPlan) -> None:
-        """The plan's units are nearly sure to be open, and the others as sure to be closed."""
-        self.log_alpha.fill_(NEARLY_OPEN)
+        """The plan's units start open, and the others closed."""
+        self.log_alpha.fill_(SURELY_OPEN)
         for units, where, slot in zip([*plan.conv, *plan.heads, *plan.ffn], self.unit_slices, self.sublayer_slots):
             if units is not None and where is not None:
-                self.log_alpha[where].fill_(NEARLY_CLOSED).index_fill_(0, units.index, NEARLY_OPEN)
+                self.log_alpha[where].fill_(NEARLY_CLOSED).index_fill_(0, units.index, SURELY_OPEN)
             elif units is not None and slot is not None and not len(units.index):
                 self.log_alpha[slot] = NEARLY_CLOSED
 

@@ -30,6 +30,8 @@ from .sensitivity import Removals, Sensitivity
 # e' G e takes an error to be small and spread over all frames, as a bottleneck's is. A lost unit's is large, on the few
 # frames where it fired, and a rare unit may not have fired in calibration at all.
 UNIT_HARM = 6.0
+# On a real model, a few lost conv channels changed the features some fifty times more than predicted.
+CONV_HARM = 60.0
 
 
 class Built(NamedTuple):
@@ -72,8 +74,9 @@ class Builder:
 
     def _unit_errors(self, shape: Shape) -> list[np.ndarray | None]:
         """For each of the base's groups, (units,) the error that each removal adds."""
-        harm = UNIT_HARM if shape.wary or self.sensitivity.at_head else 1.0
-        return [None if own is None else harm * own.errors for own in self.sensitivity.removals]
+        harms = np.where(kinds(self.base.config) == "conv", CONV_HARM, UNIT_HARM)
+        harms = harms if shape.wary or self.sensitivity.at_head else np.ones_like(harms)
+        return [None if own is None else harm * own.errors for harm, own in zip(harms, self.sensitivity.removals)]
 
     def allocation(self, shape: Shape, budget: Budget) -> Allocation | None:
         """The ranks and widths that spend the budget; None if nothing of this shape is small enough."""

@@ -113,9 +113,9 @@ class OneShotPruner(Pruner):
         return ShapeSearch(builder, trace, unseen, batches, error, space, self.options.realign_steps)
 
     @torch.no_grad()
-    def with_plan(self, search: ShapeSearch, budget: Budget) -> tuple[CompactBackbone, PruningPlan]:
+    def with_plan(self, search: ShapeSearch, budget: Budget, wary: bool = False) -> tuple[CompactBackbone, PruningPlan]:
         """The refitted student in the model's own shape, and the units that it kept."""
-        builder, allocation = search.builder, _own_allocation(search, budget)
+        builder, allocation = search.builder, _own_allocation(search, budget, wary)
         student = builder.build(Shape(), allocation, None, search.trace, self.options.realign_steps).student
         return student, builder.plan(Shape(), allocation.counts)
 
@@ -139,8 +139,8 @@ def _first_seconds(batches: Iterator[Tensor], seconds: float) -> Iterator[Tensor
         yield audio
 
 
-def _own_allocation(search: ShapeSearch, budget: Budget) -> Allocation:
-    allocation = search.builder.allocation(Shape(), budget)
+def _own_allocation(search: ShapeSearch, budget: Budget, wary: bool = False) -> Allocation:
+    allocation = search.builder.allocation(Shape(wary=wary), budget)
     if allocation is None:
         raise UserError(f"The budget of {budget.words(budget.limit)} cannot be reached by pruning these units.")
     return allocation
