@@ -1,1 +1,1 @@
-"""Speed, memory and quality, measured. docs/performance.md and docs/methods.md hold the figures."""
+"""Speed, memory and quality, measured. docs/performance.md and docs/results.md hold the figures."""

@@ -36,24 +36,27 @@ from .librispeech import write_manifests
 from .real_teacher import judge_on
 
 TEACHER = "facebook/wav2vec2-base-960h"
+BRIEF_SECONDS = 300
 
 
 class Entry(NamedTuple):
     name: str
     is_ours: bool
     make: Callable[[], Subject]
+    in_brief: bool = False  # a few minutes of clean speech are enough to show a ruin
 
 
 def entries(teacher: SpeechModel, data: list[Path], clean: Path, folder: Path, minutes: float) -> list[Entry]:
-    def student(name: str, **options: object) -> Path:
-        if not (folder / name / "compression_report.json").is_file():
-            compress(TEACHER, data, output_dir=folder / name, **options)
-        return folder / name
+    def student() -> Path:
+        if not (folder / "within-1" / "compression_report.json").is_file():
+            options = {"max_loss": 1, "runtime": "onnx", "int8": True, "max_minutes": minutes, "eval_data": clean}
+            compress(TEACHER, data, output_dir=folder / "within-1", **options)
+        return folder / "within-1"
 
-    def in_int8(model: Callable[[], SpeechModel], name: str) -> Exported:
-        if not is_export(str(folder / name)):
-            export_model(model(), folder / name, utterances(Corpus(data[0]), 160), quantise=True)
-        return Exported.open(folder / name)
+    def in_int8() -> Exported:
+        if not is_export(str(folder / "teacher-int8")):
+            export_model(teacher, folder / "teacher-int8", utterances(Corpus(data[0]), 160), quantise=True)
+        return Exported.open(folder / "teacher-int8")
 
     def plain() -> Exported:
         file = folder / "int8.onnx" if (folder / "int8.onnx").is_file() else plain_int8(teacher.whole(), folder)
@@ -71,17 +74,14 @@ def entries(teacher: SpeechModel, data: list[Path], clean: Path, folder: Path, m
         model = transformers.AutoModelForCTC.from_pretrained(TEACHER, num_hidden_layers=10)
         return InPyTorch(replace(teacher, encoder=load_model(model).encoder))
 
-    one_shot = partial(student, "one-shot", macs="3.5G", max_steps=0)
-    within = partial(student, "within-1", max_loss=1, runtime="onnx", int8=True, max_minutes=minutes, eval_data=clean)
     return [
         Entry("Stock PyTorch", False, lambda: InPyTorch(teacher)),
         Entry("Plain ONNX int8", False, plain),
-        Entry("Top 2 layers dropped", False, shallow),
-        Entry("Magnitude pruning, 6.5 GMAC", False, by_magnitude),
-        Entry("export --int8", True, partial(in_int8, lambda: teacher, "teacher-int8")),
-        Entry("--max_loss 1 --int8", True, lambda: Exported.open(within() / "export")),
-        Entry("--macs 3.5G, one shot", True, lambda: InPyTorch(load_model(one_shot()))),
-        Entry("The same, int8", True, partial(in_int8, lambda: load_model(one_shot()), "one-shot-int8")),
+        Entry("Top 2 layers dropped", False, shallow, in_brief=True),
+        Entry("Magnitude pruning, 6.5 GMAC", False, by_magnitude, in_brief=True),
+        Entry("export --int8", True, in_int8),
+        Entry("--max_loss 1, in PyTorch", True, lambda: InPyTorch(load_model(student()))),
+        Entry("--max_loss 1, in int8", True, lambda: Exported.open(student() / "export")),
     ]
 
 
@@ -113,15 +113,17 @@ def main() -> None:
     print_hardware()
     args.work_dir.mkdir(parents=True, exist_ok=True)
     *data, clean, other = args.manifests or write_manifests(args.librispeech, args.work_dir).values()
-    teacher, record = load_model(TEACHER), args.work_dir / "word_errors.json"
+    teacher = load_model(TEACHER)
     chosen = entries(teacher, data, clean, args.work_dir, args.minutes)
     subjects = {entry: entry.make() for row, entry in enumerate(chosen) if args.only is None or row in args.only}
-    judge = cache(partial(judge_on, teacher, 1e9))
-    errors = json.loads(record.read_text()) if record.is_file() else {}
+    judge = cache(partial(judge_on, teacher))
+    errors = {}
     for entry, subject in subjects.items():
-        if entry.name not in errors:
-            errors[entry.name] = [word_errors(judge(own), subject) for own in (clean, other)]
-            record.write_text(json.dumps(errors))
+        record = args.work_dir / f"word-errors-{chosen.index(entry)}.json"
+        if not record.is_file():
+            judges = [judge(BRIEF_SECONDS, clean)] if entry.in_brief else [judge(1e9, clean), judge(1e9, other)]
+            record.write_text(json.dumps([word_errors(own, subject) for own in judges]))
+        errors[entry.name] = json.loads(record.read_text())
     if args.only is not None:
         return print(errors)
     timing = Timing(torch.device("cpu"))

@@ -14,11 +14,11 @@ import soundfile
 import torch
 import transformers
 
-from hf_speech_compress import compress
+from hf_speech_compress import compress, demo
 from hf_speech_compress.deploy.exported import Exported
 from hf_speech_compress.recipes.catalog import read_recipe
 
-TEACHER, MACS, CALIBRATION_SECONDS, CLIPS = "facebook/wav2vec2-base-960h", "4.5G", 160, 30
+TEACHER, MACS, CALIBRATION_SECONDS, CLIPS = "facebook/wav2vec2-base-960h", "6.5G", 120, 20
 MOST_LOST = {"thinned": 4.0, "thinned, in int8": 5.0}  # points; so little calibration audio costs about two
 
 
@@ -47,13 +47,17 @@ def main() -> None:
     recipe = read_recipe("fast")[0]
     recipe["stages"] = recipe["stages"][:1]
     recipe["stages"][0]["prune"]["pruner"]["calibration_seconds"] = CALIBRATION_SECONDS
-    recipe["stages"][0]["prune"]["reshape"] = ["rank"]
+    recipe["stages"][0]["prune"].update(units=["heads"], reshape=["rank"])  # the other parts take minutes each
     with tempfile.TemporaryDirectory() as folder:
-        options = {"recipe": recipe, "macs": MACS, "runtime": "onnx", "int8": True}
-        student, export = (
-            compress(TEACHER, args.data, output_dir=folder, **options).model,
-            Exported.open(Path(folder, "export")),
-        )
+        options = {
+            "recipe": recipe,
+            "macs": MACS,
+            "runtime": "onnx",
+            "int8": True,
+            "eval_data": min(demo.SPEECH.iterdir()),
+        }
+        student = compress(TEACHER, args.data, output_dir=folder, **options).model
+        export = Exported.open(Path(folder, "export"))
         calls = {
             "thinned": lambda audio: student(audio).logits,
             "thinned, in int8": lambda audio: export.run(audio)["logits"],

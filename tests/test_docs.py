@@ -19,7 +19,6 @@ from hf_speech_compress.pruning.pruner import Pruner
 from hf_speech_compress.recipes import schema
 from hf_speech_compress.recipes.catalog import packaged
 from hf_speech_compress.stages.train import GateOptions, Space, WeightSchedule
-from tests.checkpoints.test_teachers import HubertWithFinalProj
 from tests.support.hub import WRITE_TOKEN
 from tests.support.models import ROOT, ctc_processor, run_python, stock_model, write_lines
 
@@ -43,8 +42,6 @@ def workplace(hub, teacher, clips, time_follows_macs, tmp_path, monkeypatch):
     datasets.Dataset.from_list(audio).to_parquet("dataset/a.parquet")
     Path("dataset/README.md").write_text(DATASET_CARD)
     hub.add("facebook/hubert-base-ls960", teacher)
-    HubertWithFinalProj(stock_model().config).save_pretrained("contentvec")
-    hub.add("lengyue233/content-vec-best", "contentvec")
     hub.add("facebook/wav2vec2-base-960h", "ctc")
     stock_model("Wav2Vec2", "large", "ForCTC", vocab_size=8).save_pretrained("ctc")
     hub.add("facebook/wav2vec2-large-960h-lv60-self", "ctc")

@@ -15,6 +15,7 @@ WHOLE_MAPS = 1 << 23  # values: maps up to this size are computed in one go
 BLOCK_VALUES, MIN_BLOCK, MAX_BLOCK = 1 << 21, 32, 128
 
 # A traced graph cannot hold a loop, so it holds calls to the functions below, which are then inlined.
+# Their axes have no names: layers differ in heads, and a runtime takes equal names for equal sizes.
 _SIZES = """
     zero = Constant <value_int = 0> ()
     one = Constant <value_int = 1> ()
@@ -43,7 +44,7 @@ def _loop(scores: str, result: str) -> str:
     positions = Range (zero, frames, one)
     first_rows = Range (zero, size, one)
     always = Constant <value = bool {{1}}> ()
-    parts = Loop (blocks, always) <body = block (int64 number, bool going) => (bool goes, float[b, h, q, d] part) {{
+    parts = Loop (blocks, always) <body = block (int64 number, bool going) => (bool goes, float[?, ?, ?, ?] part) {{
         goes = Identity (going)
         start = Mul (number, size)
         padded_rows = Add (first_rows, start)
@@ -85,12 +86,12 @@ _FUNCTIONS = (
         values = Mul (values_a_row, frames)
         limit = Constant <value_int = {WHOLE_MAPS}> ()
         is_small = Less (values, limit)
-        context = If (is_small) <then_branch = whole () => (float[b, h, t, d] in_one_go) {{
+        context = If (is_small) <then_branch = whole () => (float[?, ?, ?, ?] in_one_go) {{
             all_products = MatMul (query, keys)
             all_scores = Add (all_products, mask)
             all_weights = Softmax <axis = -1> (all_scores)
             in_one_go = MatMul (all_weights, value)
-        }}, else_branch = looped () => (float[b, h, t, d] in_blocks) {{
+        }}, else_branch = looped () => (float[?, ?, ?, ?] in_blocks) {{
             {_loop("scores = Add (products, mask)", "in_blocks")}
         }}>
     }}""",

@@ -3,6 +3,7 @@ name: armhubert
 description: Every second layer reuses the attention maps before it. Trained from scratch by masking distillation.
 reference: "Jang et al., Recycle-and-Distill, 2023, arXiv 2305.11685"
 seconds_per_step: 1800  # 144 LibriSpeech utterances
+# From Base: 27.05M parameters. The paper's 26.45M lack a linear layer after the front end, and a read-out for state 0.
 stages:
   - student:
       width: 5/8  # 480 of 768. ARMHuBERT-S: 9/16, with ffn 17/64 and 27/32 in the last three convs

@@ -3,6 +3,7 @@ name: fithubert
 description: A thin, deep student at half the frame rate, from scratch, with a hint from every teacher layer.
 reference: "Lee et al., FitHuBERT, 2022, arXiv 2207.00555"
 seconds_per_step: 300  # 24 LibriSpeech utterances
+# From Base: 20.75M parameters. The paper's 22.03M add two convolutions for the frame rate, and a last head.
 stages:
   - student:
       width: 5/8  # 480 of 768

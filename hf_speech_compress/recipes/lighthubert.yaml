@@ -4,6 +4,7 @@ description: Train one supernet; each budget then picks a subnet from it by sear
 reference: "Wang et al., LightHuBERT, 2022, arXiv 2203.15610"
 sparsity: 0.714  # the paper's 27M subnet of Base
 seconds_per_step: 400
+# From Base: the small subnet has 26.87M parameters. We cannot account for the rest of the paper's 27.00M.
 stages:
   - student: {supernet: true, init: teacher}
   - train:

@@ -3,6 +3,8 @@ name: masked-distillation
 description: A thin, deep student matches every teacher layer while its input is masked.
 reference: "Jang et al., 2023, arXiv 2305.11685"
 seconds_per_step: 400
+# From Base: MaskHuBERT has 27.24M parameters. The paper's 26.64M lack a linear layer after the front end,
+# and a read-out for state 0.
 stages:
   # For MaskHuBERT, take this student instead, and add project: false to the objective:
   # - student: {width: 5/8, ffn: 5/24, read_outs: true, init: random, conv: [[1/4, 10, 5], [1/2, 1, 1], [1/2, 3, 2], [1/2, 3, 2], [1/2, 3, 2], [1/2, 3, 2], [15/16, 1, 1], [15/16, 2, 2], [15/16, 2, 2]]}

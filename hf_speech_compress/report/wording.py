@@ -148,7 +148,8 @@ def method_sentence(report: Report) -> str:
 
 
 def quality_sentence(quality: Quality) -> str:
-    (low, high), measure = quality["interval"], quality["measure"]
+    low, high = (round(end, 1) + 0.0 for end in quality["interval"])  # without "-0.0"
+    measure = quality["measure"]
     speakers = SPEAKER_WORDS[quality["unseen_speakers"]]
     figures = f"{quality['student']:.1f}%"
     if "teacher's" not in measure and "otherwise" not in measure:
@@ -245,3 +246,7 @@ def budget_notes(report: Report) -> list[str]:
         f"The model was timed at {speedup:.2f}x, and {1 / budget['limit']:.2f}x was asked for: {cause}. "
         "Other work on the device also moves these timings; run again when it is idle."
     ]
+
+
+def points(amount: float) -> str:
+    return "1 point" if amount == 1 else f"{amount:g} points"

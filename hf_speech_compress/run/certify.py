@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import replace
 from pathlib import Path
 from typing import NamedTuple
@@ -10,6 +11,7 @@ from ..checkpoints.speech_model import SpeechModel
 from ..evaluation.profile import size_figures
 from ..files import remove
 from ..report.schema import Candidate, ShapeRecord, StageRecord
+from ..report.wording import points
 from .candidates import Tried, fastest_within
 from .judging import Judged
 from .size_search import SizeSearch
@@ -27,7 +29,8 @@ class Certified(NamedTuple):
 
 
 def _row(tried: Tried, trained: bool = False) -> Candidate:
-    figures = {"speedup": round(tried.speedup, 2), "loss": round(tried.loss, 2), "bound": round(tried.bound, 2)}
+    bound = math.ceil(100 * tried.bound) / 100  # so that one just over the budget does not seem within it
+    figures = {"speedup": round(tried.speedup, 2), "loss": round(tried.loss, 2), "bound": bound}
     return {**figures, "macs": tried.macs, "trained": trained, "chosen": False}  # type: ignore[typeddict-item]
 
 
@@ -56,7 +59,7 @@ def certify(
     if safe is not None and safe.speedup > 1:
         rows[safe.number]["chosen"] = True
         return Certified(_stored(sizes, safe.number, start, same_space), rows, safe.shape, notes)
-    notes = [f"No smaller model was proved to lose at most {sizes.allowed:g} points, so this one is not pruned."]
+    notes = [f"No smaller model was proved to lose at most {points(sizes.allowed)}, so this one is not pruned."]
     result = examiner.judged(start, export)
     if examiner.int8 and result.judge.bootstrap(result.decisions).upper_bound() > sizes.allowed:
         remove(export)

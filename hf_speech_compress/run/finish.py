@@ -23,7 +23,7 @@ from ..files import read_json, remove, write_json
 from ..modeling.compact_front_end import frame_geometry
 from ..publish.card import RECIPE_FILE, inherited_metadata, write_card
 from ..report.schema import REPORT_FILE, REPORT_FORMAT, DataRecord, Figures, Report
-from ..report.wording import MAX_NAMED_FILES, TOO_SHORT, budget_notes, short_name, skipped_record
+from ..report.wording import MAX_NAMED_FILES, TOO_SHORT, budget_notes, points, short_name, skipped_record
 from ..stages.stage import Configs, Resources
 from .certify import Certified, certify
 from .judging import Examiner, Judged
@@ -85,7 +85,7 @@ def _report(setup: Setup, run: Run, student: SpeechModel, resources: Resources, 
         "task": None if student.head is None else student.head.task,
     }
     if run.max_loss is not None:
-        report["budget"] = {"unit": "loss", "limit": run.max_loss, "words": f"a loss of {run.max_loss:g} points"}
+        report["budget"] = {"unit": "loss", "limit": run.max_loss, "words": f"a loss of {points(run.max_loss)}"}
     elif budget is not None:
         report["budget"] = {"unit": budget.unit, "limit": budget.limit, "words": budget.words(budget.limit)}
     report.update(_measure(setup, student, resources, any("density" in record for record in records)))

@@ -70,7 +70,7 @@ class Examiner:
             "teacher": InPyTorch(self.original).timed_call(self.timing),
             "student": student.timed_call(self.timing),
         }
-        times = self.timing.in_turn(calls, rounds=25, seconds=4.0)
+        times = self.timing.in_turn(calls, rounds=25, seconds=12.0)  # sizes a tenth apart must be told apart
         return times["student"], times["teacher"] / times["student"]
 
     def export_record(self, result: Judged) -> ExportRecord:

@@ -21,6 +21,7 @@ from ..pruning.groups import widths
 from ..pruning.methods.one_shot.search import ShapeSearch
 from ..pruning.reshape.shape import Shape
 from ..recipes.schema import Recipe
+from ..report.wording import points
 from ..stages.prune import Prune
 from ..stages.reshape import Reshape, outcome_of
 from ..stages.stage import Job, Models, Outcome, Resources, Stage, required
@@ -200,8 +201,8 @@ def _warn_of_little_audio(judge: Judge, allowed: float, available_seconds: float
     if judge.items < needed:
         minutes = sum(clip.audio.numel() for clip in judge.clips) / SAMPLING_RATE / 60
         logger.warning(
-            "Warning: %.2g minutes of held-out audio are too little to certify a loss of %g points closely, so the "
+            "Warning: %.2g minutes of held-out audio are too little to certify a loss of %s closely, so the "
             "student will be larger than it need be. About %.0f minutes would do: give them with --eval_data%s.",
-            *(minutes, allowed, math.ceil(minutes * needed / max(judge.items, 1))),
+            *(minutes, points(allowed), math.ceil(minutes * needed / max(judge.items, 1))),
             ", and allow more --max_minutes" if available_seconds > 70 * minutes else "",
         )

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from .whitened_adam import WhitenedAdam
 
-HARM = 0.007  # of the loss: what a first step, in which every coordinate moves the whole way, may add on other audio
+HARM = 0.002  # of the loss: what a first step, in which every coordinate moves the whole way, may add on other audio
 FIRST_GUESS, LOWEST, HIGHEST = 3e-3, 1e-5, 5e-2
 ATTEMPTS, CLOSE_ENOUGH = 4, 1.5
 

@@ -5,6 +5,7 @@ import pytest
 import torch
 from onnxruntime.quantization import quantize_dynamic
 
+from hf_speech_compress import CompactHubertConfig, CompactHubertModel
 from hf_speech_compress.checkpoints.families import compact_class
 from hf_speech_compress.checkpoints.speech_model import load_model
 from hf_speech_compress.deploy import int8, rounding
@@ -75,3 +76,9 @@ def test_attention_in_blocks_equals_the_model_on_a_long_padded_batch(tmp_path):
     feeds = {"input_values": audio.numpy(), "attention_mask": mask.numpy()}
     (found,) = onnxruntime.InferenceSession(tmp_path / "model.onnx").run(None, feeds)
     assert np.abs(found - model.encoder(audio, mask)[0].detach().numpy()).max() < 2e-3
+
+
+def test_layers_may_differ_in_heads(tmp_path):
+    config = CompactHubertConfig(**TINY, kept_heads=[[0, 1], [2], [1, 3]])
+    report = export_model(load_model(CompactHubertModel(config).eval()), tmp_path, [])
+    assert report["largest_relative_error"] < 1e-3

@@ -50,10 +50,9 @@ def test_a_loss_that_nothing_meets_gives_the_teacher_and_says_that_the_audio_is_
 
 def test_a_trained_student_that_misses_the_budget_gives_way_to_a_proved_one(run, audio, monkeypatch):
     monkeypatch.setattr(size_search, "TRAINING_GAIN", 1.9)
-    report = run(data=audio, max_loss=25, max_steps=2).report
-    assert not chosen(report)["trained"] and chosen(report)["bound"] <= 25 < max(
-        each["bound"] for each in report["candidates"]
-    )
+    report = run(data=audio, max_loss=15, max_steps=2).report
+    assert not chosen(report)["trained"]
+    assert chosen(report)["bound"] <= 15 < max(each["bound"] for each in report["candidates"])
     assert chosen(report)["macs"] == report["student"]["macs"]
 
 

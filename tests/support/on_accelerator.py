@@ -86,7 +86,7 @@ if __name__ == "__main__":
     options = {"device": "sim", "seconds_per_batch": 4, "timing_seconds": 0.2, "timing_batch_size": 2, **QUIET}
     for recipe in recipes:
         gc.freeze()
-        rounds = {"head-pruning": 8, "ffn-pruning": 12, "combined": 15}.get(recipe, 2)
+        rounds = {"head-pruning": 8, "ffn-pruning": 12, "combined": 15}.get(recipe, 6 if "warm" in recipe else 2)
         compress(teacher, clips, output_dir=Path(folder, recipe), recipe=recipe, max_steps=2 * rounds + 2, **options)
         seen[recipe] = syncs_a_step()
     wavlm = stock_model("WavLM", "large", "ForCTC", vocab_size=8, conv_dim=[32] * 7)

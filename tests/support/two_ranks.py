@@ -40,7 +40,7 @@ if __name__ == "__main__":
     searching, wrap = [], DistributedDataParallel.__init__
 
     def noting(*args, **kwargs):
-        searching.append(kwargs["find_unused_parameters"])
+        searching.append(kwargs.get("find_unused_parameters", False))
         wrap(*args, **kwargs)
 
     DistributedDataParallel.__init__ = noting

@@ -22,7 +22,8 @@ from hf_speech_compress.run.request import TimingFlags, make_targets, streaming_
 from hf_speech_compress.training.teacher import TargetCache, Teacher
 from tests.support.models import ROOT, run_python, stock_model, tones
 
-GATED = ("dphubert", "skill")  # their gates decide the shapes, so each pass copies them to the host once
+# Their gates decide the shapes, so each pass copies them to the host once.
+GATED = ("dphubert", "skill", "dphubert-warm", "skill-warm")
 
 
 @pytest.mark.skipif(
