@@ -32,8 +32,9 @@ QUIET_LEVEL = 1 / 20
 CALIBRATION_SECONDS, CLIP_SECONDS = 78, 6
 FITTED_SHARE = 0.6  # of those clips; the rounding errors are measured on the others
 # Predicted errors to allow, tried in turn: as a share of an output's variance, and as KL between labels.
-ALLOWED_ERRORS, ALLOWED_DIVERGENCES = (3e-3, 1e-3, 3e-4), (1e-3, 3e-4, 1e-4)
+ALLOWED_ERRORS, ALLOWED_DIVERGENCES = (3e-3, 1e-3, 3e-4, 1e-4), (1e-3, 3e-4, 1e-4)
 ALLOWED_SHARE = 0.6  # of the loss that still counts as good
+LEAST_COSINE = 0.997  # of hidden states. In long pauses, rounding errors add up to far more than was predicted
 
 
 class Int8Report(TypedDict, total=False):
@@ -113,9 +114,10 @@ class Quantiser:
             judged = [Clip(audio, {}, number, "") for number, audio in enumerate(unseen)]
             judge = judge or Judge(InPyTorch(self.model), judged, lambda: speech[::2], exported.states, False)
             quality = judge.quality(judge.decisions(exported))
-            if quality["loss"] <= ALLOWED_SHARE * judge.scale.good:
+            cosines = [self._cosine(exported, [level * audio for audio in unseen[:2]]) for level in (1.0, QUIET_LEVEL)]
+            is_close = self.model.head is not None or min(cosines) >= LEAST_COSINE
+            if is_close and quality["loss"] <= ALLOWED_SHARE * judge.scale.good:
                 break
-        cosines = [self._cosine(exported, [level * audio for audio in unseen[:2]]) for level in (1.0, QUIET_LEVEL)]
         require(
             all(abs(value) <= 1.01 for value in cosines), "The int8 model gives non-finite outputs. Nothing is kept."
         )
