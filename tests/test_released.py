@@ -134,7 +134,10 @@ def test_a_users_pruner_chooses_the_units(run):
     assert run(recipe={"stages": stages}).model.config.kept_heads == [[0, 1]] * 3
 
 
-@pytest.mark.parametrize(("name", "flags"), [("format-1-fast", {}), ("release-0.2-fast", {"keep": ["front_end"]})])
+@pytest.mark.parametrize(
+    ("name", "flags"),
+    [("format-1-fast", {}), ("release-0.2-fast", {"keep": ["front_end"]}), ("run-folder-2", {"keep": ["front_end"]})],
+)
 def test_a_stopped_run_of_the_default_recipe_ends_as_that_release_ended_it(tmp_path, monkeypatch, name, flags):
     stored = ROOT / "tests/fixtures" / name
     folder, step, started = (
