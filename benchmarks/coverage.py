@@ -48,8 +48,9 @@ def main() -> None:
     for seed in range(SEEDS):
         held = set_aside(pool, speakers, cut_windows(pool.lengths, CLIP_SECONDS), TEST_SECONDS, TEST_SHARE, seed)[1]
         judge = Judge(whole.teacher, held)
+        judge.measure = whole.measure
         rows = [places[clip.name] for clip in judge.clips]
-        judge.measure, judge.teachers = whole.measure, [whole.teachers[row] for row in rows]
+        judge.teachers = [whole.teachers[row] for row in rows]
         seen = [[own[row] for row in rows] for own in decisions]
         bounds = np.array([judge.bootstrap(own).upper_bound() for own in seen])
         intervals = [judge.quality(own, len(seen))["interval"] for own in seen]

@@ -43,7 +43,7 @@ class Entry(NamedTuple):
     name: str
     is_ours: bool
     make: Callable[[], Subject]
-    in_brief: bool = False  # a few minutes of clean speech are enough to show a ruin
+    in_brief: bool = False  # one that is far behind is judged on a few minutes of clean speech
 
 
 def entries(teacher: SpeechModel, data: list[Path], clean: Path, folder: Path, minutes: float) -> list[Entry]:
