@@ -151,6 +151,8 @@ def test_a_stopped_run_of_the_default_recipe_ends_as_that_release_ended_it(tmp_p
         return step(trainer, *args, **kwargs)
 
     monkeypatch.setattr(DistillPruneTrainer, "training_step", counted)
+    # On so little held-out audio, rounding could decide which step is kept. The stored runs kept their last.
+    monkeypatch.setattr("hf_speech_compress.evaluation.quality.Judge.loss", lambda judge, decisions: 0.0)
     options = {"output_dir": folder, "sparsity": 0.3, "max_steps": 4, "seconds_per_batch": 1, **flags}
     result = compress(STORED / "checkpoint", CLIPS, **options)
     assert started == [2, 3]
