@@ -6,6 +6,7 @@ from collections.abc import Sequence
 from functools import partial
 from pathlib import Path
 
+import onnx
 import torch
 from torch import Tensor
 from torch.nn import functional as F
@@ -22,7 +23,7 @@ from ..options import require
 from .exported import EXPORT_REPORT, Exported, HeadRecord, head_record
 from .graph import Traceable, output_names, traced, with_default_mask
 from .onnx_runtime import OnnxRuntime
-from .quantise import Int8Report, Quantiser
+from .quantise import Int8Report, Quantiser, form_to_quantise
 from .rewriting import shield_front_end
 from .runtime import Runtime
 from .tokens import add_tokens
@@ -149,12 +150,15 @@ def export_model(
         facts = model.encoder.config, model.head, model.processor_files, model.normalize
         return Exported(runtime.open(file, exact), module.output_names, mask == "required", *facts)
 
+    def graph_of(traceable: Traceable) -> onnx.ModelProto:
+        graph = traced(traceable, masked=mask != "none")
+        return with_default_mask(graph) if mask == "optional" else graph
+
     with new_folder(output_dir, last=EXPORT_REPORT) as scratch:
         files = {"fp32": scratch / "fp32" / runtime.file_name} if quantise else {}
         files[report["precision"]] = scratch / runtime.file_name
         files["fp32"].parent.mkdir(exist_ok=True)
-        graph, checks = traced(module, masked=mask != "none"), _Checks(model, layers, mask != "none", speech[:1])
-        graph = with_default_mask(graph) if mask == "optional" else graph
+        graph, checks = graph_of(module), _Checks(model, layers, mask != "none", speech[:1])
         runtime.save(shield_front_end(graph), files["fp32"])
         error = report["largest_relative_error"] = checks.largest_error(opened(files["fp32"], exact=True))
         require(
@@ -162,6 +166,8 @@ def export_model(
             f"The export differs from PyTorch by {error:.2g} of its largest output. Nothing is kept.",
         )
         if quantise:
+            if (form := form_to_quantise(model, speech)) is not model:
+                graph = graph_of(module := Traceable(form, layers, runtime.native_convs))
             report.update(Quantiser(model, module, graph, runtime, layers, opened).write(files["int8"], speech))
         sessions, timing = {name: opened(file) for name, file in files.items()}, Timing(torch.device("cpu"))
         report["default_precision_cosine"] = checks.cosine(sessions["fp32"])

@@ -47,9 +47,8 @@ class RuntimeLatencyMeter(LatencyMeter):
             return partial(self.runtime.open(Path(folder, self.runtime.file_name)), feeds)
 
     def _call(self, config: CompactConfig, counts: np.ndarray) -> Call:
-        module = Traceable(
-            SpeechModel(self._build(config, **with_widths(config, counts))), (), self.runtime.native_convs
-        )
+        model = self._build(config, **with_widths(config, counts), rank_shortcuts=not self.quantise)
+        module = Traceable(SpeechModel(model), (), self.runtime.native_convs)
         graph = traced(module, masked=False)
         return self._opened(
             graph, quantisable_operators(module, graph, self.runtime.quantisable), {"input_values": self.audio.numpy()}
@@ -80,7 +79,8 @@ class RuntimeLatencyMeter(LatencyMeter):
         cost, ratio = super()._whole_table(config), self._weight_ratio
         of_weights = cost.per_weight * rows_per_unit(config).sum(1) * config.stream_width
         per_unit = cost.per_unit + (ratio - 1) * of_weights
-        return replace(cost, per_unit=per_unit, per_pair=ratio * cost.per_pair, per_weight=ratio * cost.per_weight)
+        cost = replace(cost, per_unit=per_unit, per_pair=ratio * cost.per_pair, per_weight=ratio * cost.per_weight)
+        return replace(cost, takes_shortcuts=not self.quantise)
 
 
 def _chain(operators: Sequence[Operator]) -> onnx.ModelProto:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import TypedDict
 
@@ -21,8 +21,10 @@ from ..evaluation.subjects import InPyTorch
 from ..modeling.configuration_compact import SAMPLING_RATE
 from ..numerics.output_error import OutputError
 from ..options import require
+from ..pruning.groups import ranks
 from ..report.schema import Quality
 from . import int8
+from .bottlenecks import fit_for_int8
 from .exported import Exported
 from .graph import Traceable
 from .rounding import Mode
@@ -45,9 +47,28 @@ class Int8Report(TypedDict, total=False):
     int8_operators: dict[str, str]
 
 
+def _calibration(speech: Sequence[Tensor], normalises: bool) -> list[Tensor]:
+    """From every other clip (1, samples). Every third of those is quiet, for a model that hears the level."""
+    clips: list[Tensor] = []
+    for number, audio in enumerate(speech[::2]):
+        if sum(clip.numel() for clip in clips) < CALIBRATION_SECONDS * SAMPLING_RATE:
+            clip = audio[:, : CLIP_SECONDS * SAMPLING_RATE] * (QUIET_LEVEL if number % 3 == 1 else 1)
+            clips.append(normalize(clip) if normalises else clip)
+    return clips
+
+
+def form_to_quantise(model: SpeechModel, speech: Sequence[Tensor]) -> SpeechModel:
+    """The same function with the weights that best bear rounding; `model` itself if it has no bottlenecks."""
+    require(bool(speech), "int8 needs some audio to calibrate on.")
+    if not ranks(model.encoder.config).any():
+        return model
+    return replace(model, encoder=fit_for_int8(model.encoder, _calibration(speech, model.normalize)))
+
+
 @dataclass(frozen=True)
 class Quantiser:
     """Attributes:
+    module, graph: Of its `form_to_quantise`.
     layers: The hidden states that are further outputs.
     open: Gives the export in a file, ready to run.
     """
@@ -61,16 +82,6 @@ class Quantiser:
 
     def _prepared(self, audio: Tensor) -> Tensor:
         return normalize(audio) if self.model.normalize else audio
-
-    def _calibration(self, speech: Sequence[Tensor]) -> list[Tensor]:
-        """Every third is quiet, for a model that hears the level."""
-        clips: list[Tensor] = []
-        for number, audio in enumerate(speech):
-            if sum(clip.numel() for clip in clips) < CALIBRATION_SECONDS * SAMPLING_RATE:
-                clips.append(
-                    self._prepared(audio[:, : CLIP_SECONDS * SAMPLING_RATE] * (QUIET_LEVEL if number % 3 == 1 else 1))
-                )
-        return clips
 
     def _allowed_errors(self, clips: Sequence[Tensor]) -> tuple[OutputError, list[float]]:
         head, depth = self.model.head, self.model.encoder.config.num_hidden_layers
@@ -95,8 +106,7 @@ class Quantiser:
     @torch.no_grad()
     def write(self, file: Path, speech: Sequence[Tensor]) -> Int8Report:
         """Half of the clips (1, samples) choose the operators, and the others judge the result."""
-        require(bool(speech), "int8 needs some audio to calibrate on.")
-        runtime, clips, unseen = self.runtime, self._calibration(speech[::2]), speech[1::2] or speech
+        runtime, clips, unseen = self.runtime, _calibration(speech, self.model.normalize), speech[1::2] or speech
         operators = int8.quantisable_operators(self.module, self.graph, runtime.quantisable)
         error, ladder = self._allowed_errors(clips)
         if operators:

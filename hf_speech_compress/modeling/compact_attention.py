@@ -38,7 +38,7 @@ class Attention(Bottlenecked):
 
     def __init__(self, config: CompactConfig, layer: int) -> None:
         ranks = ranks_of(config.attention_ranks, layer) if config.kept_heads[layer] else (0, 0)
-        super().__init__(config.stream_width, ranks)
+        super().__init__(config, ranks)
         self.config, self.heads = config, list(config.kept_heads[layer])
         self.head_indices = torch.tensor(self.heads, dtype=torch.long, device="cpu")
         self.embed_dim, self.num_heads, self.head_dim = config.stream_width, len(self.heads), config.head_width

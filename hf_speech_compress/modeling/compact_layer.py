@@ -20,7 +20,7 @@ from .configuration_compact import CompactConfig, ranks_of, reuses_maps
 class FeedForward(Bottlenecked):
     def __init__(self, config: CompactConfig, layer: int) -> None:
         ranks = ranks_of(config.ffn_ranks, layer) if config.intermediate_sizes[layer] else (0, 0)
-        super().__init__(config.stream_width, ranks)
+        super().__init__(config, ranks)
         self.width = config.intermediate_sizes[layer]
         if self.width:
             self.intermediate_dense = nn.Linear(self.read_width, self.width)

@@ -8,12 +8,12 @@ from typing import Any
 import transformers
 
 SAMPLING_RATE = 16_000
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 FORMAT_1_FIELDS = {"front_end": "conv", "front_end_scale": False, "num_prediction_heads": 0}
 FORMAT_2_FIELDS = {"mel_bins": 0, "stream_size": None, "half_rate_after": None, "final_norm": True}
 FORMAT_2_FIELDS |= {"head_size": None, "reuse_maps": False}
 FORMAT_3_FIELDS = {"attention_ranks": None, "ffn_ranks": None, "short_mel_bins": 0, "front_end_blocks": 0}
-DEFAULT_FIELDS = {**FORMAT_1_FIELDS, **FORMAT_2_FIELDS, **FORMAT_3_FIELDS}
+DEFAULT_FIELDS = {**FORMAT_1_FIELDS, **FORMAT_2_FIELDS, **FORMAT_3_FIELDS, "rank_shortcuts": False}
 COMPACT_FIELDS = ("kept_heads", "intermediate_sizes", "compact_format_version", *DEFAULT_FIELDS)
 RANK_FIELDS = ("attention_ranks", "ffn_ranks")
 # A family is one entry: the stock `model_type`, and the stem of the stock classes' names.
@@ -49,6 +49,7 @@ class CompactConfig:
         intermediate_sizes: For each layer, its FFN width. Default: `intermediate_size`.
         attention_ranks, ffn_ranks: For each layer, the widths of two bottlenecks: the one that the sublayer reads the
             stream through, and the one that it writes through. 0 means none. Default: none anywhere.
+        rank_shortcuts: The stream's first channels enter and leave each bottleneck without weights.
         front_end: "conv", "log_mel", "light" or "spectral". `conv_kernel`, `conv_stride` and `conv_dim` are
             `[window, stack]`, `[hop, stack]` and `[bins, bins * stack]` for "log_mel", and `[window]`, `[hop]` and
             `[channels]` for the last two.
@@ -69,6 +70,7 @@ class CompactConfig:
     front_end: str
     attention_ranks: list[list[int]] | None
     ffn_ranks: list[list[int]] | None
+    rank_shortcuts: bool
     mel_bins: int
     short_mel_bins: int
     front_end_blocks: int
@@ -151,6 +153,8 @@ class CompactConfig:
 
     def _lowest_format(self) -> int:
         """That can express it, so that an earlier release still opens what it can run."""
+        if self.rank_shortcuts:
+            return 4
         if self.add_adapter or any(getattr(self, name) != value for name, value in FORMAT_3_FIELDS.items()):
             return 3
         is_reshaped = any(getattr(self, name) != value for name, value in FORMAT_2_FIELDS.items())
@@ -162,6 +166,7 @@ class CompactConfig:
         for name in RANK_FIELDS:
             pairs = [list(pair) for pair in [*(getattr(self, name) or ()), *[(0, 0)] * layers][:layers]]
             setattr(self, name, pairs if any(map(any, pairs)) else None)
+        self.rank_shortcuts = bool(self.rank_shortcuts and (self.attention_ranks or self.ffn_ranks))
 
     def fit_depth(self) -> None:
         """Follow a changed `num_hidden_layers`: drop the last layers, or add whole ones."""
@@ -233,6 +238,11 @@ def ranks_of(pairs: list[list[int]] | None, layer: int) -> tuple[int, int]:
     return (0, 0) if pairs is None else (pairs[layer][0], pairs[layer][1])
 
 
+def shortcut_width(rank: int) -> int:
+    """The channels that pass a bottleneck's map by. With all of them, its weights would be huge, and cancel."""
+    return rank * 15 // 16 // 8 * 8
+
+
 def check_shape(config: CompactConfig) -> None:
     """Raise ValueError if the widths do not describe a model."""
     layers, heads = config.num_hidden_layers, config.num_attention_heads
@@ -248,6 +258,8 @@ def check_shape(config: CompactConfig) -> None:
         for pair in getattr(config, name) or ():
             if len(pair) != 2 or not all(isinstance(rank, int) and rank >= 0 for rank in pair):
                 raise ValueError(f"{name}: expected two whole numbers from 0 up for each layer, found {pair}.")
+            if config.rank_shortcuts and max(pair) > config.stream_width:
+                raise ValueError(f"{name}: expected at most the stream's width {config.stream_width}, found {pair}.")
     if min(config.conv_dim) < 1:
         raise ValueError(f"conv_dim: every layer needs at least one channel, found {list(config.conv_dim)}.")
     for layer in range(layers):

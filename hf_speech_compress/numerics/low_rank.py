@@ -1,12 +1,34 @@
-"""The best bottleneck for a signal, where an error e costs e' G e."""
+"""The best bottleneck for a signal, where an error e costs e' G e, and the bases that it can take."""
 
 from __future__ import annotations
+
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from ..devices import in_fp64
-from .moments import Affine
+
+# A shortcut's singular values are raised to this, in units of the least important direction that is kept. Each then
+# adds a hundredth of that direction's error, and no weights grow so large that they cancel in half precision.
+SHORTCUT_FLOOR = 0.1
+
+
+class Bottleneck(NamedTuple):
+    """In fp64, for a centred signal (n,). Its own values are white.
+
+    Attributes:
+        encoder, decoder: (rank, n) and (n, rank).
+        importances: (rank,) the error of losing each of its values, the largest first.
+    """
+
+    encoder: Tensor
+    decoder: Tensor
+    importances: Tensor
+
+    @property
+    def least_importance(self) -> Tensor:
+        return self.importances[-1] + 1e-3 * self.importances.mean()
 
 
 def _metric_root(metric: Tensor) -> Tensor:
@@ -23,26 +45,35 @@ def rank_errors(covariance: Tensor, metric: Tensor) -> Tensor:
     return torch.cat([values.cumsum(0).flip(0), values.new_zeros(1)])
 
 
-def bottleneck(mean: Tensor, covariance: Tensor, metric: Tensor, rank: int) -> tuple[Affine, Affine]:
-    """The maps into and out of it, for a signal (n,) of these moments."""
+def bottleneck(covariance: Tensor, metric: Tensor, rank: int) -> Bottleneck:
     root, exact = _metric_root(metric), in_fp64(covariance)
     values, vectors = torch.linalg.eigh(root.t() @ exact @ root)
     values, vectors = values.flip(0)[:rank], vectors.flip(1)[:, :rank]
     values = values.clamp(min=0) + 1e-7 * values[0].abs() + 1e-30
     whitening = root @ vectors * values.rsqrt()
-    mixing, unmixing = _mixing(values)
-    encoder, decoder = (each.float().to(mean.device) for each in (mixing @ whitening.t(), exact @ whitening @ unmixing))
-    return Affine(encoder, -encoder @ mean), Affine(decoder.contiguous(), mean)
+    return Bottleneck(whitening.t(), exact @ whitening, values)
 
 
-def _mixing(importances: Tensor) -> tuple[Tensor, Tensor]:
-    """A basis (rank, rank) for white values of these importances (rank,), and its inverse.
+def factor_shortcut(matrix: Tensor, sizes: Tensor, shortcut: int) -> tuple[Tensor, Tensor]:
+    """A basis (rank, rank) and a rest (rank, n - shortcut), so that `matrix` (rank, n) is basis @ [I | rest].
 
-    Any basis gives the same function, but int8 rounds all channels by one step. That costs least with variances in
-    proportion to the importances' roots, spread evenly over the channels; a cosine transform spreads them.
+    Args:
+        sizes: (n,) with its columns times these, an error of 1 in `matrix` is as bad as one rank less.
     """
-    rank, scales = len(importances), importances**0.25
-    scales = scales / scales.square().mean().sqrt()
-    places = torch.arange(rank).to(importances) + 0.5
-    rotation = torch.cos(torch.pi / rank * places * places[:, None]) * (2 / rank) ** 0.5
-    return rotation * scales, rotation / scales[:, None]
+    left, values, right = torch.linalg.svd(matrix[:, :shortcut] * sizes[:shortcut])
+    first = left[:, :shortcut] * values.clamp(min=SHORTCUT_FLOOR) @ right / sizes[:shortcut]
+    basis = torch.cat([first, left[:, shortcut:] / sizes.median()], 1)
+    return basis, torch.linalg.solve(basis, matrix[:, shortcut:])
+
+
+def rounding_basis(covariance: Tensor, metric: Tensor) -> Tensor:
+    """(n, n) in fp64: the map to the basis in which a signal of full rank best bears int8.
+
+    int8 rounds all channels by one step. That costs least with variances in proportion to the importances' roots,
+    spread evenly over the channels; a cosine transform spreads them.
+    """
+    white = bottleneck(covariance, metric, len(covariance))
+    size, scales = len(covariance), white.importances**0.25
+    places = torch.arange(size).to(scales) + 0.5
+    rotation = torch.cos(torch.pi / size * places * places[:, None]) * (2 / size) ** 0.5
+    return rotation * (scales / scales.square().mean().sqrt()) @ white.encoder

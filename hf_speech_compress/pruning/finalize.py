@@ -38,11 +38,11 @@ def finalize(model: PreTrainedModel, plan: PruningPlan | None = None) -> Compact
         if heads is not None and kept_heads[layer]:
             kept_heads[layer] = [kept_heads[layer][position] for position in heads.index.tolist()]
             if not kept_heads[layer]:
-                _keep_only_bias(weights, f"encoder.layers.{layer}.attention.", "out_proj")
+                _keep_only_bias(weights, f"encoder.layers.{layer}.attention.", "out_proj", config.stream_width)
         if ffn is not None and sizes[layer]:
             sizes[layer] = len(ffn.index)
             if not sizes[layer]:
-                _keep_only_bias(weights, f"encoder.layers.{layer}.feed_forward.", "output_dense")
+                _keep_only_bias(weights, f"encoder.layers.{layer}.feed_forward.", "output_dense", config.stream_width)
     sliced = compact_config(config, conv_dim=conv_dim, kept_heads=kept_heads, intermediate_sizes=sizes)
     vars(sliced).pop("gated_units", None)
     return assemble(compact_class(family_of(config)), sliced, weights)
@@ -110,10 +110,11 @@ def _slice_sublayer(weights: Weights, prefix: str, inputs: list[str], output: st
             weights[name] = scale_bias(weights[name], units)
 
 
-def _keep_only_bias(weights: Weights, prefix: str, output: str) -> None:
+def _keep_only_bias(weights: Weights, prefix: str, output: str, width: int) -> None:
     bias = weights[f"{prefix}{output}.bias"]
     if f"{prefix}write_proj.weight" in weights:
-        bias = weights[f"{prefix}write_proj.weight"] @ bias + weights[f"{prefix}write_proj.bias"]
+        written = weights[f"{prefix}write_proj.weight"] @ bias + weights[f"{prefix}write_proj.bias"]
+        bias = torch.cat([bias[: width - len(written)], written])  # the shortcut's channels come first
     for name in list(weights):
         if name.startswith(prefix) and "rel_attn_embed" not in name:
             del weights[name]

@@ -34,10 +34,11 @@ def ranks(config: CompactConfig) -> np.ndarray:
     return np.array([(0, 0)] * len(config.conv_dim) + pairs, dtype=np.int64)
 
 
-def with_ranks(config: CompactConfig, sizes: np.ndarray) -> dict[str, list[list[int]]]:
-    """Config fields for these bottlenecks (groups, 2)."""
+def with_ranks(config: CompactConfig, sizes: np.ndarray) -> dict[str, object]:
+    """Config fields for these bottlenecks (groups, 2), which have shortcuts."""
     kind = kinds(config)
-    return {"attention_ranks": sizes[kind == "heads"].tolist(), "ffn_ranks": sizes[kind == "ffn"].tolist()}
+    attention, ffn = sizes[kind == "heads"].tolist(), sizes[kind == "ffn"].tolist()
+    return {"attention_ranks": attention, "ffn_ranks": ffn, "rank_shortcuts": True}
 
 
 def rows_per_unit(config: CompactConfig) -> np.ndarray:

@@ -19,6 +19,7 @@ from tests.support.models import (
     LOW_RANK,
     RESHAPED,
     ROOT,
+    SHORTCUTS,
     SPECTRAL,
     STYLES,
     ctc_processor,
@@ -41,7 +42,7 @@ FORMAT_2 = [
 ]
 FORMAT_3 = [
     ("Wav2Vec2", "ForCTC", {"add_adapter": True, "num_adapter_layers": 1, "output_hidden_size": 16}),
-    ("Wav2Vec2", "ForCTC", {**SPECTRAL, **LOW_RANK}),
+    ("Wav2Vec2", "ForCTC", {**SPECTRAL, **SHORTCUTS}),
     ("WavLM", "Model", {**STYLES["large"], **LOW_RANK}),
 ]
 

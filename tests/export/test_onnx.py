@@ -2,6 +2,7 @@ import json
 import os
 import subprocess
 import sys
+from dataclasses import replace
 
 import numpy as np
 import onnx
@@ -10,18 +11,21 @@ import pytest
 import torch
 import transformers
 
-from hf_speech_compress import UserError, demo
+from hf_speech_compress import Budget, UserError, demo
 from hf_speech_compress.checkpoints.families import compact_class
 from hf_speech_compress.checkpoints.speech_model import load_model
 from hf_speech_compress.data.batches import utterances
 from hf_speech_compress.data.corpus import Corpus
 from hf_speech_compress.deploy import export, quantise, rounding
 from hf_speech_compress.deploy.openvino_runtime import import_openvino
+from hf_speech_compress.pruning.methods.one_shot.pruner import OneShotPruner
+from hf_speech_compress.pruning.pruner import Calibration
+from hf_speech_compress.pruning.reshape.shape import SearchSpace
 from tests.checkpoints.test_teachers import HubertWithFinalProj
 from tests.support.models import (
-    LOW_RANK,
     RESHAPED,
     ROOT,
+    SHORTCUTS,
     SPECTRAL,
     STYLES,
     TINY,
@@ -48,7 +52,7 @@ def openvino():
     [
         ("WavLM", "Model", {"front_end_scale": True}),
         ("WavLM", "Model", {**STYLES["large"], **RESHAPED, "num_conv_pos_embeddings": 64}),
-        ("WavLM", "Model", {**SPECTRAL, **LOW_RANK}),
+        ("WavLM", "Model", {**SPECTRAL, **SHORTCUTS}),
         ("Hubert", "ForCTC", {**LOG_MEL, "num_conv_pos_embeddings": 128}),
         ("Wav2Vec2", "ForSequenceClassification", {**STYLES["large"], "use_weighted_layer_sum": True}),
         ("Hubert", "ForXVector", {"conv_pos_batch_norm": True}),
@@ -171,3 +175,16 @@ def test_int8_of_one_output_is_judged_by_its_error_and_each_dtype_has_its_file(t
         found = np.array([session.run(None, {"input_values": audio.numpy()})[0].item() for audio in speech[1::2]])
         errors.append(100 * np.sqrt(np.mean((found - wanted) ** 2)) / wanted.std())
     assert errors[0] < 0.1 < errors[1] == pytest.approx(report["int8_quality"]["loss"], abs=0.05) and errors[1] < 15
+
+
+@torch.no_grad()
+def test_int8_takes_a_model_with_shortcuts_in_its_even_form(trained, tmp_path):
+    teacher, speech = load_model(trained), utterances(Corpus(demo.SPEECH), 40)
+    audio = Calibration(lambda seconds: iter(speech[:-1]))
+    search = OneShotPruner(calibration_seconds=30).prepare(teacher.encoder, None, audio, SearchSpace(("rank",), ()))
+    student = search.run(Budget.from_sparsity(teacher.encoder.config, 0.3), wary=True).student
+    report = export.export_model(replace(teacher, encoder=student), tmp_path, speech[:-1], quantise=True, mask="none")
+    found = onnxruntime.InferenceSession(tmp_path / "model.onnx").run(None, {"input_values": speech[-1].numpy()})[0]
+    assert student.config.rank_shortcuts
+    assert {mode for name, mode in report["int8_operators"].items() if "read_proj" in name} - {"float"}
+    assert 0.995 < torch.cosine_similarity(torch.from_numpy(found), student(speech[-1])[0], -1).mean() < 1

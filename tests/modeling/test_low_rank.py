@@ -1,4 +1,4 @@
-"""Bottlenecks and the spectral front end: format 3."""
+"""Bottlenecks and the spectral front end: formats 3 and 4."""
 
 import numpy as np
 import pytest
@@ -9,30 +9,32 @@ from transformers import audio_utils
 
 from hf_speech_compress import PruningPlan, Units, add_gates, finalize
 from hf_speech_compress.checkpoints.families import compact_class, to_stock
+from hf_speech_compress.deploy.bottlenecks import fit_for_int8
 from hf_speech_compress.pruning.budget.cost import mac_cost, parameter_cost
 from hf_speech_compress.pruning.groups import widths
 from hf_speech_compress.pruning.methods.gates.hard_concrete import GATE_KINDS
 from hf_speech_compress.pruning.refit.bottlenecks import without_bottlenecks
-from tests.support.models import FAMILIES, LOW_RANK, SPECTRAL, STYLES, TINY, assert_close, noise, size, tones
+from tests.support.models import FAMILIES, LOW_RANK, SHORTCUTS, SPECTRAL, STYLES, TINY, assert_close, noise, size, tones
 
 every_model = pytest.mark.parametrize(("family", "style"), [(f, s) for f in FAMILIES for s in STYLES])
 
 
-def low_rank(family="Hubert", style="base", task="Model", **changes):
+def low_rank(family="Hubert", style="base", task="Model", ranks=SHORTCUTS, **changes):
     torch.manual_seed(0)
     model_class, adapter = compact_class(family, task), {"adapter_attn_dim": 4} if family == "Wav2Vec2" else {}
-    model = model_class(model_class.config_class(**{**TINY, **STYLES[style], **LOW_RANK, **adapter, **changes})).eval()
+    model = model_class(model_class.config_class(**{**TINY, **STYLES[style], **ranks, **adapter, **changes})).eval()
     for parameter in model.parameters():
         parameter.data += 0.2 * torch.randn_like(parameter)
     return model
 
 
 @every_model
+@pytest.mark.parametrize(("ranks", "version"), [(LOW_RANK, 3), (SHORTCUTS, 4)])
 @torch.no_grad()
-def test_it_equals_the_stock_model_that_holds_the_products(family, style):
-    model, audio = low_rank(family, style), noise(2, 8000)
+def test_it_equals_the_stock_model_that_holds_the_products(family, style, ranks, version):
+    model, audio = low_rank(family, style, ranks=ranks), noise(2, 8000)
     stock = to_stock(without_bottlenecks(model))
-    assert type(stock) is getattr(transformers, f"{family}Model") and model.config.compact_format_version == 3
+    assert type(stock) is getattr(transformers, f"{family}Model") and model.config.compact_format_version == version
     assert_close(model(audio)[0], stock(audio)[0], 1e-3)
 
 
@@ -56,15 +58,16 @@ def test_an_emptied_sublayer_still_adds_its_bias():
 
 
 @pytest.mark.parametrize("family", FAMILIES)
-def test_costs_equal_what_torch_counts(family):
-    model = low_rank(family, **SPECTRAL, kept_heads=[[1], [0, 2], []]).requires_grad_(False)
+@pytest.mark.parametrize("ranks", [LOW_RANK, SHORTCUTS])
+def test_costs_equal_what_torch_counts(family, ranks):
+    model = low_rank(family, ranks=ranks, **SPECTRAL, kept_heads=[[1], [0, 2], []]).requires_grad_(False)
     with FlopCounterMode(display=False) as counter:
         model(noise(1, 160_000), output_attentions=True)
     ffts = 100 * 400 * (2 + np.log2(400)) + 400 * 96 * (2 + np.log2(96))  # torch does not count them
     assert mac_cost(model.config)(widths(model.config)) == pytest.approx(
         counter.get_total_flops() / 20 + ffts, rel=0.005
     )
-    emptier = low_rank(family, **SPECTRAL, kept_heads=[[], [3], []], intermediate_sizes=[5, 0, 9])
+    emptier = low_rank(family, ranks=ranks, **SPECTRAL, kept_heads=[[], [3], []], intermediate_sizes=[5, 0, 9])
     assert parameter_cost(model.config)(widths(emptier.config)) == size(emptier)
 
 
@@ -123,3 +126,15 @@ def test_the_short_spectra_equal_transformers_own():
 def test_bad_ranks_are_named():
     with pytest.raises(ValueError, match="ffn_ranks"):
         low_rank(ffn_ranks=[[8, -8]])
+    with pytest.raises(ValueError, match="at most the stream's width 32"):
+        low_rank(ffn_ranks=[[8, 40]])
+
+
+@pytest.mark.parametrize("ranks", [LOW_RANK, SHORTCUTS])
+@pytest.mark.parametrize("samples", [400, 16_000])
+@torch.no_grad()
+def test_the_form_for_int8_is_the_same_function_after_any_audio(ranks, samples):
+    model = low_rank("WavLM", ranks=ranks)
+    even = fit_for_int8(model, [noise(1, samples, seed=1)])
+    assert not even.config.rank_shortcuts and even.config.attention_ranks[1][0] == 8
+    assert_close(even(noise(2, 6000))[0], model(noise(2, 6000))[0], 1e-3)

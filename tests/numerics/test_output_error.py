@@ -1,4 +1,4 @@
-"""The probes, the bottleneck and CTC's timing, each against a direct computation."""
+"""The probes, the ridge and CTC's timing, each against a direct computation."""
 
 from itertools import groupby, product
 
@@ -7,7 +7,6 @@ import torch
 
 from hf_speech_compress.checkpoints.speech_model import load_model
 from hf_speech_compress.numerics import ctc
-from hf_speech_compress.numerics.low_rank import bottleneck, rank_errors
 from hf_speech_compress.numerics.moments import Moments
 from hf_speech_compress.numerics.output_error import OutputError, head_error
 from hf_speech_compress.numerics.ridge import ValidatedRidge
@@ -16,29 +15,6 @@ from tests.support.models import assert_close, noise, stock_model
 
 def collapse(path):
     return tuple(token for token, _ in groupby(path) if token)
-
-
-def test_the_bottleneck_is_the_svd_of_the_weighted_signal():
-    rows, root = noise(500, 6) @ noise(6, 6, seed=1) * 100 + 3, 10 * noise(6, 6, seed=2)
-    covariance, metric = rows.t().cov(correction=0), root @ root.t()
-    wanted = torch.linalg.svdvals((rows - rows.mean(0)) @ root).square()[2:].sum() / 500
-    encoder, decoder = bottleneck(rows.mean(0), covariance, metric, 2)
-    errors = torch.nn.functional.linear(rows, *decoder.after(encoder)) - rows
-    assert float((errors @ root).square().sum(1).mean()) == pytest.approx(float(wanted), rel=1e-2)
-    assert float(rank_errors(covariance, metric)[2]) == pytest.approx(float(wanted), rel=1e-2)
-
-
-def test_a_bottlenecks_values_bear_rounding_better_than_white_ones():
-    rows, importances = noise(4000, 64), torch.arange(1.0, 65) ** -3
-    rows = rows / rows.std()
-    encoder, decoder = bottleneck(torch.zeros(64), torch.eye(64), importances.diag(), 64)
-
-    def rounded(values):
-        step = values.abs().max() / 127
-        return (values / step).round() * step
-
-    ours = torch.nn.functional.linear(rounded(torch.nn.functional.linear(rows, *encoder)), *decoder)
-    assert ((ours - rows).square() @ importances).mean() < ((rounded(rows) - rows).square() @ importances).mean() / 4
 
 
 @pytest.mark.parametrize("batches", [1, 2, 8])

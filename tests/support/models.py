@@ -33,6 +33,8 @@ TINY = {
 LIGHT = {"front_end": "light", "mel_bins": 32, "conv_dim": [16], "conv_kernel": [400], "conv_stride": [320]}
 SPECTRAL = {**LIGHT, "front_end": "spectral", "short_mel_bins": 4, "front_end_blocks": 2, "feat_proj_layer_norm": False}
 LOW_RANK = {"attention_ranks": [[8, 0], [8, 16], [0, 8]], "ffn_ranks": [[16, 8], [0, 8], [8, 0]]}
+SHORTCUTS = {"attention_ranks": [[16, 0], [8, 24], [0, 16]], "ffn_ranks": [[24, 16], [0, 8], [16, 0]]}
+SHORTCUTS |= {"rank_shortcuts": True}
 RESHAPED = {**LIGHT, "feat_proj_layer_norm": False, "stream_size": 16, "half_rate_after": 1}
 
 

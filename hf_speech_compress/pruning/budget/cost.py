@@ -13,7 +13,7 @@ from ...checkpoints.families import count_parameters, family_of, skeleton
 from ...devices import REFERENCE_SECONDS
 from ...modeling import compact_spectral as spectral
 from ...modeling.compact_log_mel import LIGHT_STACK
-from ...modeling.configuration_compact import SAMPLING_RATE, CompactConfig
+from ...modeling.configuration_compact import SAMPLING_RATE, CompactConfig, shortcut_width
 from ..groups import kinds, ranks, rows_per_unit, widths
 
 
@@ -26,6 +26,7 @@ class Cost:
     Attributes:
         per_weight, per_code, per_bottleneck: What a sublayer pays for one weight of its maps, for one channel of a
             bottleneck besides its weights, and for having that bottleneck at all. They price a change of ranks.
+        takes_shortcuts: False where the bottlenecks' shortcuts are multiplied out before the model runs.
     """
 
     constant: float
@@ -35,6 +36,7 @@ class Cost:
     per_weight: np.ndarray | float = 0.0
     per_code: np.ndarray | float = 0.0
     per_bottleneck: np.ndarray | float = 0.0
+    takes_shortcuts: bool = True
     _on_device: dict[torch.device, list[Tensor]] = field(default_factory=dict, repr=False, init=False)
 
     @classmethod
@@ -59,11 +61,17 @@ class Cost:
         """(groups,) the cost of one more unit in each group."""
         return self.per_unit + np.r_[self.per_pair * counts[1:], 0] + np.r_[0, self.per_pair * counts[:-1]]
 
+    def shortcuts(self, sizes: np.ndarray) -> np.ndarray:
+        """For bottlenecks of these ranks, the channels of the stream that cost nothing."""
+        return np.asarray(np.vectorize(shortcut_width)(sizes)) * self.takes_shortcuts
+
     def with_ranks(self, config: CompactConfig) -> Cost:
         """From the cost of a model without bottlenecks, that of the same model with `config`'s."""
         sizes, width = ranks(config), config.stream_width
         saved = (np.where(sizes > 0, width - sizes, 0) * rows_per_unit(config)).sum(1)
-        added = sizes.sum(1) * (self.per_weight * width + self.per_code) + self.per_bottleneck * (sizes > 0).sum(1)
+        shortcuts = self.shortcuts(sizes) * config.rank_shortcuts
+        weights, biases = (sizes * (width - shortcuts)).sum(1), sizes.sum(1) - shortcuts[:, 1]
+        added = self.per_weight * weights + self.per_code * biases + self.per_bottleneck * (sizes > 0).sum(1)
         return replace(self, per_unit=self.per_unit - self.per_weight * saved, per_group=self.per_group + added)
 
 

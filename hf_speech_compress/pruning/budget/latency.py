@@ -16,7 +16,7 @@ from ...checkpoints.families import compact_class, compact_config, family_of, to
 from ...devices import Timing, device_of
 from ...modeling.compact_backbone import CompactBackbone
 from ...modeling.compact_read_out import pool_pairs
-from ...modeling.configuration_compact import CompactConfig
+from ...modeling.configuration_compact import CompactConfig, shortcut_width
 from ..groups import kinds, rows_per_unit, widths, with_widths
 from .cost import Cost, mac_cost
 
@@ -76,7 +76,8 @@ class LatencyMeter:
         if key not in self._ranks:
             sizes = {0, *(max(1, round(share * width / 8) * 8) for share in RANK_SHARES)}
             times = self._relative({rank: self._sublayers(config, pooled, 0, units, rank)[1] for rank in sorted(sizes)})
-            features = [[1, 2 * (rank * (width + units) or width * units), 2 * (rank > 0)] for rank in times]
+            weights = [rank * (width - shortcut_width(rank) + units) or width * units for rank in times]
+            features = [[1, 2 * count, 2 * (rank > 0)] for rank, count in zip(times, weights)]
             _, per_weight, per_map = _relative_fit(features, list(times.values()))
             self._ranks[key] = (per_weight, per_map)
         return self._ranks[key]
@@ -125,6 +126,7 @@ class LatencyMeter:
             intermediate_sizes=[ffn],
             attention_ranks=None,
             ffn_ranks=[[rank, rank]],
+            rank_shortcuts=True,
             conv_dim=conv if config.front_end == "conv" else config.conv_dim,
             half_rate_after=None if config.half_rate_after is None else 0,
         )

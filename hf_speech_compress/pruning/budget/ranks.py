@@ -45,7 +45,7 @@ class _Options:
         )
         rows = rows_per_unit(config)[group][:, None, None] * self.counts[:, None]
         dense = per_weight * rows * stream
-        factored = self.sizes * (per_weight * (rows + stream) + per_code) + fixed
+        factored = self.sizes * (per_weight * (rows + stream - cost.shortcuts(self.sizes)) + per_code) + fixed
         self.changes = np.where(factored < (1 - MIN_SAVING) * dense, factored - dense, np.inf)  # (2, counts, sizes)
         self.changes[..., 0] = 0
         self.fixed = cost.per_group[group] * (self.counts > 0)

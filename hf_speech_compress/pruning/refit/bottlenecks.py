@@ -2,21 +2,83 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
+
 import torch
-from torch import Tensor
+from torch import Tensor, nn
+from torch.nn import functional as F
 
 from ...checkpoints.families import assemble, compact_config
+from ...devices import in_fp64
 from ...modeling.compact_backbone import CompactBackbone
-from ...numerics.low_rank import bottleneck
+from ...modeling.compact_low_rank import Bottlenecked
+from ...modeling.configuration_compact import shortcut_width
+from ...numerics.low_rank import Bottleneck, bottleneck, factor_shortcut
 from ...numerics.moments import Affine, Moments
 from .trace import Sublayer
 
 
-def through_bottleneck(inner: Affine, inputs: Moments, metric: Tensor, rank: int) -> tuple[Affine, Affine]:
-    """The two maps of this rank that best stand for `inner` on these inputs, under `metric` on its outputs."""
-    mean = inner.weight @ inputs.mean() + inner.bias
-    encoder, decoder = bottleneck(mean, inner.weight @ inputs.covariance() @ inner.weight.t(), metric, rank)
-    return encoder.after(inner), decoder
+def _best_after(inner: Affine, inputs: Moments, metric: Tensor, rank: int) -> tuple[Bottleneck, Tensor]:
+    """For the outputs of `inner`; and their mean."""
+    covariance = inner.weight @ inputs.covariance() @ inner.weight.t()
+    return bottleneck(covariance, metric, rank), inner.weight @ inputs.mean() + inner.bias
+
+
+def _deviations(square: Tensor) -> Tensor:
+    """(n,) the roots of a covariance's or a metric's diagonal, none far below the others."""
+    diagonal = in_fp64(square.diagonal()).clamp(min=0)
+    return (diagonal + 0.1 * diagonal.median() + 1e-30).sqrt()
+
+
+def add_reading_bottleneck(module: Bottlenecked, inner: Affine, inputs: Moments, metric: Tensor, rank: int) -> Affine:
+    """The one that best stands for `inner` on these inputs. Returns the map from it to the outputs of `inner`."""
+    (best, output_mean), shortcut, mean = _best_after(inner, inputs, metric, rank), shortcut_width(rank), inputs.mean()
+    worth = (best.importances / best.least_importance).sqrt()
+    encoder = worth[:, None] * best.encoder @ in_fp64(inner.weight)
+    basis, rest = factor_shortcut(encoder, _deviations(inputs.covariance()), shortcut)
+    rest, decoder = rest.to(mean), (best.decoder / worth @ basis).to(mean)
+    centring = -rest @ mean[shortcut:] - F.pad(mean[:shortcut], (0, rank - shortcut))
+    module.read_proj, module.read_shortcut = Affine(rest, centring).as_linear(), shortcut
+    return Affine(decoder, output_mean)
+
+
+def add_writing_bottleneck(module: Bottlenecked, inner: Affine, inputs: Moments, metric: Tensor, rank: int) -> Affine:
+    """The one that best stands for `inner` on these inputs. Returns the map from those inputs to it."""
+    (best, mean), shortcut = _best_after(inner, inputs, metric, rank), shortcut_width(rank)
+    basis, rest = factor_shortcut(best.decoder.t(), _deviations(metric) / best.least_importance.sqrt(), shortcut)
+    rest, encoder = rest.t().to(mean), (basis.t() @ best.encoder @ in_fp64(inner.weight)).to(mean)
+    offset = F.pad(mean[:shortcut], (0, rank - shortcut))
+    module.write_proj, module.write_shortcut = Affine(rest, mean[shortcut:] - rest @ offset).as_linear(), shortcut
+    return Affine(encoder, offset - encoder @ inputs.mean())
+
+
+def reading_map(module: Bottlenecked) -> Affine | None:
+    """From the stream to its reading bottleneck, with the shortcut as weights."""
+    if module.read_proj is None:
+        return None
+    weight, bias = Affine.of(module.read_proj)
+    return Affine(torch.cat([torch.eye(len(weight), module.read_shortcut).to(weight), weight], 1), bias)
+
+
+def writing_map(module: Bottlenecked) -> Affine | None:
+    """From its writing bottleneck to the stream, with the shortcut as weights."""
+    if module.write_proj is None:
+        return None
+    (weight, bias), shortcut = Affine.of(module.write_proj), module.write_shortcut
+    return Affine(torch.cat([torch.eye(shortcut, weight.shape[1]).to(weight), weight]), F.pad(bias, (shortcut, 0)))
+
+
+def with_maps(model: CompactBackbone, maps: Mapping[nn.Module, Affine], **changes: object) -> CompactBackbone:
+    """With these linear maps replaced, no other bottlenecks, and these changes to its config. The rest is shared."""
+    names = {module: name for name, module in model.named_modules()}
+    weights = {
+        name: value
+        for name, value in model.state_dict().items()
+        if not {"read_proj", "write_proj"} & {*name.split(".")}
+    }
+    for linear, whole in maps.items():
+        weights.update({f"{names[linear]}.{part}": value.contiguous() for part, value in whole._asdict().items()})
+    return assemble(type(model), compact_config(model.config, **changes), weights, copy=False)
 
 
 @torch.no_grad()
@@ -24,19 +86,10 @@ def without_bottlenecks(model: CompactBackbone) -> CompactBackbone:
     """The same function with whole maps. Other weights are shared."""
     if not (model.config.attention_ranks or model.config.ffn_ranks):
         return model
-    names = {module: name for name, module in model.named_modules()}
-    weights = {
-        name: value
-        for name, value in model.state_dict().items()
-        if not {"read_proj", "write_proj"} & {*name.split(".")}
-    }
+    merged: dict[nn.Module, Affine] = {}
     for sublayer in Sublayer.all_of(model):
-        module, merged = sublayer.module, {}
-        if module.read_proj is not None:
-            merged = {own: Affine.of(own).after(Affine.of(module.read_proj)) for own in sublayer.readers.values()}
-        if module.write_proj is not None and sublayer.output is not None:
-            merged[sublayer.output] = Affine.of(module.write_proj).after(Affine.of(sublayer.output))
-        for linear, whole in merged.items():
-            weights.update({f"{names[linear]}.{part}": value for part, value in whole._asdict().items()})
-    config = compact_config(model.config, attention_ranks=None, ffn_ranks=None)
-    return assemble(type(model), config, weights, copy=False)
+        if reading := reading_map(sublayer.module):
+            merged.update({own: Affine.of(own).after(reading) for own in sublayer.readers.values()})
+        if (writing := writing_map(sublayer.module)) and sublayer.output is not None:
+            merged[sublayer.output] = writing.after(Affine.of(sublayer.output))
+    return with_maps(model, merged, attention_ranks=None, ffn_ranks=None)

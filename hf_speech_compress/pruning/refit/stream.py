@@ -16,7 +16,7 @@ from ...modeling.compact_position import PositionalConv
 from ...modeling.compact_read_out import Pairs, pool_pairs, trend
 from ...numerics.moments import Affine, Moments, fit_channels, regress
 from ...numerics.ridge import ValidatedRidge
-from .bottlenecks import through_bottleneck
+from .bottlenecks import add_reading_bottleneck, add_writing_bottleneck
 from .cache import ActivationCache
 from .ffn import correct, gauss_newton_refit
 from .positions import refit_positions
@@ -140,10 +140,10 @@ class Refit:
                 moments, activations = Moments(), ActivationCache(map(own.units, self._stream))
                 for units in activations:
                     moments.add(units)
-            if rank := self.ranks[own.group, 1]:
-                maps = through_bottleneck(Affine.of(own.output), moments, self._write_metric(own, step), rank)
-                setattr(own.module, own.output_name, maps[0].as_linear())
-                own.module.write_proj = maps[1].as_linear()
+            if rank := int(self.ranks[own.group, 1]):
+                whole, metric = Affine.of(own.output), self._write_metric(own, step)
+                narrowed = add_writing_bottleneck(own.module, whole, moments, metric, rank)
+                setattr(own.module, own.output_name, narrowed.as_linear())
         sums: Iterable[Tensor] = map(own.residual_sum, self._stream, activations)
         if self.channels is not None and not own.layer.pre_norm:
             sums = ActivationCache(sums)
@@ -176,9 +176,8 @@ class Refit:
         ours, theirs = own.module, wide.module
         if isinstance(ours, WavLMAttention) and isinstance(theirs, WavLMAttention) and ours.gate_proj is not None:
             _compose(ours.gate_proj, lambda rows: theirs.gate_logits(rows[None])[0].flatten(1), guess)
-        if rank := self.ranks[own.group, 0]:
-            encoder, guess = through_bottleneck(guess, fit.fitted, self.metrics[wide.group].read, rank)
-            ours.read_proj = encoder.as_linear()
+        if rank := int(self.ranks[own.group, 0]):
+            guess = add_reading_bottleneck(ours, guess, fit.fitted, self.metrics[wide.group].read, rank)
         for name, linear in wide.readers.items():
             setattr(ours, name, Affine.of(linear).after(guess).as_linear())
 
