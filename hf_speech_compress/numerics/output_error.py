@@ -161,12 +161,20 @@ class OutputError:
 
 
 class Curvature:
-    """G (n, n), streamed from the probes' gradients (..., n) at one tensor."""
+    """G (n, n), streamed from the probes' gradients (..., n) at one tensor.
 
-    def __init__(self) -> None:
-        self._moments, self._sizes = Moments(centred=False), list[Tensor]()
+    Args:
+        evened: A row counts by its length and not by its square, at the same total. A few unsure frames would
+            otherwise decide G's directions, and other speech is unsure elsewhere.
+    """
+
+    def __init__(self, evened: bool = False) -> None:
+        self.evened, self._moments, self._sizes = evened, Moments(centred=False), list[Tensor]()
 
     def add(self, gradients: Tensor) -> None:
+        if self.evened:
+            lengths = gradients.float().norm(dim=-1, keepdim=True) + 1e-15
+            gradients = gradients * (lengths.square().mean() / lengths.mean() / lengths).sqrt()
         self._sizes.append(gradients.float().square().mean())
         cap = MAX_BATCH_WEIGHT * torch.stack(self._sizes).median()
         self._moments.add(gradients * (cap / (self._sizes[-1] + 1e-30)).clamp(max=1).sqrt())

@@ -257,3 +257,11 @@ def test_the_least_loss_is_that_of_the_teacher_as_its_own_student(name, options)
     case = Case(name, **options)
     terms = case.objective(case.theirs, case.objective.targets(case.theirs), None)
     assert float(sum(terms.values())) == pytest.approx(case.objective.least_loss, abs=1e-5)
+
+
+def test_the_least_loss_of_predictions_is_that_of_perfect_heads():
+    case = Case("prediction", cosine=2, cosine_form="log-sigmoid")
+    perfect = [torch.nn.Identity() for _ in case.objective.heads]
+    case.objective.heads, last = torch.nn.ModuleList(perfect), case.theirs.last
+    terms = case.objective(case.theirs, dict.fromkeys(case.objective.targets(case.theirs), last), None)
+    assert float(sum(terms.values())) == pytest.approx(case.objective.least_loss, abs=1e-5)

@@ -129,8 +129,10 @@ class Statistics:
         if sublayer.output is None:
             return
         size = self.model.config.head_width if sublayer.is_attention else 1
-        units = self.units[sublayer.group] = UnitStatistics(sublayer.output.weight.detach(), size, 1 / sublayer.step)
-        read = self.reads[sublayer.group] = StreamStatistics()
+        units = self.units[sublayer.group] = UnitStatistics(
+            sublayer.output.weight.detach(), size, 1 / sublayer.step, curvature=Curvature(evened=True)
+        )
+        read = self.reads[sublayer.group] = StreamStatistics(curvature=Curvature(evened=True))
 
         def branch(module: nn.Module, inputs: tuple[Tensor, ...]) -> tuple[Tensor, ...]:
             own = inputs[0].view_as(inputs[0])  # its gradient leaves the residual path out
