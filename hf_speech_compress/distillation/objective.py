@@ -29,6 +29,7 @@ class Objective(nn.Module):
     Attributes:
         teacher_depth: How many teacher layers the targets need.
         keeps_space: Whether it holds the student's own hidden states to the teacher's values.
+        follows_head: Whether it stops doing so when it is told a task head.
         has_static_graph: Whether every pass uses the same parameters, which spares DDP a search in each step.
         least_loss: That of a perfect student. A measured learning rate counts harm from there.
         difficulty: It rises from 0 to 1 over `ease_in_hours`. Below 1, a masking objective sets an easier task.
@@ -37,6 +38,7 @@ class Objective(nn.Module):
     name: ClassVar[str]
     prepared: Tensor
     keeps_space = False
+    follows_head = False
     has_static_graph = False
     least_loss = 0.0
     difficulty = 1.0

@@ -43,11 +43,12 @@ class OutputObjective(Objective):
         weights = [shares[layer] for layer in layers]
         self.states = LayerwiseObjective(teacher, student, layers=layers, layer_weights=weights, **SQUARED_ERROR)
         self.teacher_depth, self.keeps_space = self.states.teacher_depth, self.states.keeps_space
+        self.follows_head = not chosen
         self._heads: list[Head] = []  # in a list, so that it is no submodule
         self.register_buffer("metrics", None)
 
     def use_task_head(self, head: Head) -> None:
-        if self.options.layers or self._heads:
+        if not self.follows_head or self._heads:
             return
         upper, width = self.states.layers[:0:-1], self._configs[0].hidden_size
         layers = upper[:: -(-len(upper) // GUIDED_STATES)][::-1]

@@ -161,6 +161,8 @@ def _fit_notes(student: SpeechModel, teacher: SpeechModel) -> list[str]:
 
 def _keeps_states(setup: Setup, run: Run, student: SpeechModel) -> bool:
     """Whether its hidden states have the teacher's number, rate and width, and were held to the teacher's values."""
+    if not setup.start_keeps_states:
+        return False
     own, its = student.encoder.config, setup.teacher.encoder.config
     shapes = [(config.num_hidden_layers, config.hidden_size, frame_geometry(config)) for config in (own, its)]
     configs, only_head_counts = (

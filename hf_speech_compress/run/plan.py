@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import hashlib
+import os
 from dataclasses import dataclass, replace
 
 import torch
@@ -16,6 +17,7 @@ from ..data.sources import DataOptions
 from ..data.speech import Speech
 from ..deploy.runtimes import open_runtime
 from ..devices import REFERENCE_SECONDS, Timing
+from ..evaluation.suite import keeps_states
 from ..log import logger
 from ..modeling.compact_front_end import frame_geometry
 from ..options import require
@@ -55,6 +57,7 @@ class Setup:
         original: The user's teacher, which budgets and speeds refer to.
         teacher: What the student imitates: the original, or with --layers its lower part.
         start: The model that the first stage gets.
+        start_keeps_states: False for a --student whose report says that its hidden states were not held.
         recipe: The request's, as its flags change it.
     """
 
@@ -65,6 +68,7 @@ class Setup:
     original: SpeechModel
     teacher: SpeechModel
     start: SpeechModel
+    start_keeps_states: bool = True
 
 
 def set_up(request: Request) -> Setup:
@@ -88,7 +92,9 @@ def set_up(request: Request) -> Setup:
     )
     for note in teacher.notes:
         logger.info("Note: %s", note)
-    return Setup(request, recipe, settings, timing, original, teacher, start)
+    given = request.student
+    is_held = not isinstance(given, str | os.PathLike) or keeps_states(os.path.expanduser(given))
+    return Setup(request, recipe, settings, timing, original, teacher, start, is_held)
 
 
 def _for_another_interface(teacher: SpeechModel, recipe: Recipe) -> SpeechModel:

@@ -138,7 +138,10 @@ class Train(Stage):
         return one_shot.cache_bytes(teacher, timetable) if one_shot else 0.0
 
     def keeps_states(self, configs: Configs, job: Job, only_head_counts: bool) -> bool:
-        return not job.steps or build_method(Objective, self.objective, configs.teacher, configs.student).keeps_space
+        if not job.steps:
+            return True
+        objective = build_method(Objective, self.objective, configs.teacher, configs.student)
+        return objective.keeps_space and not (only_head_counts and objective.follows_head)
 
     def run(self, models: Models, job: Job, resources: Resources) -> Outcome | None:
         timetable, before = resources.timetable, models.student.encoder.config

@@ -51,6 +51,14 @@ def test_training_brings_every_saved_state_closer_to_the_teachers_own(run, tmp_p
     assert (errors(after.model, stock_model()) < errors(before.model, stock_model()))[1:].all()
 
 
+@pytest.mark.parametrize(("first_recipe", "steps"), [("fast", 0), ("ffn-pruning", 2)])
+def test_a_later_run_does_not_claim_states_that_only_a_head_guided(run, tmp_path, first_recipe, steps):
+    teacher = stock_model(task="ForCTC", vocab_size=8)
+    before = run(teacher=teacher, recipe=first_recipe, sparsity=0.2, max_steps=0, output_dir=tmp_path / "before")
+    after = run(teacher=teacher, student=before.output_dir, max_steps=steps)
+    assert before.report["drop_in"] == (first_recipe != "fast") and not after.report["drop_in"]
+
+
 def test_other_recipes_say_that_they_are_no_drop_in(run):
     assert "Not a drop-in" in (run(recipe="dphubert").output_dir / "README.md").read_text()
 
