@@ -19,7 +19,7 @@ from hf_speech_compress.deploy.exported import Exported
 from hf_speech_compress.recipes.catalog import read_recipe
 
 TEACHER, MACS, CALIBRATION_SECONDS, CLIPS = "facebook/wav2vec2-base-960h", "6.5G", 120, 20
-MOST_LOST = {"thinned": 7.0, "thinned, in int8": 8.0}  # points; so little calibration audio costs three to four
+MOST_LOST = {"thinned": 6.0, "thinned, in int8": 6.0}  # points; so little calibration audio costs two to three
 
 
 def word_errors(logits_of, processor, manifest: Path) -> float:
