@@ -35,7 +35,7 @@ def test_it_is_the_svd_of_the_weighted_signal(through, rank, shortcut, first_cha
     inputs.add(rows)
     wanted = float(torch.linalg.svdvals((rows - rows.mean(0)) @ root).square()[rank:].sum() / 500)
     found, projection = through(rows, inputs, metric, rank)
-    assert float(((found - rows) @ root).square().sum(1).mean()) == pytest.approx(wanted, rel=0.03)
+    assert float(((found - rows) @ root).square().sum(1).mean()) == pytest.approx(wanted, rel=0.01)
     assert float(rank_errors(inputs.covariance(), metric)[rank]) == pytest.approx(wanted, rel=0.01)
     assert projection.weight.numel() == rank * (40 - shortcut) and projection.weight.abs().max() < 100
 
