@@ -96,13 +96,14 @@ def run_evaluate(
     **options: Any,
 ) -> None:
     from ..checkpoints.speech_model import load_model
+    from ..checkpoints.stored_report import training_curves
     from ..data.corpus import open_corpora
     from ..data.sources import DataOptions
     from ..deploy.exported import Exported, is_export
     from ..devices import describe, pick_device
     from ..evaluation.page import comparison_page, comparison_rows
     from ..evaluation.subjects import InPyTorch, Subject
-    from ..evaluation.suite import Suite, training_curves
+    from ..evaluation.suite import Suite
     from ..publish.card import add_scores, require_card
 
     def load(name: str, language: str | None = None) -> Subject:

@@ -11,8 +11,8 @@ from pathlib import Path
 import torch
 from torch import Tensor
 
-from ..checkpoints.repository import find_optional_file
 from ..checkpoints.speech_model import SpeechModel
+from ..checkpoints.stored_report import keeps_states
 from ..data.batches import Batches, cut_windows
 from ..data.columns import column_key
 from ..data.corpus import Corpus
@@ -21,10 +21,9 @@ from ..data.overlap import shared_share
 from ..data.speakers import Speakers
 from ..devices import Timing
 from ..errors import UserError, suggest
-from ..files import read_json
 from ..log import logger
 from ..options import require
-from ..report.schema import REPORT_FILE, Evaluation
+from ..report.schema import Evaluation
 from ..report.wording import skipped_record, skipped_sentence
 from . import probes as heads
 from . import splits
@@ -214,16 +213,3 @@ class Suite:
 
     def _batches(self, corpus: Corpus) -> Batches:
         return Batches(corpus, cut_windows(corpus.lengths, 15.6), 16, seed=self.seed)
-
-
-def keeps_states(name: str) -> bool:
-    """False only where a model's own report says that its hidden states lie in another space than its teacher's."""
-    file = find_optional_file(name, REPORT_FILE)
-    return bool(read_json(file).get("drop_in", True)) if file else True
-
-
-def training_curves(name: str) -> list[list[dict[str, float]]]:
-    """The logged rows of each training stage, if the model has a report."""
-    file = find_optional_file(name, REPORT_FILE)
-    stages = read_json(file).get("stages", []) if file else []
-    return [rows for stage in stages if (rows := [row for row in stage.get("curve", ()) if "loss" in row])]

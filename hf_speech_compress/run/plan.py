@@ -13,11 +13,11 @@ from ..checkpoints.families import compact_class, stock_config, to_stock
 from ..checkpoints.loading import load_teacher
 from ..checkpoints.shallow import ending_at
 from ..checkpoints.speech_model import SpeechModel, load_model
+from ..checkpoints.stored_report import keeps_states
 from ..data.sources import DataOptions
 from ..data.speech import Speech
 from ..deploy.runtimes import open_runtime
 from ..devices import REFERENCE_SECONDS, Timing
-from ..evaluation.suite import keeps_states
 from ..log import logger
 from ..modeling.compact_front_end import frame_geometry
 from ..options import require
