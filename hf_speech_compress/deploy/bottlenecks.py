@@ -12,7 +12,7 @@ from torch import Tensor, nn
 from ..devices import in_fp64
 from ..modeling.compact_backbone import CompactBackbone
 from ..numerics.low_rank import rounding_basis
-from ..numerics.moments import Affine, Moments
+from ..numerics.moments import Affine, Moments, with_ridge
 from ..pruning.groups import ranks, rows_per_unit, widths, with_ranks
 from ..pruning.refit.bottlenecks import reading_map, with_maps, writing_map
 from ..pruning.refit.trace import Sublayer
@@ -62,8 +62,7 @@ def _even_basis(values: Moments, before: Affine, after: Tensor) -> tuple[Affine,
     covariance, maker, reader = in_fp64(values.covariance()), in_fp64(before.weight), in_fp64(after)
     metric, prior = reader.t() @ reader, maker @ maker.t()
     scale = (covariance * metric).sum() / ((prior * metric).sum() + 1e-30)
-    ridge = 1e-9 * covariance.diagonal().mean() + 1e-30  # so that the basis has an inverse, whatever the weights
-    covariance = covariance + PRIOR_SHARE * scale * prior + torch.diag(ridge.expand(len(prior)))
+    covariance = with_ridge(covariance + PRIOR_SHARE * scale * prior, 1e-9)  # so that the basis has an inverse
     basis, mean = rounding_basis(covariance, metric), values.mean()
     into, out_of = basis.to(mean), torch.linalg.inv(basis).to(mean)
     return Affine(into, -into @ mean), Affine(out_of, mean)

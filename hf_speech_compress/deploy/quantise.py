@@ -103,6 +103,10 @@ class Quantiser:
         values = [[F.cosine_similarity(a, b, -1).flatten() for a, b in zip(*pair)] for pair in pairs]
         return float(torch.stack([torch.cat(output).mean() for output in zip(*values)]).min())
 
+    def _cosines(self, exported: Exported, clips: Sequence[Tensor]) -> list[float]:
+        """At the clips' own level, and quiet."""
+        return [self._cosine(exported, [level * audio for audio in clips]) for level in (1.0, QUIET_LEVEL)]
+
     @torch.no_grad()
     def write(self, file: Path, speech: Sequence[Tensor]) -> Int8Report:
         """Half of the clips (1, samples) choose the operators, and the others judge the result."""
@@ -124,10 +128,10 @@ class Quantiser:
             judged = [Clip(audio, {}, number, "") for number, audio in enumerate(unseen)]
             judge = judge or Judge(InPyTorch(self.model), judged, lambda: speech[::2], exported.states, False)
             quality = judge.quality(judge.decisions(exported))
-            cosines = [self._cosine(exported, [level * audio for audio in unseen[:2]]) for level in (1.0, QUIET_LEVEL)]
-            is_close = self.model.head is not None or min(cosines) >= LEAST_COSINE
-            if is_close and quality["loss"] <= ALLOWED_SHARE * judge.scale.good:
+            cosines = [] if self.model.head else self._cosines(exported, unseen[:2])
+            if min(cosines, default=1) >= LEAST_COSINE and quality["loss"] <= ALLOWED_SHARE * judge.scale.good:
                 break
+        cosines = cosines or self._cosines(exported, unseen[:2])
         require(
             all(abs(value) <= 1.01 for value in cosines), "The int8 model gives non-finite outputs. Nothing is kept."
         )
