@@ -72,10 +72,14 @@ def size_figures(model: SpeechModel, compressed: bool = False) -> Size:
 
 
 def time_models(models: Sequence[SpeechModel], timing: Timing) -> list[float]:
-    """Median seconds for one pass of each encoder, in the class that `AutoModel` would load."""
-    audio, encoders = timing.noise(), [to_stock(model.on(timing.device).encoder) for model in models]
-    calls = {position: partial(encoder, audio) for position, encoder in enumerate(encoders)}
-    return list(timing.in_turn(calls, rounds=25, seconds=max(2, len(calls))).values())
+    """Median seconds for one pass of each encoder, in the class that `AutoModel` would load.
+
+    An encoder that comes twice is timed once, so that noise cannot make it faster or slower than itself.
+    """
+    audio = timing.noise()
+    calls = {model.encoder: partial(to_stock(model.on(timing.device).encoder), audio) for model in models}
+    seconds = timing.in_turn(calls, rounds=25, seconds=max(2, len(calls)))
+    return [seconds[model.encoder] for model in models]
 
 
 class LiveBytes(TorchDispatchMode):
