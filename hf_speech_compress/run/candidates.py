@@ -55,3 +55,8 @@ class Candidates:
 
 def fastest_within(tried: list[Tried], bound: float) -> Tried | None:
     return max((each for each in tried if each.bound <= bound), key=lambda each: each.speedup, default=None)
+
+
+def unbeaten(tried: list[Tried]) -> list[Tried]:
+    """Without those that lose more than a smaller one. That is noise, or a worse shape: no guide to the next."""
+    return [own for own in tried if not any(each.limit < own.limit and each.bound <= own.bound for each in tried)]

@@ -51,6 +51,8 @@ class Examiner:
     def judged(self, student: SpeechModel, export: Path, same_space: bool = True) -> Judged:
         """With a runtime, the file in the folder `export` is what counts; it is written first if it is not there."""
         judge = self.judges.test(student)
+        if self.runtime is None and student is self.judges.teacher:
+            return Judged(student, None, judge, judge.teachers)
         if self.runtime is None:
             return Judged(student, None, judge, judge.decisions(InPyTorch(student), same_space))
         if not (export / EXPORT_REPORT).is_file():

@@ -6,6 +6,7 @@ import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cache, partial
+from typing import NamedTuple
 
 import numpy as np
 
@@ -18,18 +19,21 @@ from ..modeling.configuration_compact import SAMPLING_RATE
 from ..options import require
 from ..pruning.budget.budget import Budget
 from ..pruning.groups import widths
-from ..pruning.methods.one_shot.search import ShapeSearch
+from ..pruning.methods.one_shot.search import Found, ShapeSearch
 from ..pruning.reshape.shape import Shape
 from ..recipes.schema import Recipe
+from ..report.schema import ShapeRecord
 from ..report.wording import points
 from ..stages.prune import Prune
 from ..stages.reshape import Reshape, outcome_of
 from ..stages.stage import Job, Models, Outcome, Resources, Stage, required
-from .candidates import Candidates, Tried, fastest_within
+from ..stages.timetable import Timetable
+from .candidates import Candidates, Tried, fastest_within, unbeaten
 from .judging import Examiner
 
 MAX_CANDIDATES = 6  # for each value of --max_loss
-SEARCH_SHARE, SHARE_WITHOUT_TRAINING = 0.55, 0.85  # of a time limit
+SEARCH_SHARE, SHARE_WITHOUT_TRAINING = 0.55, 0.92  # of a time limit
+TRIALS_UNTIL = 0.3  # of it: later, trial builds of other shapes would take the place of a size
 FIRST_SHARE, LARGEST_SHARE = 0.5, 0.97  # of the whole model's cost: the first size is at least the one
 # The predicted error of thinning at which a real model is about to stop being good: at a head, and in hidden states.
 GOOD_ERROR_AT_HEAD, GOOD_ERROR = 2.5e-4, 2e-2
@@ -37,8 +41,14 @@ AIM, CLOSE_ENOUGH = 0.85, 0.65  # of the allowed loss
 TRAINING_GAIN = 1.3  # training is trusted to divide the loss by this; the judge then says whether it did
 REFIT_SECONDS = 600.0  # within a time limit, one more size is worth more than a closer refit
 LEAST_THINNING = 0.15  # of the nearest size's predicted error of thinning: the next size has no less
-MIN_STEP = 1.04  # between two sizes' costs
+MIN_STEP, BOLD_STEP = 1.04, 1.12  # between two sizes' costs: any two, and after one that left much of the budget
 SLOPES = (0.4, 0.8, 1.5)  # of log loss against log predicted error: the least, the usual and the most
+
+
+class Size(NamedTuple):
+    budget: Budget
+    shape: Shape
+    record: ShapeRecord
 
 
 def reshaping_of(recipe: Recipe) -> Reshape:
@@ -85,19 +95,16 @@ class SizeSearch(Stage):
         config, duration, good = models.student.encoder.config, 0.0, resources.judges.test(models.student).scale.good
         with processes.sharing():
             while len(tried := self.store.all()) < self.most:
-                # Training is no use until some size has come close.
-                may_train = trains and fastest_within(tried, TRAINING_GAIN * self.allowed) is not None
-                deadline = timetable.limit * (SEARCH_SHARE if may_train else SHARE_WITHOUT_TRAINING)
-                if tried and processes.largest(timetable.used() + duration)[0] > deadline:
+                if tried and processes.largest(timetable.used() + duration)[0] > self._deadline(tried, timetable):
                     break
                 whole = replace(budget, limit=budget.cost(config)(widths(config)))
                 boldness = self.allowed / good
                 limit = self._next_limit(search, whole, trains) if tried else _first_limit(search(), whole, boldness)
                 if limit is None:
                     break
-                measured = search()  # done once, so it is no part of a size's duration
-                began = timetable.used()
-                self.try_size(measured, replace(budget, limit=limit), models, resources)
+                size = self._size_at(search(), replace(budget, limit=limit), timetable)
+                began = timetable.used()  # the measuring and the trials came before, and are not done again
+                self.try_size(search(), size, models, resources)
                 duration = timetable.used() - began
         if not processes.is_main():
             return None
@@ -105,6 +112,13 @@ class SizeSearch(Stage):
         chosen = fastest_within(tried, self.allowed * (TRAINING_GAIN if trains else 1))
         chosen = chosen or min(tried, key=lambda each: each.bound)
         return Outcome(models.student.reloaded(self.store.path(chosen.number)), None, {"shape": chosen.shape})
+
+    def _deadline(self, tried: list[Tried], timetable: Timetable) -> float:
+        """For the last size. Training buys speed only for a size that came close to the budget, and missed it."""
+        safe = fastest_within(tried, self.allowed)
+        if timetable.work.trains and fastest_within(tried, TRAINING_GAIN * self.allowed) != safe:
+            return SEARCH_SHARE * timetable.limit
+        return SHARE_WITHOUT_TRAINING * timetable.limit - (0.0 if safe else timetable.fallback_seconds())
 
     def _next_limit(self, search: Callable[[], ShapeSearch], whole: Budget, trains: bool) -> float | None:
         """None once a safe student is close to the limit and, if there is training, a bold one is found."""
@@ -115,20 +129,28 @@ class SizeSearch(Stage):
         if trains and fastest_within(tried, TRAINING_GAIN * self.allowed) == safe:
             aims.append((1 + TRAINING_GAIN) / 2 * self.allowed)
         for aim in aims:
-            limit = _limit_for(aim, tried, search(), whole)
+            limit = _limit_for(aim, unbeaten(tried), search(), whole)
             if safe is None:
                 limit = max(limit, 1.1 * max(each.limit for each in tried))
+            elif safe.bound < CLOSE_ENOUGH * self.allowed:  # there is room, even if the prediction sees none
+                limit = min(limit, _bolder_than(safe, tried))
             is_new = all(max(limit / each.limit, each.limit / limit) > MIN_STEP for each in tried)
             if is_new and limit < (LARGEST_SHARE * whole.limit if safe is None else safe.limit):
                 return limit
         return None
 
-    def try_size(self, search: ShapeSearch, budget: Budget, models: Models, resources: Resources) -> None:
+    def _size_at(self, search: ShapeSearch, budget: Budget, timetable: Timetable) -> Size:
         while search.choose(budget, wary=True)[1]["error"] is None:  # below the smallest model
             budget = replace(budget, limit=1.25 * budget.limit)
-        earlier, limited = self.store.all(), math.isfinite(resources.timetable.limit)
-        wary = earlier[0].shape.get("wary") if earlier else None  # the first size's trials serve the others
-        found = search.run(budget, wary, REFIT_SECONDS if limited else math.inf)
+        if earlier := self.store.all():
+            wary = earlier[0].shape.get("wary")  # the first size's trials serve the others
+        else:
+            wary = True if processes.largest(timetable.used())[0] > TRIALS_UNTIL * timetable.limit else None
+        return Size(budget, *search.choose(budget, wary))
+
+    def try_size(self, search: ShapeSearch, size: Size, models: Models, resources: Resources) -> None:
+        seconds = REFIT_SECONDS if math.isfinite(resources.timetable.limit) else math.inf
+        found = Found(search.student(size.shape, size.budget, seconds), size.record)
         with processes.sharing(False):
             if processes.is_main():
                 student = outcome_of(found, models.student, resources.audio).student
@@ -136,11 +158,17 @@ class SizeSearch(Stage):
                 result = self.examiner.judged(student, self.store.path(number) / "export", not search.space.stock)
                 spread, speedup = result.judge.bootstrap(result.decisions), self.examiner.timed(result)[1]
                 macs, loss, bound = size_figures(student)["macs"], spread.estimate, spread.upper_bound()
-                self.store.record(Tried(number, budget.limit, found.record, speedup, macs, loss, bound))
+                self.store.record(Tried(number, size.budget.limit, found.record, speedup, macs, loss, bound))
                 self.store.decisions[number] = result.decisions
                 self.note_seconds(resources.timetable.used())
                 logger.info("At %.2fx the speed, it loses %.2f points, and at most %.2f.", speedup, loss, bound)
         processes.barrier()
+
+
+def _bolder_than(safe: Tried, tried: list[Tried]) -> float:
+    """A cost below that of `safe`, and at most halfway to the next size below it."""
+    halfway = [math.sqrt(each.limit * safe.limit) for each in tried if each.limit < safe.limit]
+    return max([safe.limit / BOLD_STEP, *halfway])
 
 
 def _first_limit(search: ShapeSearch, whole: Budget, boldness: float) -> float:

@@ -41,7 +41,10 @@ class Reshape(Stage):
         return configs, [Job(self, budget)]
 
     def cache_bytes(self, teacher: CompactBackbone, timetable: Timetable) -> float:
-        return self.pruner.cache_bytes(teacher, timetable.calibration_seconds())
+        return self.pruner.cache_bytes(teacher, self._affordable_seconds(teacher, timetable))
+
+    def _affordable_seconds(self, model: CompactBackbone, timetable: Timetable) -> float | None:
+        return timetable.calibration_seconds(wanted=self.pruner.seconds(model, None))
 
     def measure(self, model: SpeechModel, job: Job, resources: Resources) -> ShapeSearch:
         """All processes share this work."""
@@ -49,7 +52,9 @@ class Reshape(Stage):
         if shared is not None and shared.search is not None:
             return shared.search
         audio = partial(resources.speech.sample, augment=self.pruner.options.augment)
-        calibration = Calibration(audio, affordable_seconds=resources.timetable.calibration_seconds())
+        calibration = Calibration(
+            audio, affordable_seconds=self._affordable_seconds(model.encoder, resources.timetable)
+        )
         search = self.pruner.prepare(model.encoder, model.head, calibration, self._space_for(model))
         if shared is not None:
             shared.search = search

@@ -15,12 +15,14 @@ from ..devices import device_of, time_in_turn
 from ..modeling.compact_backbone import CompactBackbone
 from ..modeling.configuration_compact import SAMPLING_RATE
 
-CALIBRATION_SHARE, SHARE_WITHOUT_TRAINING = 0.25, 0.65
+# Of a time limit. Until a refit has the audio that it wants, it gains more from a minute than training does.
+CALIBRATION_SHARE, SHARE_FOR_WANTED_AUDIO, SHARE_WITHOUT_TRAINING = 0.25, 0.5, 0.65
 PASSES_IN_CALIBRATION = 5.5  # what one-shot statistics and refitting cost, in passes of the teacher
 # Each kind of measuring: its audio in seconds without a time limit, the most, and the share of a limit for one pass.
 MEASURING = {"test": (300.0, 1800.0, 0.025), "validation": (240.0, 600.0, 0.008), "similarity": (40.0, 120.0, 0.002)}
 CERTIFYING = (1800.0, 1800.0, 0.06)
 MIN_SECONDS = 10.0
+STUDENT_PASS = 0.6  # in passes of the teacher
 PASSES_IN_SIZE_SEARCH = 9.0  # it builds several students, in about twice the time
 EXPORT_SECONDS, EXPORT_AUDIO = 30.0, 700.0  # tracing; and int8 and the checks, as audio for the teacher
 FIXED_CLOSING_SECONDS = 7.0  # timing, the card's pictures, and leaving Python
@@ -82,23 +84,35 @@ class Timetable:
     def similarity_seconds(self) -> float:
         return self._measured_seconds("similarity")
 
-    def calibration_seconds(self) -> float | None:
-        """The most audio that each calibration may read; None without a limit."""
+    def calibration_seconds(self, wanted: float = 0.0) -> float | None:
+        """The most audio that each calibration may read; None without a limit. `wanted` goes before training."""
         if math.isinf(self.limit):
             return None
         passes = PASSES_IN_SIZE_SEARCH if self.work.searches else PASSES_IN_CALIBRATION
         cost = passes * max(self.pass_seconds, 1e-9) * max(self.work.calibrations, 1)
-        return max(MIN_SECONDS, (CALIBRATION_SHARE if self.work.trains else SHARE_WITHOUT_TRAINING) * self.limit / cost)
+        share = CALIBRATION_SHARE if self.work.trains else SHARE_WITHOUT_TRAINING
+        if not self.work.searches:  # there, the time is better spent on more sizes
+            share = max(share, min(wanted * cost / self.limit, SHARE_FOR_WANTED_AUDIO))
+        return max(MIN_SECONDS, share * self.limit / cost)
+
+    def export_seconds(self) -> float:
+        """For writing one model's export; none if the run makes none."""
+        return (EXPORT_SECONDS + self.pass_seconds * EXPORT_AUDIO) * self.work.exports
+
+    def fallback_seconds(self) -> float:
+        """If a search proves no smaller model, the teacher's own export is yet to be written and judged."""
+        judging = STUDENT_PASS * self.pass_seconds * self.test_seconds()
+        return (self.export_seconds() + judging) * (self.work.searches and self.work.exports)
 
     def training_seconds(self, share: float, step_audio: float, spent: float) -> float:
         """This share of the time for training, of which `spent` is in a saved state. Its last step may run over."""
-        tests = 0.6 if self.work.searches else 1.6  # the teacher's own pass, unless the search has made it
-        measured = tests * self.test_seconds() + 0.6 * self.validation_seconds() + 6 * self.similarity_seconds()
-        measured += EXPORT_AUDIO * self.work.exports
+        tests = STUDENT_PASS + (not self.work.searches)  # the teacher's own pass, unless the search has made it
+        measured = tests * self.test_seconds() + STUDENT_PASS * self.validation_seconds()
         closing = (
             FIXED_CLOSING_SECONDS
-            + EXPORT_SECONDS * self.work.exports
+            + self.export_seconds()
+            + self.fallback_seconds()
             + self.saving_seconds
-            + self.pass_seconds * (measured + 60 + 4 * step_audio)
+            + self.pass_seconds * (measured + 6 * self.similarity_seconds() + 60 + 4 * step_audio)
         )
         return max(0.0, share * (self.limit + spent - processes.largest(self.used())[0] - closing))

@@ -157,11 +157,12 @@ class Train(Stage):
             student = self._trainable_copy(models)
             if self.gates and isinstance(student.encoder, Gated) and not is_begun:
                 self.gates.set_start(student.encoder, models.student, job, resources)
-            objective = self.build_objective(models, resources.audio if job.steps and not is_begun else None)
+            step_audio = args.seconds_per_batch * args.gradient_accumulation_steps
+            will_begin = not is_begun and job.steps and timetable.training_seconds(share, step_audio, spent) > 0
+            objective = self.build_objective(models, resources.audio if will_begin else None)
             trainer = self._trainer(student, models.teacher, objective, job, args, resources)
             pruning = WeightPruning(trainer, self.weights, required(job.budget)) if self.weights else None
             best = self._best_weights(student, trainer, resources)
-            step_audio = args.seconds_per_batch * args.gradient_accumulation_steps
             seconds = timetable.training_seconds(share, step_audio, spent)
             trainer.clock.limit = seconds if math.isfinite(seconds) else None
             forecast = Forecast(trainer.clock, job.later_steps) if math.isinf(seconds) and not job.turn else None

@@ -182,7 +182,8 @@ def test_int8_takes_a_model_with_shortcuts_in_its_even_form(trained, tmp_path):
     teacher, speech = load_model(trained), utterances(Corpus(demo.SPEECH), 40)
     audio = Calibration(lambda seconds: iter(speech[:-1]))
     search = OneShotPruner(calibration_seconds=30).prepare(teacher.encoder, None, audio, SearchSpace(("rank",), ()))
-    student = search.run(Budget.from_sparsity(teacher.encoder.config, 0.3), wary=True).student
+    budget = Budget.from_sparsity(teacher.encoder.config, 0.3)
+    student = search.student(search.choose(budget, wary=True)[0], budget)
     report = export.export_model(replace(teacher, encoder=student), tmp_path, speech[:-1], quantise=True, mask="none")
     found = onnxruntime.InferenceSession(tmp_path / "model.onnx").run(None, {"input_values": speech[-1].numpy()})[0]
     assert student.config.rank_shortcuts

@@ -1,15 +1,18 @@
 """--max_loss, --runtime, and the verdict that ends every run."""
 
 import json
+from types import SimpleNamespace
 
 import pytest
 import torch
 import transformers
 
-from hf_speech_compress import UserError
+from hf_speech_compress import Budget, UserError
 from hf_speech_compress.evaluation.measures import Scale
 from hf_speech_compress.run import size_search
+from hf_speech_compress.run.candidates import Tried
 from hf_speech_compress.stages.judges import warn_if_hopeless
+from hf_speech_compress.stages.timetable import Timetable
 from tests.support.models import ctc_processor, size, stock_model, write_clips
 
 pytestmark = pytest.mark.usefixtures("time_follows_macs")
@@ -44,6 +47,7 @@ def test_a_loss_that_nothing_meets_gives_the_teacher_and_says_that_the_audio_is_
     result = run(max_loss=0.1, max_steps=0)
     assert type(result.model) is transformers.HubertModel and size(result.model) == size(stock_model())
     assert result.report["quality"]["loss"] == 0 and "No smaller model" in " ".join(result.report["notes"])
+    assert result.report["speedup"] == 1
     before_pruning = capsys.readouterr().err.partition("Measuring the teacher")[0]
     assert "too little to certify" in before_pruning and "minutes would do" in before_pruning
 
@@ -59,17 +63,60 @@ def test_a_trained_student_that_misses_the_budget_gives_way_to_a_proved_one(run,
 def test_a_killed_search_repeats_no_size_and_ends_alike(run, audio, tmp_path, monkeypatch):
     whole, sizes, attempt = run(data=audio, max_loss=25, max_steps=0), [], size_search.SizeSearch.try_size
 
-    def dying(stage, search, budget, *others):
-        sizes.append(budget.limit)
+    def dying(stage, search, size, *others):
+        sizes.append(size.budget.limit)
         if len(sizes) == 2:
             raise KeyboardInterrupt
-        attempt(stage, search, budget, *others)
+        attempt(stage, search, size, *others)
 
     monkeypatch.setattr(size_search.SizeSearch, "try_size", dying)
     with pytest.raises(KeyboardInterrupt):
         run(data=audio, max_loss=25, max_steps=0, output_dir=tmp_path / "broken")
     resumed = run(data=audio, max_loss=25, max_steps=0, output_dir=tmp_path / "broken")
     assert resumed.report["candidates"] == whole.report["candidates"] and sizes.count(sizes[0]) == 1
+
+
+def next_limit(figures, allowed, predicted):
+    tried = [Tried(0, limit, {"chosen": shape}, 1 / limit, 0, 0, bound) for limit, shape, bound in figures]
+    search = SimpleNamespace(space=SimpleNamespace(stock=False), predicted_error=predicted)
+    stage = size_search.SizeSearch(None, allowed, None, SimpleNamespace(all=lambda: tried), 6, None)
+    return stage._next_limit(lambda: search, Budget("latency", 1.0, 1.0), trains=False)
+
+
+def test_a_size_that_a_smaller_one_beat_does_not_mislead_the_search():
+    def predicted(shape, budget):
+        return 0.01 * (1 - budget.limit) / budget.limit / (10 if shape.frame_rate else 1)
+
+    figures = [(0.65, {"frame_rate": 1}, 6.6), (0.83, {}, 9.0), (0.91, {}, 5.4)]
+    assert next_limit(figures, 12, predicted) < 0.5
+
+
+def test_a_size_that_leaves_much_of_the_budget_is_followed_by_a_smaller_one_whatever_is_predicted():
+    def steep(shape, budget):
+        return 1e-12 * budget.limit**-40
+
+    assert next_limit([(0.6, {}, 1.1)], 2, steep) < 0.55
+    assert 0.54 < next_limit([(0.6, {}, 1.1), (0.54, {}, 9.0)], 2, steep) < 0.58
+    assert next_limit([(0.6, {}, 1.8)], 2, steep) is None
+
+
+@pytest.mark.parametrize("measuring_seconds", [0, 2000])
+def test_trial_builds_do_not_take_the_place_of_a_second_size(run, audio, monkeypatch, measuring_seconds):
+    clock, choose, attempt = [measuring_seconds], size_search.ShapeSearch.choose, size_search.SizeSearch.try_size
+
+    def choosing(search, budget, wary=None):
+        clock[0] += 2000 * (wary is None)
+        return choose(search, budget, wary)
+
+    def trying(*arguments):
+        clock[0] += 600
+        attempt(*arguments)
+
+    monkeypatch.setattr(Timetable, "used", lambda timetable: clock[0])
+    monkeypatch.setattr(size_search.ShapeSearch, "choose", choosing)
+    monkeypatch.setattr(size_search.SizeSearch, "try_size", trying)
+    report = run(data=audio, max_loss=25, max_steps=0, max_minutes=60).report
+    assert len(report["candidates"]) == 2 and report["training"]["minutes"] < 60
 
 
 @pytest.mark.parametrize(("task", "measure"), [("ForSequenceClassification", "labels"), ("ForXVector", "trials")])

@@ -136,11 +136,10 @@ class Builder:
         return total.float().to(self.base.device)
 
     def build(
-        self, shape: Shape, allocation: Allocation, ranked: Tensor | None, trace: Trace, gauss_newton_steps: int
+        self, shape: Shape, allocation: Allocation, channels: Tensor | None, trace: Trace, gauss_newton_steps: int
     ) -> Built:
-        """Sliced, reshaped and refitted. `ranked` (width,) lists the stream's channels, the best first."""
+        """Sliced, reshaped and refitted. `channels` (width,) are those that a narrower stream keeps."""
         wide, sizes = self.sliced(shape, allocation.counts, trace), ranks(allocation.config)
-        channels = None if shape.width is None or ranked is None else ranked[: shape.width].sort().values
         student = reshaped(wide, shape, channels)
         sizes[widths(student.config) == 0] = 0
         origin = Origin(wide, channels, shape.teacher_layers(wide.config), self.sensitivity.metrics)

@@ -25,7 +25,7 @@ from ...refit.bottlenecks import without_bottlenecks
 from ...refit.trace import Trace
 from ...reshape.shape import SearchSpace, Shape, choices
 from .builder import Builder
-from .search import ShapeSearch, trial_seconds
+from .search import ShapeSearch, affordable_trials, trial_seconds
 from .sensitivity import analyse
 from .statistics import Statistics, encode_features
 
@@ -110,7 +110,8 @@ class OneShotPruner(Pruner):
             statistics.add_convolutions(islice(trace.audio, trace.batches_in(samples)))
         sensitivity = analyse(statistics, groups, self.options.damping)
         builder = Builder(model, sensitivity, own_ranks, self.options.width_multiple, self.options.damping)
-        return ShapeSearch(builder, trace, unseen, batches, error, space, self.options.realign_steps)
+        trials = affordable_trials(model, calibration.affordable_seconds)
+        return ShapeSearch(builder, trace, unseen, batches, error, space, self.options.realign_steps, trials)
 
     @torch.no_grad()
     def with_plan(self, search: ShapeSearch, budget: Budget, wary: bool = False) -> tuple[CompactBackbone, PruningPlan]:

@@ -45,6 +45,13 @@ def trial_seconds(model: CompactBackbone) -> float:
     return max(MIN_TRIAL_SECONDS, TRIAL_FRAMES_PER_CHANNEL * model.config.stream_width * model.hop / SAMPLING_RATE)
 
 
+def affordable_trials(model: CompactBackbone, affordable_seconds: float | None) -> int:
+    """Within a time limit, the trials together read no more audio than the student's own refit may."""
+    if affordable_seconds is None:
+        return MAX_TRIALS
+    return min(MAX_TRIALS, int(affordable_seconds / trial_seconds(model)))
+
+
 class ShapeSearch:
     """Holds all that does not depend on the budget, so that it serves several.
 
@@ -52,6 +59,7 @@ class ShapeSearch:
         trace: Of the model, on the calibration audio.
         unseen: Of the same model, on a little other audio, which judges whatever was fitted.
         spare: Further batches. Only a light front end reads them: it gains most from more audio, and costs least.
+        most_trials: The shapes that may be built to settle a close call.
     """
 
     def __init__(
@@ -63,9 +71,11 @@ class ShapeSearch:
         error: OutputError,
         space: SearchSpace,
         gauss_newton_steps: int,
+        most_trials: int,
     ) -> None:
         self.builder, self.trace, self.unseen, self.model = builder, trace, unseen, trace.model
         self.error, self.space, self.gauss_newton_steps, self._spare = error, space, gauss_newton_steps, spare
+        self.most_trials = most_trials
         self._front_ends: dict[int | None, tuple[Builder, float]] = {None: (builder, 0.0)}
         self._positions: dict[tuple[int, int] | None, float] = {None: 0.0}
 
@@ -105,6 +115,10 @@ class ShapeSearch:
         ]
         return rank_channels([*attention, *own.states], config.num_conv_pos_embedding_groups)
 
+    def channels_for(self, shape: Shape) -> Tensor | None:
+        """(width,) those of the stream that stay, in order; None for all."""
+        return None if shape.width is None else self._ranked[: shape.width].sort().values
+
     @cached_property
     def _narrowing(self) -> tuple[np.ndarray, np.ndarray]:
         """For each width, the error of what each sublayer reads (sublayers, width + 1), and of the outputs."""
@@ -134,9 +148,7 @@ class ShapeSearch:
         allocation = builder.allocation(shape, budget)
         if allocation is None:
             raise UserError(f"No shape meets the budget of {budget.words(budget.limit)}.")
-        return builder.build(
-            shape, allocation, None if shape.width is None else self._ranked, trace, gauss_newton_steps
-        )
+        return builder.build(shape, allocation, self.channels_for(shape), trace, gauss_newton_steps)
 
     @cached_property
     def _trial_trace(self) -> Trace:
@@ -168,13 +180,13 @@ class ShapeSearch:
         """The best by the predictions as they are, or by a `wary` reading of them. With None, trials decide."""
         descent = Descent(partial(self.predicted_error, budget=budget), self.model.config, budget, self.space)
         shape = descent.best(wary is not False)
-        if wary is not None or descent.error(shape) == math.inf:
+        if wary is not None or self.most_trials < 2 or descent.error(shape) == math.inf:
             return shape, descent.record(shape, 0)
         shapes = {self._outcome(shape, budget): shape}
         trusting = descent.best()
         for rival in descent.close_rivals(shapes.setdefault(self._outcome(trusting, budget), trusting)):
             shapes.setdefault(self._outcome(rival, budget), rival)
-        rivals = list(shapes.values())[:MAX_TRIALS]
+        rivals = list(shapes.values())[: self.most_trials]
         if len(rivals) == 1:
             return shape, descent.record(shape, 0)
         logger.info("Comparing %d shapes on a little audio.", len(rivals))
@@ -187,14 +199,17 @@ class ShapeSearch:
         allocation = self.front_end(shape)[0].allocation(shape, table)
         return replace(shape, wary=False), b"" if allocation is None else allocation.counts.tobytes()
 
+    def run(self, budget: Budget) -> Found:
+        shape, record = self.choose(budget)
+        return Found(self.student(shape, budget), record)
+
     @torch.no_grad()
-    def run(self, budget: Budget, wary: bool | None = None, most_seconds: float = math.inf) -> Found:
-        """The student is refitted on at most this much of the audio."""
-        shape, record = self.choose(budget, wary)
+    def student(self, shape: Shape, budget: Budget, most_seconds: float = math.inf) -> CompactBackbone:
+        """Refitted on at most this much of the audio."""
         logger.info("Building the student, and refitting it to the teacher.")
         batches = self.trace.batches_in(most_seconds * SAMPLING_RATE / processes.sharers())
         trace = self.trace if batches == len(self.trace.audio) else self.trace.beginning(batches)
-        return Found(self.build(shape, budget, trace, self.gauss_newton_steps).student, record)
+        return self.build(shape, budget, trace, self.gauss_newton_steps).student
 
 
 def _mean(errors: list[Tensor]) -> float:
