@@ -35,9 +35,9 @@ def main() -> None:
     parser.add_argument("--pool", required=True, help="many other speakers")
     args = parser.parse_args()
     teacher, corpus, pool = load_model(demo.TEACHER), Corpus(args.data), Corpus(args.pool)
-    search, speakers = measure(teacher, corpus, CALIBRATION_SECONDS, "whole"), Speakers.of(pool)
+    search, speakers = measure(teacher, corpus, CALIBRATION_SECONDS), Speakers.of(pool)
     budgets = [Budget.from_sparsity(teacher.encoder.config, sparsity) for sparsity in SPARSITIES]
-    students = [replace(teacher, encoder=student_of(search, budget, "whole")) for budget in budgets]
+    students = [replace(teacher, encoder=student_of(search, budget)) for budget in budgets]
     everyone = HeldOut.of(pool, whole_clips(pool.lengths), speakers, True)
     whole = Judge(InPyTorch(teacher), everyone, partial(utterances, corpus, 80))
     decisions = [whole.decisions(InPyTorch(student)) for student in students]
