@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
+from copy import copy
 from dataclasses import dataclass, replace
 from functools import cache, partial
 from typing import NamedTuple
@@ -37,9 +38,10 @@ TRIALS_UNTIL = 0.3  # of it: later, trial builds of other shapes would take the 
 FIRST_SHARE, LARGEST_SHARE = 0.5, 0.97  # of the whole model's cost: the first size is at least the one
 # The predicted error of thinning at which a real model is about to stop being good: at a head, and in hidden states.
 GOOD_ERROR_AT_HEAD, GOOD_ERROR = 2.5e-4, 2e-2
-AIM, CLOSE_ENOUGH = 0.85, 0.65  # of the allowed loss
+AIM, CLOSE_ENOUGH = 0.85, 0.8  # of the allowed loss
 TRAINING_GAIN = 1.3  # training is trusted to divide the loss by this; the judge then says whether it did
 REFIT_SECONDS = 600.0  # within a time limit, one more size is worth more than a closer refit
+UNTHINNED = 10.0  # a latency, in the teacher's, that any shape meets with all its units
 LEAST_THINNING = 0.15  # of the nearest size's predicted error of thinning: the next size has no less
 MIN_STEP, BOLD_STEP = 1.04, 1.12  # between two sizes' costs: any two, and after one that left much of the budget
 SLOPES = (0.4, 0.8, 1.5)  # of log loss against log predicted error: the least, the usual and the most
@@ -146,7 +148,20 @@ class SizeSearch(Stage):
             wary = earlier[0].shape.get("wary")  # the first size's trials serve the others
         else:
             wary = True if processes.largest(timetable.used())[0] > TRIALS_UNTIL * timetable.limit else None
+        if any(self._fails_unthinned(each, search, budget) for each in earlier):
+            plain = copy(search)
+            plain.space = replace(search.space, axes=tuple(axis for axis in search.space.axes if axis == "rank"))
+            if (found := plain.choose(budget, wary))[1]["error"] is not None:
+                return Size(budget, *found)
         return Size(budget, *search.choose(budget, wary))
+
+    def _fails_unthinned(self, tried: Tried, search: ShapeSearch, budget: Budget) -> bool:
+        """Whether its shape alone breaks the budget. The prediction would choose it again for any larger size."""
+        if tried.bound <= self.allowed or tried.limit > budget.limit:
+            return False
+        shape = _shape_of(tried, search.space.stock)
+        own, floor = (search.predicted_error(shape, replace(budget, limit=limit)) for limit in (tried.limit, UNTHINNED))
+        return own - floor < LEAST_THINNING * floor
 
     def try_size(self, search: ShapeSearch, size: Size, models: Models, resources: Resources) -> None:
         seconds = REFIT_SECONDS if math.isfinite(resources.timetable.limit) else math.inf

@@ -9,6 +9,7 @@ import transformers
 
 from hf_speech_compress import Budget, UserError
 from hf_speech_compress.evaluation.measures import Scale
+from hf_speech_compress.pruning.reshape.shape import SearchSpace, Shape
 from hf_speech_compress.run import size_search
 from hf_speech_compress.run.candidates import Tried
 from hf_speech_compress.stages.judges import warn_if_hopeless
@@ -98,6 +99,22 @@ def test_a_size_that_leaves_much_of_the_budget_is_followed_by_a_smaller_one_what
     assert next_limit([(0.6, {}, 1.1)], 2, steep) < 0.55
     assert 0.54 < next_limit([(0.6, {}, 1.1), (0.54, {}, 9.0)], 2, steep) < 0.58
     assert next_limit([(0.6, {}, 1.8)], 2, steep) is None
+
+
+@pytest.mark.parametrize(("limit", "bound", "front_end"), [(0.7, 17, None), (0.3, 17, 128), (0.7, 14, 128)])
+def test_a_front_end_that_alone_breaks_the_budget_is_given_up(limit, bound, front_end):
+    class Search:
+        space = SearchSpace(("front_end", "rank"), ())
+
+        def predicted_error(self, shape, budget):
+            return 1 + max(0, 0.7 - budget.limit)
+
+        def choose(self, budget, wary):
+            return Shape(front_end=128 if "front_end" in self.space.axes else None), {"error": 1.0}
+
+    tried = [Tried(0, limit, {"chosen": {"front_end": 128}}, 1.4, 0, 0, bound)]
+    stage = size_search.SizeSearch(None, 15, None, SimpleNamespace(all=lambda: tried), 6, None)
+    assert stage._size_at(Search(), Budget("latency", 0.8, 1.0), None).shape.front_end == front_end
 
 
 @pytest.mark.parametrize("measuring_seconds", [0, 2000])
