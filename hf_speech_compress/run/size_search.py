@@ -144,6 +144,7 @@ class SizeSearch(Stage):
     def _size_at(self, search: ShapeSearch, budget: Budget, timetable: Timetable) -> Size:
         while search.choose(budget, wary=True)[1]["error"] is None:  # below the smallest model
             budget = replace(budget, limit=1.25 * budget.limit)
+        wary: bool | None
         if earlier := self.store.all():
             wary = earlier[0].shape.get("wary")  # the first size's trials serve the others
         else:
