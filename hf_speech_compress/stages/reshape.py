@@ -13,10 +13,11 @@ from ..modeling.compact_backbone import CompactBackbone
 from ..pruning.budget.budget import Budget
 from ..pruning.methods.one_shot.descent import smallest_shape
 from ..pruning.methods.one_shot.pruner import OneShotPruner
-from ..pruning.methods.one_shot.search import Found, ShapeSearch
+from ..pruning.methods.one_shot.search import ShapeSearch
 from ..pruning.pruner import Calibration
 from ..pruning.refit.head import refitted_head
 from ..pruning.reshape.shape import SearchSpace
+from ..report.schema import ShapeRecord
 from .stage import Configs, Job, Models, Outcome, Resources, Stage, required
 from .timetable import Timetable
 
@@ -68,18 +69,20 @@ class Reshape(Stage):
 
     def run(self, models: Models, job: Job, resources: Resources) -> Outcome | None:
         with processes.sharing():
-            found = self.measure(models.student, job, resources).run(required(job.budget))
-        return outcome_of(found, models.student, resources.audio) if processes.is_main() else None
+            search, budget = self.measure(models.student, job, resources), required(job.budget)
+            shape, record = search.choose(budget)
+            student = search.student(shape, budget)
+        return outcome_of(student, record, models.student, resources.audio) if processes.is_main() else None
 
     def keeps_states(self, configs: Configs, job: Job, only_head_counts: bool) -> bool:
         return not (only_head_counts and self.pruner.options.at_head)
 
 
-def outcome_of(found: Found, before: SpeechModel, audio: Audio) -> Outcome:
-    outcome = Outcome(replace(before, encoder=found.student), None, {"notes": []})
-    if before.head is not None and before.head.fitted_to(found.student.config).fresh:
+def outcome_of(student: CompactBackbone, shape: ShapeRecord, before: SpeechModel, audio: Audio) -> Outcome:
+    outcome = Outcome(replace(before, encoder=student), None, {"notes": []})
+    if before.head is not None and before.head.fitted_to(student.config).fresh:
         outcome = with_refitted_head(outcome.student, before, audio)
-    outcome.record["shape"] = found.record
+    outcome.record["shape"] = shape
     return outcome
 
 

@@ -87,7 +87,8 @@ def test_maps_of_low_rank_are_found_and_cost_nothing_in_any_family(family, style
 def searched(case, macs, axes=AXES):
     search, unseen = case
     search.space, budget = SearchSpace(axes, KINDS), Budget.from_macs(search.model.config, macs)
-    student, record = search.run(budget)
+    shape, record = search.choose(budget)
+    student = search.student(shape, budget)
     assert mac_cost(student.config)(widths(student.config)) <= budget.limit and record["trials"] <= 4
     return record["chosen"], error(student, search.model, unseen), student
 

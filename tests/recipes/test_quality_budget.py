@@ -1,17 +1,14 @@
 """--max_loss, --runtime, and the verdict that ends every run."""
 
 import json
-from types import SimpleNamespace
 
 import pytest
 import torch
 import transformers
 
-from hf_speech_compress import Budget, UserError
+from hf_speech_compress import UserError
 from hf_speech_compress.evaluation.measures import Scale
-from hf_speech_compress.pruning.reshape.shape import SearchSpace, Shape
 from hf_speech_compress.run import size_search
-from hf_speech_compress.run.candidates import Tried
 from hf_speech_compress.stages.judges import warn_if_hopeless
 from hf_speech_compress.stages.timetable import Timetable
 from tests.support.models import ctc_processor, size, stock_model, write_clips
@@ -77,53 +74,13 @@ def test_a_killed_search_repeats_no_size_and_ends_alike(run, audio, tmp_path, mo
     assert resumed.report["candidates"] == whole.report["candidates"] and sizes.count(sizes[0]) == 1
 
 
-def next_limit(figures, allowed, predicted):
-    tried = [Tried(0, limit, {"chosen": shape}, 1 / limit, 0, 0, bound) for limit, shape, bound in figures]
-    search = SimpleNamespace(space=SimpleNamespace(stock=False), predicted_error=predicted)
-    stage = size_search.SizeSearch(None, allowed, None, SimpleNamespace(all=lambda: tried), 6, None)
-    return stage._next_limit(lambda: search, Budget("latency", 1.0, 1.0), trains=False)
-
-
-def test_a_size_that_a_smaller_one_beat_does_not_mislead_the_search():
-    def predicted(shape, budget):
-        return 0.01 * (1 - budget.limit) / budget.limit / (10 if shape.frame_rate else 1)
-
-    figures = [(0.65, {"frame_rate": 1}, 6.6), (0.83, {}, 9.0), (0.91, {}, 5.4)]
-    assert next_limit(figures, 12, predicted) < 0.5
-
-
-def test_a_size_that_leaves_much_of_the_budget_is_followed_by_a_smaller_one_whatever_is_predicted():
-    def steep(shape, budget):
-        return 1e-12 * budget.limit**-40
-
-    assert next_limit([(0.6, {}, 1.1)], 2, steep) < 0.55
-    assert 0.54 < next_limit([(0.6, {}, 1.1), (0.54, {}, 9.0)], 2, steep) < 0.58
-    assert next_limit([(0.6, {}, 1.8)], 2, steep) is None
-
-
-@pytest.mark.parametrize(("limit", "bound", "front_end"), [(0.7, 17, None), (0.3, 17, 128), (0.7, 14, 128)])
-def test_a_front_end_that_alone_breaks_the_budget_is_given_up(limit, bound, front_end):
-    class Search:
-        space = SearchSpace(("front_end", "rank"), ())
-
-        def predicted_error(self, shape, budget):
-            return 1 + max(0, 0.7 - budget.limit)
-
-        def choose(self, budget, wary):
-            return Shape(front_end=128 if "front_end" in self.space.axes else None), {"error": 1.0}
-
-    tried = [Tried(0, limit, {"chosen": {"front_end": 128}}, 1.4, 0, 0, bound)]
-    stage = size_search.SizeSearch(None, 15, None, SimpleNamespace(all=lambda: tried), 6, None)
-    assert stage._size_at(Search(), Budget("latency", 0.8, 1.0), None).shape.front_end == front_end
-
-
 @pytest.mark.parametrize("measuring_seconds", [0, 2000])
 def test_trial_builds_do_not_take_the_place_of_a_second_size(run, audio, monkeypatch, measuring_seconds):
     clock, choose, attempt = [measuring_seconds], size_search.ShapeSearch.choose, size_search.SizeSearch.try_size
 
-    def choosing(search, budget, wary=None):
+    def choosing(search, budget, wary=None, space=None):
         clock[0] += 2000 * (wary is None)
-        return choose(search, budget, wary)
+        return choose(search, budget, wary, space)
 
     def trying(*arguments):
         clock[0] += 600

@@ -8,7 +8,8 @@ from hf_speech_compress.checkpoints.families import to_compact
 from hf_speech_compress.distillation.outputs import OutputObjective
 from hf_speech_compress.pruning.methods.one_shot.search import affordable_trials, trial_seconds
 from hf_speech_compress.run.candidates import Tried
-from hf_speech_compress.run.size_search import SizeSearch
+from hf_speech_compress.run.size_guide import SizeGuide
+from hf_speech_compress.run.size_search import _deadline
 from hf_speech_compress.stages import timetable
 from hf_speech_compress.stages.timetable import Timetable, Workload
 from tests.support.models import stock_model
@@ -49,10 +50,10 @@ def test_trial_builds_read_no_more_audio_than_the_refit_may():
 
 
 def test_a_search_leaves_time_to_train_a_near_miss_or_else_to_export_the_teacher(within):
-    search, plan = SizeSearch(None, 1.0, None, None, 6, None), within(3600, searches=True, exports=True)
+    guide, plan = SizeGuide(None, None, 1.0, 1.3), within(3600, searches=True, exports=True)
     safe, near, far = (Tried(0, 0.5, {}, speed, 0, 0, bound) for speed, bound in ((2, 0.9), (3, 1.2), (4, 2)))
-    assert search._deadline([safe, near], plan) < 2000 < 3200 < search._deadline([safe, far], plan) < 3600
-    assert search._deadline([far], plan) < search._deadline([safe], plan) - plan.export_seconds() < 3200
+    assert _deadline(guide, [safe, near], plan) < 2000 < 3200 < _deadline(guide, [safe, far], plan) < 3600
+    assert _deadline(guide, [far], plan) < _deadline(guide, [safe], plan) - plan.export_seconds() < 3200
 
 
 def test_a_stage_without_time_to_train_prepares_nothing(run, monkeypatch):

@@ -6,7 +6,6 @@ import math
 from collections.abc import Iterable
 from dataclasses import replace
 from functools import cached_property, partial
-from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -34,11 +33,6 @@ from .statistics import encode_features
 UNDERESTIMATE = 10.0
 MAX_TRIALS = 4
 TRIAL_FRAMES_PER_CHANNEL, MIN_TRIAL_SECONDS = 8, 72.0
-
-
-class Found(NamedTuple):
-    student: CompactBackbone
-    record: ShapeRecord
 
 
 def trial_seconds(model: CompactBackbone) -> float:
@@ -176,9 +170,11 @@ class ShapeSearch:
         return self.error.between(ours, theirs)
 
     @torch.no_grad()
-    def choose(self, budget: Budget, wary: bool | None = None) -> tuple[Shape, ShapeRecord]:
+    def choose(
+        self, budget: Budget, wary: bool | None = None, space: SearchSpace | None = None
+    ) -> tuple[Shape, ShapeRecord]:
         """The best by the predictions as they are, or by a `wary` reading of them. With None, trials decide."""
-        descent = Descent(partial(self.predicted_error, budget=budget), self.model.config, budget, self.space)
+        descent = Descent(partial(self.predicted_error, budget=budget), self.model.config, budget, space or self.space)
         shape = descent.best(wary is not False)
         if wary is not None or self.most_trials < 2 or descent.error(shape) == math.inf:
             return shape, descent.record(shape, 0)
@@ -198,10 +194,6 @@ class ShapeSearch:
         table = budget.by_table(shape.applied_to(self.model.config))
         allocation = self.front_end(shape)[0].allocation(shape, table)
         return replace(shape, wary=False), b"" if allocation is None else allocation.counts.tobytes()
-
-    def run(self, budget: Budget) -> Found:
-        shape, record = self.choose(budget)
-        return Found(self.student(shape, budget), record)
 
     @torch.no_grad()
     def student(self, shape: Shape, budget: Budget, most_seconds: float = math.inf) -> CompactBackbone:
