@@ -47,6 +47,12 @@ class Int8Report(TypedDict, total=False):
     int8_operators: dict[str, str]
 
 
+def is_tolerable(quality: Quality, good: float) -> bool:
+    """The loss gets the benefit of about one standard error. A stricter choice can halve the file's speed, and on a
+    minute of speech three changed words would force it."""
+    return (quality["loss"] + max(quality["interval"][0], 0.0)) / 2 <= ALLOWED_SHARE * good
+
+
 def _calibration(speech: Sequence[Tensor], normalises: bool) -> list[Tensor]:
     """From every other clip (1, samples). Every third of those is quiet, for a model that hears the level."""
     clips: list[Tensor] = []
@@ -129,7 +135,7 @@ class Quantiser:
             judge = judge or Judge(InPyTorch(self.model), judged, lambda: speech[::2], exported.states, False)
             quality = judge.quality(judge.decisions(exported))
             cosines = [] if self.model.head else self._cosines(exported, unseen[:2])
-            if min(cosines, default=1) >= LEAST_COSINE and quality["loss"] <= ALLOWED_SHARE * judge.scale.good:
+            if min(cosines, default=1) >= LEAST_COSINE and is_tolerable(quality, judge.scale.good):
                 break
         cosines = cosines or self._cosines(exported, unseen[:2])
         require(

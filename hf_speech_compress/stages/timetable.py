@@ -17,6 +17,7 @@ from ..modeling.configuration_compact import SAMPLING_RATE
 
 # Of a time limit. Until a refit has the audio that it wants, it gains more from a minute than training does.
 CALIBRATION_SHARE, SHARE_FOR_WANTED_AUDIO, SHARE_WITHOUT_TRAINING = 0.25, 0.5, 0.65
+SEARCH_SHARE_FOR_WANTED_AUDIO = 0.4  # a search must have time left for several sizes
 PASSES_IN_CALIBRATION = 5.5  # what one-shot statistics and refitting cost, in passes of the teacher
 # Each kind of measuring: its audio in seconds without a time limit, the most, and the share of a limit for one pass.
 MEASURING = {"test": (300.0, 1800.0, 0.025), "validation": (240.0, 600.0, 0.008), "similarity": (40.0, 120.0, 0.002)}
@@ -27,6 +28,7 @@ PASSES_IN_SIZE_SEARCH = 9.0  # it builds several students, in about twice the ti
 EXPORT_SECONDS, EXPORT_AUDIO = 30.0, 700.0  # tracing; and int8 and the checks, as audio for the teacher
 FIXED_CLOSING_SECONDS = 7.0  # timing, the card's pictures, and leaving Python
 PROBE_SECONDS = 4
+PROBING_SHARE = 0.002  # of a limit: every share above rests on this timing, so one hiccup must not decide it
 
 
 @dataclass(frozen=True)
@@ -60,7 +62,7 @@ class Timetable:
         if minutes is not None:
             audio = torch.zeros(1, PROBE_SECONDS * SAMPLING_RATE, device=device_of(teacher))
             with torch.no_grad():
-                seconds = time_in_turn({0: lambda: teacher(audio)}, audio.device, rounds=2)[0]
+                seconds = time_in_turn({0: lambda: teacher(audio)}, audio.device, 15, PROBING_SHARE * self.limit)[0]
             self.pass_seconds = processes.largest(seconds / PROBE_SECONDS)[0]
 
     def add_earlier(self, seconds: float) -> None:
@@ -91,8 +93,8 @@ class Timetable:
         passes = PASSES_IN_SIZE_SEARCH if self.work.searches else PASSES_IN_CALIBRATION
         cost = passes * max(self.pass_seconds, 1e-9) * max(self.work.calibrations, 1)
         share = CALIBRATION_SHARE if self.work.trains else SHARE_WITHOUT_TRAINING
-        if not self.work.searches:  # there, the time is better spent on more sizes
-            share = max(share, min(wanted * cost / self.limit, SHARE_FOR_WANTED_AUDIO))
+        most = SEARCH_SHARE_FOR_WANTED_AUDIO if self.work.searches else SHARE_FOR_WANTED_AUDIO
+        share = max(share, min(wanted * cost / self.limit, most))
         return max(MIN_SECONDS, share * self.limit / cost)
 
     def export_seconds(self) -> float:

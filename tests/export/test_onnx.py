@@ -18,6 +18,7 @@ from hf_speech_compress.data.batches import utterances
 from hf_speech_compress.data.corpus import Corpus
 from hf_speech_compress.deploy import export, quantise, rounding
 from hf_speech_compress.deploy.openvino_runtime import import_openvino
+from hf_speech_compress.evaluation.bootstrap import Bootstrap
 from hf_speech_compress.pruning.methods.one_shot.pruner import OneShotPruner
 from hf_speech_compress.pruning.pruner import Calibration
 from hf_speech_compress.pruning.reshape.shape import SearchSpace
@@ -117,6 +118,18 @@ def test_a_large_loss_in_int8_cannot_be_missed(cli, trained, tmp_path, monkeypat
     monkeypatch.setattr(rounding, "WEIGHT_LEVELS", 2)
     error = cli("export", trained, "--output_dir", tmp_path, "--int8", "--attention-mask", "none")[2]
     assert "WARNING: int8 DAMAGES" in error and json.loads((tmp_path / "export_report.json").read_text())["warnings"]
+
+
+@pytest.mark.parametrize(
+    ("changed", "tolerable"),
+    [([1, 0, 0, 2, 0, 0], True), ([1, 1, 0, 2, 1, 2], False), ([1, 0, 0, 2, 0, 1] * 100, False), ([0, 1] * 9, True)],
+    ids=["3 of 240", "7 of 240", "400 of 24000", "9 of 720"],
+)
+def test_int8_is_given_up_only_for_more_changed_words_than_chance_explains(changed, tolerable):
+    words = 40  # in each clip
+    spread = Bootstrap(lambda n: 100 * (n @ changed) / (words * n.sum()), range(len(changed)), words * len(changed))
+    assert spread.estimate > quantise.ALLOWED_SHARE * 2
+    assert quantise.is_tolerable({"loss": spread.estimate, "interval": spread.interval()}, good=2) == tolerable
 
 
 @torch.no_grad()

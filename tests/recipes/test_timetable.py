@@ -43,6 +43,11 @@ def test_a_run_without_training_calibrates_longer_and_a_search_for_a_size_less(w
     assert untrained > usual > 2 * searching
 
 
+def test_a_search_gets_its_audio_too_where_that_leaves_time_for_several_sizes(within):
+    seconds = [within(limit, searches=True).calibration_seconds(WANTED) for limit in (3600, 4500, 6000)]
+    assert seconds[0] < WANTED and seconds[1:] == pytest.approx([WANTED, WANTED])
+
+
 def test_trial_builds_read_no_more_audio_than_the_refit_may():
     model = to_compact(stock_model())
     limits = [share * trial_seconds(model) for share in (1.5, 2.5, 100)]
