@@ -5,6 +5,8 @@ from __future__ import annotations
 import copy
 import os
 import re
+import shutil
+from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 
@@ -83,6 +85,7 @@ class SpeechModel:
         with quiet_transformers():
             whole = self.whole()
             whole.save_pretrained(folder, state_dict={name: value.cpu() for name, value in whole.state_dict().items()})
+        _open_up_weights(folder)
         if self.language and self.head is not None and self.head.is_saved and self.encoder.config.adapter_width:
             own = {name: value for name, value in whole.state_dict().items() if re.search(ADAPTER_WEIGHTS, name)}
             _save_tensors(own, folder / f"adapter.{self.language}.safetensors")
@@ -106,6 +109,14 @@ class SpeechModel:
 
 def _save_tensors(tensors: dict[str, Tensor], file: Path) -> None:
     save_file({name: value.detach().cpu().clone().contiguous() for name, value in tensors.items()}, file)
+    _open_up_weights(file.parent)
+
+
+def _open_up_weights(folder: Path) -> None:
+    """Whoever may read the config may read them. safetensors writes for the owner alone, whatever the umask."""
+    for file in folder.glob("*.safetensors"):
+        with suppress(OSError):  # some mounts have no modes
+            shutil.copymode(folder / "config.json", file)
 
 
 def load_parts(source: str | os.PathLike[str] | PreTrainedModel, language: str | None = None) -> Parts:

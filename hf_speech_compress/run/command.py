@@ -58,7 +58,10 @@ class Command:
             exports=request.runtime is not None,
             sets_steps=request.max_steps is None and minutes is not None,
         )
-        return Timetable(began, minutes, self.setup.teacher.encoder, work, self.speech)
+        timetable = Timetable(began, minutes, self.setup.teacher.encoder, work, self.speech)
+        shared = self.first.state.get("measured_seconds", timetable.measured_seconds)  # the runs share their judges
+        timetable.measured_seconds = run.target.folder.settle_measured_seconds(shared)
+        return timetable
 
     def _resources(self, run: Run, timetable: Timetable) -> Resources:
         if self.judges is None:

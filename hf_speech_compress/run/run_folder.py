@@ -36,6 +36,7 @@ class RunState(TypedDict, total=False):
     release: The version that began the run.
     jobs: The finished ones.
     teacher: The job whose model is the teacher, after a `promote`.
+    measured_seconds: The audio for each kind of measuring.
     """
 
     format: int
@@ -44,6 +45,7 @@ class RunState(TypedDict, total=False):
     jobs: list[StageRecord]
     teacher: int | None
     seconds: float
+    measured_seconds: dict[str, float]
 
 
 def _as_json(value: object) -> Any:
@@ -166,6 +168,14 @@ class RunFolder:
     def note_seconds(self, seconds: float) -> None:
         """Time that a resumed run must count, although no job has ended."""
         write_json(self.path / "state.json", {**self.state, "seconds": seconds})
+
+    def settle_measured_seconds(self, seconds: dict[str, float]) -> dict[str, float]:
+        """The first amounts that this run was given. Losses from before and after a kill must be of the same clips."""
+        if "measured_seconds" not in self.state:
+            self.state["measured_seconds"] = seconds
+            if processes.is_main():
+                write_json(self.path / "state.json", self.state)
+        return self.state["measured_seconds"]
 
     def adopt(self, records: list[StageRecord]) -> None:
         """Count these first jobs, which another run did, as done. The last one's model must be on disk."""

@@ -64,6 +64,7 @@ class Timetable:
             with torch.no_grad():
                 seconds = time_in_turn({0: lambda: teacher(audio)}, audio.device, 15, PROBING_SHARE * self.limit)[0]
             self.pass_seconds = processes.largest(seconds / PROBE_SECONDS)[0]
+        self.measured_seconds = {kind: self._affordable_seconds(kind) for kind in MEASURING}
 
     def add_earlier(self, seconds: float) -> None:
         """Count time that was spent before an interruption."""
@@ -72,19 +73,19 @@ class Timetable:
     def used(self) -> float:
         return time.monotonic() - self.began
 
-    def _measured_seconds(self, kind: str) -> float:
+    def _affordable_seconds(self, kind: str) -> float:
         usual, most, share = CERTIFYING if kind == "test" and self.work.searches else MEASURING[kind]
         affordable = max(MIN_SECONDS, share * self.limit / max(self.pass_seconds, 1e-9))
         return min(usual if math.isinf(self.limit) else min(most, affordable), self.available[kind])
 
     def test_seconds(self) -> float:
-        return self._measured_seconds("test")
+        return self.measured_seconds["test"]
 
     def validation_seconds(self) -> float:
-        return self._measured_seconds("validation")
+        return self.measured_seconds["validation"]
 
     def similarity_seconds(self) -> float:
-        return self._measured_seconds("similarity")
+        return self.measured_seconds["similarity"]
 
     def calibration_seconds(self, wanted: float = 0.0) -> float | None:
         """The most audio that each calibration may read; None without a limit. `wanted` goes before training."""

@@ -30,6 +30,11 @@ def test_a_budget_in_macs(run, recipe):
     assert recipe == "dicehubert" or 4e6 - report["student"]["macs"] <= 0.005 * report["teacher"]["macs"]
 
 
+def test_whoever_may_read_the_config_may_read_the_weights(run):
+    folder = run(sparsity=0.3, max_steps=0).output_dir
+    assert (folder / "model.safetensors").stat().st_mode == (folder / "config.json").stat().st_mode
+
+
 @pytest.mark.parametrize("measured", [3.0, 1.5])
 def test_a_speed_budget_is_timed_and_a_miss_is_explained(run, time_follows_macs, monkeypatch, measured):
     whole = Budget.from_macs(stock_model().config, 1).reference

@@ -8,7 +8,8 @@ import transformers
 
 from hf_speech_compress import UserError
 from hf_speech_compress.evaluation.measures import Scale
-from hf_speech_compress.run import size_search
+from hf_speech_compress.run import command, size_search
+from hf_speech_compress.stages import timetable
 from hf_speech_compress.stages.judges import warn_if_hopeless
 from hf_speech_compress.stages.timetable import Timetable
 from tests.support.models import ctc_processor, size, stock_model, write_clips
@@ -72,6 +73,22 @@ def test_a_killed_search_repeats_no_size_and_ends_alike(run, audio, tmp_path, mo
         run(data=audio, max_loss=25, max_steps=0, output_dir=tmp_path / "broken")
     resumed = run(data=audio, max_loss=25, max_steps=0, output_dir=tmp_path / "broken")
     assert resumed.report["candidates"] == whole.report["candidates"] and sizes.count(sizes[0]) == 1
+
+
+def test_a_run_that_resumes_on_a_slower_machine_judges_on_the_same_clips(run, audio, tmp_path, monkeypatch):
+    def on_machine(seconds, **options):
+        monkeypatch.setattr(timetable, "time_in_turn", lambda *_, **__: {0: seconds})
+        return run(data=audio, eval_data=audio, max_loss=25, max_steps=0, max_minutes=60, **options).report
+
+    def killed(*_):
+        raise KeyboardInterrupt
+
+    with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
+        patch.setattr(command, "finish", killed)
+        on_machine(1e-3, output_dir=tmp_path / "broken")
+    resumed, slow = on_machine(100, output_dir=tmp_path / "broken"), on_machine(100)
+    assert resumed["quality"]["loss"] == chosen(resumed)["loss"]
+    assert resumed["quality"]["clips"] == 40 > slow["quality"]["clips"]
 
 
 @pytest.mark.parametrize("measuring_seconds", [0, 2000])
