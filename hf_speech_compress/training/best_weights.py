@@ -9,12 +9,17 @@ from pathlib import Path
 import torch
 from safetensors.torch import load_file, save_file
 from torch import nn
+from torch.optim.lr_scheduler import LRScheduler
 from transformers import TrainerCallback, TrainerControl, TrainerState, TrainingArguments
 
 from .. import processes
 from ..files import atomic, remove
 from ..log import logger
+from .arguments import DistillPruneArguments
 from .clock import Clock
+from .rate import slow_down
+
+RUINED_TIMES, RUINED_POINTS = 2.0, 5.0  # a loss above so many times the best, plus so many points, is no noise
 
 
 class BestWeights(TrainerCallback):
@@ -68,13 +73,30 @@ class BestWeights(TrainerCallback):
         if not self.history:
             self._check(state.global_step, True)
 
-    def on_step_end(
-        self, args: TrainingArguments, state: TrainerState, control: TrainerControl, **kwargs: object
+    def on_step_end(  # type: ignore[override]
+        self,
+        args: DistillPruneArguments,
+        state: TrainerState,
+        control: TrainerControl,
+        optimizer: torch.optim.Optimizer,
+        lr_scheduler: LRScheduler,
+        **kwargs: object,
     ) -> None:
         passed = int(self.clock.progress(state.global_step) * self.checks)
         if self._passed < passed < self.checks:
             self._passed = passed
             self._check(state.global_step, True)
+            if args.find_rate and self._is_ruined():
+                logger.warning("The rate was too high. Going on from step %d's weights, more slowly.", self.best_step)
+                self._load_best()
+                slow_down(optimizer, lr_scheduler)
+
+    def _is_ruined(self) -> bool:
+        losses = [loss for _, loss in self.history]
+        return losses[-1] > RUINED_TIMES * max(min(losses), 0.0) + RUINED_POINTS
+
+    def _load_best(self) -> None:
+        self.learner.load_state_dict(load_file(self._file(self.best_step)))
 
     def on_save(self, args: TrainingArguments, state: TrainerState, control: TrainerControl, **kwargs: object) -> None:
         """Only now can no saved state name an earlier file."""
@@ -85,4 +107,4 @@ class BestWeights(TrainerCallback):
         """After training: check the last weights too, and put back any better ones."""
         self._check(last_step, False)
         if self.best_step != last_step and processes.is_main():
-            self.learner.load_state_dict(load_file(self._file(self.best_step)))
+            self._load_best()

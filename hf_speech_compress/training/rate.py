@@ -7,12 +7,16 @@ from collections.abc import Callable
 
 import torch
 from torch import Tensor
+from torch.optim.lr_scheduler import LRScheduler
 
 from .whitened_adam import WhitenedAdam
 
 HARM = 0.002  # of the loss: what a first step, in which every coordinate moves the whole way, may add on other audio
+# On a real model, a few frames sway one batch's loss by more than that. So a clear harm is measured, and scaled down.
+CLEAR_HARM = 0.05
 FIRST_GUESS, LOWEST, HIGHEST = 3e-3, 1e-5, 5e-2
 ATTEMPTS, CLOSE_ENOUGH = 4, 1.5
+SLOWER = 4.0  # after a rate has ruined the student
 
 
 def find_rate(optimizer: WhitenedAdam, first_loss: Callable[[], Tensor], second_loss: Callable[[], Tensor]) -> float:
@@ -32,12 +36,23 @@ def find_rate(optimizer: WhitenedAdam, first_loss: Callable[[], Tensor], second_
             parameter.copy_(value)
         return loss
 
-    before, rate = loss_after(0.0), FIRST_GUESS
+    before, rate, harms = loss_after(0.0), FIRST_GUESS, {}
     for _ in range(ATTEMPTS):
         harm = (loss_after(rate) + loss_after(-rate)) / 2 / max(before, 1e-12) - 1
-        factor = min(max((HARM / max(harm, 1e-6)) ** 0.5, 0.1), 10.0) if math.isfinite(harm) else 0.1
-        rate = min(max(rate * factor, LOWEST), HIGHEST)
+        harms[rate] = max(harm, 1e-6) if math.isfinite(harm) else 1e6
+        factor = min(max((CLEAR_HARM / harms[rate]) ** 0.5, 0.1), 10.0)
         if 1 / CLOSE_ENOUGH < factor < CLOSE_ENOUGH:
             break
+        rate *= factor
     optimizer.zero_grad()
-    return rate
+    rate = min(harms, key=lambda tried: abs(math.log(harms[tried] / CLEAR_HARM)))
+    return min(max(rate * (HARM / max(harms[rate], HARM)) ** 0.5, LOWEST), HIGHEST)
+
+
+def slow_down(optimizer: torch.optim.Optimizer, scheduler: LRScheduler) -> None:
+    """Lower the schedule's peak, and forget WhitenedAdam's moments. Both changes are part of a saved state."""
+    scheduler.base_lrs = [rate / SLOWER for rate in scheduler.base_lrs]
+    for group in optimizer.param_groups:
+        group.update(lr=group["lr"] / SLOWER, initial_lr=group["initial_lr"] / SLOWER)
+    for state in optimizer.state.values():
+        state.pop("step", None)

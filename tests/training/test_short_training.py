@@ -56,6 +56,40 @@ def test_the_measured_rate_does_the_stated_harm_and_leaves_the_weights():
     assert sum(after) / 2 / before - 1 == pytest.approx(rate.HARM, rel=0.1)
 
 
+@pytest.mark.parametrize("noise_at_small_steps", [-0.03, 0.03])
+def test_noise_in_the_loss_does_not_mislead_the_rate(noise_at_small_steps):
+    """As on wav2vec 2.0 Base, where 3e-3 added half to the loss and a tenth of that step took 3% off."""
+    model, loss = problem()
+    optimizer, start = whitened(model, loss, 1.0), model.bias.detach().clone()
+    loss().backward()
+    optimizer.move(1.0, remember=False)
+    unit = (model.bias.detach() - start).norm()
+    optimizer.move(-1.0, remember=False)
+    optimizer.zero_grad()
+    start = model.bias.detach().clone()
+
+    def noisy():
+        step = (model.bias - start).norm() / unit
+        return 1 + 0.5 * (step / 3e-3) ** 2 + noise_at_small_steps * (step > 0)
+
+    assert rate.find_rate(optimizer, loss, noisy) == pytest.approx(3e-3 * (rate.HARM / 0.5) ** 0.5, rel=0.6)
+
+
+def test_after_a_ruinous_third_training_goes_on_from_the_best_weights_more_slowly(run, monkeypatch):
+    step, seen = DistillPruneTrainer.training_step, []
+
+    def ruining_once(trainer, *args):
+        bias = trainer.student.encoder.layers[0].layer_norm.bias.data
+        seen.append((bias.clone(), trainer.lr_scheduler.base_lrs[0]))
+        bias += noise(32) * 10 * (len(seen) == 1)
+        return step(trainer, *args)
+
+    monkeypatch.setattr(DistillPruneTrainer, "training_step", ruining_once)
+    first, ruined, *later = (loss for _, loss in run(sparsity=0.1, max_steps=6).report["stages"][-1]["checks"])
+    assert max(first, *later) < ruined / 2
+    assert torch.equal(seen[2][0], seen[0][0]) and seen[2][1] == seen[0][1] / 4
+
+
 def test_training_that_ruins_the_student_hands_over_the_one_shot_start(run, tmp_path, monkeypatch):
     step = DistillPruneTrainer.training_step
 
