@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass, replace
 from functools import partial
 
@@ -45,7 +46,8 @@ class Reshape(Stage):
         return self.pruner.cache_bytes(teacher, self._affordable_seconds(teacher, timetable))
 
     def _affordable_seconds(self, model: CompactBackbone, timetable: Timetable) -> float | None:
-        return timetable.calibration_seconds(wanted=self.pruner.seconds(model, None))
+        usual, most = self.pruner.seconds(model, None), self.pruner.seconds(model, math.inf)
+        return timetable.calibration_seconds(wanted=usual if timetable.work.searches else most)
 
     def measure(self, model: SpeechModel, job: Job, resources: Resources) -> ShapeSearch:
         """All processes share this work."""
