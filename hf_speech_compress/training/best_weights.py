@@ -73,7 +73,7 @@ class BestWeights(TrainerCallback):
         if not self.history:
             self._check(state.global_step, True)
 
-    def on_step_end(  # type: ignore[override]
+    def on_step_end(
         self,
         args: DistillPruneArguments,
         state: TrainerState,
