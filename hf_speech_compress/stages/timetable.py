@@ -18,13 +18,13 @@ from ..modeling.configuration_compact import SAMPLING_RATE
 # Of a time limit. Until a refit has the audio that it wants, it gains more from a minute than training does.
 CALIBRATION_SHARE, SHARE_FOR_WANTED_AUDIO, SHARE_WITHOUT_TRAINING = 0.25, 0.5, 0.65
 SEARCH_SHARE_FOR_WANTED_AUDIO = 0.4  # a search must have time left for several sizes
-PASSES_IN_CALIBRATION = 5.5  # what one-shot statistics and refitting cost, in passes of the teacher
+PASSES_IN_CALIBRATION = 6.0  # what one-shot statistics and refitting cost, in passes of the teacher
 # Each kind of measuring: its audio in seconds without a time limit, the most, and the share of a limit for one pass.
 MEASURING = {"test": (300.0, 1800.0, 0.025), "validation": (240.0, 600.0, 0.008), "similarity": (40.0, 120.0, 0.002)}
 CERTIFYING = (1800.0, 1800.0, 0.06)
 MIN_SECONDS = 10.0
 STUDENT_PASS = 0.6  # in passes of the teacher
-PASSES_IN_SIZE_SEARCH = 9.0  # it builds several students, in about twice the time
+PASSES_IN_SIZE_SEARCH = 10.0  # it builds several students, in about twice the time
 EXPORT_SECONDS, EXPORT_AUDIO = 30.0, 700.0  # tracing; and int8 and the checks, as audio for the teacher
 FIXED_CLOSING_SECONDS = 7.0  # timing, the card's pictures, and leaving Python
 PROBE_SECONDS = 4

@@ -10,6 +10,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional as F
 
+from ... import processes
 from ...modeling.compact_attention import WavLMAttention
 from ...modeling.compact_backbone import CompactBackbone
 from ...modeling.compact_position import PositionalConv
@@ -167,19 +168,33 @@ class Refit:
         return True
 
     def _readers(self, own: Sublayer, step: Step) -> None:
-        """Let the maps that read the stream read the best linear guess of the original's input."""
-        wide, fit = Sublayer(self.wide, step.position, step.is_attention), ValidatedRidge(len(self._stream))
-        for hidden, original in zip(self._stream, step.before):
-            fit.add(own.input(hidden), self._slowed(wide.input(original)))
-        same = torch.diag(torch.ones_like(wide.norm.bias))  # which is right where the audio shows nothing
-        guess = fit.toward(self._narrowed(same), self.metrics[wide.group].read, self.damping)
+        """Let the maps that read the stream read a guess of the original's input, through their bottleneck."""
+        wide = Sublayer(self.wide, step.position, step.is_attention)
+        guess, inputs = self._guess_of_input(own, wide, step)
         ours, theirs = own.module, wide.module
         if isinstance(ours, WavLMAttention) and isinstance(theirs, WavLMAttention) and ours.gate_proj is not None:
             _compose(ours.gate_proj, lambda rows: theirs.gate_logits(rows[None])[0].flatten(1), guess)
         if rank := int(self.ranks[own.group, 0]):
-            guess = add_reading_bottleneck(ours, guess, fit.fitted, self.metrics[wide.group].read, rank)
+            guess = add_reading_bottleneck(ours, guess, inputs, self.metrics[wide.group].read, rank)
         for name, linear in wide.readers.items():
             setattr(ours, name, Affine.of(linear).after(guess).as_linear())
+
+    def _guess_of_input(self, own: Sublayer, wide: Sublayer, step: Step) -> tuple[Affine, Moments]:
+        """The map from the student's input to the original's, and the moments of the former."""
+        pairs = zip(map(own.input, self._stream), map(self._slowed, map(wide.input, step.before)))
+        same = torch.diag(torch.ones_like(wide.norm.bias))  # which is right where the audio shows nothing
+        if self.channels is not None or self._pair_steps is not None:
+            fit = ValidatedRidge(len(self._stream))
+            for ours, theirs in pairs:
+                fit.add(ours, theirs)
+            return fit.toward(self._narrowed(same), self.metrics[wide.group].read, self.damping), fit.fitted
+        # Here a regression would lower the held-out error under G, and still cost a real recogniser words.
+        inputs, missing = Moments(), torch.zeros_like(wide.norm.bias)
+        for ours, theirs in pairs:
+            inputs.add(ours)
+            missing += (theirs - ours).sum((0, 1))
+        rows = processes.total(torch.tensor(inputs.count))
+        return Affine(same, processes.total(missing) / rows), inputs
 
     def _norm(self, norm: nn.LayerNorm, sums: Iterable[Tensor], wanted: ActivationCache) -> None:
         """Fewer channels have another mean and spread, and a norm blows an uncertain guess up to full size."""

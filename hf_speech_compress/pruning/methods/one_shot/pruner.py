@@ -31,7 +31,7 @@ from .statistics import Statistics, encode_features
 
 FRAMES_PER_FFN_UNIT, MAX_FRAMES_PER_FFN_UNIT = 17, 40  # without a time limit, and however long that is
 MIN_SECONDS = 400.0
-STATISTICS_SHARE = 0.4  # of the calibration audio: a backward pass costs more than the refit, and gains less from more
+STATISTICS_SHARE = 0.4  # of much calibration audio; of less, they read up to FRAMES_PER_FFN_UNIT
 SPARE_SHARE, MAX_FRONT_END_SECONDS = 2.0, 5000.0  # further audio for a light front end, and the most in all
 CONV_SECONDS = 40.0
 CACHED_STREAMS = 7
@@ -65,10 +65,9 @@ class OneShotPruner(Pruner):
         """How much audio to calibrate on. With a time limit, what that `affordable` buys."""
         if self.options.calibration_seconds:
             return float(min(self.options.calibration_seconds, affordable or self.options.calibration_seconds))
-        per_frame = max(model.config.intermediate_sizes) * model.hop / SAMPLING_RATE
         if affordable is None:
-            return max(MIN_SECONDS, FRAMES_PER_FFN_UNIT * per_frame)
-        return min(affordable, max(MIN_SECONDS, MAX_FRAMES_PER_FFN_UNIT * per_frame))
+            return max(MIN_SECONDS, _seconds_for(model, FRAMES_PER_FFN_UNIT))
+        return min(affordable, max(MIN_SECONDS, _seconds_for(model, MAX_FRAMES_PER_FFN_UNIT)))
 
     def cache_bytes(self, model: CompactBackbone, affordable: float | None) -> float:
         """For the activations that wait on disk: a few streams and one FFN's units, and every step of a trial."""
@@ -104,7 +103,7 @@ class OneShotPruner(Pruner):
         error = OutputError.relative(head, self._state_shares(model, head), states)
         poolings = [after for after in choices(model.config, space, 0).get("frame_rate", ()) if isinstance(after, int)]
         statistics, groups = Statistics(model, error, poolings), prunable(model.config, space.units)
-        statistics.add_transformer(islice(trace.features, max(1, round(STATISTICS_SHARE * len(trace.features)))))
+        statistics.add_transformer(islice(trace.features, _batches_for_statistics(trace)))
         if groups[kinds(model.config) == "conv"].any():
             samples = CONV_SECONDS * SAMPLING_RATE / processes.sharers()
             statistics.add_convolutions(islice(trace.audio, trace.batches_in(samples)))
@@ -127,6 +126,16 @@ class OneShotPruner(Pruner):
             return self.with_plan(search, budget)[0]
         require(not search.builder.own_ranks.any(), "refit: false cannot prune a model that has low-rank maps.")
         return search.builder.sliced(Shape(), _own_allocation(search, budget).counts, None)
+
+
+def _seconds_for(model: CompactBackbone, frames_per_ffn_unit: int) -> float:
+    return frames_per_ffn_unit * max(model.config.intermediate_sizes) * model.hop / SAMPLING_RATE
+
+
+def _batches_for_statistics(trace: Trace) -> int:
+    """On few frames, an FFN's units seem to stand in for each other, and too many are removed."""
+    samples = _seconds_for(trace.model, FRAMES_PER_FFN_UNIT) * SAMPLING_RATE / processes.sharers()
+    return max(trace.batches_in(samples), round(STATISTICS_SHARE * len(trace.features)))
 
 
 def _spare_seconds(seconds: float) -> float:
