@@ -13,6 +13,7 @@ from hf_speech_compress.pruning.methods.head_gradient import HeadGradientPruner
 from hf_speech_compress.pruning.methods.magnitude import MagnitudePruner
 from hf_speech_compress.pruning.methods.one_shot.elimination import eliminate
 from hf_speech_compress.pruning.methods.one_shot.pruner import OneShotPruner
+from hf_speech_compress.pruning.methods.one_shot.statistics import Statistics
 from hf_speech_compress.pruning.pruner import Calibration
 from hf_speech_compress.pruning.refit.trace import Trace
 from hf_speech_compress.pruning.reshape.shape import SearchSpace
@@ -106,6 +107,23 @@ def test_realigning_lowers_the_error_on_unseen_audio(style):
     students = [pruned(OneShotPruner(realign_steps=steps), teacher, budget) for steps in (3, 0)]
     with_steps, without = ((student(audio)[0] - teacher(audio)[0]).square().mean() for student in students)
     assert with_steps < without
+
+
+@pytest.mark.parametrize("style", STYLES)
+def test_the_maps_that_read_an_unreshaped_stream_keep_the_teachers_weights(style):
+    teacher = to_compact(stock_model(style=style))
+    student = pruned(OneShotPruner(), teacher, Budget.from_kept_share(teacher.config, ["ffn"], 1 / 3), ["ffn"])
+    ours, theirs = (model.encoder.layers[-1].attention for model in (student, teacher))
+    assert torch.equal(ours.q_proj.weight, theirs.q_proj.weight)
+    assert not torch.equal(ours.out_proj.weight, theirs.out_proj.weight)
+
+
+@pytest.mark.parametrize(("batches", "read"), [(10, 8), (24, 9), (44, 16)])
+def test_the_statistics_read_17_frames_an_ffn_unit_or_two_fifths_of_much_audio(monkeypatch, batches, read):
+    teacher, seen, add = to_compact(stock_model()), [], Statistics.add_transformer
+    monkeypatch.setattr(Statistics, "add_transformer", lambda own, given: add(own, seen.extend(given) or seen))
+    OneShotPruner().prepare(teacher, None, Calibration(lambda _: speech(0, batches)), SearchSpace((), ("ffn",)))
+    assert len(seen) == read  # 96 units want 33 s, which is nine batches; up to four are held out
 
 
 def test_one_shot_prunes_conv_channels_of_a_trained_teacher_better_than_magnitude():

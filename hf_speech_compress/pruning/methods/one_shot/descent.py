@@ -20,6 +20,7 @@ NEGLIGIBLE_ERROR = 1e-4  # below it, the teacher's shape stays
 MIN_GAIN = 0.02  # of the error, for leaving the teacher's shape on one axis
 COARSE_AXES = ("front_end", "rank", "frame_rate", "width", "depth")  # their predictions can be off by this factor:
 CLOSE_CALL = 1.5
+RANK_PREMIUM = 1.5  # at equal MACs, low-rank maps are slower than whole ones, so they must lower the error this much
 
 
 def shape_choices(config: CompactConfig, budget: Budget, space: SearchSpace) -> dict[str, list[Choice]]:
@@ -78,6 +79,14 @@ class Descent:
             found = shape.with_choice(axis, None) if wary and axis == "frame_rate" else self._best_on(shape, axis)
             shape = found if self.error(found) < math.inf else shape
         return shape
+
+    def without_needless_rank(self, wary: bool) -> Descent:
+        """Itself, or the descent without low-rank maps if that does nearly as well. A timed budget has priced them."""
+        if self.budget.meter is not None or not (shape := self.best(wary)).rank:
+            return self
+        space = replace(self.space, axes=tuple(axis for axis in self.space.axes if axis != "rank"))
+        plain = Descent(self.error, self.config, self.budget, space)
+        return plain if plain.error(plain.best(wary)) < RANK_PREMIUM * self.error(shape) else self
 
     def close_rivals(self, shape: Shape) -> list[Shape]:
         """Those next to `shape` on one of the coarse axes, the likeliest first."""

@@ -174,7 +174,8 @@ class ShapeSearch:
         self, budget: Budget, wary: bool | None = None, space: SearchSpace | None = None
     ) -> tuple[Shape, ShapeRecord]:
         """The best by the predictions as they are, or by a `wary` reading of them. With None, trials decide."""
-        descent = Descent(partial(self.predicted_error, budget=budget), self.model.config, budget, space or self.space)
+        predict = partial(self.predicted_error, budget=budget)
+        descent = Descent(predict, self.model.config, budget, space or self.space).without_needless_rank(wary is True)
         shape = descent.best(wary is not False)
         if wary is not None or self.most_trials < 2 or descent.error(shape) == math.inf:
             return shape, descent.record(shape, 0)

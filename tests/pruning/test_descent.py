@@ -1,0 +1,21 @@
+import pytest
+
+from hf_speech_compress import Budget
+from hf_speech_compress.checkpoints.families import to_compact
+from hf_speech_compress.pruning.methods.one_shot.descent import Descent
+from hf_speech_compress.pruning.reshape.shape import SearchSpace
+from tests.support.models import stock_model
+
+
+@pytest.mark.parametrize(("with_rank", "takes_rank"), [(0.3, True), (0.45, False)])
+def test_low_rank_maps_must_clearly_beat_the_best_shape_without_them(with_rank, takes_rank):
+    def predict(shape):
+        if shape.rank:  # far better than the teacher's shape, and no better for a narrower stream
+            return with_rank
+        return 1.0 if shape.width is None else 0.5
+
+    config = to_compact(stock_model()).config
+    descent = Descent(predict, config, Budget.from_macs(config, 1), SearchSpace(("rank", "width"), ()))
+    assert descent.best().rank
+    shape = descent.without_needless_rank(False).best()
+    assert bool(shape.rank) == takes_rank and (shape.width is None) == takes_rank
