@@ -18,7 +18,7 @@ from hf_speech_compress.options import find_subclasses
 from hf_speech_compress.pruning.pruner import Pruner
 from hf_speech_compress.recipes import schema
 from hf_speech_compress.recipes.catalog import packaged
-from hf_speech_compress.stages.train import GateOptions, Space, WeightSchedule
+from hf_speech_compress.stages.train import BareOptions, GateOptions, Space, WeightSchedule
 from tests.support.hub import WRITE_TOKEN
 from tests.support.models import ROOT, ctc_processor, run_python, stock_model, write_lines
 
@@ -94,7 +94,7 @@ def test_every_benchmark_still_imports():
 def test_every_public_name_recipe_and_option_is_documented():
     methods = [*find_subclasses(Objective, "hf_speech_compress.distillation").values()]
     methods += find_subclasses(Pruner, "hf_speech_compress.pruning").values()
-    classes = [schema.Recipe, GateOptions, WeightSchedule, Space, *schema.STAGES.values()]
+    classes = [schema.Recipe, BareOptions, GateOptions, WeightSchedule, Space, *schema.STAGES.values()]
     classes += [method.Options for method in methods if method.__module__.startswith("hf_speech_compress")]
     wanted = {
         "recipes.md": [field.name for each in classes for field in fields(each)],

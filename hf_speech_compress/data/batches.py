@@ -42,6 +42,12 @@ def cut_windows(lengths: np.ndarray, seconds: float) -> np.ndarray:
     return np.stack([entry, position * size, size], 1)
 
 
+def cut_shorter(windows: np.ndarray, seconds: float) -> np.ndarray:
+    """The same audio as these windows, in windows of at most `seconds`."""
+    owner, start, length = cut_windows(windows[:, 2], seconds).T
+    return np.stack([windows[owner, 0], windows[owner, 1] + start, length], 1)
+
+
 def hold_out(windows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Training windows and a few others, as a run of format 1 split them. Such a run resumes on the same batches."""
     wanted = min(HELD_OUT_SECONDS * SAMPLING_RATE, HELD_OUT_SHARE * windows[:, 2].sum())

@@ -20,6 +20,8 @@ stages:
       batch_repeats: 2  # the teacher runs on one step in two
       teacher_cache_gb: 2
       augment: 0.4
+      # Hidden states hold the noise too, so a student would spend itself on copying that.
+      without_head: {augment: 0.15, batch_repeats: 4, least_clips: 4}
       balance_speakers: true
       checks: 3  # the weights that do best on held-out audio are kept, be they those of the start
       betas: [0.9, 0.98]

@@ -5,7 +5,7 @@ from __future__ import annotations
 import copy
 import gc
 import math
-from dataclasses import dataclass, field, replace
+from dataclasses import asdict, dataclass, field, replace
 from functools import partial
 from typing import Any, Literal
 
@@ -15,7 +15,7 @@ import torch
 from .. import processes
 from ..checkpoints.families import assemble, compact_config, skeleton
 from ..checkpoints.speech_model import SpeechModel
-from ..data.batches import Batches
+from ..data.batches import Batches, cut_shorter
 from ..data.speakers import balanced
 from ..distillation.objective import Audio, Objective
 from ..evaluation.subjects import InPyTorch
@@ -42,8 +42,18 @@ from .timetable import Timetable
 CURVE_POINTS = 200
 FREEZE_ABOVE = 0.8  # front_end_gradient: auto freezes a conv front end that kept this share of its channels
 LIGHT_AUGMENT = 0.15  # augment: auto, for a light front end
+MIN_CUT_SECONDS = 4.0  # least_clips leaves a clip this much context
 DROPOUTS = ("hidden_dropout", "attention_dropout", "activation_dropout", "feat_proj_dropout")
 UNEVEN = "prunes each layer differently, which the stock class cannot express. Use --stock with the recipe fast."
+
+
+@dataclass
+class BareOptions:
+    """They replace the stage's own for a student without a task head."""
+
+    augment: float = 0.0
+    batch_repeats: int = 1
+    least_clips: int = 1
 
 
 @dataclass
@@ -78,6 +88,8 @@ class Train(Stage):
     find_rate: bool = False
     balance_speakers: bool = False
     checks: int = 0
+    least_clips: int = 1
+    without_head: BareOptions | None = None
 
     def __post_init__(self) -> None:
         self.objective = resolve_method(Objective, self.objective)
@@ -92,7 +104,13 @@ class Train(Stage):
             not self.prunes or not (self.whiten or self.checks), "whiten and checks need a stage that does not prune."
         )
         require(self.whiten or not self.find_rate, "find_rate needs whiten.")
+        require(self.least_clips >= 1, "least_clips must be above 0.")
+        if self.without_head:
+            self._bare()  # its values are checked before any work
         self.calibrates = self.gates is not None and self.gates.start == "one-shot"
+
+    def _bare(self) -> Train:
+        return replace(self, without_head=None, **asdict(self.without_head)) if self.without_head else self
 
     @property
     def prunes(self) -> bool:
@@ -144,6 +162,8 @@ class Train(Stage):
         return objective.keeps_space and not (only_head_counts and objective.follows_head)
 
     def run(self, models: Models, job: Job, resources: Resources) -> Outcome | None:
+        if self.without_head and models.student.head is None:
+            return self._bare().run(models, job, resources)
         timetable, before = resources.timetable, models.student.encoder.config
         share = job.steps / max(1, job.steps + job.later_steps) if math.isfinite(timetable.limit) else 1.0
         if timetable.work.sets_steps and job.steps:
@@ -230,6 +250,8 @@ class Train(Stage):
         if isinstance(augment, str):
             augment = LIGHT_AUGMENT if student.encoder.config.has_light_front_end else 0.0
         windows = balanced(speech.windows, speech.speakers) if self.balance_speakers else speech.windows
+        if self.least_clips > 1:
+            windows = cut_shorter(windows, max(args.seconds_per_batch / self.least_clips, MIN_CUT_SECONDS))
         batches = Batches.for_training(speech.corpus, windows, teacher.normalize, args, augment)
         student, budget = replace(student, head=None) if self.subnets else student, job.budget if self.gates else None
         trainer = DistillPruneTrainer(student, teacher, args, batches, speech.test_batches, objective, budget)

@@ -5,7 +5,7 @@ import pytest
 import torch
 from transformers import Wav2Vec2FeatureExtractor
 
-from hf_speech_compress.data.batches import Batches, cut_windows, hold_out, normalize
+from hf_speech_compress.data.batches import Batches, cut_shorter, cut_windows, hold_out, normalize
 from hf_speech_compress.data.corpus import Corpus
 from tests.support.models import assert_close, noise
 
@@ -59,3 +59,9 @@ def test_normalisation_equals_the_extractors_and_silence_stays_finite():
     wanted = Wav2Vec2FeatureExtractor()(audio[0].numpy(), sampling_rate=16_000, return_tensors="pt").input_values
     assert_close(normalize(audio), wanted)
     assert normalize(torch.zeros(1, 4000)).isfinite().all()
+
+
+def test_shorter_windows_cover_the_same_audio():
+    windows = np.array([[3, 160_000, 144_000], [5, 0, 32_000]])
+    wanted = [[3, 160_000, 48_000], [3, 208_000, 48_000], [3, 256_000, 48_000], [5, 0, 32_000]]
+    assert cut_shorter(windows, 4).tolist() == wanted

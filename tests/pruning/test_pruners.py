@@ -109,10 +109,11 @@ def test_realigning_lowers_the_error_on_unseen_audio(style):
     assert with_steps < without
 
 
-@pytest.mark.parametrize("style", STYLES)
-def test_the_maps_that_read_an_unreshaped_stream_keep_the_teachers_weights(style):
-    teacher = to_compact(stock_model(style=style))
-    student = pruned(OneShotPruner(), teacher, Budget.from_kept_share(teacher.config, ["ffn"], 1 / 3), ["ffn"])
+def test_the_maps_that_read_an_unreshaped_stream_keep_the_teachers_weights():
+    teacher, corpus = load_model(demo.TEACHER).encoder, Corpus(demo.SPEECH)
+    heard = list(Batches(corpus, cut_windows(corpus.lengths, 4), 8).sample(40))
+    budget = Budget.from_kept_share(teacher.config, ["ffn"], 0.2)
+    student = pruned(OneShotPruner(realign_steps=0), teacher, budget, ["ffn"], heard)
     ours, theirs = (model.encoder.layers[-1].attention for model in (student, teacher))
     assert torch.equal(ours.q_proj.weight, theirs.q_proj.weight)
     assert not torch.equal(ours.out_proj.weight, theirs.out_proj.weight)

@@ -181,3 +181,13 @@ def test_each_training_stage_hears_other_audio(run, monkeypatch):
     monkeypatch.setattr(DistillPruneTrainer, "training_step", listening)
     run(recipe={"stages": [{"train": {"steps": 1}}] * 3}, max_steps=3)
     assert len(set(heard)) == 3
+
+
+@pytest.mark.parametrize(("task", "wanted"), [("Model", (0.15, 4, 4)), ("ForCTC", (0.4, 2, 8))])
+def test_a_bare_encoder_trains_on_shorter_and_cleaner_clips(run, tmp_path, monkeypatch, task, wanted):
+    seen, train = [], DistillPruneTrainer.train
+    monkeypatch.setattr(DistillPruneTrainer, "train", lambda own, **k: seen.append(own.batches) or train(own, **k))
+    getattr(transformers, f"Hubert{task}")(stock_model().config).save_pretrained(tmp_path / "teacher")
+    data = write_clips(tmp_path / "long", 8, 7.9)
+    run(teacher=tmp_path / "teacher", data=data, sparsity=0.3, max_steps=1, seconds_per_batch=16)
+    assert (seen[0].augment, seen[0].repeats, seen[0].windows[:, 2].max() / 16_000) == wanted
