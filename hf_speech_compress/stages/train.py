@@ -299,10 +299,10 @@ def _record(trainer: DistillPruneTrainer, pruning: WeightPruning | None, best: B
     if trainer.args.find_rate and trainer.optimizer is not None:
         record["learning_rate"] = trainer.optimizer.param_groups[0]["initial_lr"]
     if best is not None and best.history:
-        record.update({"checks": best.history, "kept_step": best.best_step})
-        if best.best_step < record["steps"]:
+        record.update({"checks": best.history, "kept_step": best.kept_step})
+        if best.kept_step < record["steps"]:
             record["notes"] = [
-                f"Step {best.best_step:,} of {record['steps']:,} did best on held-out audio, so its weights were kept."
+                f"Step {best.kept_step:,} of {record['steps']:,} did best on held-out audio, so its weights were kept."
             ]
     if pruning:
         record.update({"density": pruning.levels[-1], "levels": len(pruning.levels), "plateaus": pruning.plateaus})

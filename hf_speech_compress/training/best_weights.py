@@ -20,6 +20,7 @@ from .clock import Clock
 from .rate import slow_down
 
 RUINED_TIMES, RUINED_POINTS = 2.0, 5.0  # a loss above so many times the best, plus so many points, is no noise
+TIE = 0.05  # of the best loss: within that, the last weights win, since the rate had fallen by then
 
 
 class BestWeights(TrainerCallback):
@@ -48,6 +49,13 @@ class BestWeights(TrainerCallback):
     def best_step(self) -> int:
         """Of equal losses, the later: the measure is coarse, and the training loss says that it is better."""
         return int(min(reversed(self.history), key=lambda check: check[1])[0])
+
+    @property
+    def kept_step(self) -> int:
+        """The last, unless it is worse than the start, or clearly worse than another."""
+        losses = [loss for _, loss in self.history]
+        is_good = losses[-1] <= min(losses[0], (1 + TIE) * min(losses))
+        return int(self.history[-1][0]) if is_good else self.best_step
 
     def _file(self, step: int) -> Path:
         return self.folder / f"best-{step}.safetensors"
@@ -106,5 +114,5 @@ class BestWeights(TrainerCallback):
     def restore(self, last_step: int) -> None:
         """After training: check the last weights too, and put back any better ones."""
         self._check(last_step, False)
-        if self.best_step != last_step and processes.is_main():
+        if self.kept_step != last_step and processes.is_main():
             self._load_best()

@@ -6,6 +6,7 @@ from safetensors.torch import load_file
 
 from hf_speech_compress import DistillPruneTrainer
 from hf_speech_compress.training import rate
+from hf_speech_compress.training.best_weights import BestWeights
 from hf_speech_compress.training.whitened_adam import WhitenedAdam
 from tests.support.models import assert_close, noise
 
@@ -104,3 +105,12 @@ def test_training_that_ruins_the_student_hands_over_the_one_shot_start(run, tmp_
     assert [check[0] for check in stage["checks"]] == [0, 2, 4, 6] and stage["kept_step"] == 0
     assert_close(*(load_file(each.output_dir / "model.safetensors") for each in (result, start)), 0)
     assert "Step 0 of 6 did best" in " ".join(result.report["notes"]) and not list(result.output_dir.rglob("best-*"))
+
+
+@pytest.mark.parametrize(
+    ("losses", "kept"), [([26, 24, 23.1, 23.3], 3), ([26, 24, 20, 23], 2), ([20, 21, 21, 20.1], 0), ([0, 0], 1)]
+)
+def test_the_last_weights_win_a_near_tie_but_never_lose_to_the_start(tmp_path, losses, kept):
+    best = BestWeights(torch.nn.Linear(1, 1), float, 3, None, tmp_path)
+    best.history = [list(check) for check in enumerate(losses)]
+    assert best.kept_step == kept
