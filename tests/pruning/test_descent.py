@@ -19,3 +19,10 @@ def test_low_rank_maps_must_clearly_beat_the_best_shape_without_them(with_rank, 
     assert descent.best().rank
     shape = descent.without_needless_rank(False).best()
     assert bool(shape.rank) == takes_rank and (shape.width is None) == takes_rank
+
+
+def test_a_wide_stream_takes_low_rank_maps_for_any_gain():
+    config = to_compact(stock_model(hidden_size=512)).config
+    errors = {None: 1.0, True: 0.9}
+    descent = Descent(lambda shape: errors[shape.rank], config, Budget.from_macs(config, 1), SearchSpace(("rank",), ()))
+    assert descent.without_needless_rank(False).best().rank

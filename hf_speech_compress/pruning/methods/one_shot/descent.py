@@ -20,7 +20,8 @@ NEGLIGIBLE_ERROR = 1e-4  # below it, the teacher's shape stays
 MIN_GAIN = 0.02  # of the error, for leaving the teacher's shape on one axis
 COARSE_AXES = ("front_end", "rank", "frame_rate", "width", "depth")  # their predictions can be off by this factor:
 CLOSE_CALL = 1.5
-RANK_PREMIUM = 1.5  # at equal MACs, low-rank maps are slower than whole ones, so they must lower the error this much
+# In a stream up to this wide, low-rank maps are slower than whole ones at equal MACs, so they must gain this factor.
+NARROW_STREAM, RANK_PREMIUM = 256, 1.5
 
 
 def shape_choices(config: CompactConfig, budget: Budget, space: SearchSpace) -> dict[str, list[Choice]]:
@@ -82,7 +83,9 @@ class Descent:
 
     def without_needless_rank(self, wary: bool) -> Descent:
         """Itself, or the descent without low-rank maps if that does nearly as well. A timed budget has priced them."""
-        if self.budget.meter is not None or not (shape := self.best(wary)).rank:
+        if self.budget.meter is not None or self.config.stream_width > NARROW_STREAM:
+            return self
+        if not (shape := self.best(wary)).rank:
             return self
         space = replace(self.space, axes=tuple(axis for axis in self.space.axes if axis != "rank"))
         plain = Descent(self.error, self.config, self.budget, space)
