@@ -41,6 +41,7 @@ AUGMENT, CLIP_SECONDS, BATCH_SECONDS = 0.4, 10, 16
 # Parts that no user should turn off have no option, so they are patched out.
 PATCHES = {
     "no_refit": patch.multiple(ridge, MANY_INPUTS=0, MIN_ROWS_PER_INPUT=math.inf),
+    "refit_readers": patch.object(stream.Refit, "_is_reshaped", True),
     "no_gauss_newton": patch.object(stream, "GAUSS_NEWTON_BELOW", 0),
     "no_unit_harm": patch.object(builder, "UNIT_HARM", 1.0),
     "no_shortcuts": patch.object(Cost, "shortcuts", lambda cost, sizes: 0 * sizes),

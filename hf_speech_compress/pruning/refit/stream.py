@@ -89,6 +89,11 @@ class Refit:
             if not step.is_attention:
                 self._read_out(position + 1, step.after)
 
+    @property
+    def _is_reshaped(self) -> bool:
+        """The student's stream is here narrower or slower than the original's."""
+        return self.channels is not None or self._pair_steps is not None
+
     def _narrowed(self, theirs: Tensor) -> Tensor:
         return theirs if self.channels is None else theirs.index_select(-1, self.channels)
 
@@ -183,7 +188,7 @@ class Refit:
         """The map from the student's input to the original's, and the moments of the former."""
         pairs = zip(map(own.input, self._stream), map(self._slowed, map(wide.input, step.before)))
         same = torch.diag(torch.ones_like(wide.norm.bias))  # which is right where the audio shows nothing
-        if self.channels is not None or self._pair_steps is not None:
+        if self._is_reshaped:
             fit = ValidatedRidge(len(self._stream))
             for ours, theirs in pairs:
                 fit.add(ours, theirs)
