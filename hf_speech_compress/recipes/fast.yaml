@@ -7,7 +7,7 @@ seconds_per_step: 64
 max_clip_seconds: 10
 stages:
   - prune:
-      pruner: {name: one-shot, at_head: true, augment: 0.4}
+      pruner: {name: one-shot, at_head: true, augment: 0.4, augment_without_head: 0.15}
       units: [conv, heads, ffn]
       reshape: [front_end, frame_rate, width, positions, rank]  # each only where it lowers the error
   - train:

@@ -54,7 +54,7 @@ class Reshape(Stage):
         shared = resources.measurements if job.is_first else None
         if shared is not None and shared.search is not None:
             return shared.search
-        audio = partial(resources.speech.sample, augment=self.pruner.options.augment)
+        audio = partial(resources.speech.sample, augment=self.pruner.augment_for(model.head))
         calibration = Calibration(
             audio, affordable_seconds=self._affordable_seconds(model.encoder, resources.timetable)
         )

@@ -4,6 +4,7 @@ import transformers
 
 from hf_speech_compress import Budget, DistillPruneTrainer, UserError
 from hf_speech_compress.checkpoints.families import compact_config
+from hf_speech_compress.data.speech import Speech
 from hf_speech_compress.devices import Timing
 from hf_speech_compress.pruning.methods.one_shot.pruner import OneShotPruner
 from hf_speech_compress.recipes.catalog import read_recipe
@@ -184,10 +185,12 @@ def test_each_training_stage_hears_other_audio(run, monkeypatch):
 
 
 @pytest.mark.parametrize(("task", "wanted"), [("Model", (0.15, 4, 4)), ("ForCTC", (0.4, 2, 8))])
-def test_a_bare_encoder_trains_on_shorter_and_cleaner_clips(run, tmp_path, monkeypatch, task, wanted):
-    seen, train = [], DistillPruneTrainer.train
+def test_a_bare_encoder_hears_shorter_and_cleaner_clips(run, tmp_path, monkeypatch, task, wanted):
+    seen, train, shares, sample = [], DistillPruneTrainer.train, [], Speech.sample
+    monkeypatch.setattr(Speech, "sample", lambda own, s, augment=0: shares.append(augment) or sample(own, s, augment))
     monkeypatch.setattr(DistillPruneTrainer, "train", lambda own, **k: seen.append(own.batches) or train(own, **k))
     getattr(transformers, f"Hubert{task}")(stock_model().config).save_pretrained(tmp_path / "teacher")
     data = write_clips(tmp_path / "long", 8, 7.9)
     run(teacher=tmp_path / "teacher", data=data, sparsity=0.3, max_steps=1, seconds_per_batch=16)
     assert (seen[0].augment, seen[0].repeats, seen[0].windows[:, 2].max() / 16_000) == wanted
+    assert max(shares) == wanted[0]  # in calibration

@@ -53,13 +53,15 @@ class OneShotPruner(Pruner):
         refit: bool = True
         realign_steps: int = 3  # 0 refits only the maps that read the kept units
         augment: float = 0.0  # the share of the calibration clips that are made harder
+        augment_without_head: float | None = None  # in place of `augment`, for a bare encoder
         at_head: bool = False  # with a task head, its outputs count in place of the hidden states
 
         def __post_init__(self) -> None:
             require(self.width_multiple >= 1 and self.damping > 0, "width_multiple and damping must be above 0.")
             require(self.layers != [], "layers needs a value.")
             require(self.calibration_seconds != 0, "calibration_seconds must be above 0.")
-            require(self.augment <= 1, "augment is a share of the clips: at most 1.")
+            most = max(self.augment, self.augment_without_head or 0)
+            require(most <= 1, "augment is a share of the clips: at most 1.")
 
     def seconds(self, model: CompactBackbone, affordable: float | None) -> float:
         """How much audio to calibrate on. With a time limit, what that `affordable` buys."""
@@ -68,6 +70,10 @@ class OneShotPruner(Pruner):
         if affordable is None:
             return max(MIN_SECONDS, _seconds_for(model, FRAMES_PER_FFN_UNIT))
         return min(affordable, max(MIN_SECONDS, _seconds_for(model, MAX_FRAMES_PER_FFN_UNIT)))
+
+    def augment_for(self, head: Head | None) -> float:
+        bare = self.options.augment_without_head
+        return bare if head is None and bare is not None else self.options.augment
 
     def cache_bytes(self, model: CompactBackbone, affordable: float | None) -> float:
         """For the activations that wait on disk: a few streams and one FFN's units, and every step of a trial."""
