@@ -124,7 +124,7 @@ class ShapeSearch:
 
     def predicted_error(self, shape: Shape, budget: Budget) -> float:
         builder, of_front_end = self.front_end(shape)
-        total = (of_front_end + self._positions_error(shape)) / (UNDERESTIMATE if shape.wary else 1)
+        total = of_front_end / (UNDERESTIMATE if shape.wary else 1) + self._positions_error(shape)
         allocation = builder.allocation(shape, budget.by_table(shape.applied_to(self.model.config)))
         if allocation is None:
             return math.inf
