@@ -170,7 +170,7 @@ def compress(
         target_lang=target_lang,
         processor=processor,
     )
-    with reading_as(hub_token):
+    with reading_as(hub_token), torch.inference_mode(False), torch.enable_grad():  # whatever mode the caller is in
         results = _fulfil(request, hub.Access(hub_private_repo, hub_token))
     several = any(isinstance(value, list | tuple) for value in budgets.values())
     return results if several else results[0]

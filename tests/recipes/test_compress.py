@@ -31,6 +31,17 @@ def test_a_budget_in_macs(run, recipe):
     assert recipe == "dicehubert" or 4e6 - report["student"]["macs"] <= 0.005 * report["teacher"]["macs"]
 
 
+@pytest.mark.parametrize("mode", [torch.no_grad, torch.inference_mode])
+def test_a_caller_without_gradients_gets_the_same_student(run, tmp_path, mode):
+    def weights(name):
+        return (run(output_dir=tmp_path / name, sparsity=0.5).output_dir / "model.safetensors").read_bytes()
+
+    with mode():
+        inside = weights("inside")
+        assert not torch.is_grad_enabled()
+    assert inside == weights("outside")
+
+
 def test_whoever_may_read_the_config_may_read_the_weights(run):
     folder = run(sparsity=0.3, max_steps=0).output_dir
     assert (folder / "model.safetensors").stat().st_mode == (folder / "config.json").stat().st_mode
