@@ -9,6 +9,7 @@ import math
 import time
 from contextlib import nullcontext
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from unittest.mock import patch
 
@@ -36,6 +37,7 @@ from hf_speech_compress.pruning.refit import stream
 from hf_speech_compress.pruning.reshape.shape import AXES, SearchSpace
 
 from .common import print_hardware, print_table
+from .robustness import in_babble, narrow_band, noisy
 
 AUGMENT, CLIP_SECONDS, BATCH_SECONDS = 0.4, 10, 16
 # Parts that no user should turn off have no option, so they are patched out.
@@ -87,6 +89,17 @@ def judge_on(teacher: SpeechModel, seconds: float, data: str) -> Judge:
     return Judge(InPyTorch(teacher), clips.first(seconds))
 
 
+def harder_judges(judge: Judge) -> dict[str, Judge]:
+    """On the same clips. Calibration hears noise and narrow bands too, but no babble."""
+    clips = judge.clips
+    others = torch.cat([clip.audio for clip in clips], 1)
+    changes = {"white noise": noisy, "babble": partial(in_babble, speech=others), "8 kHz": narrow_band}
+    return {
+        name: Judge(judge.teacher, [clip._replace(audio=change(clip.audio)) for clip in clips])
+        for name, change in changes.items()
+    }
+
+
 class Scorer:
     """Points lost, words that differ from the teacher's, and KL. On minutes of audio, the last is the least noisy."""
 
@@ -132,19 +145,23 @@ def main() -> None:
     parser.add_argument("--macs", default="3.5G")
     parser.add_argument("--seconds", type=float, default=300, help="of calibration audio")
     parser.add_argument("--eval_seconds", type=float, default=300, help="of each evaluation set")
+    parser.add_argument("--harder", action="store_true", help="also score the first set in noise and at 8 kHz")
     args = parser.parse_args()
     if unknown := [case for case in args.cases if case not in CASES and not Path(case).is_dir()]:
         parser.error(f"{unknown[0]} is neither a case nor a folder")
     print_hardware()
     teacher = load_model(args.teacher).to(pick_device())
     ablation, rows = Ablation(teacher, Corpus(args.data), args.seconds), []
-    scorers = [Scorer(judge_on(teacher, args.eval_seconds, data)) for data in args.eval_data]
+    judges = {Path(data).stem: judge_on(teacher, args.eval_seconds, data) for data in args.eval_data}
+    if args.harder:
+        judges.update(harder_judges(next(iter(judges.values()))))
+    scorers = [Scorer(judge) for judge in judges.values()]
     for case in args.cases:
         began, student = time.monotonic(), ablation.student(case, args.macs)
         rows.append([case, f"{(time.monotonic() - began) / 60:.1f}"])
         rows[-1] += [figure for scorer in scorers for figure in scorer(student)]
         print(*rows[-1], sep=" | ", flush=True)
-    figures = [f"{Path(data).stem}: {name}" for data in args.eval_data for name in ("lost", "differ", "1000 KL")]
+    figures = [f"{data}: {name}" for data in judges for name in ("lost", "differ", "1000 KL")]
     print_table(["Case", "Minutes", *figures], rows)
 
 

@@ -13,9 +13,19 @@ from hf_speech_compress.evaluation.fidelity import compare_with_teacher
 from .common import noise, print_table
 
 
-def noisy(audio: torch.Tensor) -> torch.Tensor:
-    added = noise(1, audio.shape[1] / 16_000)
+def _at_10_db(audio: torch.Tensor, added: torch.Tensor) -> torch.Tensor:
     return audio + added * audio.norm() / added.norm() / 10**0.5
+
+
+def noisy(audio: torch.Tensor) -> torch.Tensor:
+    return _at_10_db(audio, noise(1, audio.shape[1] / 16_000))
+
+
+def in_babble(audio: torch.Tensor, speech: torch.Tensor, voices: int = 6) -> torch.Tensor:
+    """`audio` (1, samples) over several stretches of a longer `speech` (1, more)."""
+    length = audio.shape[1]
+    starts = torch.randint(speech.shape[1] - length + 1, (voices,), generator=torch.Generator().manual_seed(length))
+    return _at_10_db(audio, sum(speech[:, start : start + length] for start in starts))
 
 
 def narrow_band(audio: torch.Tensor) -> torch.Tensor:
