@@ -152,16 +152,16 @@ def main() -> None:
     print_hardware()
     teacher = load_model(args.teacher).to(pick_device())
     ablation, rows = Ablation(teacher, Corpus(args.data), args.seconds), []
-    judges = {Path(data).stem: judge_on(teacher, args.eval_seconds, data) for data in args.eval_data}
+    judges = [(Path(data).stem, judge_on(teacher, args.eval_seconds, data)) for data in args.eval_data]
     if args.harder:
-        judges.update(harder_judges(next(iter(judges.values()))))
-    scorers = [Scorer(judge) for judge in judges.values()]
+        judges += harder_judges(judges[0][1]).items()
+    scorers = [Scorer(judge) for _, judge in judges]
     for case in args.cases:
         began, student = time.monotonic(), ablation.student(case, args.macs)
         rows.append([case, f"{(time.monotonic() - began) / 60:.1f}"])
         rows[-1] += [figure for scorer in scorers for figure in scorer(student)]
         print(*rows[-1], sep=" | ", flush=True)
-    figures = [f"{data}: {name}" for data in judges for name in ("lost", "differ", "1000 KL")]
+    figures = [f"{data}: {name}" for data, _ in judges for name in ("lost", "differ", "1000 KL")]
     print_table(["Case", "Minutes", *figures], rows)
 
 
