@@ -1,6 +1,7 @@
 """--max_loss, --runtime, and the verdict that ends every run."""
 
 import json
+import re
 
 import pytest
 import torch
@@ -49,6 +50,20 @@ def test_a_loss_that_nothing_meets_gives_the_teacher_and_says_that_the_audio_is_
     assert result.report["speedup"] == 1
     before_pruning = capsys.readouterr().err.partition("Measuring the teacher")[0]
     assert "too little to certify" in before_pruning and "minutes would do" in before_pruning
+
+
+def test_the_forecast_of_disk_covers_the_sizes_tried(run, audio, tmp_path, capsys, monkeypatch):
+    used, remove = [], command.remove
+
+    def measure_first(folder):
+        used.append(sum(file.stat().st_size for file in tmp_path.rglob("*.safetensors") if "out" in file.parts))
+        remove(folder)
+
+    monkeypatch.setattr(command, "remove", measure_first)
+    monkeypatch.setattr("hf_speech_compress.stages.prune.Prune.cache_bytes", lambda *_: 0)
+    result, said = run(data=audio, max_loss=40, max_steps=0), capsys.readouterr().err
+    assert len(result.report["candidates"]) > 2 and "memory for training" not in said
+    assert used[0] <= 1e9 * float(re.search(r"(\S+) GB of disk", said)[1])
 
 
 def test_a_trained_student_that_misses_the_budget_gives_way_to_a_proved_one(run, audio, monkeypatch):
