@@ -110,7 +110,9 @@ def _report(setup: Setup, run: Run, student: SpeechModel, resources: Resources, 
         "torch": torch.__version__,
         "transformers": transformers.__version__,
     }
-    notes = [*setup.teacher.notes, *(note for record in records for note in record.get("notes", ()))]
+    is_set_aside = any(row["trained"] and not row["chosen"] for row in report.get("candidates", ()))
+    shaping = records[:1] if is_set_aside else records  # training's notes would be of weights that nobody gets
+    notes = [*setup.teacher.notes, *(note for record in shaping for note in record.get("notes", ()))]
     report["notes"] = list(dict.fromkeys([*notes, *(proof.notes if proof else ())]))
     return report
 

@@ -13,6 +13,7 @@ from hf_speech_compress.run import command, size_search
 from hf_speech_compress.stages import timetable
 from hf_speech_compress.stages.judges import warn_if_hopeless
 from hf_speech_compress.stages.timetable import Timetable
+from hf_speech_compress.training.best_weights import BestWeights
 from tests.support.models import ctc_processor, size, stock_model, write_clips
 
 pytestmark = pytest.mark.usefixtures("time_follows_macs")
@@ -68,8 +69,11 @@ def test_the_forecast_of_disk_covers_the_sizes_tried(run, audio, tmp_path, capsy
 
 def test_a_trained_student_that_misses_the_budget_gives_way_to_a_proved_one(run, audio, monkeypatch):
     monkeypatch.setattr(size_search, "TRAINING_GAIN", 1.9)
+    monkeypatch.setattr(BestWeights, "kept_step", 1)
+    monkeypatch.setattr(BestWeights, "_load_best", lambda _: None)
     report = run(data=audio, max_loss=15, max_steps=2).report
-    assert not chosen(report)["trained"]
+    notes = " ".join(report["notes"])
+    assert not chosen(report)["trained"] and "this one is untrained" in notes and "weights were kept" not in notes
     assert chosen(report)["bound"] <= 15 < max(each["bound"] for each in report["candidates"])
     assert chosen(report)["macs"] == report["student"]["macs"]
 
