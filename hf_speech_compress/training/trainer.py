@@ -353,6 +353,7 @@ class DistillPruneTrainer(Trainer):
             raise UserError("Evaluation needs an eval_dataset.")
         self.prepare_objective()
         self.learner.eval()
+        self.objective.difficulty = 1.0  # else a run's losses would be of different tasks; each step eases it again
         loss_meter = LossMeter()
         with torch.random.fork_rng(devices=[]), self.accelerator.autocast():
             torch.default_generator.manual_seed(0)

@@ -32,6 +32,7 @@ class Watchdog(TrainerCallback):
         self.stopped_by, finished = int(received), self.clock.progress(step) >= 1
         control.should_training_stop |= finished or bool(received)
         control.should_log |= finished and args.logging_strategy != "no"
+        control.should_evaluate |= finished and args.eval_strategy != "no"
         control.should_save |= bool(received) or (
             not finished and self.clock.elapsed - self.saved_at >= 60 * args.save_minutes
         )

@@ -114,11 +114,11 @@ def test_cached_targets_change_nothing_and_stay_bounded(tmp_path):
     assert all(torch.equal(results[0][1], other) for _, other in results)
 
 
-def masking_trainer(folder, objective_class, **options):
+def masking_trainer(folder, objective_class, held_out=None, **options):
     teacher, student = stock_model(**STILL), to_compact(stock_model(seed=1, **STILL))
     args = DistillPruneArguments(str(folder), seconds_per_batch=4, logging_steps=1, use_cpu=True, **options)
     objective = objective_class(to_compact(teacher).config, student.config)
-    return DistillPruneTrainer(student, teacher, args, [tones(4, seed) for seed in range(2)], objective=objective)
+    return DistillPruneTrainer(student, teacher, args, [tones(4, seed) for seed in range(2)], held_out, objective)
 
 
 @pytest.mark.parametrize("objective_class", [MaskedDistillationObjective, FfnAverageObjective])
@@ -130,6 +130,15 @@ def test_easing_in_ends_at_the_papers_task(tmp_path, objective_class):
     if objective_class is FfnAverageObjective:
         counted = ["loss_unmasked" in line for line in trainer.state.log_history if "loss" in line]
         assert counted == [True] * 4 + [False] * 4
+
+
+def test_held_out_losses_are_of_the_full_task_and_a_timed_run_ends_with_one(tmp_path):
+    evaluated = {"eval_on_start": True, "eval_strategy": "steps", "eval_steps": 10**6}
+    options = {"max_minutes": 1e-4, "ease_in_hours": 1, "learning_rate": 0.0}
+    trainer = masking_trainer(tmp_path, FfnAverageObjective, [tones(4, 5)], **evaluated, **options)
+    trainer.train()
+    start, end = (line for line in trainer.state.log_history if "eval_loss" in line)
+    assert end["step"] > 0 and end["eval_loss"] == pytest.approx(start["eval_loss"])
 
 
 def test_the_masked_teacher_reuses_its_front_end_and_gives_the_stock_states(tmp_path):
