@@ -31,10 +31,17 @@ class MaskedPredictionObjective(Objective):
         unmasked_weight: float = 0.0  # adds the same prediction loss on the frames that are not masked
         fit_head: bool = False  # start the head fitted to the student, for students that are already trained
         anchor_weight: float = 0.0  # holds the hidden states to the teacher's while the task is eased, less and less
+        # Where an eased task starts. None: a tenth of the mask, and the same temperature.
+        easy_mask_probability: float | None = None
+        easy_temperature: float | None = None
 
         def __post_init__(self) -> None:
             super().__post_init__()
             require(0 < self.mask_probability <= 1 and self.mask_span >= 1, "the mask needs a probability and a span.")
+            easy = self.easy_mask_probability
+            require(
+                easy is None or 0 < easy <= 1, f"easy_mask_probability: expected above 0 and up to 1, found {easy}."
+            )
 
     def build(self, teacher: CompactConfig, student: CompactConfig) -> None:
         self.codebook = Codebook(teacher, self.options)
@@ -57,22 +64,33 @@ class MaskedPredictionObjective(Objective):
             fit_head(self.head, states, labels)
 
     def targets(self, teacher: EncoderStates) -> Tensors:
-        distances, temperature = self.codebook.distances(self.codebook.frames(teacher)), self.options.temperature
-        labels = (-distances / temperature).softmax(-1) if temperature else distances.argmin(-1)
+        distances = self.codebook.distances(self.codebook.frames(teacher))
         layers = {*self.pairs.values(), *self.anchors}
-        return {"labels": labels, **{str(layer): teacher.hidden_states[layer] for layer in sorted(layers)}}
+        targets = {str(layer): teacher.hidden_states[layer] for layer in sorted(layers)}
+        if self.options.easy_temperature is None:
+            return {"labels": _labels(distances, self.options.temperature), **targets}
+        return {"distances": distances, **targets}  # targets may be cached, and the temperature moves
+
+    def _from_easy(self, easy: float, full: float) -> float:
+        return (1 - self.difficulty) * easy + self.difficulty * full
 
     def draw_mask(self, batch: int, frames: int) -> Tensor:
-        return span_mask(batch, frames, eased(self.options.mask_probability, self.difficulty), self.options.mask_span)
+        easy, full = self.options.easy_mask_probability, self.options.mask_probability
+        probability = eased(full, self.difficulty) if easy is None else self._from_easy(easy, full)
+        return span_mask(batch, frames, probability, self.options.mask_span)
 
     def forward(self, student: EncoderStates, targets: Tensors, mask: Tensor | None) -> Tensors:
         assert mask is not None
-        predicted, labels = self.head(student.last).log_softmax(-1), targets["labels"]
-        if self.options.temperature:
+        options, predicted = self.options, self.head(student.last).log_softmax(-1)
+        if options.easy_temperature is None:
+            labels = targets["labels"]
+        else:
+            labels = _labels(targets["distances"], self._from_easy(options.easy_temperature, options.temperature))
+        if labels.is_floating_point():
             losses = F.kl_div(predicted, labels, reduction="none").sum(-1)
         else:
             losses = -predicted.gather(-1, labels.unsqueeze(-1)).squeeze(-1)
-        terms = masked_terms(losses, mask, self.options.unmasked_weight, self.difficulty)
+        terms = masked_terms(losses, mask, options.unmasked_weight, self.difficulty)
         if self.pairs:
             errors = [
                 F.mse_loss(project(student.hidden_states[own]), targets[str(layer)])
@@ -86,6 +104,11 @@ class MaskedPredictionObjective(Objective):
 
     def describe(self) -> dict[str, object]:
         return {"cluster_layer": self.codebook.layer, "clusters": int(self.codebook.fitted.sum())}
+
+
+def _labels(distances: Tensor, temperature: float) -> Tensor:
+    """(..., clusters) -> the nearest cluster (...), or above a temperature of 0 each one's probability."""
+    return (-distances / temperature).softmax(-1) if temperature else distances.argmin(-1)
 
 
 def _relative_error(ours: Tensor, theirs: Tensor, counted: Tensor) -> Tensor:

@@ -22,6 +22,9 @@ stages:
         centre_clips: true  # not in the paper: on few speakers, the labels would mostly tell them apart
         mask_probability: 0.14
         mask_span: 5
+        # Not in the paper, and only while easing in: fewer masks and softer labels.
+        easy_mask_probability: 0.05
+        easy_temperature: 0.3
   - promote
   - train:
       <<: *training

@@ -234,6 +234,24 @@ def test_the_anchor_is_the_relative_error_of_unmasked_frames_and_fades_out():
     assert_close(objective(ours, objective.targets(theirs), mask)["anchor"], 3 * 0.75 * error)
 
 
+def test_an_easy_start_moves_its_mask_and_its_labels_to_the_full_task():
+    model, task = to_compact(stock_model()), {"clusters": 8, "layer": 1, "mask_probability": 0.2, "mask_span": 1}
+    easy = {"easy_mask_probability": 0.1, "easy_temperature": 2.0}
+    objective = MaskedPredictionObjective(model.config, model.config, **task, **easy)
+    objective.prepare(model, model, lambda seconds: [noise(4, 16_000)])
+    states, mask = model.encode(noise(2, 8000, seed=1)), (torch.arange(24) < 5).expand(2, -1)
+    targets = objective.targets(states)  # once, as a cache would keep them
+    distances = (states.hidden_states[1][mask][:, None] - objective.codebook.centroids).norm(dim=-1)
+    predicted = objective.head(states.last[mask]).log_softmax(-1)
+
+    objective.difficulty, soft = 0.25, (-distances / 1.5).softmax(-1)
+    assert objective.draw_mask(1, 800).sum() == 100
+    assert_close(objective(states, targets, mask)["masked"], (soft * (soft.log() - predicted)).sum(-1).mean())
+    objective.difficulty = 1.0
+    assert objective.draw_mask(1, 800).sum() == 160
+    assert_close(objective(states, targets, mask), {"masked": -predicted[range(10), distances.argmin(-1)].mean()})
+
+
 def test_centred_labels_ignore_what_is_constant_in_a_clip():
     model = to_compact(stock_model())
     objective = MaskedPredictionObjective(model.config, model.config, clusters=8, layer=1, centre_clips=True)
