@@ -2,11 +2,14 @@
 
 import argparse
 from pathlib import Path
+from unittest.mock import patch
 
 from hf_speech_compress import compress
 from hf_speech_compress.checkpoints.speech_model import load_model
+from hf_speech_compress.devices import PRECISIONS
 from hf_speech_compress.evaluation.subjects import InPyTorch
 from hf_speech_compress.recipes.catalog import read_recipe
+from hf_speech_compress.training import trainer
 
 from .common import print_hardware, print_table
 from .headline import TEACHER, word_errors
@@ -14,8 +17,9 @@ from .real_teacher import judge_on
 
 # None keeps the paper's own student.
 SPARSITIES = {"skill": 0.3, "distilhubert": None, "dicehubert": None, "head-pruning": 0.05, "ffn-pruning": 0.1}
-SPARSITIES |= {"weight-pruning": 0.3, "dphubert": 0.3, "dphubert-warm": 0.3, "skill-warm": 0.3}
+SPARSITIES |= {"weight-pruning": 0.3, "dphubert": 0.3, "dphubert-warm": 0.3, "skill-warm": 0.3, "fast": 0.3}
 HELD_OUT_LOSSES = {"eval_on_start": True, "eval_strategy": "steps", "eval_steps": 10**8}  # at the start and the end
+HELD_OUT_SECONDS = 40  # these passes count toward the minutes
 
 
 def papers_hours(recipe: dict) -> float:
@@ -35,6 +39,7 @@ def main() -> None:
     parser.add_argument("--eval_seconds", type=float, default=300)
     parser.add_argument("--minutes", type=float, default=15)
     parser.add_argument("--rounds", type=int, help="of pruning, in place of the paper's")
+    parser.add_argument("--precision", choices=PRECISIONS, default="fp32")
     parser.add_argument("--work_dir", type=Path, default=Path("runs"))
     args = parser.parse_args()
     print_hardware()
@@ -46,7 +51,9 @@ def main() -> None:
         if args.rounds and "prune" in recipe["stages"][0]:
             recipe["stages"][0]["prune"]["rounds"] = args.rounds
         options = {"sparsity": SPARSITIES[name], "max_minutes": args.minutes, "seconds_per_batch": 8, **HELD_OUT_LOSSES}
-        report = compress(TEACHER, args.data, output_dir=folder, recipe=recipe, disable_tqdm=True, **options).report
+        options["precision"] = args.precision
+        with patch.object(trainer, "HELD_OUT_SECONDS", HELD_OUT_SECONDS):
+            report = compress(TEACHER, args.data, output_dir=folder, recipe=recipe, disable_tqdm=True, **options).report
         training, curves = report["training"], (stage.get("curve", ()) for stage in report["stages"])
         losses = [f"{row['eval_loss']:.3g}" for curve in curves for row in curve if "eval_loss" in row]
         share = training["steps"] * training["seconds_per_step"] / 3600 / hours
