@@ -71,12 +71,8 @@ class MaskedPredictionObjective(Objective):
             return {"labels": _labels(distances, self.options.temperature), **targets}
         return {"distances": distances, **targets}  # targets may be cached, and the temperature moves
 
-    def _from_easy(self, easy: float, full: float) -> float:
-        return (1 - self.difficulty) * easy + self.difficulty * full
-
     def draw_mask(self, batch: int, frames: int) -> Tensor:
-        easy, full = self.options.easy_mask_probability, self.options.mask_probability
-        probability = eased(full, self.difficulty) if easy is None else self._from_easy(easy, full)
+        probability = eased(self.options.mask_probability, self.difficulty, self.options.easy_mask_probability)
         return span_mask(batch, frames, probability, self.options.mask_span)
 
     def forward(self, student: EncoderStates, targets: Tensors, mask: Tensor | None) -> Tensors:
@@ -85,7 +81,8 @@ class MaskedPredictionObjective(Objective):
         if options.easy_temperature is None:
             labels = targets["labels"]
         else:
-            labels = _labels(targets["distances"], self._from_easy(options.easy_temperature, options.temperature))
+            temperature = eased(options.temperature, self.difficulty, options.easy_temperature)
+            labels = _labels(targets["distances"], temperature)
         if labels.is_floating_point():
             losses = F.kl_div(predicted, labels, reduction="none").sum(-1)
         else:

@@ -95,8 +95,10 @@ def span_mask(batch: int, frames: int, start_probability: float, span: int) -> T
     return F.max_pool1d(F.pad(chosen.float(), (span - 1, span - 1))[:, None], span, 1)[:, 0].bool()
 
 
-def eased(probability: float, difficulty: float) -> float:
-    return probability * (EASIEST_MASK + (1 - EASIEST_MASK) * difficulty)
+def eased(probability: float, difficulty: float, easiest: float | None = None) -> float:
+    """A mask's probability, or another setting, on its way from `easiest`: by default, a tenth of it."""
+    start = EASIEST_MASK * probability if easiest is None else easiest
+    return (1 - difficulty) * start + difficulty * probability
 
 
 def masked_terms(losses: Tensor, mask: Tensor, unmasked_weight: float, difficulty: float) -> dict[str, Tensor]:
