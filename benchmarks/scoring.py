@@ -2,7 +2,6 @@
 
 import argparse
 import json
-import os
 from collections.abc import Callable, Sequence
 from functools import cache, partial
 from multiprocessing import get_context
@@ -58,7 +57,7 @@ def _with_threads(threads: int, run: Callable[[object], object], case: object) -
 def in_workers(args: argparse.Namespace, run: Callable[..., object], cases: Sequence[object]) -> list:
     args.work_dir.mkdir(parents=True, exist_ok=True)
     manifests(args)
-    threads = max(1, (os.cpu_count() or 1) // args.workers)
+    threads = max(1, torch.get_num_threads() // args.workers)
     with get_context("spawn").Pool(args.workers) as pool:
         return pool.map(partial(_with_threads, threads, partial(run, args)), cases, chunksize=1)
 

@@ -25,6 +25,7 @@ class ClusterOptions:
     clusters: int = 500
     calibration_seconds: float | None = None  # default: 60 frames a cluster
     centre_clips: bool = False  # subtract each clip's mean, so that labels say less of the speaker
+    context: int = 0  # join each frame with those this far before and after it, so that labels say how it moves
 
     def __post_init__(self) -> None:
         require(self.clusters >= 2, "clusters must be at least 2.")
@@ -43,14 +44,18 @@ class Codebook(nn.Module):
         require((self.layer or 0) <= depth, f"layer: expected 0 to {depth}, found {self.layer}.")
         # The 20 ms log-mel model stacks two frames; its targets are those of the first.
         inputs = teacher.conv_dim[0 if getattr(teacher, "front_end", "conv") == "log_mel" else -1]
-        width = inputs if self.layer is None else teacher.hidden_size
+        self.frame_width = inputs if self.layer is None else teacher.hidden_size
+        width = self.frame_width * (3 if options.context else 1)
         self.register_buffer("centroids", torch.zeros(options.clusters, width))
         self.register_buffer("fitted", torch.zeros(options.clusters, dtype=torch.bool))
 
     def frames(self, states: EncoderStates) -> Tensor:
-        width = self.centroids.shape[1]
+        """(batch, frames, the centroids' width): what is clustered."""
+        width = self.frame_width
         frames = states.extract_features[..., :width] if self.layer is None else states.hidden_states[self.layer]
-        return frames - frames.mean(1, keepdim=True) if self.options.centre_clips else frames
+        if self.options.centre_clips:
+            frames = frames - frames.mean(1, keepdim=True)
+        return with_neighbours(frames, self.options.context) if self.options.context else frames
 
     def distances(self, frames: Tensor) -> Tensor:
         """(..., width) -> L2 distances (..., clusters)."""
@@ -75,6 +80,13 @@ class Codebook(nn.Module):
         self.centroids[: len(centroids)] = centroids.to(device)
         self.fitted[: len(centroids)] = True
         return labels.to(device), torch.cat(outputs).to(device) if outputs else None
+
+
+def with_neighbours(frames: Tensor, distance: int) -> Tensor:
+    """(batch, frames, width) -> (batch, frames, 3 * width). A clip's first and last frames stand in beyond its ends."""
+    index, last = torch.arange(frames.shape[1], device=frames.device), frames.shape[1] - 1
+    before, after = (frames.index_select(1, (index + step).clamp(0, last)) for step in (-distance, distance))
+    return torch.cat([before, frames, after], -1)
 
 
 def k_means(rows: Tensor, clusters: int) -> tuple[Tensor, Tensor]:

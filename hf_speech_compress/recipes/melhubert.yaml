@@ -20,13 +20,14 @@ stages:
         layer: input
         clusters: 512
         centre_clips: true  # not in the paper: on few speakers, the labels would mostly tell them apart
+        context: 2  # not in the paper: one frame's label teaches a short run too little
         mask_probability: 0.14
         mask_span: 5
         # Not in the paper, and only while easing in: fewer masks and softer labels.
         easy_mask_probability: 0.05
-        easy_temperature: 0.3
+        easy_temperature: 0.5
   - promote
   - train:
       <<: *training
       steps: 880000
-      objective: {<<: *loss, layer: 9/12}
+      objective: {<<: *loss, layer: 9/12, context: 0}

@@ -252,6 +252,19 @@ def test_an_easy_start_moves_its_mask_and_its_labels_to_the_full_task():
     assert_close(objective(states, targets, mask), {"masked": -predicted[range(10), distances.argmin(-1)].mean()})
 
 
+@pytest.mark.parametrize("samples", [8000, 400])  # the second is one frame
+def test_labels_with_context_are_those_of_three_joined_frames(samples):
+    model = to_compact(stock_model())
+    objective = MaskedPredictionObjective(model.config, model.config, clusters=8, layer=1, context=2)
+    objective.prepare(model, model, lambda seconds: [noise(4, 16_000)])
+    states = model.encode(noise(1, samples, seed=1))
+    frames = list(states.hidden_states[1][0])
+    padded = [frames[0]] * 2 + frames + [frames[-1]] * 2
+    joined = [torch.cat(padded[start : start + 5 : 2]) for start in range(len(frames))]
+    nearest = [int((objective.codebook.centroids - row).norm(dim=-1).argmin()) for row in joined]
+    assert objective.targets(states)["labels"][0].tolist() == nearest
+
+
 def test_centred_labels_ignore_what_is_constant_in_a_clip():
     model = to_compact(stock_model())
     objective = MaskedPredictionObjective(model.config, model.config, clusters=8, layer=1, centre_clips=True)
