@@ -16,8 +16,11 @@ LEARNING_RATE = 1e-3  # the papers' rates are for Base, and for runs a thousand 
 RECOVERY_RATE = 3e-4  # for a model that is mostly the teacher still
 # The same for every recipe: small batches and a cached teacher give a short run the most steps.
 SHARED = {"seconds_per_batch": 8, "max_clip_seconds": 4, "batch_repeats": 4, "teacher_cache_gb": 1}
-# Its teacher costs next to nothing, so it hears each batch once; and its own warm-up would be a few dozen steps.
-OWN_OPTIONS = {"melhubert": {"batch_repeats": 1, "teacher_cache_gb": 0, "warmup_steps": 0.1}}
+# Its teacher costs next to nothing, so it hears each batch once. Its own warm-up would be a few dozen steps, and its
+# constant rate would leave the noise of such small batches in the weights.
+OWN_OPTIONS = {
+    "melhubert": {"batch_repeats": 1, "teacher_cache_gb": 0, "warmup_steps": 0.1, "lr_scheduler_type": "linear"}
+}
 
 
 def run(args: argparse.Namespace, case: tuple[str, int]) -> dict:

@@ -30,4 +30,4 @@ stages:
   - train:
       <<: *training
       steps: 880000
-      objective: {<<: *loss, layer: 9/12, context: 0}
+      objective: {<<: *loss, layer: 9/12}
