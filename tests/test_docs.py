@@ -76,13 +76,17 @@ def test_snippets_run(page, workplace, student, cli, run):
                 run_command(line, cli)
 
 
+def github_anchor(title):
+    return re.sub(r"[^\w -]", "", title.lower()).replace(" ", "-")
+
+
 @pytest.mark.parametrize("page", sorted(PAGES))
 def test_links_lead_somewhere(page):
     for target, anchor in re.findall(r"\]\(([\w./-]*)#?([\w-]*)\)", PAGES[page].read_text()):
         file = PAGES[page].parent / target if target else PAGES[page]
         assert file.is_file(), target
         titles = re.findall(r"(?m)^#+ (.*)", file.read_text()) if anchor else []
-        assert not anchor or anchor in [title.strip("`").lower().replace(" ", "-") for title in titles]
+        assert not anchor or anchor in [github_anchor(title) for title in titles]
 
 
 def test_every_benchmark_still_imports():
