@@ -5,10 +5,11 @@ from __future__ import annotations
 import math
 import os
 import stat
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import cached_property, lru_cache
+from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
@@ -16,10 +17,19 @@ import soundfile
 import soxr
 
 from ..errors import first_line
-from ..modeling.configuration_compact import SAMPLING_RATE
-from .containers import ContainerPart, container_format
-from .mp3 import mp3_part
-from .parts import BadAudio, Part, SoundPart, Stored, flac_is_one_stream, joined_streams, joined_wavs, wav_parts
+from .containers import ContainerPart, container_format, mp3_part
+from .parts import (
+    SAMPLING_RATE,
+    BadAudio,
+    Part,
+    SoundPart,
+    Stored,
+    flac_is_one_stream,
+    joined_streams,
+    joined_wavs,
+    wav_parts,
+)
+from .paths import locate
 
 MARGIN_SECONDS = 0.1  # read beyond a window, so that the resampler and MP3's bit reservoir have settled
 MAX_SECONDS = 100 * 3600
@@ -67,6 +77,23 @@ class InFile(NamedTuple):
 
 
 Audio = str | bytes | Samples | InFile
+
+
+def as_audio(value: object, base: Path, rate: int | None = None) -> Audio:
+    """A cell of an audio column: a path, bytes, an array, (array, rate), or a dict of those as datasets has them."""
+    if isinstance(value, Mapping):
+        if value.get("array") is not None:
+            return Samples(value["array"], int(value.get("sampling_rate") or rate or SAMPLING_RATE))
+        value = value.get("bytes") or value.get("path")
+    if isinstance(value, (str, os.PathLike)):
+        return locate(os.fspath(value), base)
+    if isinstance(value, bytes):
+        return value
+    if value is None:
+        raise BadAudio("missing")
+    if isinstance(value, tuple) and len(value) == 2 and np.ndim(value[0]) and not np.ndim(value[1]):
+        return Samples(value[0], int(value[1]))
+    return Samples(value, int(rate or SAMPLING_RATE))
 
 
 class Facts(NamedTuple):
@@ -194,6 +221,6 @@ def _one_stream(stored: Stored) -> SoundPart | ContainerPart:
         head = stored.bytes_at(0, 1024)
         if head.startswith(b"NIST") and b"shorten" in head:
             raise BadAudio("shorten-compressed SPHERE; convert it with sph2pipe") from None
-        if (name := container_format(head)) is None:
+        if (name := container_format(stored)) is None:
             raise
         return ContainerPart.of(stored, name)

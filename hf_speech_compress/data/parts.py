@@ -14,6 +14,7 @@ from typing import Protocol
 import numpy as np
 import soundfile
 
+SAMPLING_RATE = 16_000  # as in `modeling`, which would import torch
 CONTAINER_SUFFIXES = (".m4a", ".mp4", ".aac", ".webm", ".mka", ".wma", ".amr")
 AUDIO_SUFFIXES = (
     *(".wav", ".wave", ".flac", ".mp3", ".ogg", ".oga", ".opus", ".sph", ".nist", ".aif", ".aiff", ".au", ".caf"),

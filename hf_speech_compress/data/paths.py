@@ -43,3 +43,8 @@ def file_stamp(path: str) -> tuple[int, int] | None:
     except (OSError, ValueError):
         return None
     return status.st_size, status.st_mtime_ns
+
+
+def without_secrets(name: str) -> str:
+    """For messages: an address may hold a password, and a signature in its query."""
+    return re.sub(r"(?<=:/)(/?)(?:[^/]*@)?([^?#]*).*", r"\1\2", name) if re.search(r"\w\w:/", name) else name

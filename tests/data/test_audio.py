@@ -1,5 +1,3 @@
-import sys
-
 import av
 import numpy as np
 import pytest
@@ -37,7 +35,7 @@ def test_a_window_of_any_format_is_that_part_of_the_signal(tmp_path, name, rate,
 
 
 @pytest.mark.parametrize(("name", "codec"), [("a.m4a", "aac"), ("a.webm", "libopus")])
-def test_containers_need_the_av_extra(tmp_path, monkeypatch, name, codec):
+def test_containers_are_decoded(tmp_path, name, codec):
     with av.open(str(tmp_path / name), "w") as container:
         stream = container.add_stream(codec, 48_000, layout="mono")
         frame = av.AudioFrame.from_ndarray(sweep(48_000)[None], "flt", "mono")
@@ -45,10 +43,6 @@ def test_containers_need_the_av_extra(tmp_path, monkeypatch, name, codec):
         container.mux([*stream.encode(frame), *stream.encode(None)])
     spectrum = np.abs(np.fft.rfft(audio.read(str(tmp_path / name), 28_000, 8000)))
     assert 2 * spectrum.argmax() == pytest.approx(440, abs=30)
-    monkeypatch.setitem(sys.modules, "av", None)
-    (tmp_path / name).touch()
-    with pytest.raises(audio.BadAudio, match="av extra"):
-        audio.duration(str(tmp_path / name))
 
 
 def test_bad_files_are_named_and_resource_forks_ignored(tmp_path):

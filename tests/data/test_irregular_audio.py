@@ -1,14 +1,13 @@
 """Files whose header does not give their length."""
 
 import io
-import os
 
 import av
 import numpy as np
 import pytest
 import soundfile
 
-from hf_speech_compress.data import audio, mp3
+from hf_speech_compress.data import audio, containers
 from hf_speech_compress.data.corpus import Corpus
 from tests.support.corpora import WAVE, same
 
@@ -69,12 +68,24 @@ def test_the_length_is_that_of_a_full_decode(tmp_path, name):
     assert np.correlate(around, late).max() > 0.8 * np.square(late).sum() > 100
 
 
-def test_a_crop_of_a_long_mp3_reads_only_its_own_frames(tmp_path, monkeypatch):
-    monkeypatch.setattr(mp3, "LONG_SECONDS", 1)
+def test_a_crop_of_a_long_mp3_decodes_only_its_own_frames(tmp_path, monkeypatch):
+    monkeypatch.setattr(containers, "LONG_MP3_SECONDS", 1)
     (tmp_path / "a.mp3").write_bytes(encoded(WAVE, "mp3", "libmp3lame"))
     whole = soundfile.read(tmp_path / "a.mp3", dtype="float32")[0]
     assert audio.duration(str(tmp_path / "a.mp3")) == len(whole) / 16_000
-    sizes, read = [], mp3.Stored.bytes_at
-    monkeypatch.setattr(mp3.Stored, "bytes_at", lambda self, start, size: sizes.append(size) or read(self, start, size))
-    assert same(audio.read(str(tmp_path / "a.mp3"), 300_000, 16_000), whole[300_000:316_000])
-    assert 0 < sum(sizes) < os.path.getsize(tmp_path / "a.mp3") / 5
+    sizes, as_array = [], containers.as_array
+    monkeypatch.setattr(containers, "as_array", lambda frames: sizes.append(len(found := as_array(frames))) or found)
+    for start in (0, 300_000):
+        assert same(audio.read(str(tmp_path / "a.mp3"), start, 16_000), whole[start : start + 16_000])
+    assert 0 < max(sizes) < 32_000
+
+
+@pytest.mark.parametrize("name", ["tagged.aac", "latin.m4a"])
+def test_tags_do_not_make_a_file_broken(tmp_path, name):
+    with av.open(str(tmp_path / name), "w", options={"write_id3v2": "1"}, metadata_encoding="latin-1") as container:
+        container.metadata["title"] = "café"
+        stream = container.add_stream("aac", 16_000, layout="mono")
+        frame = av.AudioFrame.from_ndarray(np.ascontiguousarray(WAVE[None]), "flt", "mono")
+        frame.sample_rate, frame.pts = 16_000, 0
+        container.mux([*stream.encode(frame), *stream.encode(None)])
+    assert b"caf\xe9" in (tmp_path / name).read_bytes() and Corpus(tmp_path).seconds == pytest.approx(20, abs=0.2)

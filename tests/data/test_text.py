@@ -1,7 +1,9 @@
 """Encodings, scripts and quotes."""
 
 import pytest
+from xopen import xopen
 
+from hf_speech_compress import UserError
 from hf_speech_compress.data.corpus import Corpus
 from hf_speech_compress.evaluation.labels import plain_text
 from hf_speech_compress.evaluation.metrics import ErrorRates
@@ -12,16 +14,17 @@ from tests.support.corpora import corpus_of
     ("text", "encoding"),
     [("привет мир", "cp1251"), ("こんにちは", "shift_jis"), ("你好世界", "gbk"), ("café", "cp1252")],
 )
-def test_a_guessed_encoding_is_said(here, said, text, encoding):
-    corpus = corpus_of(here, f"path,text\na.wav,{text}\n".encode(encoding))
-    assert sum("was guessed" in line for line in said) == 1
-    assert corpus.entry(0).labels["text"] == text or encoding == "gbk"  # eight bytes are valid in several
+def test_a_code_page_is_not_guessed(here, text, encoding):
+    with pytest.raises(UserError, match=r"at line 3, is not a text file in UTF-8.*Save it as UTF-8"):
+        corpus_of(here, f"path,text\na.wav,plain\na.wav,{text}\n".encode(encoding))
 
 
-def test_one_bad_line_leaves_the_others_in_utf_8(here, said):
-    corpus = corpus_of(here, "path,text\na.wav,café\n".encode() + b"a.wav,it\x92s\n")
-    assert [corpus.entry(row).labels["text"] for row in (0, 1)] == ["café", "it\u2019s"]
-    assert sum("line 3" in line for line in said) == 1
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-16-be", "utf-32"])
+@pytest.mark.parametrize("suffix", ["", ".gz", ".bz2", ".xz", ".zst"])
+def test_unicode_in_any_form_and_compression(here, encoding, suffix):
+    with xopen(here / f"m.csv{suffix}", "wb") as file:
+        file.write("path,text\na.wav,café 你好\n".encode(encoding))
+    assert Corpus(here / f"m.csv{suffix}").entry(0).labels["text"] == "café 你好"
 
 
 def test_error_rates_in_other_scripts():
