@@ -13,6 +13,7 @@ REVERBERATION_SECONDS, DIRECT_DECIBELS = (0.15, 0.6), (3.0, 15.0)
 COLOUR_DECIBELS, COLOUR_BANDS = 6.0, 8
 SNR_DECIBELS = (8.0, 35.0)
 CUT_OFF_SHARES = (0.42, 0.9)  # of the band; a telephone keeps a little under half
+JUDGED_SNR_DECIBELS = 10.0
 CHANCES = {"pace": 0.5, "room": 0.4, "colour": 0.6, "noise": 0.5, "band": 0.25}
 
 
@@ -55,3 +56,18 @@ def degrade(wave: np.ndarray, random: np.random.Generator) -> np.ndarray:
         spectrum = spectrum * np.clip((random.uniform(*CUT_OFF_SHARES) - band) / 0.03, 0, 1)
     changed: np.ndarray = fft.irfft(spectrum, size)[:length]
     return (changed * (energy / _energy(changed)) ** 0.5).astype(np.float32)
+
+
+def with_noise(wave: np.ndarray, random: np.random.Generator) -> np.ndarray:
+    """(samples,) in pink noise."""
+    spectrum = fft.rfft(random.standard_normal(len(wave)))
+    noise = fft.irfft(spectrum * (np.linspace(0, 1, len(spectrum)) + 0.01) ** -0.5, len(wave))
+    level = (_energy(wave) / _energy(noise)) ** 0.5 * 10 ** (-JUDGED_SNR_DECIBELS / 20)
+    noisy: np.ndarray = wave + level * noise
+    return noisy.astype(np.float32)
+
+
+def at_8_khz(wave: np.ndarray, random: np.random.Generator) -> np.ndarray:
+    """(samples,) as if it had been recorded at that rate."""
+    narrow = soxr.resample(wave, SAMPLING_RATE, 8000)
+    return np.resize(soxr.resample(narrow, 8000, SAMPLING_RATE), len(wave))

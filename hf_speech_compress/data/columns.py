@@ -24,6 +24,7 @@ LABEL_ALIASES = {
 }
 SPLIT_COLUMNS = ("split", "subset", "set", "partition", "data_split", "dataset_split")
 RATE_COLUMNS = ("sampling_rate", "sample_rate", "sr")
+CLASS_NUMBER = "_class_number"  # after a column's name: the number of the class that the column names
 MAX_LAYOUTS = 256
 
 
@@ -82,6 +83,8 @@ class _Layout:
             for name in names:
                 if label not in labels and isinstance(labels.get(self.labels[name]), str | int | float):
                     labels[label] = labels[self.labels[name]]
+        if "text" not in labels and any(isinstance(cells[name], str) for name in self.sources["text"]):
+            labels["text"] = ""  # nothing is said, which is not the same as no transcript
         return labels
 
 

@@ -25,8 +25,9 @@ from . import audio
 from .columns import ColumnReader
 from .entry import Entry
 from .parts import BadAudio
-from .paths import file_stamp
+from .paths import file_stamp, without_secrets
 from .sources import Data, DataOptions, as_sources, is_dataset_with_splits, name_of, read_rows
+from .sources.options import kind_of
 from .sources.tables import Table
 
 INDEX_VERSION = 2
@@ -44,20 +45,24 @@ class Corpus:
     """Attributes:
     lengths: (entries,) samples at 16 kHz; 0 for an entry that is skipped.
     fingerprint: Changes whenever an entry or its file does. Run folders of format 1 may hold it.
+    with_dev: The sources that have a dev split beside the one that was taken to train on.
     on_skip: Told the name and the reason of an entry that fails while it is read.
     """
 
     def __init__(self, data: Data, options: DataOptions | None = None) -> None:
+        self.options = options or DataOptions()
         self._tables: list[Table] = []
         self._listing = tempfile.TemporaryFile()  # noqa: SIM115 - lives as long as the corpus
         self._offsets, self._lock = array("q", [0]), threading.Lock()
         self._counts_from_one: list[range] = []  # entries whose source numbers its channels from 1
         self._without_start: set[int] = set()
+        self.with_dev: list[object] = []
+        self._labels = hashlib.sha256()
         self.on_skip: Callable[[str, str], None] | None = None
         self._digest = hashlib.sha256(f"1 {MIN_SECONDS}".encode())
         sources = as_sources(data)
         for source in sources:
-            self._add(source, options or DataOptions(), any(map(is_dataset_with_splits, sources)))
+            self._add(source, self.options, any(map(is_dataset_with_splits, sources)))
         for table in self._tables:
             self._digest.update(table.fingerprint().encode())
         self.fingerprint = self._digest.hexdigest()[:32]
@@ -70,8 +75,8 @@ class Corpus:
         name, first = name_of(source), len(self)
         columns = ColumnReader(name, options.audio_column, lambda entry: self._facts(entry).rate)
         counter, by_channel = log.Counter("Indexing: {:,} entries listed."), dict[int, Entry]()
-        without_start = []
-        for row in read_rows(source, options, self._tables, may_lack_splits):
+        without_start, splits = [], set[str]()
+        for row in read_rows(source, options, self._tables, may_lack_splits, splits):
             entry = columns.entry(row)
             if os.path.basename(entry.path).startswith("._"):
                 continue
@@ -82,9 +87,12 @@ class Corpus:
             stamp = None if entry.row else file_stamp(entry.path)
             inside = [value for value in (entry.channel, entry.span) if value is not None]
             self._digest.update(ascii((entry.path, entry.start, entry.end, entry.problem, stamp, *inside)).encode())
+            self._labels.update(ascii(sorted(item for item in entry.labels.items() if not _is_path(*item))).encode())
             if entry.channel is not None:
                 by_channel.setdefault(entry.channel, entry)
             counter.show(len(self._offsets) - 1)
+        if {"train", "dev"} <= set(map(kind_of, splits)) and kind_of(options.dataset_split or "train") == "train":
+            self.with_dev.append(source)
         if columns.has_starts and without_start:  # where no row has one, all segments begin at 0
             self._without_start.update(without_start)
             self._digest.update(ascii(without_start).encode())
@@ -128,7 +136,7 @@ class Corpus:
             return self._samples(entry, start, int(self.lengths[index]) - start if length is None else length)
         except BadAudio as error:
             if index not in self._problems and self.on_skip:
-                self.on_skip(entry.path, str(error))
+                self.on_skip(without_secrets(entry.path), str(error))
             self._problems[index] = str(error)
             self._require_mostly_good()
             return None
@@ -154,9 +162,13 @@ class Corpus:
         sounds = [self.sound(index) for index in usable[:: -(-len(usable) // SIGNED_ENTRIES)].tolist()]
         return hashlib.sha256(self.lengths.tobytes() + ascii(sounds).encode()).hexdigest()[:32]
 
+    @property
+    def labels_signature(self) -> str:
+        return self._labels.hexdigest()[:32]
+
     def skipped(self) -> Iterator[tuple[str, str]]:
         """The name and the reason of each entry found unusable so far."""
-        return ((self.entry(index).path, reason) for index, reason in sorted(self._problems.items()))
+        return ((without_secrets(self.entry(index).path), reason) for index, reason in sorted(self._problems.items()))
 
     def _audio(self, entry: Entry) -> audio.Audio:
         if entry.row is not None:
@@ -225,16 +237,26 @@ class Corpus:
             counted = "; ".join(f"{count} {reason}" for reason, count in reasons)
             raise UserError(
                 f"{len(problems)} of {len(self)} audio entries cannot be used: {counted}. "
-                f"For example: {self.entry(example).path}"
+                f"For example: {without_secrets(self.entry(example).path)}"
             )
+
+
+def _is_path(name: str, value: object) -> bool:
+    """Such a label changes when the corpus moves."""
+    return name != "text" and isinstance(value, str) and os.path.isabs(value)
 
 
 def open_corpora(
     data: Data, eval_data: Data | None, options: DataOptions, eval_split: str | None
 ) -> tuple[Corpus, Corpus | None]:
-    """The training and the evaluation corpus. `eval_split` alone names another split of `data`."""
+    """The training and the evaluation corpus. Without `eval_data`, that is `eval_split` of `data`, or its dev split."""
     for_evaluation = replace(options, dataset_split=eval_split, for_evaluation=True)
-    if eval_data is not None or not eval_split:
-        return Corpus(data, options), None if eval_data is None else Corpus(eval_data, for_evaluation)
-    other = Corpus(data, for_evaluation)
-    return Corpus(data, replace(options, dataset_split=options.dataset_split or "train")), other
+    if eval_data is not None:
+        return Corpus(data, options), Corpus(eval_data, for_evaluation)
+    if eval_split:
+        other = Corpus(data, for_evaluation)
+        return Corpus(data, replace(options, dataset_split=options.dataset_split or "train")), other
+    corpus = Corpus(data, options)
+    if not corpus.with_dev or options.ignores_splits:
+        return corpus, None
+    return corpus, Corpus(data if len(as_sources(data)) == 1 else corpus.with_dev, for_evaluation)

@@ -11,9 +11,9 @@ import torch
 from torch import Tensor
 
 from ..modeling.configuration_compact import SAMPLING_RATE
-from .augment import degrade
 from .batches import cut_windows
 from .corpus import Corpus
+from .overlap import shared_windows
 from .speakers import Speakers, in_turns
 
 MAX_WHOLE_SECONDS, PART_SECONDS = 60.0, 20.0  # a longer recording is judged in parts, without its labels
@@ -38,14 +38,14 @@ class HeldOut:
     """Attributes:
     windows: (clips, 3) rows of entry, start and length. Their owners take turns, so any beginning is a fair sample.
     unseen_speakers: Whether the student trains on none of these speakers; None where the data names none.
-    augment: The share of the clips that are made harder.
+    is_learnt: Some of the clips are training audio too.
     """
 
     corpus: Corpus
     windows: np.ndarray
     owners: np.ndarray
     unseen_speakers: bool | None
-    augment: float = 0.0
+    is_learnt: bool = False
 
     @classmethod
     def of(
@@ -67,13 +67,11 @@ class HeldOut:
 
     def __iter__(self) -> Iterator[Clip]:
         """The same clips each time, without those that cannot be read."""
-        for number, ((index, start, length), owner) in enumerate(zip(self.windows.tolist(), self.owners.tolist())):
-            if (wave := self.corpus.read(index, start, length)) is None:
-                continue
-            random, entry = np.random.default_rng([6, number]), self.corpus.entry(index)
-            wave = degrade(wave, random) if random.random() < self.augment else wave
-            labels = entry.labels if length > 0.99 * self.corpus.lengths[index] else {}
-            yield Clip(torch.from_numpy(wave)[None], labels, owner, entry.path)
+        for (index, start, length), owner in zip(self.windows.tolist(), self.owners.tolist()):
+            if (wave := self.corpus.read(index, start, length)) is not None:
+                entry = self.corpus.entry(index)
+                labels = entry.labels if length > 0.99 * self.corpus.lengths[index] else {}
+                yield Clip(torch.from_numpy(wave)[None], labels, owner, entry.path)
 
 
 def whole_clips(lengths: np.ndarray) -> np.ndarray:
@@ -87,24 +85,29 @@ def whole_clips(lengths: np.ndarray) -> np.ndarray:
 def set_aside(
     corpus: Corpus, speakers: Speakers, windows: np.ndarray, seconds: float, share: float, seed: int
 ) -> tuple[np.ndarray, HeldOut]:
-    """The training windows that are left, and clips to judge on. With a single window, both are that one.
+    """The training windows that are left, and clips to judge on. With a single recording in a single window,
+    both are that one.
 
     Args:
         seconds, share: The audio wanted, and the most of it all that may go.
     """
     for by_speaker, ids in ((bool(speakers.names), speakers.ids), (False, speakers.recordings)):
         owners = ids[windows[:, 0]]
-        held = _choose(owners, windows[:, 2], seconds * SAMPLING_RATE, share, seed)
+        held = choose_owners(owners, windows[:, 2], seconds * SAMPLING_RATE, share, seed)
         if len(set(owners)) >= MIN_OWNERS and held.any():
             is_held = np.isin(np.arange(len(corpus)), windows[held, 0])
-            unseen = by_speaker if speakers.names else None
-            return windows[~held], HeldOut.of(corpus, whole_clips(corpus.lengths * is_held), speakers, unseen, seed)
-    held = _choose(np.arange(len(windows)), windows[:, 2], seconds * SAMPLING_RATE, share, seed)
-    left, taken = (windows[~held], windows[held]) if held.any() else (windows, windows)
-    return left, HeldOut.of(corpus, taken, speakers, False if speakers.names else None, seed)
+            taken, unseen = whole_clips(corpus.lengths * is_held), by_speaker
+            break
+    else:
+        held = choose_owners(np.arange(len(windows)), windows[:, 2], seconds * SAMPLING_RATE, share, seed)
+        taken, unseen = windows[held] if held.any() else windows, False
+    judged = HeldOut.of(corpus, taken, speakers, unseen if speakers.names else None, seed)
+    left = windows[~held]
+    is_shared = shared_windows(corpus, left, corpus, taken)  # a corpus may list a recording twice, or hold copies
+    return (left, replace(judged, is_learnt=True)) if is_shared.all() else (left[~is_shared], judged)
 
 
-def _choose(owners: np.ndarray, sizes: np.ndarray, samples: float, share: float, seed: int) -> np.ndarray:
+def choose_owners(owners: np.ndarray, sizes: np.ndarray, samples: float, share: float, seed: int) -> np.ndarray:
     """(windows,) True for all the windows of some owners. The smallest one goes even if it is over the share."""
     audio = np.bincount(owners, sizes)
     present = np.flatnonzero(audio)

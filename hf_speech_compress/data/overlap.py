@@ -1,42 +1,64 @@
-"""Audio that two corpora share: the same stretch of one file, or a copy of its samples."""
+"""Training audio that also judges: the same stretch of one file, or a copy of an entry's samples."""
 
 from __future__ import annotations
 
 import os
+from bisect import bisect_left
 from collections import defaultdict
+from collections.abc import Iterator
+from concurrent.futures import ThreadPoolExecutor
+from itertools import accumulate
 
 import numpy as np
 
+from ..log import progress
 from ..modeling.configuration_compact import SAMPLING_RATE
-from .corpus import Corpus
+from .corpus import PROBE_THREADS, Corpus
 
-MAX_CHECKED = 200  # evaluation entries, evenly spread; the share is theirs
-MAX_READS = 4000  # training entries that are read because they have the length of one of those
+SLACK = 16  # samples: segments that only touch may overlap by a rounding
 
 
-def shared_share(training: Corpus, evaluation: Corpus) -> float:
-    """The share of the evaluation audio that is also training audio."""
-    usable = np.flatnonzero(evaluation.lengths)
-    spans: dict[tuple[str, int | None], list[tuple[float, float, int]]] = defaultdict(list)
-    for index in usable.tolist():
-        entry = evaluation.entry(index)
+def shared_windows(corpus: Corpus, windows: np.ndarray, judged: Corpus, judged_windows: np.ndarray) -> np.ndarray:
+    """(windows,) True for those that hold some of the judged audio. Windows are rows of entry, start and length."""
+    shared = _in_the_same_files(corpus, windows, judged, judged_windows)
+    theirs = np.unique(judged_windows[:, 0])
+    ours = np.unique(windows[~shared, 0])
+    if corpus is judged:  # a recording that is split has windows on both sides
+        ours = np.setdiff1d(ours, theirs)
+    ours = ours[np.isin(corpus.lengths[ours], judged.lengths[theirs])]
+    theirs = theirs[np.isin(judged.lengths[theirs], corpus.lengths[ours])]
+    sounds = set(_sounds(judged, theirs)) - {""}
+    copies = [index for index, sound in zip(ours.tolist(), _sounds(corpus, ours)) if sound in sounds]
+    return shared | np.isin(windows[:, 0], copies)
+
+
+def _sounds(corpus: Corpus, entries: np.ndarray) -> list[str]:
+    with ThreadPoolExecutor(PROBE_THREADS) as pool:
+        return list(progress(pool.map(corpus.sound, entries.tolist()), "Looking for copies", len(entries)))
+
+
+def _stretches(corpus: Corpus, windows: np.ndarray) -> Iterator[tuple[object, int | None, int, int]]:
+    """Each window's file, channel, first sample and end. Links to one file are that file."""
+    for index, start, length in windows.tolist():
+        entry = corpus.entry(index)
+        file: object = (corpus.fingerprint, entry.row)
         if entry.row is None:
-            end = entry.start + evaluation.lengths[index] / SAMPLING_RATE
-            spans[os.path.basename(entry.path), entry.channel].append((entry.start, end, index))
-    shared = np.zeros(len(evaluation))
-    for index in np.flatnonzero(training.lengths).tolist() if spans else []:
-        entry = training.entry(index)
-        for start, end, other in spans.get((os.path.basename(entry.path), entry.channel), ()):
-            seconds = min(end, entry.start + training.lengths[index] / SAMPLING_RATE) - max(start, entry.start)
-            if seconds > 1e-3 and os.path.realpath(entry.path) == os.path.realpath(evaluation.entry(other).path):
-                shared[other] += seconds * SAMPLING_RATE
-    by_path = float(np.minimum(shared, evaluation.lengths).sum() / evaluation.lengths.sum())
-    rest = usable[shared[usable] == 0]
-    if not len(rest):
-        return by_path
-    checked = rest[:: -(-len(rest) // MAX_CHECKED)]
-    candidates = np.flatnonzero(np.isin(training.lengths, evaluation.lengths[checked]))[:MAX_READS]
-    sounds = {training.sound(index) for index in candidates.tolist()} - {""}
-    copies = [index for index in checked.tolist() if sounds and evaluation.sound(index) in sounds]
-    copied = evaluation.lengths[copies].sum() / evaluation.lengths[checked].sum()
-    return by_path + float(copied * evaluation.lengths[rest].sum() / evaluation.lengths.sum())
+            file = (os.path.realpath(entry.path), str(entry.span))
+        first = round(entry.start * SAMPLING_RATE) + start
+        yield str(file), entry.channel, first, first + length
+
+
+def _in_the_same_files(corpus: Corpus, windows: np.ndarray, judged: Corpus, judged_windows: np.ndarray) -> np.ndarray:
+    by_file: dict[object, dict[int | None, list[tuple[int, int]]]] = defaultdict(lambda: defaultdict(list))
+    for file, channel, first, end in _stretches(judged, judged_windows):
+        by_file[file][channel].append((first, end))
+    # In order of their starts, each with the furthest end so far, so that one bisection finds an overlap.
+    for spans in (spans for channels in by_file.values() for spans in channels.values()):
+        spans[:] = accumulate(sorted(spans), lambda before, span: (span[0], max(before[1], span[1])))
+    shared = np.zeros(len(windows), dtype=bool)
+    for position, (file, channel, first, end) in enumerate(_stretches(corpus, windows)):
+        for other, spans in by_file.get(file, {}).items():
+            before = bisect_left(spans, (end - SLACK, 0))
+            is_same_channel = channel == other or None in (channel, other)  # None is the mix of all
+            shared[position] |= is_same_channel and before > 0 and spans[before - 1][1] > first + SLACK
+    return shared

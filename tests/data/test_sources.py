@@ -38,16 +38,11 @@ MANIFESTS = {
 }
 
 
-@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "cp1252", "mac_roman"])
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16"])
 @pytest.mark.parametrize("name", MANIFESTS)
 def test_manifests_as_people_save_them(folder, name, encoding):
     (folder / name).write_bytes(MANIFESTS[name].encode(encoding))
     assert Corpus(folder / name).lengths.tolist() == LENGTHS
-
-
-def test_a_stray_byte_spoils_only_itself(folder):
-    (folder / "m.csv").write_bytes("audio,text\nclips/two [b].wav,déjà vu à ".encode() + b"\xe9")
-    assert Corpus(folder / "m.csv").entry(0).labels["text"].startswith("déjà vu à")
 
 
 def test_a_row_with_a_bad_time_is_skipped(folder):

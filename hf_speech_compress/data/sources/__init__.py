@@ -16,7 +16,7 @@ from ..text import COMPRESSED_SUFFIXES
 from .archives import ARCHIVE_SUFFIXES
 from .hub import read_hub_dataset
 from .local import Listing, read_path
-from .options import DataOptions, names_split
+from .options import DataOptions, kind_of, names_split
 from .streams import download
 from .tables import ListTable, Table, dataset_rows
 
@@ -70,40 +70,61 @@ def _list(source: object, options: DataOptions, tables: list[Table]) -> Listing:
             f"{'--eval_data' if options.for_evaluation else '--data'} is empty. Is a shell variable not set?"
         )
     if _is_hub_id(source):
-        return Listing(read_hub_dataset(name, options, tables), is_split=True)
+        return read_hub_dataset(name, options, tables)
     if isinstance(source, str | os.PathLike):
         return read_path(Path(source).expanduser().absolute(), options, tables)
     if _is_dataset(source):
         dataset = source[options.choose_split(name, list(source))] if isinstance(source, Mapping) else source
         is_split = isinstance(source, Mapping) or str(getattr(source, "split", None)) == options.dataset_split
+        splits = frozenset(map(str, source) if isinstance(source, Mapping) else ())
         if not hasattr(dataset, "__len__"):
-            return Listing(iter(download(lambda: dataset, name, options)), is_split)
-        return Listing(dataset_rows(dataset, name, Path.cwd(), options, tables), is_split)
+            return Listing(iter(download(lambda: dataset, name, options)), is_split, splits)
+        return Listing(dataset_rows(dataset, name, Path.cwd(), options, tables), is_split, splits)
     if isinstance(source, Sequence) or getattr(source, "ndim", 0) in (1, 2):
         tables.append(ListTable([source] if getattr(source, "ndim", 0) == 1 else source, options.audio_column))  # type: ignore[arg-type]
         return Listing(tables[-1].rows(len(tables) - 1))
     raise UserError(f"data: expected a path, a Hub id, a Dataset or a list of arrays, found {type(source).__name__}.")
 
 
-def read_rows(source: object, options: DataOptions, tables: list[Table], may_lack_splits: bool) -> Iterator[Row]:
+def _default_rows(rows: Iterator[Row], name: str, options: DataOptions, splits: set[str]) -> Iterator[Row]:
+    """By their split column. Rows of the best kind pass at once; the others wait until all values are known."""
+    waiting: list[tuple[str, Row]] = []
+    values: set[str] = set()
+    for row in rows:
+        own = split_of(row.cells)
+        values.update(() if own is None else [own])
+        if own is None or options.ignores_splits or (not waiting and kind_of(own) == options.kinds[0] == "train"):
+            yield row
+        else:
+            waiting.append((own, row))
+    splits |= values
+    taken = options.default_splits(name, values)
+    yield from (row for own, row in waiting if own in taken)
+
+
+def read_rows(
+    source: object, options: DataOptions, tables: list[Table], may_lack_splits: bool, splits: set[str]
+) -> Iterator[Row]:
     """The rows of one source. One that holds its audio in rows is appended to `tables`.
 
     Args:
         may_lack_splits: The split that was asked for may be meant for another source of the same command.
+        splits: Gets the names of all that the source has.
     """
     listing, name, wanted = _list(source, options, tables), name_of(source), options.dataset_split
-    if wanted is None or listing.is_split:
-        if len(listing.splits) > 1 and not listing.is_split:
+    splits |= listing.splits
+    if listing.is_split:
+        yield from listing.rows
+        return
+    if wanted is None:
+        if len(listing.splits) > 1:
             logger.warning(
                 f"Warning: all splits of {name} are taken, {sorted(listing.splits)}; {options.split_flag} picks one."
             )
-        yield from listing.rows
+        yield from _default_rows(listing.rows, name, options, splits)
         return
-    is_named_so, found, has_rows = (
-        names_split(os.path.basename(os.path.abspath(name)), wanted),
-        set(listing.splits),
-        False,
-    )
+    is_named_so = names_split(os.path.basename(os.path.abspath(name)), wanted)
+    found, has_rows = set(listing.splits), False
     for position, row in enumerate(listing.rows):
         own = split_of(row.cells)
         if own is None and not row.problem and not is_named_so:
@@ -116,5 +137,6 @@ def read_rows(source: object, options: DataOptions, tables: list[Table], may_lac
             yield row
         elif len(found) < 100:
             found.add(own)
+    splits |= {*found, wanted}
     if not has_rows and found:
         options.refuse_split(name, found)

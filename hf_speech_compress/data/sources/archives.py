@@ -15,6 +15,7 @@ from pathlib import Path, PurePosixPath
 from typing import IO
 
 from filelock import FileLock
+from xopen import xopen
 
 from ...errors import UserError, first_line
 from ...files import cache_root, gigabytes_setting, remove
@@ -22,7 +23,6 @@ from ...log import logger
 from ..entry import Row
 from ..parts import AUDIO_SUFFIXES
 from ..paths import file_stamp
-from ..text import open_bytes
 from .folders import MAX_SIDECAR_BYTES, METADATA_FILES, SIDECARS, sidecar_cells
 
 ARCHIVE_SUFFIXES = (".tar", ".tgz", ".tar.gz", ".tar.bz2", ".tbz2", ".tar.xz", ".txz", ".tar.zst", ".zip")
@@ -81,7 +81,7 @@ def _members(path: Path) -> Iterator[tuple[str, int, IO[bytes] | None]]:
             for info in zipped.infolist():
                 yield info.filename, info.file_size, None if info.is_dir() else zipped.open(info)
         return
-    with open_bytes(path) as stream, tarfile.open(fileobj=stream, mode="r|") as archive:
+    with xopen(path, "rb", threads=0) as stream, tarfile.open(fileobj=stream, mode="r|") as archive:
         for member in archive:
             yield member.name, member.size, archive.extractfile(member) if member.isfile() else None
 

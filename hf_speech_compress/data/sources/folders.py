@@ -21,21 +21,9 @@ from .options import SPLIT_WORDS, names_split
 
 METADATA_FILES = ("metadata.csv", "metadata.jsonl", "metadata.tsv", "metadata.txt", "metadata.parquet")
 SIDECARS = {".txt": "text", ".lab": "text", ".normalized.txt": "text", ".cls": "label", ".json": None}
+MLS_TRANSCRIPTS = "transcripts.txt"
 MAX_SIDECAR_BYTES = 1 << 20
 NO_CLASSES = ("wav", "wavs", "audio", "clips", "data", "flac", "mp3")
-
-
-def walk(folder: Path) -> Iterator[str]:
-    """Relative paths in a fixed order, through links, without hidden files such as ._x.wav."""
-    seen = set()
-    for root, folders, files in os.walk(folder, followlinks=True):
-        if (real := os.path.realpath(root)) in seen:
-            folders.clear()
-            continue
-        seen.add(real)
-        folders[:] = sorted(name for name in folders if not name.startswith(".") and name != "__MACOSX")
-        below = "" if root == str(folder) else os.path.relpath(root, folder)
-        yield from (os.path.join(below, name) for name in sorted(files) if name[0] != ".")
 
 
 def sidecar_cells(suffix: str, text: str) -> dict[str, object]:
@@ -85,27 +73,28 @@ def _is_no_class(folder: str) -> bool:
     return folder.lower() in NO_CLASSES or any(names_split(folder, word) for word in SPLIT_WORDS)
 
 
-class _LibriSpeech:
-    def __init__(self) -> None:
-        self._listing, self._texts = "", dict[str, str]()
+class _Audiobooks:
+    """LibriSpeech and MLS name a clip by its speaker, its book and its number."""
 
-    def labels(self, path: str) -> Mapping[str, object]:
+    def __init__(self) -> None:
+        self._listing, self._texts = Path(), dict[str, str]()
+
+    def labels(self, path: Path) -> Mapping[str, object]:
         """Empty unless the folders or a transcript file confirm what the name suggests."""
-        parent, name = os.path.split(path)
-        found = re.fullmatch(r"(\d+)-(\d+)-\d+", stem := os.path.splitext(name)[0])
+        found = re.fullmatch(r"(\d+)([-_])(\d+)\2\d+", path.stem)
         if found is None:
             return {}
-        listing = os.path.join(parent, f"{found[1]}-{found[2]}.trans.txt")
+        speaker, separator, book = found.groups()
+        is_in_its_folder = path.parent.parts[-2:] == (speaker, book)
+        listing = path.with_name(f"{speaker}-{book}.trans.txt")
+        if separator == "_":
+            listing = path.parent.parent.parent.parent / MLS_TRANSCRIPTS
         if listing != self._listing:
-            lines = (
-                (line.strip().partition(" ") for _, line in read_lines(Path(listing)))
-                if os.path.isfile(listing)
-                else ()
-            )
-            self._listing, self._texts = listing, {key: text for key, _, text in lines}
-        is_date = len(found[1]) == 4 and len(found[2]) == 2 and len(stem) == 10
-        confirmed = self._texts or (Path(parent).parts[-2:] == found.groups() and not is_date)
-        return {"speaker": found[1], "text": self._texts.get(stem)} if confirmed else {}
+            lines = (line.split(maxsplit=1) for _, line in read_lines(listing)) if listing.is_file() else ()
+            self._listing, self._texts = listing, {cells[0]: "".join(cells[1:]).strip() for cells in lines if cells}
+        is_date = len(speaker) == 4 and len(book) == 2 and len(path.stem) == 10
+        confirmed = (self._texts and separator == "-") or (is_in_its_folder and not is_date)
+        return {"speaker": speaker, "text": self._texts.get(path.stem)} if confirmed else {}
 
 
 def read_folder(
@@ -116,7 +105,7 @@ def read_folder(
     with_missing: Also list the metadata's rows whose file is not there, so that they count as skipped.
     """
     listed = _listed([folder / name for name in others if os.path.basename(name).lower() in METADATA_FILES], column)
-    beside, libri, root = set(others), _LibriSpeech(), os.path.normpath(folder)
+    beside, books, root = set(others), _Audiobooks(), os.path.normpath(folder)
     classes = {_class_of(name) for name in audio}
     has_classes = len(classes) > 1 and None not in classes
     for name in audio:
@@ -124,7 +113,7 @@ def read_folder(
         if path in listed:
             yield from listed[path]
             continue
-        cells = dict(libri.labels(path))
+        cells = dict(books.labels(Path(path)))
         if has_classes and not cells:
             cells["label"] = _class_of(name)
         for suffix in SIDECARS if beside else ():

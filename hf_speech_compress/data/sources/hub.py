@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import os
 import re
-from collections.abc import Iterator
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -16,7 +15,7 @@ from ..entry import Row
 from ..parts import AUDIO_SUFFIXES, BadAudio
 from .archives import ARCHIVE_SUFFIXES
 from .folders import read_folder
-from .local import archive_rows
+from .local import Listing, archive_rows
 from .options import DataOptions
 from .streams import download
 from .tables import Table, dataset_rows
@@ -27,7 +26,7 @@ if TYPE_CHECKING:
 READ_AS_FILES = ("audiofolder", "webdataset")  # their own builders need torchcodec
 
 
-def read_hub_dataset(name: str, options: DataOptions, tables: list[Table]) -> Iterator[Row]:
+def read_hub_dataset(name: str, options: DataOptions, tables: list[Table]) -> Listing:
     try:
         return hub_access.from_hub(lambda: _read(name, options, tables), f"The data {name}")
     except UserError:
@@ -40,16 +39,17 @@ def read_hub_dataset(name: str, options: DataOptions, tables: list[Table]) -> It
         ) from None
 
 
-def _read(name: str, options: DataOptions, tables: list[Table]) -> Iterator[Row]:
+def _read(name: str, options: DataOptions, tables: list[Table]) -> Listing:
     import datasets
 
     arguments = {"path": name, "name": options.dataset_config, "token": hub_access.token()}
     builder = datasets.load_dataset_builder(**arguments)
     files, split = dict(builder.config.data_files or {}), options.dataset_split
+    splits = frozenset(map(str, files))
     if files and not re.search(r"[+\[]", split or ""):  # else it is a slice or a sum, which datasets resolves
         split = options.choose_split(name, [str(each) for each in files])
         if builder.info.builder_name in READ_AS_FILES:
-            return iter(_download(name, list(files[split]), options))
+            return Listing(iter(_download(name, list(files[split]), options)), True, splits)
         if len(files) > 1 and not options.streaming and not _is_prepared(builder):
             arguments.update(data_files={split: list(files[split])}, verification_mode="no_checks")  # type: ignore[call-overload]
 
@@ -58,9 +58,10 @@ def _read(name: str, options: DataOptions, tables: list[Table]) -> Iterator[Row]
         return dataset[options.choose_split(name, list(dataset))] if isinstance(dataset, dict) else dataset
 
     if not options.streaming:
-        return dataset_rows(load(), name, Path.cwd(), options, tables)
+        return Listing(dataset_rows(load(), name, Path.cwd(), options, tables), True, splits)
     # The files' addresses hold the repository's commit.
-    return iter(download(load, name, options, ascii((name, split, sorted(map(list, files.values()))))))
+    version = ascii((name, split, sorted(map(list, files.values()))))
+    return Listing(iter(download(load, name, options, version)), True, splits)
 
 
 def _is_prepared(builder: DatasetBuilder) -> bool:

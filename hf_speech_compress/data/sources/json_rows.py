@@ -10,7 +10,7 @@ from pathlib import Path
 from ...errors import UserError
 from ..columns import find_audio_column
 from ..entry import Row
-from ..text import is_remark, open_text, read_lines, repaired
+from ..text import checked, is_remark, open_text, read_lines
 
 MAX_NESTING = 32
 MAX_DOCUMENT_CHARACTERS = 256 << 20
@@ -78,7 +78,7 @@ def _document(path: Path, column: str | None) -> list[object]:
         text = "" if too_large else file.read(MAX_DOCUMENT_CHARACTERS + 1)
     if too_large or len(text) > MAX_DOCUMENT_CHARACTERS:
         raise UserError(f"{path}: a JSON array may have {MAX_DOCUMENT_CHARACTERS >> 20} MB at most. Use JSON Lines.")
-    text = re.sub(r"(?m)^[ \t]*(#|// |```).*", "", repaired(text, path, 1))  # no JSON string spans lines
+    text = re.sub(r"(?m)^[ \t]*(#|// |```).*", "", checked(text, path, 1))  # no JSON string spans lines
     try:
         value = _parse(path, 1, text)
     except json.JSONDecodeError as error:

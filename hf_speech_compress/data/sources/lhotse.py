@@ -36,7 +36,7 @@ def _source(recording: Record, channel: object) -> dict[str, object]:
 
 def _labels(supervisions: list[Record]) -> dict[str, object]:
     ordered = sorted(supervisions, key=lambda each: each.get("start", 0))
-    labels: dict[str, object] = {"text": " ".join(each["text"] for each in ordered if each.get("text"))}
+    labels: dict[str, object] = {"text": " ".join(each["text"] for each in ordered if each.get("text")) or None}
     for name in ("speaker", "language", "gender"):
         values = {each.get(name) for each in ordered}
         labels[name] = values.pop() if len(values) == 1 else None

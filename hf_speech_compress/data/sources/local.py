@@ -11,14 +11,16 @@ from pathlib import Path
 from typing import NamedTuple
 
 from ...errors import UserError, first_line
+from ...files import walk
 from ...log import logger
 from ..entry import Row
 from ..parts import AUDIO_SUFFIXES
 from .archives import ARCHIVE_SUFFIXES, expanded, rows_in_place
-from .folders import METADATA_FILES, read_folder, walk
+from .folders import METADATA_FILES, MLS_TRANSCRIPTS, read_folder
 from .kaldi import read_kaldi
 from .manifests import read_manifest
-from .options import EVALUATION_SPLITS, DataOptions, in_split, splits_in
+from .options import SPLIT_KINDS, DataOptions, in_split, splits_in
+from .split_tables import read_split_table, split_tables
 from .tables import Table, dataset_rows
 
 FEW_LOOSE_FILES = 10  # beside shards, so few are samples
@@ -28,7 +30,7 @@ LHOTSE_MANIFEST = r"(.*[_-])?{}([_.-].*)?\.jsonl?(\.gz)?"
 class Listing(NamedTuple):
     """Attributes:
     is_split: Whether the rows are already those of the split that was asked for.
-    splits: Those that the files' names show.
+    splits: Those that the source has, as far as that is known before its rows are read.
     """
 
     rows: Iterator[Row]
@@ -49,6 +51,10 @@ def read_path(path: Path, options: DataOptions, tables: list[Table]) -> Listing:
     if name.endswith(ARCHIVE_SUFFIXES):
         rows = rows_in_place(path)
         return _read_directory(expanded(path), options, tables, str(path)) if rows is None else Listing(iter(rows))
+    if name.endswith(".tsv"):
+        return Listing(read_split_table(path, options.audio_column))
+    if name == MLS_TRANSCRIPTS and (path.parent / "audio").is_dir():
+        return _read_directory(path.parent, options, tables)
     return Listing(
         read_kaldi(path) if name.endswith((".scp", ".scp.gz")) else read_manifest(path, options.audio_column)
     )
@@ -62,13 +68,16 @@ def _read_directory(folder: Path, options: DataOptions, tables: list[Table], sho
     if (folder / "wav.scp").is_file():
         return Listing(read_kaldi(folder / "wav.scp"))
     if (folder / "dataset_dict.json").is_file():
-        return Listing(_dataset(folder, [], options, tables), is_split=True)
+        saved = frozenset(path.parent.name for path in folder.glob("*/state.json"))
+        return Listing(_dataset(folder, [], options, tables), True, saved)
     if (folder / "state.json").is_file() and (folder / "dataset_info.json").is_file():
         return Listing(_dataset(folder, [], options, tables))
     names = list(walk(folder))
     audio = [name for name in names if name.lower().endswith(AUDIO_SUFFIXES)]
     others = [name for name in names if not name.lower().endswith(AUDIO_SUFFIXES)]
     kind, shards = _shards(others)
+    if not options.ignores_splits and (listed := split_tables(folder, others, options.dataset_split)):
+        kind, shards, audio = "tables", listed, []
     if audio and shards:
         takes_shards = (
             len(audio) <= FEW_LOOSE_FILES
@@ -83,10 +92,14 @@ def _read_directory(folder: Path, options: DataOptions, tables: list[Table], sho
         raise UserError(f"{shown or folder} holds no audio files ({' '.join(AUDIO_SUFFIXES)}) and no dataset.")
     if audio:  # a file's own name says nothing of its split
         folders = sorted({os.path.dirname(name) for name in audio})
-        chosen = set(in_split(folders, options.dataset_split)) if options.dataset_split else set()
-        audio = [name for name in audio if not chosen or os.path.dirname(name) in chosen]
-        rows = read_folder(folder, audio, others, options.audio_column, with_missing=not chosen)
-        return Listing(rows, bool(chosen), frozenset(splits_in(folders)))
+        if options.dataset_split:
+            chosen = set(in_split(folders, options.dataset_split))
+        else:
+            chosen = options.default_splits(shown or str(folder), folders)
+        is_split = bool(chosen) and (bool(options.dataset_split) or len(chosen) < len(folders))
+        audio = [name for name in audio if not is_split or os.path.dirname(name) in chosen]
+        rows = read_folder(folder, audio, others, options.audio_column, with_missing=not is_split)
+        return Listing(rows, is_split, frozenset(splits_in(folders)))
     splits, picked = splits_in(shards), _pick_shards(shards, str(folder), options)
     paths = [folder / name for name in picked or shards]
     if kind == "Parquet shards":
@@ -113,7 +126,7 @@ def _shards(names: Sequence[str]) -> tuple[str, list[str]]:
 def _pick_shards(shards: Sequence[str], name: str, options: DataOptions) -> list[str]:
     if options.dataset_split:
         return in_split(shards, options.dataset_split)
-    for split in (*EVALUATION_SPLITS * options.for_evaluation, "train"):
+    for split in (word for kind in options.kinds for word in SPLIT_KINDS[kind]):
         if picked := in_split(shards, split):
             if len(picked) < len(shards):
                 logger.info("Taking the split %r of %s; %s names another.", split, name, options.split_flag)

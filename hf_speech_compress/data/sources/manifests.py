@@ -15,12 +15,13 @@ from ..columns import AUDIO_COLUMNS
 from ..entry import Row
 from ..paths import locate
 from ..text import read_lines
-from .delimited import DELIMITERS, find_header, is_audio, read_table, split_line, unquote
+from .delimited import DELIMITERS, find_header, is_audio, manifest_bases, read_table, split_line, unquote
 from .json_rows import json_kind, read_json_rows
 from .lhotse import is_lhotse, read_lhotse
 
 HEAD_LINES = 50
 ID_FOLDERS, ID_SUFFIXES = ("wavs", "wav", "audio", "clips", ""), (".wav", ".flac", ".mp3", ".ogg", ".opus")
+GENDER = re.compile(r"\b(FEMALE|MALE|OTHER)\b")
 NUMBER = re.compile(r"\d[\d.,:eE+]*")
 
 
@@ -63,7 +64,7 @@ def _fairseq(path: Path, root: str) -> Iterator[Row]:
     texts = read_lines(words) if words.is_file() else iter(())
     for number, line in islice(_content(path), 1, None):
         name, _, label, *_ = [*map(unquote, re.split(r"\t|[,;](?=\d+$)", line)), "", ""]
-        yield Row(f"{path}, line {number}", {"audio": name, "label": label, "text": next(texts, (0, ""))[1]}, bases)
+        yield Row(f"{path}, line {number}", {"audio": name, "label": label, "text": next(texts, (0, None))[1]}, bases)
 
 
 def _headerless(path: Path, head: list[str], column: str | None) -> Iterator[Row]:
@@ -78,7 +79,7 @@ def _headerless(path: Path, head: list[str], column: str | None) -> Iterator[Row
                 and len(cells) > 1
                 and (delimiter != " " or position < len(cells) - 1 or os.path.isfile(locate(cells[-1], *bases)))
             ):
-                return _by_position(path, lines, delimiter, position)
+                return _by_position(path, lines, delimiter, position, _text_position(head, delimiter, position))
         for delimiter in "|\t":
             if pattern := _id_pattern(path.parent, [line.split(delimiter)[0] for line in head if delimiter in line]):
                 split = ((where, line.split(delimiter)) for where, line in lines if delimiter in line)
@@ -111,7 +112,20 @@ def _cells(line: str, delimiter: str) -> list[str]:
     )
 
 
-def _by_position(path: Path, lines: Iterator[tuple[str, str]], delimiter: str, position: int) -> Iterator[Row]:
+def _text_position(head: list[str], delimiter: str, audio: int) -> int:
+    """The last column of running text. FLEURS follows its transcripts with their letters, a length and a gender."""
+    columns = list(zip(*(cells for line in head if len(cells := _cells(line, delimiter)) > audio + 1)))
+    texts = {place: " ".join(column) for place, column in enumerate(columns) if place > audio}
+    letters = {place: sum(map(str.isalpha, GENDER.sub("", text))) for place, text in texts.items()}
+    long = [place for place, count in letters.items() if count and 2 * count >= max(letters.values())]
+    in_words = [place for place in long if letters[place] > 1.5 * len(texts[place].split())]
+    of_several = [place for place in in_words if len(texts[place].split()) > len(columns[place])]
+    return max(of_several or in_words or long, default=-1)
+
+
+def _by_position(
+    path: Path, lines: Iterator[tuple[str, str]], delimiter: str, position: int, text_position: int
+) -> Iterator[Row]:
     """After the audio may come numbers, such as its length, and then its text."""
     has_warned = False
     for where, line in lines:
@@ -127,8 +141,11 @@ def _by_position(path: Path, lines: Iterator[tuple[str, str]], delimiter: str, p
                 "For segments, add one such as path,start,end."
             )
         words = rest[min(numbers, 1) :] if delimiter == " " else rest[numbers:]
-        text = {" ": " ", ",": ", "}[delimiter].join(words) if delimiter in " ," else "".join(words[-1:])
-        yield Row(where, {"audio": cells[position], "text": text}, (path.parent, Path.cwd()))
+        if delimiter in " ,":
+            text = {" ": " ", ",": ", "}[delimiter].join(words)
+        else:
+            text = cells[text_position] if position < text_position < len(cells) else "".join(words[-1:])
+        yield Row(where, {"audio": cells[position], "text": text if words else None}, manifest_bases(path))
 
 
 def _id_pattern(folder: Path, ids: list[str]) -> str | None:

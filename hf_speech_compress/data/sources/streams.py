@@ -15,15 +15,17 @@ import soundfile
 from ... import hub_access
 from ...files import atomic, cache_root
 from ...log import Counter
-from ..audio import Audio, Samples, duration
+from ..audio import Audio, Samples, as_audio, duration
 from ..columns import find_audio_column
 from ..entry import Row
 from ..parts import BadAudio
 from .options import DataOptions
-from .tables import as_audio, undecoded
+from .tables import undecoded, with_class_names
 
 if TYPE_CHECKING:
     from datasets import IterableDataset
+
+LISTING_VERSION = 2
 
 
 def download(
@@ -34,7 +36,8 @@ def download(
     Args:
         version: Identifies the stream's content. With it, the rows are remembered, and nothing is fetched twice.
     """
-    key = hashlib.sha256(ascii((version, options.audio_column, options.streaming_hours)).encode()).hexdigest()[:32]
+    source = (LISTING_VERSION, version, options.audio_column, options.streaming_hours)
+    key = hashlib.sha256(ascii(source).encode()).hexdigest()[:32]
     listing = cache_root() / "streams" / f"{key}.json"
     if version is not None and listing.is_file():
         rows = [Row(where, cells, problem=problem) for where, cells, problem in json.loads(listing.read_bytes())]
@@ -59,7 +62,8 @@ def _copy(stream: IterableDataset, name: str, options: DataOptions) -> Iterator[
             yield Row(f"{name}, row {row}", problem=str(error))
         else:
             path = _store(audio) if isinstance(audio, bytes | Samples) else audio
-            yield Row(f"{name}, row {row}", {"audio": path, **{key: cells[key] for key in label_columns}})
+            labels = with_class_names({key: cells[key] for key in label_columns}, stream.features)
+            yield Row(f"{name}, row {row}", {"audio": path, **labels})
         counter.show(seconds / 60, at_once=row == 0)
         if seconds >= 3600 * options.streaming_hours or (row >= 1000 and not seconds):
             return

@@ -8,36 +8,16 @@ from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-import numpy as np
-
 from ...errors import UserError
-from ...modeling.configuration_compact import SAMPLING_RATE
-from ..audio import Audio, Samples
-from ..columns import find_audio_column
+from ..audio import Audio, Samples, as_audio
+from ..columns import CLASS_NUMBER, find_audio_column
 from ..entry import Row
 from ..parts import BadAudio
-from ..paths import file_stamp, locate
+from ..paths import file_stamp
 from .options import DataOptions
 
 if TYPE_CHECKING:
     from datasets import Dataset
-
-
-def as_audio(value: object, base: Path, rate: int | None = None) -> Audio:
-    """A cell of an audio column: a path, bytes, an array, (array, rate), or a dict of those as datasets has them."""
-    if isinstance(value, Mapping):
-        if value.get("array") is not None:
-            return Samples(value["array"], int(value.get("sampling_rate") or rate or SAMPLING_RATE))
-        value = value.get("bytes") or value.get("path")
-    if isinstance(value, (str, os.PathLike)):
-        return locate(os.fspath(value), base)
-    if isinstance(value, bytes):
-        return value
-    if value is None:
-        raise BadAudio("missing")
-    if isinstance(value, tuple) and len(value) == 2 and np.ndim(value[0]) and not np.ndim(value[1]):
-        return Samples(value[0], int(value[1]))
-    return Samples(value, int(rate or SAMPLING_RATE))
 
 
 class ListTable:
@@ -96,6 +76,21 @@ def undecoded(dataset: Dataset, wanted: str | None, name: str) -> tuple[Dataset,
     return dataset, column, [other for other in names if other != column and other not in media]
 
 
+def with_class_names(cells: Mapping[str, Any], features: Mapping[str, object] | None) -> dict[str, Any]:
+    """A `ClassLabel`'s numbers index the dataset's own names, which a model may have in another order."""
+    named = dict(cells)
+    for column, value in cells.items():
+        feature = (features or {}).get(column)
+        names = getattr(getattr(feature, "feature", feature), "names", None)
+        if names and isinstance(value, list):
+            named[column] = [names[number] for number in value if number in range(len(names))]
+        elif names:
+            is_known = value in range(len(names))  # -1 marks a row without a label
+            named[column] = names[value] if is_known else None
+            named[f"{column}{CLASS_NUMBER}"] = value if is_known else None
+    return named
+
+
 class DatasetTable:
     """A `datasets.Dataset`. It stays memory-mapped, and rows are fetched one at a time."""
 
@@ -110,8 +105,9 @@ class DatasetTable:
 
     def rows(self, table: int) -> Iterator[Row]:
         rows = self.dataset.select_columns(self.label_columns) if self.label_columns else [{}] * len(self.dataset)
+        features = self.dataset.features
         for row, cells in enumerate(rows):
-            yield Row(f"{self.name}, row {row}", cells, table=(table, row))
+            yield Row(f"{self.name}, row {row}", with_class_names(cells, features), table=(table, row))
 
     def fingerprint(self) -> str:
         files = [file_stamp(file["filename"]) for file in self.dataset.cache_files]
