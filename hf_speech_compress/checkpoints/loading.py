@@ -38,7 +38,7 @@ def load_teacher(
             require(hasattr(processor, "save_pretrained"), "processor: expected a folder, a Hub id or a processor.")
             processor.save_pretrained(folder)
             parts = replace(parts, processor_sources=(folder, *parts.processor_sources))
-        model = verified(from_parts(parts, isinstance(source, str | os.PathLike)), parts)
+        model = verified(from_parts(parts, isinstance(source, str | os.PathLike)), parts).with_settled_blank()
     model.language_model = language_model
     if model.head is not None and model.head.task == "ForCTC" and load_tokenizer(model.processor_files) is None:
         model.notes.append(NO_TOKENIZER)

@@ -21,8 +21,7 @@ SENTENCEPIECE_FILES = ("tokenizer.model", "spiece.model", "sentencepiece.bpe.mod
 VOCABULARY_FILES = ("vocab.json", "tokenizer.json", "vocab.txt", *SENTENCEPIECE_FILES, "spm_char.model")
 OTHER_FILES = ("special_tokens_map.json", "added_tokens.json", "merges.txt", "normalizer.json")
 LANGUAGE_MODEL_FILES = ("alphabet.json", "language_model")
-CODE_FILES = ("tokenization*.py", "processing*.py", "feature_extraction*.py")
-PROCESSOR_FILES = (*SETTINGS_FILES, *VOCABULARY_FILES, *OTHER_FILES, *CODE_FILES, "alphabet.json")
+PROCESSOR_FILES = (*SETTINGS_FILES, *VOCABULARY_FILES, *OTHER_FILES, "alphabet.json")
 WITH_LM, WITHOUT_LM = b"Wav2Vec2ProcessorWithLM", b"Wav2Vec2Processor"
 NO_TOKENIZER = (
     "The teacher has no tokenizer that loads here, so the student has none either, and no text can be scored. Name a "
@@ -63,7 +62,8 @@ def find_language_model(sources: Sequence[str]) -> Path | None:
 
 def copy_language_model(source: Path, folder: Path) -> None:
     shutil.copyfile(source / LANGUAGE_MODEL_FILES[0], folder / LANGUAGE_MODEL_FILES[0])
-    shutil.copytree(source / LANGUAGE_MODEL_FILES[1], folder / LANGUAGE_MODEL_FILES[1], copy_function=shutil.copyfile)
+    models = [parent / LANGUAGE_MODEL_FILES[1] for parent in (source, folder)]
+    shutil.copytree(models[0], models[1], ignore=shutil.ignore_patterns(".*"), copy_function=shutil.copyfile)
     for file in (folder / name for name in SETTINGS_FILES if (folder / name).is_file()):
         file.write_bytes(file.read_bytes().replace(WITHOUT_LM + b'"', WITH_LM + b'"'))
 
@@ -77,6 +77,23 @@ def _amend(files: dict[str, bytes], name: str, defaults: dict[str, object], **ch
     }
     if amended != settings:
         files[name] = json.dumps(amended, indent=2).encode()
+
+
+def with_pad_token(files: Mapping[str, bytes], token: str) -> dict[str, bytes]:
+    """A CTC tokenizer drops its pad token as the blank."""
+    changed = dict(files)
+    for name in {"tokenizer_config.json", "special_tokens_map.json"} & set(files):
+        _amend(changed, name, {}, pad_token=token)
+    return changed
+
+
+def with_extractor_settings(files: Mapping[str, bytes], **settings: object) -> dict[str, bytes]:
+    changed = dict(files)
+    if "preprocessor_config.json" in files:
+        _amend(changed, "preprocessor_config.json", {}, **settings)
+    if nested := json.loads(files.get("processor_config.json", b"{}")).get("feature_extractor"):
+        _amend(changed, "processor_config.json", {}, feature_extractor={**nested, **settings})
+    return changed
 
 
 def read_processor(

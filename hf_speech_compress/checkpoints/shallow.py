@@ -24,5 +24,5 @@ def ending_at(model: SpeechModel, state: int, keep_final_norm: bool = False) -> 
     if model.head is not None:
         notes.append(f"The task head is not kept: it reads layer {depth}, and the student ends at layer {state}.")
     return replace(
-        model, encoder=assemble(type(encoder), config, weights, copy=False), head=None, notes=notes, surroundings=None
+        model, encoder=assemble(type(encoder), config, weights, copy=False), head=None, notes=notes, wrapper=None
     )

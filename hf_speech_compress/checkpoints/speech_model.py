@@ -19,11 +19,9 @@ from transformers import PreTrainedModel
 from ..errors import UserError
 from ..modeling.compact_backbone import CompactBackbone
 from ..options import require
-from .families import (
-    to_compact,
-    to_stock,
-)
-from .processor import read_processor
+from .blank import settle_blank
+from .families import is_compact, to_compact, to_stock
+from .processor import read_processor, with_extractor_settings
 from .repository import find_optional_file, quiet_transformers
 from .stored_teachers import load_stored
 from .task_head import Head, TaskHead
@@ -44,7 +42,7 @@ class SpeechModel:
         other_weights: Of a head that Transformers has no class for, such as ContentVec's `final_proj`.
         language: Of its MMS adapter.
         language_model: The folder that has its n-gram model.
-        surroundings: The user's model in memory, if no checkpoint's class can stand for that.
+        wrapper: The user's model in memory, if no checkpoint's class can stand for that.
     """
 
     encoder: CompactBackbone
@@ -56,7 +54,7 @@ class SpeechModel:
     other_weights: dict[str, Tensor] = field(default_factory=dict)
     language: str | None = None
     language_model: Path | None = None
-    surroundings: Source | None = None
+    wrapper: Source | None = None
 
     def to(self, device: torch.device | str) -> SpeechModel:
         self.encoder.to(device)
@@ -72,7 +70,7 @@ class SpeechModel:
 
     def reloaded(self, folder: Path) -> SpeechModel:
         """With the encoder and the head that were saved in `folder`, on its own device."""
-        saved = load_model(folder)
+        saved = from_parts(load_parts(folder), is_stored=True)
         head = saved.head if self.head is None or self.head.is_saved else self.head
         return replace(self, encoder=saved.encoder, head=head).to(self.encoder.device)
 
@@ -89,7 +87,8 @@ class SpeechModel:
         if self.language and self.head is not None and self.head.is_saved and self.encoder.config.adapter_width:
             own = {name: value for name, value in whole.state_dict().items() if re.search(ADAPTER_WEIGHTS, name)}
             _save_tensors(own, folder / f"adapter.{self.language}.safetensors")
-        self.save_processor(folder)
+        # The compact classes leave padding out exactly. A stock one is used as its teacher was.
+        self.save_processor(folder, **({"return_attention_mask": True} if is_compact(whole.config) else {}))
         self.save_other_weights(folder)
 
     def save_other_weights(self, folder: Path) -> bool:
@@ -98,13 +97,21 @@ class SpeechModel:
             _save_tensors(self.other_weights, folder / OTHER_WEIGHTS_FILE)
         return bool(self.other_weights)
 
-    def save_processor(self, folder: Path) -> None:
-        for name, content in self.processor_files.items():
+    def with_settled_blank(self) -> SpeechModel:
+        if self.head is not None and self.head.task == "ForCTC":
+            self.processor_files = settle_blank(self.encoder, self.head, self.processor_files)
+        return self
+
+    def save_processor(self, folder: Path, **settings: object) -> None:
+        """With these `settings` of the feature extractor in place of the teacher's."""
+        for name, content in with_extractor_settings(self.processor_files, **settings).items():
             (folder / name).write_bytes(content)
         if not {"preprocessor_config.json", "processor_config.json"} & set(self.processor_files):
-            masks = self.encoder.config.feat_extract_norm == "layer"
-            extractor = transformers.Wav2Vec2FeatureExtractor(do_normalize=self.normalize, return_attention_mask=masks)
-            extractor.save_pretrained(folder)
+            usual = {
+                "do_normalize": self.normalize,
+                "return_attention_mask": self.encoder.config.feat_extract_norm == "layer",
+            }
+            transformers.Wav2Vec2FeatureExtractor(**{**usual, **settings}).save_pretrained(folder)
 
 
 def _save_tensors(tensors: dict[str, Tensor], file: Path) -> None:
@@ -132,7 +139,7 @@ def load_model(source: str | os.PathLike[str] | PreTrainedModel, language: str |
     """Load a Hub id, a folder or a model in memory, stock or compact, in fp32 on the CPU. Runs no remote code."""
     if isinstance(source, SpeechModel):
         return source
-    return from_parts(load_parts(source, language), isinstance(source, str | os.PathLike))
+    return from_parts(load_parts(source, language), isinstance(source, str | os.PathLike)).with_settled_blank()
 
 
 def from_parts(found: Parts, is_stored: bool) -> SpeechModel:

@@ -13,7 +13,8 @@ from transformers import PreTrainedConfig, PreTrainedModel
 from ..modeling.compact_backbone import CompactBackbone, EncoderStates
 from ..modeling.configuration_compact import CompactConfig
 from ..modeling.modeling_compact import tdnn_context
-from .families import assemble, compact_class, compact_config, family_of, has_stock_class, stock_class
+from ..options import require
+from .families import TASKS, assemble, compact_class, compact_config, empty, family_of, has_stock_class, stock_class
 
 OutputKind = Literal["one label", "several labels", "values", "embedding"]
 ADAPTER_ONLY = "Model"  # the task of a bare encoder's down-sampling adapter
@@ -169,3 +170,26 @@ class TaskHead(Head):
         prefix = "" if self.task == ADAPTER_ONLY else f"{model_class.base_model_prefix}."
         weights = {prefix + name: value for name, value in encoder.state_dict().items()}
         return assemble(model_class, config, {**weights, **self.weights()}, copy=False)
+
+
+def head_of(model: PreTrainedModel) -> TaskHead | None:
+    """The head of a stock or compact task model. The two share its weights, so training one trains the other."""
+    task = next((task for task in TASKS if type(model).__name__.endswith(task)), None)
+    if task is None:
+        return None
+    prefix = f"{model.base_model_prefix}."
+    own = {name: value for name, value in model.state_dict(keep_vars=True).items() if not name.startswith(prefix)}
+    require(not getattr(model.config, "add_adapter", False), "A model with a down-sampling adapter needs `compress`.")
+    head = TaskHead(compact_config(model.config), task, own)
+    head.model.load_state_dict(own, strict=False, assign=True)
+    return head
+
+
+def with_head_of(model: PreTrainedModel, encoder: CompactBackbone) -> PreTrainedModel:
+    """`encoder`, inside a copy of `model`'s task head if that has one."""
+    if (head := head_of(model)) is None:
+        return encoder
+    whole = empty(compact_class(family_of(encoder.config), head.task), encoder.config)
+    setattr(whole, whole.base_model_prefix, encoder)
+    whole.load_state_dict({name: value.clone() for name, value in head.weights().items()}, strict=False, assign=True)
+    return whole.eval()

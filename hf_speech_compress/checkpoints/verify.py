@@ -50,6 +50,20 @@ def _in_eval_mode(model: nn.Module) -> Iterator[None]:
             module.training = mode
 
 
+@contextmanager
+def _without_tf32() -> Iterator[None]:
+    """By default CUDA's convolutions round to ten bits, which would make a valid model seem changed."""
+    settings = (torch.backends.cudnn.conv, torch.backends.cuda.matmul)  # type: ignore[attr-defined]
+    before = [own.fp32_precision for own in settings]
+    try:
+        for own in settings:
+            own.fp32_precision = "ieee"
+        yield
+    finally:
+        for own, precision in zip(settings, before):
+            own.fp32_precision = precision
+
+
 def verified(model: SpeechModel, parts: Parts) -> SpeechModel:
     """`model`, with the head that gives what the user's own model gives; or without one, and with a note."""
     if parts.source is None or hasattr(parts.source.encoder, "gates"):
@@ -57,7 +71,7 @@ def verified(model: SpeechModel, parts: Parts) -> SpeechModel:
     whole, encoder = parts.source
     weight = next(encoder.parameters())
     audio, tolerance = _clip().to(weight), TOLERANCE if weight.element_size() >= 4 else HALF_TOLERANCE
-    with _in_eval_mode(whole):
+    with _in_eval_mode(whole), _without_tf32():
         states = model.encoder.encode(audio.float().cpu())
         adapter = getattr(encoder, "adapter", None)
         ours = states.last if adapter is None else adapter(states.last.to(weight))
@@ -80,9 +94,7 @@ def verified(model: SpeechModel, parts: Parts) -> SpeechModel:
             if model.head is not None and gives_theirs(model.head):
                 return model
             if model.head is None and all(_agree(states.last, value, tolerance) for value in theirs.values()):
-                return replace(
-                    model, surroundings=parts.source if model.other_weights or whole is not encoder else None
-                )
+                return replace(model, wrapper=parts.source if model.other_weights or whole is not encoder else None)
             head = OwnHead(whole, encoder, theirs)
             if gives_theirs(head):
                 return _with_own_head(model, parts, head, "so its own code guides the work")
@@ -102,7 +114,7 @@ def _with_own_head(model: SpeechModel, parts: Parts, head: OwnHead | None, words
         f"encoder alone; {SWAP}.{kept}"
     )
     notes = [*(each for each in model.notes if OTHER_WEIGHTS_FILE not in each), note]
-    return replace(model, head=head, other_weights=others, notes=notes, surroundings=parts.source)
+    return replace(model, head=head, other_weights=others, notes=notes, wrapper=parts.source)
 
 
 @torch.no_grad()

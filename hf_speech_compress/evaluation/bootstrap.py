@@ -1,4 +1,4 @@
-"""How sure a loss is: its spread when whole speakers, or recordings, are drawn again."""
+"""How sure a loss is: a bootstrap-t interval over whole speakers, or recordings."""
 
 from __future__ import annotations
 
@@ -8,44 +8,67 @@ from collections.abc import Callable, Sequence
 import numpy as np
 from scipy import stats
 
-CONFIDENCE, DRAWS = 0.95, 1000
-READ_TAIL = 0.05  # the draws are read here, where they are dense, and scaled to other tails
+from ..data.held_out import MIN_OWNERS
+
+TAIL, DRAWS = 0.025, 4000
+# A few speakers seldom include a rare hard one, so their own spread is too small just when their mean is.
+# The bound allows for this many times that spread, up to the variation of log-normal rates with sigma 1.
+HIDDEN_SPREAD, SKEWED_VARIATION = 2.5, 1.3
+LEAST_SPREAD = 0.2  # of the sample's, in a draw: one of equal values would have an endless t
 
 
 class Bootstrap:
-    """Plain percentiles are too narrow with few owners, so the tails are cut where Student's t would cut them.
-
-    Args:
-        loss: The paired loss, given how often each clip counts (clips,).
-        owners: Equal for clips that are not independent.
-        items: How many things were counted. That none of n went wrong still allows about 3 in n.
+    """Args:
+    loss: The paired loss, given how often each clip counts (clips,).
+    owners: Equal for clips that are not independent.
+    items: How many things were counted. That none of n went wrong still allows about 4 in n.
     """
 
     def __init__(self, loss: Callable[[np.ndarray], float], owners: Sequence[int], items: float) -> None:
         names, index = np.unique(owners, return_inverse=True)
         self.owners, self.items, self.estimate = len(names), items, loss(np.ones(len(owners)))
-        draws = np.random.default_rng(0).multinomial(self.owners, np.full(self.owners, 1 / self.owners), DRAWS)
-        self.losses = np.array([loss(counts[index].astype(float)) for counts in draws])
+        # The jackknife's pseudo-values turn any loss into a mean over the owners.
+        without = np.array([loss((index != owner).astype(float)) for owner in range(self.owners)])
+        values = (self.owners - 1) * (without.mean() - without)
+        self.error, self.t_values = 0.0, np.zeros(1)
+        if self.owners >= MIN_OWNERS and values.std() > 1e-9:
+            self.error = float(stats.sem(values))
+            draws = stats.bootstrap((values,), self._t, n_resamples=DRAWS, batch=200, method="basic", random_state=0)
+            self.t_values = draws.bootstrap_distribution
 
-    def _margin(self, tail: float, upward: bool) -> float:
-        if self.owners < 2:
-            return 100.0
-        reach = abs(np.quantile(self.losses, 1 - READ_TAIL if upward else READ_TAIL) - np.median(self.losses))
-        deviation = max(reach / stats.norm.isf(READ_TAIL), self.losses.std())
-        margin = stats.t.isf(tail, self.owners - 1) * (self.owners / (self.owners - 1)) ** 0.5 * deviation
-        return max(float(margin), 100 * (1 - tail ** (1 / max(self.items, 1))))
+    def _t(self, values: np.ndarray, axis: int) -> np.ndarray:
+        errors = values.std(axis, ddof=1) / self.owners**0.5
+        t: np.ndarray = values.mean(axis) / np.maximum(errors, LEAST_SPREAD * self.error)
+        return t
 
-    def interval(self, choices: int = 1) -> tuple[float, float]:
-        """Two-sided, and by Bonferroni's rule valid for whichever of `choices` is picked."""
-        tail = (1 - CONFIDENCE) / 2 / choices
-        return self.estimate - self._margin(tail, False), self.estimate + self._margin(tail, True)
+    def interval(self, misses: int = 0) -> tuple[float, float]:
+        """The 95% interval.
 
-    def upper_bound(self) -> float:
-        """One-sided."""
-        return self.estimate + self._margin(1 - CONFIDENCE, True)
+        Args:
+            misses: How many students failed on the same clips before this one. As in a fixed-order test, a pass costs
+                nothing. Each miss gave luck another try, and halves the tails.
+        """
+        if self.owners < MIN_OWNERS:
+            return -math.inf, math.inf
+        tail = TAIL / 2**misses
+        least = max(stats.t.isf(tail, self.owners - 1) * self.error, 100 * (1 - tail ** (1 / max(self.items, 1))))
+        below = max(least, np.quantile(self.t_values, 1 - tail) * self.error)
+        above = max(least, -np.quantile(self.t_values, tail) * self.error, self._margin_if_skewed(tail))
+        return self.estimate - float(below), self.estimate + float(above)
+
+    def _margin_if_skewed(self, tail: float) -> float:
+        if self.estimate <= 0:
+            return 0.0
+        relative_error = min(HIDDEN_SPREAD * self.error / self.estimate, SKEWED_VARIATION / self.owners**0.5)
+        return self.estimate * math.expm1(stats.norm.isf(tail) * relative_error)
+
+
+def least_items(loss: float) -> float:
+    """With fewer, not even a flawless student is proved to be within this loss."""
+    return math.log(TAIL) / math.log1p(-loss / 100)
 
 
 def items_needed(loss: float) -> float:
     """About how many items make the margin half of this loss, if twice as many as that change, for better or worse."""
     changed = min(2 * loss / 100, 0.5)
-    return float(math.ceil(changed * (stats.norm.isf(1 - CONFIDENCE) / (loss / 200)) ** 2))
+    return float(math.ceil(changed * (stats.norm.isf(TAIL) / (loss / 200)) ** 2))

@@ -17,6 +17,7 @@ from ..modeling.compact_backbone import EncoderStates
 from ..modeling.configuration_compact import SAMPLING_RATE, CompactConfig
 from ..report.schema import Similarity
 from .kmeans import fit_centroids, same_clusters
+from .measures import Classes
 
 
 def _agreement(head: Head, ours: Tensor, theirs: Tensor) -> tuple[str, Tensor]:
@@ -25,10 +26,8 @@ def _agreement(head: Head, ours: Tensor, theirs: Tensor) -> tuple[str, Tensor]:
         return "embedding_cosine", F.cosine_similarity(ours, theirs, dim=-1)
     if head.output_kind == "values":
         return "output_rmse", (ours - theirs).square()
-    several = head.output_kind == "several labels"
-    return "same_label", 100.0 * (
-        ((ours > 0) == (theirs > 0)).all(-1) if several else ours.argmax(-1) == theirs.argmax(-1)
-    )
+    labels = Classes(head.config.id2label, head.output_kind == "several labels", head.is_framewise)
+    return "same_label", 100.0 * torch.from_numpy((labels.decide(ours) == labels.decide(theirs)).all(1))
 
 
 def _encode(model: SpeechModel, audio: Tensor) -> EncoderStates:

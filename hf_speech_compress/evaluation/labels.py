@@ -10,16 +10,17 @@ from typing import Any
 
 import regex
 
-from ..data.columns import column_key
+from ..data.columns import CLASS_NUMBER, column_key
 from ..errors import UserError
 
 CLASS_COLUMNS = ("label", "labels", "class", "category", "keyword", "intent", "intent_class", "emotion", "language")
 NUMBER_COLUMNS = ("score", "mos", "rating", "target", "value", "label", "labels")
+SILENCES = {"SIL", "sil", "sp", "h#", "pau", "<sil>"}
 UNSPACED = r"[\p{Han}\p{Hiragana}\p{Katakana}\p{Thai}\p{Lao}\p{Khmer}\p{Myanmar}\p{Tibetan}\u30fc]"
 
 
 def plain_text(text: object) -> str:
-    """Upper case, without punctuation, as error rates are usually counted. Combining marks stay with their letters."""
+    """Upper case, without punctuation, for the probes to learn. Combining marks stay with their letters."""
     written = unicodedata.normalize("NFKC", str(text)).replace("\u2019", "'").replace("\u200b", " ")
     visible = regex.sub(r"\p{Cf}", "", written)
     return unicodedata.normalize("NFC", " ".join(regex.sub(r"[^\p{L}\p{M}\p{N}']", " ", visible).upper().split()))
@@ -36,12 +37,18 @@ def without_optional_spaces(text: str) -> str:
 
 
 def class_index(labels: Mapping[str, object], names: Mapping[int, str]) -> int | None:
-    """The head's class for an entry: any column that holds one of its names, or a class column's number."""
+    """The head's class for an entry: any column that holds one of its names, or a class column's number.
+
+    A dataset's own numbers arrive as its names. Only a head without names takes those by their number.
+    """
     by_name = {str(name).casefold(): int(index) for index, name in names.items()}
+    is_unnamed = all(name == f"LABEL_{index}" for index, name in names.items())
     for column in dict.fromkeys([*(name for name in CLASS_COLUMNS if name in labels), *labels]):
-        value = str(labels[column]).casefold()
+        value, number = str(labels[column]).casefold(), labels.get(f"{column}{CLASS_NUMBER}")
         if value in by_name and (column in (*CLASS_COLUMNS, "speaker") or not value.isdigit()):
             return by_name[value]
+        if number is not None:
+            value = str(number) if is_unnamed else ""
         if column in CLASS_COLUMNS and value.isdecimal() and int(value) < len(names):
             return int(value)
     return None

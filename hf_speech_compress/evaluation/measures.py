@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Mapping, Sequence
-from functools import partial
+from functools import cache, partial
 from typing import Generic, NamedTuple, TypeVar
 
 import numpy as np
@@ -13,8 +13,7 @@ from torch import Tensor
 from torch.nn import functional as F
 
 from .kmeans import nearest_clusters
-from .labels import as_words, class_index, class_set, number_in
-from .transcripts import Transcriber, word_edits
+from .labels import CLASS_COLUMNS, class_index, class_set, number_in
 
 Decision = TypeVar("Decision")
 Labels = Mapping[str, object]
@@ -34,16 +33,22 @@ class Scale(NamedTuple):
 class Measure(Generic[Decision]):
     """Attributes:
     with_labels, without_labels: The two forms that it takes.
+    chance: The score against labels of a model that only guesses.
     """
 
     with_labels: Scale
     without_labels: Scale
+    chance = 100.0
 
     def decide(self, outputs: Tensor) -> Decision:
         """What a user would take from one clip's outputs, which have no batch axis."""
         raise NotImplementedError
 
-    def reference(self, labels: Labels) -> Decision | None:
+    def is_labelled(self, labels: Labels) -> bool:
+        """Whether a clip has a label of this kind, be it one that the teacher cannot give."""
+        return False
+
+    def reference(self, labels: Labels, teachers: Decision) -> Decision | None:
         """The right decision, if a clip's labels give it."""
         return None
 
@@ -62,30 +67,10 @@ class Measure(Generic[Decision]):
         return self.score(decisions, teachers)
 
 
-def _rate(counts: Sequence[tuple[float, float]]) -> Score:
+def rate(counts: Sequence[tuple[float, float]]) -> Score:
     """From each clip's errors and its number of items."""
     errors, items = np.array(counts, dtype=float).T
     return lambda weights: 100 * float(weights @ errors) / max(float(weights @ items), 1.0)
-
-
-class Transcripts(Measure[str]):
-    def __init__(self, transcriber: Transcriber) -> None:
-        self.transcriber = transcriber
-        self.with_labels = Scale(f"{transcriber.unit} errors", 1.0, 3.0)
-        self.without_labels = Scale(f"{transcriber.unit}s that differ from the teacher's", 2.0, 6.0)
-
-    def decide(self, outputs: Tensor) -> str:
-        return self.transcriber.text(outputs.argmax(-1).tolist())
-
-    def reference(self, labels: Labels) -> str | None:
-        return self.transcriber.reference(labels)
-
-    def items(self, references: Sequence[str]) -> float:
-        return sum(len(as_words(text).split()) for text in references)
-
-    def score(self, decisions: Sequence[str], references: Sequence[str]) -> Score:
-        pairs = zip(decisions, references)
-        return _rate([(word_edits(theirs, ours), self.items([theirs])) for ours, theirs in pairs])
 
 
 class Classes(Measure[np.ndarray]):
@@ -95,13 +80,17 @@ class Classes(Measure[np.ndarray]):
 
     def __init__(self, names: Mapping[int, str], several: bool, is_framewise: bool) -> None:
         self.names, self.several, self.is_framewise = names, several, is_framewise
+        self.chance = 100.0 if several else 100 * (1 - 1 / max(len(names), 2))
+
+    def is_labelled(self, labels: Labels) -> bool:
+        return not self.is_framewise and any(column in labels for column in CLASS_COLUMNS)
 
     def decide(self, outputs: Tensor) -> np.ndarray:
         """(frames or 1, labels or 1)."""
         rows = outputs.reshape(-1, outputs.shape[-1])
         return (rows > 0 if self.several else rows.argmax(-1, keepdim=True)).cpu().numpy()
 
-    def reference(self, labels: Labels) -> np.ndarray | None:
+    def reference(self, labels: Labels, teachers: np.ndarray) -> np.ndarray | None:
         found = None if self.is_framewise else (class_set if self.several else class_index)(labels, self.names)
         return None if found is None else np.array(found).reshape(1, -1)
 
@@ -110,7 +99,7 @@ class Classes(Measure[np.ndarray]):
 
     def score(self, decisions: Sequence[np.ndarray], references: Sequence[np.ndarray]) -> Score:
         pairs = zip(decisions, references)
-        return _rate([((_resampled(ours, len(theirs)) != theirs).any(1).sum(), len(theirs)) for ours, theirs in pairs])
+        return rate([((_resampled(ours, len(theirs)) != theirs).any(1).sum(), len(theirs)) for ours, theirs in pairs])
 
 
 def _resampled(rows: np.ndarray, frames: int) -> np.ndarray:
@@ -130,9 +119,9 @@ class Values(Measure[np.ndarray]):
 
     def decide(self, outputs: Tensor) -> np.ndarray:
         """(frames or 1, outputs)."""
-        return outputs.reshape(-1, outputs.shape[-1]).double().cpu().numpy()
+        return outputs.reshape(-1, outputs.shape[-1]).cpu().double().numpy()
 
-    def reference(self, labels: Labels) -> np.ndarray | None:
+    def reference(self, labels: Labels, teachers: np.ndarray) -> np.ndarray | None:
         found = [number_in(labels, name, len(self.names) == 1) for name in self.names.values()]
         return None if None in found or not found else np.array([found])
 
@@ -143,7 +132,7 @@ class Values(Measure[np.ndarray]):
         everything = np.concatenate(references)
         deviation = everything.std(0) + 1e-6 * np.abs(everything).mean(0) + 1e-12
         errors = [(_resampled(ours, len(theirs)) - theirs) / deviation for ours, theirs in zip(decisions, references)]
-        mean_square = _rate([(np.square(error).sum(), error.size) for error in errors])
+        mean_square = rate([(np.square(error).sum(), error.size) for error in errors])
         return lambda weights: 10 * mean_square(weights) ** 0.5
 
 
@@ -151,11 +140,12 @@ class Embeddings(Measure[np.ndarray]):
     """Every pair of clips is a trial. A reference is the speaker's name."""
 
     with_labels, without_labels = Scale("equal error rate", 0.5, 2.0), Scale("trials decided otherwise", 3.0, 10.0)
+    chance = 50.0
 
     def decide(self, outputs: Tensor) -> np.ndarray:
-        return F.normalize(outputs.double(), dim=-1).cpu().numpy()
+        return F.normalize(outputs.cpu().double(), dim=-1).numpy()
 
-    def reference(self, labels: Labels) -> np.ndarray | None:
+    def reference(self, labels: Labels, teachers: np.ndarray) -> np.ndarray | None:
         return np.array(str(labels["speaker"])) if "speaker" in labels else None
 
     def fits(self, references: Sequence[np.ndarray]) -> bool:
@@ -194,29 +184,46 @@ class Embeddings(Measure[np.ndarray]):
 
 def _equal_error_rate(first: np.ndarray, second: np.ndarray, is_same: np.ndarray, weights: np.ndarray) -> float:
     """Of trials in ascending order of their scores."""
-    same, other = weights[first] * is_same, weights[first] * weights[second] * ~is_same
+    same, other = weights[first] * weights[second] * is_same, weights[first] * weights[second] * ~is_same
     missed = np.r_[0, np.cumsum(same)] / max(same.sum(), 1)
     accepted = 1 - np.r_[0, np.cumsum(other)] / max(other.sum(), 1)
     return 100 * float(np.interp(0.0, missed - accepted, missed))
 
 
 class Clusters(Measure[np.ndarray]):
-    """Args:
-    centroids: The teacher's k-means (clusters, width) for each hidden state that matters.
+    """The hidden state whose units change most decides, since a user reads one state and not their mean.
+
+    Args:
+        centroids: Gives the teacher's k-means (clusters, width) for each hidden state that matters.
     """
 
     with_labels = without_labels = Scale("frames whose k-means unit differs from the teacher's", 15.0, 30.0)
 
-    def __init__(self, centroids: Sequence[Tensor]) -> None:
-        self.centroids = centroids
+    def __init__(self, centroids: Callable[[], Sequence[Tensor]]) -> None:
+        self.centroids = cache(centroids)
+
+    @classmethod
+    def of_codebook(cls, codebook: Tensor) -> Clusters:
+        own, name = (
+            cls(lambda: [codebook]),
+            f"frames whose unit, of the {len(codebook):,} given, differs from the teacher's",
+        )
+        own.with_labels = own.without_labels = cls.without_labels._replace(name=name)
+        return own
 
     def decide(self, outputs: Tensor) -> np.ndarray:
         """(states, frames, width) -> (frames, states)."""
-        return torch.stack(list(map(nearest_clusters, self.centroids, outputs)), 1).cpu().numpy()
+        return torch.stack(list(map(nearest_clusters, self.centroids(), outputs)), 1).cpu().numpy()
 
     def items(self, references: Sequence[np.ndarray]) -> float:
         return sum(map(len, references))
 
-    def score(self, decisions: Sequence[np.ndarray], references: Sequence[np.ndarray]) -> Score:
+    @staticmethod
+    def changed(decisions: Sequence[np.ndarray], references: Sequence[np.ndarray]) -> np.ndarray:
+        """(clips, states): how many frames have another unit."""
         pairs = zip(decisions, references)
-        return _rate([((_resampled(ours, len(theirs)) != theirs).sum(), theirs.size) for ours, theirs in pairs])
+        return np.stack([(_resampled(ours, len(theirs)) != theirs).sum(0) for ours, theirs in pairs])
+
+    def score(self, decisions: Sequence[np.ndarray], references: Sequence[np.ndarray]) -> Score:
+        changed, frames = self.changed(decisions, references), np.array(list(map(len, references)))
+        return lambda weights: 100 * float((weights @ changed).max()) / max(float(weights @ frames), 1.0)

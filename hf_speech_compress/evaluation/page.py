@@ -7,8 +7,10 @@ import io
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from difflib import SequenceMatcher
 from html import escape
+from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+from ..options import require
 from ..report.schema import ChangedTranscript, Evaluation, Quality
 from ..report.wording import AGREEMENT_NAMES, MEASURE_NAMES, amount, mean_of, score_name
 from .labels import as_words
@@ -19,6 +21,7 @@ if TYPE_CHECKING:
 Curves = Sequence[Sequence[dict[str, float]]]  # the logged rows of each stage
 PICTURES_IN_VIEW = 3  # of a section; the rest fold away, or a phone would scroll for minutes
 POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
+TITLE = "<title>Speech model comparison</title>"
 STYLE = """
 body { font: 16px/1.5 system-ui, sans-serif; color: #1c2128; background: #fff; max-width: 72rem; margin: auto;
        padding: 1rem; }
@@ -168,7 +171,7 @@ def comparison_page(results: Sequence[Evaluation], curves: Sequence[Curves], har
         '<!doctype html><html lang="en"><head><meta charset="utf-8">',
         '<meta name="viewport" content="width=device-width, initial-scale=1">',
         f'<meta http-equiv="Content-Security-Policy" content="{POLICY}">',
-        f"<title>Speech model comparison</title><style>{STYLE}</style></head><body><h1>Speech model comparison</h1>",
+        f"{TITLE}<style>{STYLE}</style></head><body><h1>Speech model comparison</h1>",
         f"<ol>{''.join(f'<li>{escape(name)}</li>' for name in (result['model'] for result in results))}</ol>",
         f'<div class="table"><table><thead><tr><th></th>{header}</tr></thead>',
         f"<tbody>{''.join(rows)}</tbody></table></div>",
@@ -185,3 +188,13 @@ def comparison_page(results: Sequence[Evaluation], curves: Sequence[Curves], har
         if more := figures[PICTURES_IN_VIEW:]:
             parts.append(f"<details><summary>{len(more)} more pictures</summary>{_grid(more)}</details>")
     return "\n".join([*parts, "</body></html>\n"])
+
+
+def require_replaceable(file: Path) -> None:
+    """Only an earlier page may be written over."""
+    require(not file.is_dir(), f"--report {file} is a folder; name a file such as report.html.")
+    if file.is_file() and file.stat().st_size:
+        with file.open("rb") as handle:
+            start = handle.read(1000)
+        is_page = start.startswith(b"<!doctype html>") and TITLE.encode() in start
+        require(is_page, f"--report {file} is another file, and nothing is overwritten. Choose a new name.")

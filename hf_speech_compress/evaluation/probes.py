@@ -11,14 +11,13 @@ from torch import Tensor, nn
 from torch.nn import functional as F
 
 from .features import FeatureStore
-from .labels import plain_text, read_phones
+from .labels import SILENCES, plain_text, read_phones
 from .metrics import Accuracy, EqualErrorRate, ErrorRates
 from .splits import Clip
 
 Clips = Sequence[Clip]
 Scores = dict[str, float]
 IGNORED = -100
-SILENCES = {"SIL", "sil", "sp", "h#", "pau", "<sil>"}
 MIN_UPDATES = 300
 MAX_VERIFICATION_CLIPS = 1000
 

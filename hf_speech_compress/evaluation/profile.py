@@ -28,6 +28,7 @@ from ..options import require
 from ..pruning.budget.cost import mac_cost, parameter_cost
 from ..pruning.groups import kinds, widths
 from ..report.schema import KeptUnits, Size
+from .subjects import InPyTorch, Subject
 
 PARTS = {
     "front_end": ("feature_extractor", "feature_projection"),
@@ -71,15 +72,15 @@ def size_figures(model: SpeechModel, compressed: bool = False) -> Size:
     return figures
 
 
-def time_models(models: Sequence[SpeechModel], timing: Timing) -> list[float]:
-    """Median seconds for one pass of each encoder, in the class that `AutoModel` would load.
+def time_models(models: Sequence[Subject], timing: Timing, seconds: float = 2.0) -> list[float]:
+    """Median seconds for one pass of each, in turn for about so many `seconds`.
 
     An encoder that comes twice is timed once, so that noise cannot make it faster or slower than itself.
     """
-    audio = timing.noise()
-    calls = {model.encoder: partial(to_stock(model.on(timing.device).encoder), audio) for model in models}
-    seconds = timing.in_turn(calls, rounds=25, seconds=max(2, len(calls)))
-    return [seconds[model.encoder] for model in models]
+    keys = [id(model.model.encoder if isinstance(model, InPyTorch) else model) for model in models]
+    calls = {key: model.timed_call(timing) for key, model in zip(keys, models)}
+    times = timing.in_turn(calls, rounds=25, seconds=max(seconds, len(calls)))
+    return [times[key] for key in keys]
 
 
 class LiveBytes(TorchDispatchMode):
@@ -178,7 +179,7 @@ def profile_models(
     require(seconds * batch <= MAX_BATCH_SECONDS, f"A batch may hold {MAX_BATCH_SECONDS} s of audio at most.")
     timing = Timing(device, precision, None, seconds, batch)
     audio, results, models = timing.noise(), [], [model.to(device) for model in models]
-    for model, elapsed in zip(models, time_models(models, timing)):
+    for model, elapsed in zip(models, time_models(list(map(InPyTorch, models)), timing)):
         with timing.applied():
             loaded = to_stock(model.encoder)
             loaded(audio)  # fills the caches that a warm model has

@@ -3,21 +3,22 @@
 from __future__ import annotations
 
 import hashlib
+import math
 import os
 from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass
-from itertools import zip_longest
-from typing import Any, TypeVar
+from itertools import compress
+from typing import Any
 
 import numpy as np
 
 from ..data.corpus import Corpus
+from ..data.held_out import MIN_OWNERS, choose_owners
+from ..data.speakers import in_turns
 from ..modeling.configuration_compact import SAMPLING_RATE
 
-Item = TypeVar("Item")
 TEST_SHARE = 0.2
-MIN_SPEAKERS_TO_SPLIT = 4
 
 
 @dataclass(eq=False)
@@ -61,27 +62,21 @@ def list_clips(corpus: Corpus) -> list[Clip]:
     return clips
 
 
-def _shuffled(items: Sequence[Item], seed: int) -> list[Item]:
-    return [items[position] for position in np.random.default_rng(seed).permutation(len(items))]
-
-
 def limit_hours(clips: Sequence[Clip], hours: float, seed: int) -> list[Clip]:
     """A random subset, in which the speakers take turns."""
-    by_speaker = defaultdict(list)
-    for clip in _shuffled(clips, seed):
-        by_speaker[clip.speaker].append(clip)
-    ordered = [clip for turn in zip_longest(*by_speaker.values()) for clip in turn if clip is not None]
+    speakers = np.unique([str(clip.speaker) for clip in clips], return_inverse=True)[1]
+    ordered = [clips[position] for position in in_turns(speakers, seed)]
     return ordered[: int(np.searchsorted(np.cumsum([clip.seconds for clip in ordered]), 3600 * hours)) + 1]
 
 
 def split(clips: Sequence[Clip], seed: int, by_speaker: bool = True) -> tuple[list[Clip], list[Clip]]:
     """Hold out a fifth of the speakers; where there are too few, or without `by_speaker`, of the recordings."""
-    by_speaker = by_speaker and len({clip.speaker for clip in clips} - {None}) >= MIN_SPEAKERS_TO_SPLIT
-    owners = [(by_speaker and clip.speaker) or clip.recording for clip in clips]
-    names = _shuffled(list(dict.fromkeys(owners)), seed)
-    held = set(names[: max(2 if by_speaker else 1, round(TEST_SHARE * len(names)))])
-    test = [clip for clip, owner in zip(clips, owners) if owner in held]
-    return without_leaks([clip for clip, owner in zip(clips, owners) if owner not in held], test), test
+    by_speaker = by_speaker and len({clip.speaker for clip in clips} - {None}) >= MIN_OWNERS
+    owners = np.unique([(by_speaker and clip.speaker) or clip.recording for clip in clips], return_inverse=True)[1]
+    share = max(TEST_SHARE, (2 if by_speaker else 1) / (owners.max() + 1))  # verification needs two speakers
+    held = choose_owners(owners, 1 / np.bincount(owners)[owners], math.inf, share + 1e-9, seed)
+    test = list(compress(clips, held))
+    return without_leaks(list(compress(clips, ~held)), test), test
 
 
 def split_within_speakers(clips: Sequence[Clip], seed: int) -> tuple[list[Clip], list[Clip]]:

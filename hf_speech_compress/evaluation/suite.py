@@ -17,7 +17,7 @@ from ..data.batches import Batches, cut_windows
 from ..data.columns import column_key
 from ..data.corpus import Corpus
 from ..data.held_out import HeldOut, whole_clips
-from ..data.overlap import shared_share
+from ..data.overlap import shared_windows
 from ..data.speakers import Speakers
 from ..devices import Timing
 from ..errors import UserError, suggest
@@ -27,16 +27,16 @@ from ..report.schema import Evaluation
 from ..report.wording import skipped_record, skipped_sentence
 from . import probes as heads
 from . import splits
+from .codebook import read_codebook
 from .features import FeatureStore
 from .fidelity import compare_with_teacher, partners
 from .labels import CLASS_COLUMNS, plain_text, read_phones
-from .measures import Transcripts
-from .profile import config_figures, kept_units, size_figures
+from .profile import config_figures, kept_units, size_figures, time_models
 from .quality import Judge
 from .splits import Clip
 from .subjects import InPyTorch, Subject
 from .task_scores import task_scores
-from .transcripts import most_changed
+from .transcripts import Transcripts, most_changed
 
 PROBES = ("phone_frames", "phone_ctc", "text_ctc", "speaker_id", "speaker_verification", "classes")
 SIMILARITY_SECONDS = 300.0
@@ -74,10 +74,16 @@ def _tasks(fit: list[Clip], test: list[Clip], columns: Sequence[str], seed: int)
         yield "classes", partial(heads.classification, column=column), *sides(lambda clip, c=column: c in clip.labels)  # type: ignore[misc]
 
 
+def _shared_entries(data: Corpus, eval_data: Corpus) -> set[int]:
+    windows = whole_clips(data.lengths)
+    return set(windows[shared_windows(data, windows, eval_data, whole_clips(eval_data.lengths)), 0].tolist())
+
+
 class Suite:
     """Args:
     max_hours: The most audio on each side of a probe.
     label_column: Class columns to probe. Default: those with a usual name, such as `label` or `emotion`.
+    layers, codebook: The hidden states at which the loss is taken, and the centroids for the one, as in `compress`.
     """
 
     def __init__(
@@ -88,20 +94,24 @@ class Suite:
         label_column: Sequence[str] = (),
         max_hours: float = 1.0,
         seed: int = 0,
+        layers: Sequence[int] = (),
+        codebook: str | None = None,
     ) -> None:
+        self.layers, self.codebook = sorted(set(layers)), codebook
         for name in probes:
             require(name in PROBES, f"Unknown probe {name!r}. {suggest(name, PROBES)}")
         require(0 < max_hours < math.inf and seed >= 0, "--max_hours must be above 0, and --seed 0 or more.")
         clips, self.unlabelled, self.chosen, self.seed = splits.list_clips(data), eval_data or data, probes, seed
         fit, test = splits.split(clips, seed) if eval_data is None else (clips, splits.list_clips(eval_data))
-        clean = splits.without_leaks(fit, test)
+        shared = set() if eval_data is None else _shared_entries(data, eval_data)
+        clean = [clip for clip in splits.without_leaks(fit, test) if clip.index not in shared]
         self.notes, self.max_seconds = list[str](), 3600 * max_hours
         judged = self.unlabelled
         self.clips = HeldOut.of(judged, whole_clips(judged.lengths), Speakers.of(judged), None).first(self.max_seconds)
         self._judges: dict[tuple[int, ...], Judge] = {}
         self.corpora = [data] if eval_data is None else [data, eval_data]
-        if eval_data is not None and (share := shared_share(data, eval_data)):
-            self.notes.append(f"{100 * share:.3g}% of --eval_data is also in --data; no probe learns from those clips.")
+        if shared:
+            self.notes.append(f"{len(shared):,} clips of --data are also in --eval_data; no probe learns from them.")
         longest = min(MAX_CLIP_SECONDS, self.max_seconds)
         if long := [clip for clip in (*clean, *test) if clip.seconds > longest]:
             self.notes.append(
@@ -146,12 +156,11 @@ class Suite:
                 "Nothing to measure: give --teacher, or data with labels (phones, text, speaker or a class column). "
                 + " ".join(self.notes)
             )
-        timing, results = Timing(device), list[Evaluation]()
-        calls = {position: subject.timed_call(timing) for position, subject in enumerate(subjects)}
-        times = timing.in_turn(calls, rounds=25, seconds=max(2, len(calls)))
+        require(teacher is not None or not (self.layers or self.codebook), "--layers and --codebook need a --teacher.")
+        times, results = time_models(subjects, Timing(device)), list[Evaluation]()
         if isinstance(teacher, InPyTorch):
             teacher.model.to(device)
-        for name, subject, seconds in zip(names, subjects, times.values()):
+        for name, subject, seconds in zip(names, subjects, times):
             logger.info("Evaluating %s", name)
             result: Evaluation = {"model": name, **config_figures(subject.config), "seconds": seconds, "scores": {}}
             result["units"] = kept_units(subject.config)
@@ -186,7 +195,7 @@ class Suite:
         if subject.head is not None:
             if judge is None or judge.teacher.head is None:
                 judge = Judge(subject, self.clips)
-                decisions = judge.teachers if judge.references else []
+                decisions = judge.teachers
             result["task_scores"] = {key: own["scores"][0] for key, own in task_scores(judge, [decisions]).items()}
         return result
 
@@ -194,18 +203,22 @@ class Suite:
         """At the heads if the two have the same kind, else at the hidden states that both can give."""
         kinds = [own.head and (own.head.task, own.head.size) for own in (teacher, student)]
         states: list[int] = []
-        if not kinds[0] or kinds[0] != kinds[1]:
+        if self.layers or not kinds[0] or kinds[0] != kinds[1]:
             offered = [own.states for own in (teacher, student) if own.states is not None]
             states = (
                 [state for state in offered[0] if state in offered[-1]]
                 if offered
                 else sorted({*partners(student.config, teacher.config)})
             )
+            require(set(self.layers) <= set(states), f"--layers: both models give only the hidden states {states}.")
+            states = self.layers or states
             if not states or (teacher.head and not isinstance(teacher, InPyTorch)):
                 return None
             teacher = InPyTorch(replace(teacher.model, head=None)) if isinstance(teacher, InPyTorch) else teacher
         if tuple(states) not in self._judges:
-            self._judges[tuple(states)] = Judge(teacher, self.clips, partial(self._sample, self.corpora[0]), states)
+            codebook = read_codebook(self.codebook, self.layers, teacher.config.hidden_size) if self.codebook else None
+            other_audio = partial(self._sample, self.corpora[0])
+            self._judges[tuple(states)] = Judge(teacher, self.clips, other_audio, states, codebook=codebook)
         return self._judges[tuple(states)]
 
     def _sample(self, corpus: Corpus, device: torch.device | None = None) -> Iterator[Tensor]:

@@ -1,4 +1,4 @@
-"""A CTC head's transcripts, by the teacher's own tokenizer, in the form that errors are counted on."""
+"""The measure of a CTC head: errors in its transcripts, as the teacher's own tokenizer writes them."""
 
 from __future__ import annotations
 
@@ -9,77 +9,97 @@ from pathlib import Path
 
 import jiwer
 import regex
+from torch import Tensor
 
 from ..checkpoints.processor import load_tokenizer
 from ..report.schema import ChangedTranscript
-from .labels import UNSPACED, as_words, plain_text, read_phones
+from .labels import SILENCES, UNSPACED, read_phones
+from .measures import Labels, Measure, Scale, Score, rate
+from .spelling import TAG, UNKNOWN, Alphabet, said_words
 
 MOST_CHANGED = 10
+PHONE_COLUMNS = ("phones", "phonemes", "text")
 
 
 def most_changed(names: Sequence[str], teachers: Sequence[str], students: Sequence[str]) -> list[ChangedTranscript]:
     """The clips in which most words differ."""
-    edits = [word_edits(theirs, ours) for theirs, ours in zip(teachers, students)]
+    edits = [word_edits(said_words(theirs), said_words(ours)) for theirs, ours in zip(teachers, students)]
     order = sorted((position for position, count in enumerate(edits) if count), key=lambda position: -edits[position])
     return [{"clip": Path(names[n]).name, "teacher": teachers[n], "student": students[n]} for n in order[:MOST_CHANGED]]
 
 
-def word_edits(reference: str, heard: str) -> int:
+def word_edits(reference: Sequence[str], heard: Sequence[str]) -> int:
     """Substitutions, deletions and insertions."""
-    reference, heard = as_words(reference), as_words(heard)
     if not reference:
-        return len(heard.split())
-    found = jiwer.process_words(reference, heard)
+        return len(heard)
+    found = jiwer.process_words(" ".join(reference), " ".join(heard))
     return found.substitutions + found.deletions + found.insertions
 
 
-class Transcriber:
+class Transcripts(Measure[str]):
     """Attributes:
     unit: What errors are counted in: "word", "character" for a script without spaces, or "token".
     """
 
     def __init__(self, files: Mapping[str, bytes], blank: int | None) -> None:
         self.tokenizer, self.blank = load_tokenizer(files), blank
-        self.unit, self._letters = "token", set[str]()
-        if self.tokenizer is None or "Phoneme" in type(self.tokenizer).__name__:
-            return
-        tokens = set(self.tokenizer.get_vocab()) - set(self.tokenizer.all_special_tokens)
-        unspaced = sum(bool(regex.search(UNSPACED, token)) for token in tokens)
-        self.unit = "character" if 2 * unspaced > len(tokens) else "word"
-        self._letters = set(unicodedata.normalize("NFKC", "".join(tokens)))
+        self.unit, self.alphabet = "token", Alphabet(())
+        if self.tokenizer is not None and "Phoneme" not in type(self.tokenizer).__name__:
+            numbers = set(self.tokenizer.get_vocab().values()) - set(self.tokenizer.all_special_ids)
+            tokens = [self.tokenizer.decode([number]) for number in numbers]
+            unspaced = sum(bool(regex.search(UNSPACED, token)) for token in tokens)
+            self.unit, self.alphabet = "character" if 2 * unspaced > len(tokens) else "word", Alphabet(tokens)
+        self.with_labels = Scale(f"{self.unit} errors", 1.0, 3.0)
+        self.without_labels = Scale(f"{self.unit}s that differ from the teacher's", 2.0, 6.0)
 
-    def text(self, best: Sequence[int]) -> str:
-        """From each frame's likeliest token. Without a tokenizer, the tokens' numbers."""
+    def decide(self, outputs: Tensor) -> str:
+        """The text of each frame's likeliest token. Without a tokenizer, the tokens' numbers."""
         tokenizer = self.tokenizer
-        blank = self.blank if tokenizer is None or tokenizer.pad_token_id is None else tokenizer.pad_token_id
-        kept = [token for token, _ in groupby(best) if token != blank]
+        kept = [token for token, _ in groupby(outputs.argmax(-1).tolist()) if token != self.blank]
         if tokenizer is None:
             return " ".join(map(str, kept))
         delimiter = getattr(tokenizer, "word_delimiter_token", None)
-        silent = {tokenizer.convert_tokens_to_ids(own) for own in tokenizer.all_special_tokens if own != delimiter}
+        silent = set(tokenizer.all_special_tokens) - {delimiter, tokenizer.unk_token}
+        kept = [token for token in kept if tokenizer.convert_ids_to_tokens(token) not in silent]
         # Repeats are already merged, and those that are left are meant.
         options = {"group_tokens": False} if "CTC" in type(tokenizer).__name__ else {}
-        return self._plain(tokenizer.decode([token for token in kept if token not in silent], **options))
+        text = tokenizer.decode(kept, clean_up_tokenization_spaces=False, **options)
+        if tokenizer.unk_token:
+            text = regex.sub(regex.escape(tokenizer.unk_token), UNKNOWN, text, flags=regex.IGNORECASE)
+        words = " ".join(word for word in text.split() if word != delimiter)
+        return words if self.unit == "token" else unicodedata.normalize("NFC", words)
 
-    def reference(self, labels: Mapping[str, object]) -> str | None:
-        """None where the labels hold nothing that the head could say."""
+    def is_labelled(self, labels: Labels) -> bool:
+        return self.tokenizer is not None and any(column in labels for column in PHONE_COLUMNS)
+
+    def reference(self, labels: Labels, teachers: str) -> str | None:
         if self.tokenizer is None:
             return None
         if self.unit != "token":
-            return self._plain(str(labels.get("text", ""))) or None
-        known = self.tokenizer.get_vocab()
-        for column in ("phones", "phonemes", "text"):
-            phones = read_phones(labels.get(column, ""), column)[0]
-            if phones and 2 * sum(phone in known for phone in phones) > len(phones):
-                return self._plain(" ".join(phones))
+            return self.alphabet.spelled(str(labels["text"]), teachers) if "text" in labels else None
+        known, delimiter = self.tokenizer.get_vocab(), getattr(self.tokenizer, "word_delimiter_token", None)
+        for column in (name for name in PHONE_COLUMNS if name in labels):
+            phones = [phone for phone in read_phones(labels[column], column)[0] if phone != delimiter]
+            spoken = [phone for phone in phones if phone in known or not (phone in SILENCES or regex.match(TAG, phone))]
+            if all(phone in known for phone in spoken):
+                return " ".join(spoken)
         return None
 
-    def _plain(self, text: str) -> str:
-        if self.unit == "token":  # case and marks tell phonemes apart
-            return " ".join(
-                part for part in text.split() if part != getattr(self.tokenizer, "word_delimiter_token", "")
-            )
-        words = plain_text(text).split()
-        if "'" not in self._letters:
-            words = [word.replace("'", "") for word in words]
-        return " ".join(word for word in words if word.strip("'"))
+    def as_reference(self, text: str) -> str:
+        """An output in the form that references have. The unknown token is a tag, which they have lost."""
+        text = text.replace(UNKNOWN, "")
+        return " ".join(text.split() if self.unit == "token" else self.alphabet.bare_words(text))
+
+    def items(self, references: Sequence[str]) -> float:
+        return sum(len(self._units(text)) for text in references)
+
+    def score(self, decisions: Sequence[str], references: Sequence[str]) -> Score:
+        return self.disagreement([self.as_reference(text) for text in decisions], references)
+
+    def disagreement(self, decisions: Sequence[str], teachers: Sequence[str]) -> Score:
+        pairs = [(self._units(ours), self._units(theirs)) for ours, theirs in zip(decisions, teachers)]
+        errors = rate([(word_edits(theirs, ours), len(theirs)) for ours, theirs in pairs])
+        return lambda weights: min(errors(weights), 100.0)  # insertions alone could pass it
+
+    def _units(self, text: str) -> list[str]:
+        return text.split() if self.unit == "token" else said_words(text)

@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
-from typing import Literal, TypedDict
+from typing import Literal, TypedDict, get_args
 
 REPORT_FILE, REPORT_FORMAT = "compression_report.json", 1
+Axis = Literal["front_end", "frame_rate", "width", "positions", "rank"]
+AXES: tuple[Axis, ...] = get_args(Axis)
 Choice = int | tuple[int, int] | None  # on one axis of a shape
 Option = str | int | float | list[str] | list[int] | None
-Verdict = Literal["good", "fair", "poor"]
+Verdict = Literal["good", "fair", "poor", "unproven"]
 
 
 class KeptUnits(TypedDict):
@@ -51,7 +53,21 @@ class TaskScore(TypedDict):
     clips: int
 
 
-class Quality(TypedDict):
+class QualityRemarks(TypedDict, total=False):
+    """Attributes:
+    minutes_needed: Of held-out audio, where the verdict is unproven.
+    state: Of a bare encoder, the one that loses most.
+    left_out: Clips whose label the teacher could not give.
+    labels_unused: Why, if the audio has labels and the teacher's outputs were used in their place.
+    """
+
+    minutes_needed: int
+    state: str
+    left_out: int
+    labels_unused: str
+
+
+class Quality(QualityRemarks):
     measure: str
     teacher: float
     student: float
@@ -62,8 +78,19 @@ class Quality(TypedDict):
     verdict: Verdict
 
 
+class HarderSpeech(TypedDict):
+    """The loss on changed copies of some of the held-out audio."""
+
+    measure: str
+    teacher: float
+    student: float
+    loss: float
+    interval: list[float]
+    clips: int
+
+
 class Candidate(TypedDict):
-    """One size that a quality budget tried. `bound` is the loss's one-sided upper bound."""
+    """One size that a quality budget tried. `bound` is the upper end of the loss's interval."""
 
     speedup: float
     macs: int
@@ -96,7 +123,7 @@ class ShapeRecord(TypedDict):
     error_in_teachers_shape: float | None
     error_if_kept: dict[str, float | None]
     trials: int
-    wary: bool
+    conservative: bool
 
 
 class StageRecord(TypedDict, total=False):
@@ -163,6 +190,7 @@ class Report(TypedDict, total=False):
     speedup: float
     drop_in: bool
     quality: Quality | None
+    harder_speech: dict[str, HarderSpeech]
     next_flags: str
     candidates: list[Candidate]
     export: ExportRecord
@@ -172,6 +200,7 @@ class Report(TypedDict, total=False):
     training: TrainingRecord
     stages: list[StageRecord]
     versions: dict[str, str]
+    files: list[str]
     notes: list[str]
 
 

@@ -20,7 +20,7 @@ SCORE_NAMES = {
     "rmse": "Root mean square error",
 }
 MAX_NAMED_FILES = 1000
-TOO_SHORT = "--max_minutes was too short for loading, pruning and measuring, which cannot be left out."
+RAN_OVER = "The run took longer than --max_minutes: what was left to do could not be left out."
 SPEED_MARGIN = 0.1
 Measure = Literal["cosine", "cka", "l1", "unit_agreement"]
 MEASURE_NAMES: dict[Measure, str] = {
@@ -42,6 +42,7 @@ SPEAKER_WORDS = {
     False: " of speakers that it was trained on",
     None: "",
 }
+HARDER_SPEECH = {"noisy": "noisy ones", "8_khz": "those at 8 kHz"}
 AGREEMENT_NAMES = {
     "same_label": "Same label as the teacher (%)",
     "embedding_cosine": "Embedding cosine to the teacher",
@@ -69,7 +70,7 @@ def megabytes(value: float) -> str:
 
 
 def skipped_record(skipped: Collection[tuple[str, str]]) -> Skipped:
-    """From names and reasons. A report is published, so it names files without the folders above them."""
+    """From names and reasons. The files are named for their owner alone: `push` leaves them out."""
     named = sorted(skipped)[:MAX_NAMED_FILES]
     return {
         "skipped": len(skipped),
@@ -149,15 +150,32 @@ def method_sentence(report: Report) -> str:
 
 def quality_sentence(quality: Quality) -> str:
     low, high = (round(end, 1) + 0.0 for end in quality["interval"])  # without "-0.0"
-    measure = quality["measure"]
+    measure = quality["measure"] + (f", in {quality['state']}, the worst state" if "state" in quality else "")
     speakers = SPEAKER_WORDS[quality["unseen_speakers"]]
     figures = f"{quality['student']:.1f}%"
     if "teacher's" not in measure and "otherwise" not in measure:
         figures += f" against the teacher's {quality['teacher']:.1f}%"
-    return (
+    sentences = [
         f"Verdict: {quality['verdict']}. {measure[0].upper()}{measure[1:]}: {figures}, a loss of {quality['loss']:.1f} "
         f"points (95% interval {low:.1f} to {high:.1f}), on {quality['clips']} clips{speakers}."
-    )
+    ]
+    if "minutes_needed" in quality:
+        sentences.append(f"A proof needs about {minutes(quality['minutes_needed'])} of held-out audio.")
+    if "left_out" in quality:
+        sentences.append(f"{quality['left_out']} more were left out: the teacher cannot spell or give their labels.")
+    if "labels_unused" in quality:
+        sentences.append(f"The labels are not used: {quality['labels_unused']}.")
+    return " ".join(sentences)
+
+
+def harder_speech_sentence(report: Report) -> str:
+    """Empty for a report that does not say."""
+    parts = [
+        f"{own['loss']:.1f} points on {HARDER_SPEECH[kind]}"
+        + (f" ({own['measure']})" if report["quality"] and own["measure"] != report["quality"]["measure"] else "")
+        for kind, own in report.get("harder_speech", {}).items()
+    ]
+    return f"On copies of some of that audio, it loses {', and '.join(parts)}." if parts else ""
 
 
 def verdict_sentence(report: Report) -> str:
@@ -250,3 +268,7 @@ def budget_notes(report: Report) -> list[str]:
 
 def points(amount: float) -> str:
     return "1 point" if amount == 1 else f"{amount:g} points"
+
+
+def minutes(amount: int) -> str:
+    return "1 minute" if amount == 1 else f"{amount:,} minutes"

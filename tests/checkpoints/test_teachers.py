@@ -10,6 +10,7 @@ import transformers
 from safetensors.torch import load_file, save_file
 
 from hf_speech_compress import UserError
+from hf_speech_compress.checkpoints.loading import load_teacher
 from hf_speech_compress.checkpoints.speech_model import load_model
 from tests.support.models import STYLES, assert_close, ctc_processor, noise, stock_model
 
@@ -214,3 +215,10 @@ def test_a_down_sampling_adapter_is_kept(run, tmp_path, family, task):
 def test_the_papers_recipes_take_data2vec(run, recipe):
     model = run(teacher=stock_model("Data2VecAudio", num_hidden_layers=4), recipe=recipe).model
     assert isinstance(model, transformers.Data2VecAudioModel) and model(AUDIO)[0].isfinite().all()
+
+
+def test_a_teacher_is_compared_without_tf32():
+    model, seen = stock_model(), []
+    model.feature_extractor.register_forward_hook(lambda *_: seen.append(torch.backends.cudnn.conv.fp32_precision))
+    load_teacher(model)
+    assert set(seen) == {"ieee"} and torch.backends.cudnn.conv.fp32_precision == "tf32"

@@ -8,6 +8,7 @@ import pytest
 import soundfile
 import torch
 import transformers
+from sklearn.cluster import KMeans
 from sklearn.metrics import roc_curve
 
 from hf_speech_compress.checkpoints.speech_model import load_model
@@ -61,9 +62,10 @@ def test_words_equal_jiwers_count_on_the_pipelines_transcripts(recognisers):
 def test_a_classifier_counts_errors_and_several_labels_count_as_one_decision():
     models = pair("ForSequenceClassification", num_labels=3)
     best = [np.array([int(model(audio).logits.argmax()) for audio in AUDIO]) for model in models]
-    found = quality(models, [{"label": n % 3} for n in range(12)])
+    labels = (best[0] + (np.arange(12) < 3)) % 3
+    found = quality(models, [{"label": int(label)} for label in labels])
     assert [found["teacher"], found["student"]] == pytest.approx(
-        [100 * (own != np.arange(12) % 3).mean() for own in best], abs=0.01
+        [100 * (own != labels).mean() for own in best], abs=0.01
     )
     models = pair("ForSequenceClassification", num_labels=3, problem_type="multi_label_classification")
     said = [np.flatnonzero(models[0](audio).logits[0] > 0).tolist() for audio in AUDIO]
@@ -72,17 +74,20 @@ def test_a_classifier_counts_errors_and_several_labels_count_as_one_decision():
 
 
 def test_one_output_is_judged_by_its_error_and_never_by_accuracy():
-    models, ratings = pair("ForSequenceClassification", num_labels=1), np.linspace(1, 5, 12)
+    models = pair("ForSequenceClassification", num_labels=1)
     theirs, ours = (np.array([float(model(audio).logits) for audio in AUDIO]) for model in models)
     assert quality(models)["loss"] == pytest.approx(
         100 * np.sqrt(np.mean((ours - theirs) ** 2)) / theirs.std(), rel=0.01
     )
+    ratings = theirs + np.linspace(-0.5, 0.5, 12) * theirs.std()
     found = quality(models, [{"mos": rating} for rating in ratings])
     assert found["student"] == pytest.approx(100 * np.sqrt(np.mean((ours - ratings) ** 2)) / ratings.std(), rel=0.01)
 
 
 def test_an_x_vector_model_gets_its_equal_error_rate():
-    models, speakers = pair("ForXVector"), np.arange(12) // 3
+    models = pair("ForXVector")
+    theirs = torch.nn.functional.normalize(torch.cat([models[0](audio).embeddings for audio in AUDIO]))
+    speakers = KMeans(3, n_init=3, random_state=0).fit_predict(theirs.double().numpy())  # such as the teacher can tell
     rows = torch.nn.functional.normalize(torch.cat([models[1](audio).embeddings for audio in AUDIO]).double())
     first, second = np.triu_indices(12, 1)
     accepted, found, _ = roc_curve(speakers[first] == speakers[second], (rows @ rows.t())[first, second])
@@ -92,18 +97,19 @@ def test_an_x_vector_model_gets_its_equal_error_rate():
 
 
 def test_the_interval_covers_a_known_loss_when_speakers_differ():
-    random, covered, bounded, owners = np.random.default_rng(0), 0, 0, np.arange(60) // 5
+    random, covered, widths, owners = np.random.default_rng(0), 0, [], np.arange(60) // 5
     for _ in range(100):
         errors = random.binomial(30, random.gamma(4, 0.01, 12)[owners])  # 4 points, on average over all speakers
         spread = Bootstrap(lambda weights, errors=errors: 100 * weights @ errors / (30 * weights.sum()), owners, 1800)
-        (low, high), (wide_low, wide_high) = spread.interval(), spread.interval(choices=4)
-        covered, bounded = covered + (low <= 4 <= high), bounded + (spread.upper_bound() >= 4)
-        assert wide_low < low < high < wide_high and high - low < 8
-    assert covered >= 90 and bounded >= 90
+        (low, high), (wide_low, wide_high) = spread.interval(), spread.interval(misses=2)
+        covered += low <= 4 <= high
+        widths.append(high - low)
+        assert wide_low < low < high < wide_high
+    assert covered >= 93 and np.median(widths) < 8
 
 
 def test_no_errors_in_a_few_clips_prove_little():
-    assert Bootstrap(lambda weights: 0.0, range(20), 20).upper_bound() == pytest.approx(100 * (1 - 0.05 ** (1 / 20)))
+    assert Bootstrap(lambda weights: 0.0, range(20), 20).interval()[1] == pytest.approx(100 * (1 - 0.025 ** (1 / 20)))
 
 
 def test_evaluate_judges_an_export_as_its_checkpoint_and_shows_the_changed_words(cli, recognisers, tmp_path):

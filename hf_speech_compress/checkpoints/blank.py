@@ -1,0 +1,38 @@
+"""CTC's blank. A recogniser from fairseq uses `<s>`, whatever its config and its tokenizer call the padding."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+
+import torch
+
+from ..modeling.compact_backbone import CompactBackbone
+from ..modeling.configuration_compact import SAMPLING_RATE
+from .processor import load_tokenizer, with_pad_token
+from .task_head import Head
+
+USUAL_BLANKS = ("<s>", "<blank>", "<blk>", "<ctc_blank>", "[PAD]", "<pad>")
+LEAST_SHARE = 0.25  # of the frames without speech, for a token that nothing declares to be the blank
+
+
+@torch.no_grad()
+def settle_blank(encoder: CompactBackbone, head: Head, files: Mapping[str, bytes]) -> dict[str, bytes]:
+    """Write the token that the model gives where nobody speaks into its configs, and return files that agree."""
+    tokenizer = load_tokenizer(files)
+    if tokenizer is None:
+        return dict(files)
+    noise = torch.randn(SAMPLING_RATE // 2, generator=torch.Generator().manual_seed(0))
+    silences = torch.stack([0 * noise, 1e-3 * noise, 0.1 * noise]).to(encoder.device)
+    best = head(encoder.encode(silences)).argmax(-1).flatten().cpu()
+    shares, vocabulary = torch.bincount(best, minlength=head.size) / len(best), tokenizer.get_vocab()
+    usual = [vocabulary[name] for name in USUAL_BLANKS if name in vocabulary]
+    declared = [own for own in (tokenizer.pad_token_id, head.config.pad_token_id) if own in range(head.size)]
+    heard = [own for own in (*declared, *usual) if own in range(head.size) and shares[own] >= LEAST_SHARE]
+    if not heard and not declared:
+        return dict(files)
+    blank = max(heard, key=lambda own: float(shares[own])) if heard else declared[0]
+    for config in (encoder.config, head.config):
+        config.update({"pad_token_id": blank})
+    if blank == tokenizer.pad_token_id:
+        return dict(files)
+    return with_pad_token(files, tokenizer.convert_ids_to_tokens(blank))
