@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import codecs
 import json
 import os
 import shutil
@@ -15,24 +14,6 @@ from .errors import UserError
 
 MAX_JSON_BYTES = 16 << 20
 PARTIAL_FOLDER = ".partial"
-_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF8, "utf-8-sig"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-)
-
-
-def marked_encoding(head: bytes) -> str | None:
-    """The encoding that a byte-order mark, or UTF-16's zero bytes, give away."""
-    for mark, encoding in _MARKS:
-        if head.startswith(mark):
-            return encoding
-    even, odd = head[0::2].count(0), head[1::2].count(0)
-    if max(even, odd) > len(head) // 4 and min(even, odd) < len(head) // 16 + 1:
-        return "utf-16-be" if even > odd else "utf-16-le"
-    return None
 
 
 def flush_to_disk(path: Path) -> None:
@@ -138,3 +119,16 @@ def gigabytes_setting(variable: str, default: float) -> float:
     if not value >= 0:
         raise UserError(f"{variable}: expected a number of gigabytes, such as {default:g}, found {text!r}.")
     return value * 1e9
+
+
+def walk(folder: Path) -> Iterator[str]:
+    """Relative paths in a fixed order, through links, without hidden files such as ._x.wav."""
+    seen = set()
+    for root, folders, files in os.walk(folder, followlinks=True):
+        if (real := os.path.realpath(root)) in seen:
+            folders.clear()
+            continue
+        seen.add(real)
+        folders[:] = sorted(name for name in folders if not name.startswith(".") and name != "__MACOSX")
+        below = "" if root == str(folder) else os.path.relpath(root, folder)
+        yield from (os.path.join(below, name) for name in sorted(files) if name[0] != ".")

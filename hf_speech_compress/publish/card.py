@@ -21,17 +21,23 @@ from ..report.wording import (
     candidate_rows,
     drop_in_sentence,
     figure_rows,
+    harder_speech_sentence,
     method_sentence,
     score_name,
     shape_rows,
     verdict_sentence,
 )
+from .privacy import is_path
 
 CARD_FILE, RECIPE_FILE = "README.md", "recipe.yaml"
 UNITS_PICTURE, SIMILARITY_PICTURE = "kept_units.png", "layer_similarity.png"
 CANDIDATES_PICTURE = "sizes_tried.png"
 PIPELINES = {None: "feature-extraction", "ForCTC": "automatic-speech-recognition"}
 INHERITED = ("license", "license_name", "license_link", "language")
+TRANSCRIBE = (
+    "For long recordings, word times and subtitles: `hf-speech-compress transcribe MODEL AUDIO...`, with this model's "
+    "name or folder. That runs the export, if there is one."
+)
 MAX_CARD_BYTES = 1 << 20
 
 
@@ -59,23 +65,51 @@ def inherited_metadata(teacher: str) -> dict[str, object]:
     return metadata
 
 
-def usage_snippet(folder: Path, name: str, task: str | None) -> str:
-    auto = AUTO_CLASSES[task or "Model"]
-    remote = ", trust_remote_code=True" * ("auto_map" in read_json(folder / "config.json"))
-    output = {None: "last_hidden_state", "ForXVector": "embeddings"}.get(task, "logits")
-    return f"""```python
+def loading_line(folder: Path, name: str) -> str:
+    config = read_json(folder / "config.json")
+    task = next((task for task in AUTO_CLASSES if config["architectures"][0].endswith(task)), "Model")
+    return f"{AUTO_CLASSES[task]}.from_pretrained({name!r}{', trust_remote_code=True' * ('auto_map' in config)})"
+
+
+def _result_lines(task: str | None, config: Mapping[str, Any], has_tokenizer: bool) -> str:
+    """From `outputs` to what a user wants of this kind of model."""
+    if task is None:
+        return "features = outputs.last_hidden_state[0]  # (frames, width)\nprint(features.shape)"
+    if task == "ForXVector":
+        return "print(torch.nn.functional.normalize(outputs.embeddings)[0])  # compare two by their dot product"
+    if task == "ForCTC":
+        best = "outputs.logits[0].argmax(-1)"
+        return f"print(tokenizer.decode({best}))" if has_tokenizer else f"print({best})  # a token for each frame"
+    if task == "ForAudioFrameClassification":
+        return "print([model.config.id2label[label] for label in outputs.logits[0].argmax(-1).tolist()])  # one a frame"
+    if config.get("problem_type") == "multi_label_classification":
+        return "print([label for number, label in model.config.id2label.items() if outputs.logits[0, number] > 0])"
+    if config.get("problem_type") == "regression" or len(config.get("id2label", "two")) == 1:
+        return "print(outputs.logits[0].tolist())"
+    return "print(model.config.id2label[int(outputs.logits[0].argmax())])"
+
+
+def usage_snippet(folder: Path, name: str, task: str | None, has_tokenizer: bool) -> str:
+    auto, config = AUTO_CLASSES[task or "Model"], read_json(folder / "config.json")
+    remote, has_tokenizer = ", trust_remote_code=True" * ("auto_map" in config), has_tokenizer and task == "ForCTC"
+    tokenizer = f"tokenizer = transformers.AutoTokenizer.from_pretrained(name{remote})\n" * has_tokenizer
+    snippet = f"""```python
+import soundfile
+import soxr
 import torch
-from transformers import AutoFeatureExtractor, {auto}
+import transformers
 
 name = {_literal(name)}
-extractor = AutoFeatureExtractor.from_pretrained(name{remote})
-model = {auto}.from_pretrained(name{remote}).eval()
+extractor = transformers.AutoFeatureExtractor.from_pretrained(name{remote})
+{tokenizer}model = transformers.{auto}.from_pretrained(name{remote})
 
-audio = torch.randn(16_000).numpy()  # one second at 16 kHz; put your audio here
+audio, rate = soundfile.read("speech.wav", dtype="float32", always_2d=True)
+audio = soxr.resample(audio.mean(1), rate, 16_000)
 with torch.no_grad():
     outputs = model(**extractor(audio, sampling_rate=16_000, return_tensors="pt"))
-print(outputs.{output}.shape)
+{_result_lines(task, config, has_tokenizer)}
 ```"""
+    return f"{snippet}\n\n{TRANSCRIBE}" if has_tokenizer else snippet
 
 
 def _flag_value(value: object) -> str:
@@ -87,11 +121,21 @@ def _literal(name: str) -> str:
 
 
 def with_name(card: str, name: str) -> str:
-    """The card, with its snippet loading `name`."""
+    """The card, with its snippet loading `name`. A title that is the local folder's name changes too."""
+    if local := re.search(r'(?m)^name = (".*")$', card):
+        titles = [as_text(own) for own in (Path(json.loads(local[1].replace("\\x60", "`"))).name, Path(name).name)]
+        card = card.replace(f"\n# {titles[0]}\n", f"\n# {titles[1]}\n", 1)
     return re.sub(r'(?m)^name = ".*"$', lambda _: f"name = {_literal(name)}", card, count=1)
 
 
-def save_card(folder: Path, name: str, task: str | None, metadata: Mapping[str, Any], sections: Iterable[str]) -> None:
+def save_card(
+    folder: Path,
+    name: str,
+    task: str | None,
+    metadata: Mapping[str, Any],
+    sections: Iterable[str],
+    has_tokenizer: bool = False,
+) -> None:
     """Args:
     name: What the snippet loads.
     sections: Markdown. The first stands above the snippet.
@@ -102,7 +146,8 @@ def save_card(folder: Path, name: str, task: str | None, metadata: Mapping[str, 
     data = ModelCardData(**{**metadata, "tags": tags}, library_name="transformers", pipeline_tag=pipeline)
     first, *others = sections
     parts = [f"---\n{data.to_yaml()}\n---", f"# {as_text(Path(name).resolve().name)}", first, "## Use"]
-    (folder / CARD_FILE).write_text("\n\n".join([*parts, usage_snippet(folder, name, task), *others]) + "\n", "utf-8")
+    parts.append(usage_snippet(folder, name, task, has_tokenizer))
+    (folder / CARD_FILE).write_text("\n\n".join([*parts, *others]) + "\n", "utf-8")
 
 
 def _table(rows: Sequence[Sequence[str]]) -> str:
@@ -119,9 +164,9 @@ def write_card(folder: Path, report: Report, inherited: Mapping[str, object], na
     budget = f", to a budget of {report['budget']['words']}" if report["budget"] else ""
     units = pictures.kept_units_picture(report["student"]["units"], teacher["units"] if teacher else None)
     units.savefig(folder / UNITS_PICTURE, dpi=110)
-    verdict = as_text(verdict_sentence(report))
+    verdict = as_text(f"{verdict_sentence(report)} {harder_speech_sentence(report)}")
     if "next_flags" in report:
-        verdict += f" To do better, run the command again with `{report['next_flags']}` as its budget."
+        verdict += f" To do better, run the command again with `{report['next_flags']}`."
     sections = [
         f"{verdict}\n\n" * bool(verdict)
         + f"{origin} with the `hf-speech-compress` recipe {as_text(recipe['name'])}{budget}. "
@@ -154,7 +199,8 @@ def write_card(folder: Path, report: Report, inherited: Mapping[str, object], na
         sections.append(f"![Linear CKA between the teacher's layers]({SIMILARITY_PICTURE})")
     text = (folder / RECIPE_FILE).read_text(encoding="utf-8")
     fence = "`" * max([3, *(len(run) + 1 for run in re.findall("`+", text))])
-    options = " ".join(f"--{key} {_flag_value(value)}".rstrip() for key, value in report["options"].items())
+    shown = {key: value for key, value in report["options"].items() if not is_path(value)}
+    options = " ".join(f"--{key} {_flag_value(value)}".rstrip() for key, value in shown.items())
     sections += [
         "## Training",
         f"{training['steps']:,} steps of {training['seconds_per_step']:.4g} s of audio in {training['precision']}, "
@@ -167,7 +213,14 @@ def write_card(folder: Path, report: Report, inherited: Mapping[str, object], na
         sections.append("The teacher's card names no licence. Check its terms before you share this model.")
     metadata = {**inherited, "datasets": data["datasets"] or None, "tags": ["compression", "distillation"]}
     is_whole = not read_json(folder / "config.json")["architectures"][0].endswith("Model")
-    save_card(folder, name, report["task"] if is_whole else None, metadata, sections)
+    save_card(
+        folder,
+        name,
+        report["task"] if is_whole else None,
+        metadata,
+        sections,
+        "tokenizer_config.json" in report["files"],
+    )
 
 
 def require_card(folder: str) -> Path:

@@ -2,32 +2,21 @@
 
 from __future__ import annotations
 
+import json
 import shlex
-from fnmatch import fnmatch
 from pathlib import Path
-from typing import NamedTuple
 
-from huggingface_hub import CommitOperationAdd, HfApi, get_token
+from huggingface_hub import CommitOperation, CommitOperationAdd, CommitOperationDelete, HfApi, get_token
 from huggingface_hub import errors as hub_errors
 from huggingface_hub.utils import validate_repo_id
 
-from ..checkpoints.processor import PROCESSOR_FILES
-from ..checkpoints.speech_model import OTHER_WEIGHTS_FILE
 from ..errors import UserError, first_line
+from ..files import read_json
 from ..options import require
 from ..report.schema import REPORT_FILE
-from .card import CANDIDATES_PICTURE, CARD_FILE, RECIPE_FILE, SIMILARITY_PICTURE, UNITS_PICTURE, with_name
-
-FINISHED_FILES = (
-    *("config.json", "model*.safetensors", "model.safetensors.index.json", "compact_*.py", "*_compact.py"),
-    *(*PROCESSOR_FILES, "adapter.*.safetensors", "LICENSE", OTHER_WEIGHTS_FILE),
-    *(CARD_FILE, RECIPE_FILE, REPORT_FILE, CANDIDATES_PICTURE, UNITS_PICTURE, SIMILARITY_PICTURE),
-)
-
-
-class Access(NamedTuple):
-    private: bool | None
-    token: str | None
+from .card import CARD_FILE, with_name
+from .contents import checkpoint_files, has_known_name
+from .privacy import private_datasets, public_card, public_report
 
 
 def _reason(error: Exception, token: str | None) -> str:
@@ -53,6 +42,7 @@ def require_access(repository: str, private: bool | None = None, token: str | No
         full_id = api.create_repo(repository, private=private, exist_ok=True).repo_id
         # Creating succeeds on anyone's existing repository. Asking how a file would be sent needs write access.
         api.preupload_lfs_files(full_id, [CommitOperationAdd("config.json", b"{}")])
+        is_exposed = bool(private) and not api.model_info(full_id).private
     except Exception as error:
         status = getattr(getattr(error, "response", None), "status_code", None)
         if status in (401, 403, 404):
@@ -63,30 +53,41 @@ def require_access(repository: str, private: bool | None = None, token: str | No
         raise UserError(
             f"The Hub cannot be reached for {repository} ({_reason(error, token)}). Check the connection."
         ) from None
+    require(
+        not is_exposed,
+        f"{full_id} exists and is public, so nothing is uploaded with --hub_private_repo. "
+        "Make it private in its settings, or choose another --hub_model_id.",
+    )
     return full_id
 
 
-def push(folder: Path, repository: str, private: bool | None = None, token: str | None = None) -> str:
-    """Upload in one commit, and return the model's address."""
-    files = [file for file in sorted(folder.glob("*")) if any(fnmatch(file.name, name) for name in FINISHED_FILES)]
-    files += sorted(folder.glob("language_model/*"))
-    unfinished = (folder / "run").is_dir() and not (folder / REPORT_FILE).is_file()
+def _public_contents(folder: Path, names: list[str], repository: str) -> dict[str, Path | bytes]:
+    contents: dict[str, Path | bytes] = {name: folder / name for name in names}
+    private: list[str] = []
+    if REPORT_FILE in contents:
+        report = read_json(folder / REPORT_FILE)
+        private = private_datasets(report)
+        contents[REPORT_FILE] = json.dumps(public_report(report, private), indent=2).encode() + b"\n"
+    if CARD_FILE in contents:
+        card = with_name((folder / CARD_FILE).read_text("utf-8"), repository)
+        contents[CARD_FILE] = public_card(card, private, repository).encode()
+    return contents
+
+
+def push(folder: str | Path, repository: str, private: bool | None = None, token: str | None = None) -> str:
+    """Upload in one commit, which also deletes what an earlier model left there. Returns the model's address."""
+    names = checkpoint_files(folder := Path(folder))
+    unfinished = (folder / "run").is_dir() and REPORT_FILE not in names
     require(
-        not unfinished and (folder / "config.json").is_file() and any(file.suffix == ".safetensors" for file in files),
+        not unfinished and "config.json" in names and any(name.endswith(".safetensors") for name in names),
         f"{folder} is not a finished checkpoint" + (": run its command again to finish it." if unfinished else "."),
     )
-    if (folder / REPORT_FILE).is_file():  # the card's figures may be those of the export
-        files += sorted(file for file in (folder / "export").rglob("*") if file.is_file())
     api = HfApi(token=token)
     try:
         repository = require_access(repository, private, token)
-        operations = [
-            CommitOperationAdd(
-                file.relative_to(folder).as_posix(),
-                with_name(file.read_text("utf-8"), repository).encode() if file.name == CARD_FILE else file,
-            )
-            for file in files
-        ]
+        stale = set(filter(has_known_name, api.list_repo_files(repository))) - {*names, CARD_FILE}
+        additions = [CommitOperationAdd(*each) for each in _public_contents(folder, names, repository).items()]
+        operations: list[CommitOperation] = [*map(CommitOperationDelete, sorted(stale)), *additions]
         api.create_commit(repository, operations, commit_message="Upload with hf-speech-compress")
     except Exception as error:
         reason = (

@@ -1,8 +1,11 @@
+import io
 import re
 import shutil
 
 import datasets
+import numpy as np
 import pytest
+import soundfile
 import transformers
 from huggingface_hub import ModelCard
 
@@ -10,12 +13,15 @@ from hf_speech_compress import UserError
 from hf_speech_compress.recipes.catalog import read_recipe
 from tests.support import quick
 from tests.support.hub import READ_TOKEN, WRITE_TOKEN
-from tests.support.models import assert_close, noise
+from tests.support.models import assert_close, ctc_processor, noise, stock_model, tones
 
 
 def run_snippet(card):
     names = {}
-    exec(re.search(r"```python\n(.*?)```", card, re.DOTALL)[1], names)
+    code = re.search(r"```python\n(.*?)```", card, re.DOTALL)[1]
+    soundfile.write(file := io.BytesIO(), np.stack([tones(1, rate=44_100)] * 2, 1), 44_100, format="FLAC")
+    names["file"] = io.BytesIO(file.getvalue())
+    exec(code.replace('"speech.wav"', "file"), names)
     return names
 
 
@@ -89,3 +95,17 @@ def test_the_card_holds_the_measured_facts_and_keeps_text_as_text(run, monkeypat
     for picture in ("kept_units.png", "layer_similarity.png"):
         assert f"]({picture})" in card.text and (result.output_dir / picture).read_bytes().startswith(b"\x89PNG")
     assert run_snippet(card.text)["outputs"].last_hidden_state.isfinite().all()
+
+
+@pytest.mark.parametrize(
+    ("task", "printed"),
+    [("ForCTC", r"[A-E <>unk]+"), ("ForSequenceClassification", r"LABEL_\d"), ("ForXVector", r"(?s)tensor\(.*")],
+)
+def test_the_cards_snippet_goes_from_a_file_to_the_tasks_result(run, tmp_path, capsys, task, printed):
+    stock_model("Wav2Vec2", task=task, vocab_size=8).save_pretrained(tmp_path / "teacher")
+    if task == "ForCTC":
+        ctc_processor(tmp_path / "teacher")
+    card = (run(teacher=tmp_path / "teacher", sparsity=0.2, max_steps=0).output_dir / "README.md").read_text()
+    capsys.readouterr()
+    run_snippet(card)
+    assert re.fullmatch(printed, capsys.readouterr().out.strip()) and ("transcribe" in card) == (task == "ForCTC")

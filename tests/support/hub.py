@@ -12,6 +12,7 @@ from urllib.parse import unquote, urlsplit
 import yaml
 
 WRITE_TOKEN, READ_TOKEN = "hf_writeTokenForTests", "hf_readTokenForTests"
+TOKENS = (WRITE_TOKEN, READ_TOKEN)
 REPO = r"(?P<name>[\w.-]+/[\w.-]+)"
 
 
@@ -69,7 +70,7 @@ class Handler(BaseHTTPRequestHandler):
                     self.name = parts.pop("name")
                     self.files = self.server.repos.get((parts.pop("kind", None) or "models", self.name))
                     token = self.headers.get("Authorization", "").removeprefix("Bearer ")
-                    if self.files is None or (self.name in self.server.private and token != READ_TOKEN):
+                    if self.files is None or (self.name in self.server.private and token not in TOKENS):
                         return self.reply({"error": "Repository not found"}, 404, X_Error_Code="RepoNotFound")
                     self.sha = digest(*self.files.values())
                 return action(**parts)
@@ -90,6 +91,8 @@ class Handler(BaseHTTPRequestHandler):
             self.reply({"error": "It exists", "url": f"{self.server.url}/{name}"}, 409)
         elif not self.refused():
             self.server.repos["models", name] = {}
+            if request.get("private") or request.get("visibility") == "private":
+                self.server.private.add(name)
             self.reply({"url": f"{self.server.url}/{name}"})
 
     def preupload(self):
@@ -120,6 +123,8 @@ class Handler(BaseHTTPRequestHandler):
                 self.files[value["path"]] = base64.b64decode(value["content"])
             elif line["key"] == "lfsFile":
                 self.files[value["path"]] = self.server.blobs[value["oid"]]
+            elif line["key"] == "deletedFile":
+                del self.files[value["path"]]
         sha = digest(*self.files.values())
         return self.reply({"commitUrl": f"{self.server.url}/{self.name}/commit/{sha}", "commitOid": sha})
 
@@ -142,7 +147,8 @@ class Handler(BaseHTTPRequestHandler):
         header = re.match(rb"---\n(.*?)\n---", self.files.get("README.md", b""), re.DOTALL)
         siblings = [{"rfilename": path} for path in self.files]
         card = {"cardData": yaml.safe_load(header[1])} if header else {}
-        self.reply({"id": self.name, "sha": self.sha, "private": False, "siblings": siblings, **card})
+        private = self.name in self.server.private
+        self.reply({"id": self.name, "sha": self.sha, "private": private, "siblings": siblings, **card})
 
     def resolve(self, path):
         if self.name in self.server.gated:
