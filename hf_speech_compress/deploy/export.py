@@ -11,29 +11,31 @@ import torch
 from torch import Tensor
 from torch.nn import functional as F
 
-from ..checkpoints.families import count_parameters
 from ..checkpoints.own_head import call
 from ..checkpoints.speech_model import OTHER_WEIGHTS_FILE, SpeechModel
 from ..data.batches import normalize
 from ..devices import Timing
-from ..files import new_folder, remove, require_empty, write_json
+from ..files import move_files, new_folder, remove, require_empty, write_json
 from ..modeling.compact_pretrained import copy_code
+from ..modeling.configuration_compact import SAMPLING_RATE
 from ..modeling.modeling_compact import least_xvector_samples
 from ..options import require
-from .exported import EXPORT_REPORT, Exported, HeadRecord, head_record
-from .graph import Traceable, output_names, traced, with_default_mask
+from ..transcription.exports import frame_hop
+from ..transcription.in_pytorch import tokens_of
+from ..transcription.recogniser import EXPORT_REPORT, TOKENS_FILE
+from .exported import Exported, HeadRecord, head_record
+from .graph import Traceable, output_names, traced, weights_folder
 from .onnx_runtime import OnnxRuntime
 from .quantise import Int8Report, Quantiser, form_to_quantise
 from .rewriting import shield_front_end
 from .runtime import Runtime
-from .tokens import add_tokens
 from .web_layout import add_web_layout
 
 CHECKED_SHAPES = ((1, 11_111), (3, 24_400), (1, 83_001))  # none is the shape that was traced
 TOLERANCE = 2e-3  # of the largest output
-MAX_PARAMETERS = 500_000_000  # a single ONNX file holds 2 GB
 MASK_MODES = ("optional", "required", "none")
 WARNING_COSINE = 0.995
+STAYS_IN_FLOAT = "No part of this model both bears int8 and gains from it, so the export is in float."
 
 
 class ExportReport(Int8Report, total=False):
@@ -42,6 +44,7 @@ class ExportReport(Int8Report, total=False):
     file: str
     precision: str
     attention_mask: str
+    padding_value: float
     outputs: list[str]
     head: HeadRecord
     least_samples: int
@@ -89,15 +92,8 @@ class _Checks:
 
 
 def _warnings(report: ExportReport, runtime: Runtime) -> list[str]:
-    found, quality, seconds = [], report.get("int8_quality"), report["seconds_for_10_s"]
-    if quality is not None and quality["verdict"] == "poor":
-        found.append(
-            f"int8 DAMAGES this model: {quality['loss']:.1f} points ({quality['measure']}). Export without --int8."
-        )
-    least = min(report.get("int8_cosine", 1.0), report.get("int8_cosine_quiet", 1.0))
-    if not found and least < WARNING_COSINE and "last_hidden_state" in report["outputs"]:
-        found.append(f"int8 DAMAGES this model: its cosine to the original is only {least:.4f}. Export without --int8.")
-    if quality is not None and seconds["int8"] > seconds["fp32"]:
+    found, seconds = [], report["seconds_for_10_s"]
+    if "int8" in seconds and seconds["int8"] > seconds["fp32"]:
         found.append(
             f"On this CPU the int8 file is SLOWER than the float one, by {seconds['int8'] / seconds['fp32']:.2f}x."
         )
@@ -131,15 +127,13 @@ def export_model(
     require_empty(output_dir)
     require(mask in MASK_MODES, f"--attention_mask: expected one of {', '.join(MASK_MODES)}, found {mask!r}.")
     require(all(0 <= layer <= depth for layer in layers), f"--layers: expected some of 0 to {depth}, found {layers}.")
-    require(
-        count_parameters(model.encoder) <= MAX_PARAMETERS, "The model is past ONNX's limit of 2 GB. Compress it first."
-    )
-    mask = "none" if mask == "optional" and not runtime.has_optional_inputs else mask
     mask = mask if model.head is None or model.head.takes_mask else "none"
     model = model.on("cpu")
-    module = Traceable(model, layers, runtime.native_convs)
+    module, tokens = Traceable(model, layers, runtime.native_convs), tokens_of(model)
     report: ExportReport = {"format": 1, "runtime": runtime.title, "file": runtime.file_name, "attention_mask": mask}
     report.update({"precision": "int8" if quantise else "fp32", "outputs": module.output_names, "audio": audio_words})
+    if mask == "optional" and runtime.padding_value is not None:
+        report["attention_mask"], report["padding_value"] = "none", runtime.padding_value
     report["least_samples"], report["normalize"] = model.encoder.window, model.normalize
     if model.head is not None:
         report["head"] = head_record(model.head)
@@ -148,18 +142,23 @@ def export_model(
 
     def opened(file: Path, exact: bool = False) -> Exported:
         facts = model.encoder.config, model.head, model.processor_files, model.normalize
-        return Exported(runtime.open(file, exact), module.output_names, mask == "required", *facts)
+        return Exported(
+            runtime.open(file, exact), module.output_names, mask == "required", *facts, report.get("padding_value")
+        )
 
-    def graph_of(traceable: Traceable) -> onnx.ModelProto:
-        graph = traced(traceable, masked=mask != "none")
-        return with_default_mask(graph) if mask == "optional" else graph
+    def graph_of(traceable: Traceable, weights: Path | None) -> onnx.ModelProto:
+        graph = traced(traceable, mask != "none", weights)
+        onnx.helper.set_model_props(graph, _metadata(model))
+        return runtime.with_default_mask(graph) if mask == "optional" else graph
 
     with new_folder(output_dir, last=EXPORT_REPORT) as scratch:
+        notes: list[str] = []
         files = {"fp32": scratch / "fp32" / runtime.file_name} if quantise else {}
         files[report["precision"]] = scratch / runtime.file_name
         files["fp32"].parent.mkdir(exist_ok=True)
-        graph, checks = graph_of(module), _Checks(model, layers, mask != "none", speech[:1])
-        runtime.save(shield_front_end(graph), files["fp32"])
+        weights = weights_folder(model.encoder, scratch)
+        graph, checks = graph_of(module, weights), _Checks(model, layers, mask != "none", speech[:1])
+        runtime.save(shield_front_end(graph), files["fp32"], weights)
         error = report["largest_relative_error"] = checks.largest_error(opened(files["fp32"], exact=True))
         require(
             error <= TOLERANCE,
@@ -167,8 +166,13 @@ def export_model(
         )
         if quantise:
             if (form := form_to_quantise(model, speech)) is not model:
-                graph = graph_of(module := Traceable(form, layers, runtime.native_convs))
-            report.update(Quantiser(model, module, graph, runtime, layers, opened).write(files["int8"], speech))
+                graph = graph_of(module := Traceable(form, layers, runtime.native_convs), weights)
+            of_int8 = Quantiser(model, module, graph, runtime, layers, opened, weights).write(files["int8"], speech)
+            report.update(of_int8 or Int8Report())
+            if of_int8 is None:
+                report["precision"] = "fp32"
+                move_files(files["fp32"].parent, scratch, runtime.file_name)
+                files, quantise, notes = {"fp32": files["int8"]}, False, [STAYS_IN_FLOAT]
         sessions, timing = {name: opened(file) for name, file in files.items()}, Timing(torch.device("cpu"))
         report["default_precision_cosine"] = checks.cosine(sessions["fp32"])
         if quantise:
@@ -181,23 +185,43 @@ def export_model(
         }
         report["hardware"], report["warnings"] = timing.hardware(), _warnings(report, runtime)
         del sessions, calls  # they hold the files open
-        report["notes"] = _save_beside(model, scratch, files.get("fp32") if quantise else None)
+        report["notes"] = notes + _save_beside(model, scratch, report)
+        if tokens is not None:
+            lines = "".join(f"{token} {number}\n" for number, token in enumerate(tokens))
+            (scratch / TOKENS_FILE).write_text(lines, encoding="utf-8", newline="\n")
+        if isinstance(runtime, OnnxRuntime) and weights is None:
+            add_web_layout(model, scratch, files["fp32"] if quantise else None)
         remove(scratch / "fp32")
+        remove(scratch / "weights")
         write_json(scratch / EXPORT_REPORT, report)
     return report
 
 
-def _save_beside(model: SpeechModel, folder: Path, float_file: Path | None) -> list[str]:
-    """Returns notes for the user. `float_file` is that of an int8 export."""
+def _metadata(model: SpeechModel) -> dict[str, str]:
+    """What a program needs that has the graph's file alone."""
+    config = model.encoder.config if model.head is None else model.head.config
+    found = {
+        "sample_rate": SAMPLING_RATE,
+        "frame_seconds": frame_hop({**config.to_dict(), "conv_stride": model.encoder.config.conv_stride})
+        / SAMPLING_RATE,
+        "least_samples": model.encoder.window,
+        "normalize": int(model.normalize),
+    }
+    if model.head is not None and model.head.task == "ForCTC":
+        found["blank_id"] = config.pad_token_id
+    return {name: str(value) for name, value in found.items() if value is not None}
+
+
+def _save_beside(model: SpeechModel, folder: Path, report: ExportReport) -> list[str]:
+    """Returns notes for the user."""
     whole = model.whole()
     whole.config.architectures = [type(whole).__name__]
     whole.config.save_pretrained(folder)
-    model.save_processor(folder)
-    add_tokens(model, folder)
+    # Only with a mask does the feature extractor normalise each clip of a batch without its padding.
+    padding = {"padding_value": report["padding_value"]} if "padding_value" in report else {}
+    model.save_processor(folder, return_attention_mask=bool(padding) or report["attention_mask"] != "none", **padding)
     if whole.config.model_type.startswith("compact_"):
         copy_code(folder, ("configuration_compact.py",))
-    elif (folder / OnnxRuntime.file_name).is_file() and (model.head is None or model.head.is_saved):
-        add_web_layout(model, folder, float_file)
     if (model.head is not None and not model.head.is_saved) or not model.save_other_weights(folder):
         return []
     return [f"The teacher's own head is no part of the graph. Its weights are beside it, in {OTHER_WEIGHTS_FILE}."]

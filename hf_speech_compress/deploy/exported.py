@@ -22,12 +22,11 @@ from ..evaluation.subjects import OUTPUT
 from ..files import read_json
 from ..modeling.configuration_compact import CompactConfig
 from ..options import require
+from ..transcription.recogniser import EXPORT_REPORT
 from .runtimes import RUNTIME_FILES, open_runtime
 
 if TYPE_CHECKING:
     from .runtime import Session
-
-EXPORT_REPORT = "export_report.json"
 
 
 class HeadRecord(TypedDict):
@@ -62,6 +61,7 @@ class Exported:
     """Attributes:
     outputs: The graph's, by name and in order.
     head: Of the right kind; its weights mean nothing.
+    padding_value: If the graph takes no mask, and finds the padding by this value.
     """
 
     session: Session
@@ -71,6 +71,7 @@ class Exported:
     head: Head | None
     processor_files: Mapping[str, bytes]
     normalize: bool
+    padding_value: float | None = None
 
     @classmethod
     def open(cls, folder: Path) -> Exported:
@@ -85,10 +86,13 @@ class Exported:
         head: Head | None = HeadInGraph(config, report["head"]) if "head" in report else None
         if head is None and task:  # an export of an earlier release
             head = TaskHead(config, task, {})
-        return cls(session, report["outputs"], report["attention_mask"] == "required", config, head, files, normalizes)
+        needs_mask, padding = report["attention_mask"] == "required", report.get("padding_value")
+        return cls(session, report["outputs"], needs_mask, config, head, files, normalizes, padding)
 
     def run(self, audio: Tensor, mask: Tensor | None = None) -> dict[str, Tensor]:
         """From (batch, samples) as the graph takes it."""
+        if mask is not None and self.padding_value is not None:
+            audio, mask = audio.masked_fill(mask == 0, self.padding_value), None
         if mask is None and self.needs_mask:
             mask = torch.ones_like(audio, dtype=torch.long)
         feeds = {"input_values": audio.cpu().numpy()} | ({} if mask is None else {"attention_mask": mask.cpu().numpy()})

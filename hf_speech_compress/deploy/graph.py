@@ -6,15 +6,15 @@ import logging
 import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
+from pathlib import Path
 
-import numpy as np
 import onnx
+import onnx_ir
 import torch
-from onnx import helper, numpy_helper
 from torch import Tensor, nn
 from transformers import PreTrainedModel
 
-from ..checkpoints.families import to_compact
+from ..checkpoints.families import count_parameters, to_compact
 from ..checkpoints.speech_model import SpeechModel
 from ..checkpoints.task_head import TaskHead
 from ..modeling.compact_attention import Attention, WavLMAttention
@@ -29,6 +29,7 @@ from .operators import AdditiveAttention, Matmul, MelByMatmul
 from .positions import PortablePositions
 
 OPSET = 20
+MAX_PARAMETERS_IN_ONE_FILE = 500_000_000  # a protobuf holds 2 GB
 
 
 def output_names(model: SpeechModel) -> list[str]:
@@ -107,7 +108,13 @@ def _quiet_exporter() -> Iterator[None]:
         logging.disable(before)
 
 
-def traced(module: Traceable, masked: bool) -> onnx.ModelProto:
+def weights_folder(model: nn.Module, scratch: Path) -> Path | None:
+    """Where the weights of a model wait that is too large for one protobuf; None for any other."""
+    return scratch / "weights" if count_parameters(model) > MAX_PARAMETERS_IN_ONE_FILE else None
+
+
+def traced(module: Traceable, masked: bool, weights: Path | None = None) -> onnx.ModelProto:
+    """With a `weights` folder, the graph only refers to its tensors, which lie there."""
     audio = torch.zeros(2, 2 * SAMPLING_RATE)
     inputs = {"input_values": audio, **({"attention_mask": torch.ones_like(audio, dtype=torch.long)} if masked else {})}
     axes = {0: torch.export.Dim.DYNAMIC, 1: torch.export.Dim.DYNAMIC}
@@ -119,9 +126,13 @@ def traced(module: Traceable, masked: bool) -> onnx.ModelProto:
             output_names=module.output_names,
             dynamic_shapes=[axes] * len(inputs),
             opset_version=OPSET,
+            dynamo=True,
             verbose=False,
         )
     assert program is not None
+    if weights is not None:
+        weights.mkdir(exist_ok=True)
+        onnx_ir.external_data.unload_from_model(program.model, weights, "traced.data", size_threshold_bytes=1024)
     graph = program.model_proto
     for node in graph.graph.node:
         del node.metadata_props[:]  # stack traces, which hold local paths
@@ -134,16 +145,3 @@ def traced(module: Traceable, masked: bool) -> onnx.ModelProto:
             if not axis.HasField("dim_value"):
                 axis.dim_param = name
     return graph
-
-
-def with_default_mask(model: onnx.ModelProto) -> onnx.ModelProto:
-    """Let callers leave `attention_mask` out. An input that has an initializer is optional in every runtime."""
-    graph, whole = model.graph, "attention_mask_of_all_samples"
-    for node in graph.node:
-        node.input[:] = [whole if name == "attention_mask" else name for name in node.input]
-    graph.initializer.append(numpy_helper.from_array(np.ones((1, 1), np.int64), "attention_mask"))
-    for axis, name in zip(graph.input[1].type.tensor_type.shape.dim, ("mask_batch", "mask_samples")):
-        axis.dim_param = name
-    graph.node.insert(0, helper.make_node("Expand", ["attention_mask", "audio_shape"], [whole]))
-    graph.node.insert(0, helper.make_node("Shape", ["input_values"], ["audio_shape"]))
-    return model

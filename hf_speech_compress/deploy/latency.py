@@ -23,7 +23,7 @@ from ..modeling.configuration_compact import CompactConfig
 from ..pruning.budget.cost import Cost
 from ..pruning.budget.latency import Call, LatencyMeter
 from ..pruning.groups import rows_per_unit, with_widths
-from .graph import OPSET, Traceable, traced
+from .graph import OPSET, Traceable, traced, weights_folder
 from .int8 import quantisable_operators
 from .operators import Matmul
 from .rounding import Operator
@@ -39,20 +39,27 @@ class RuntimeLatencyMeter(LatencyMeter):
         super().__init__(teacher, timing)
         self.runtime, self.quantise, self.width = runtime, quantise, teacher.config.hidden_size
 
-    def _opened(self, graph: onnx.ModelProto, operators: dict[str, Operator], feeds: dict[str, np.ndarray]) -> Call:
+    def _opened(
+        self,
+        graph: onnx.ModelProto,
+        operators: dict[str, Operator],
+        feeds: dict[str, np.ndarray],
+        weights: Path | None = None,
+    ) -> Call:
         if self.quantise:
             graph = self.runtime.quantised(graph, operators, dict.fromkeys(operators, self.runtime.modes[0]))
         with tempfile.TemporaryDirectory(ignore_cleanup_errors=True) as folder, self.timing.applied():
-            self.runtime.save(graph, Path(folder, self.runtime.file_name))
+            self.runtime.save(graph, Path(folder, self.runtime.file_name), weights)
             return partial(self.runtime.open(Path(folder, self.runtime.file_name)), feeds)
 
     def _call(self, config: CompactConfig, counts: np.ndarray) -> Call:
         model = self._build(config, **with_widths(config, counts), rank_shortcuts=not self.quantise)
         module = Traceable(SpeechModel(model), (), self.runtime.native_convs)
-        graph = traced(module, masked=False)
-        return self._opened(
-            graph, quantisable_operators(module, graph, self.runtime.quantisable), {"input_values": self.audio.numpy()}
-        )
+        with tempfile.TemporaryDirectory(ignore_cleanup_errors=True) as scratch:
+            weights = weights_folder(model, Path(scratch))
+            graph = traced(module, False, weights)
+            operators = quantisable_operators(module, graph, self.runtime.quantisable)
+            return self._opened(graph, operators, {"input_values": self.audio.numpy()}, weights)
 
     @cached_property
     def _weight_ratio(self) -> float:

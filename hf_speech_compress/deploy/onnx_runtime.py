@@ -8,21 +8,43 @@ from pathlib import Path
 
 import numpy as np
 import onnx
+import onnx_ir
 import onnxruntime
 import torch
-from onnx import TensorProto
+from onnx import TensorProto, helper, numpy_helper
 
 from .operators import Matmul, Weighted
-from .rewriting import Patch, rewritten
+from .rewriting import WHOLE_MASK, Patch, rewritten, with_mask_from
 from .rounding import Mode, Operator
 from .runtime import Session
 
 
 class OnnxRuntime:
     title, file_name = "ONNX Runtime", "model.onnx"
-    native_convs, has_optional_inputs = False, True
+    native_convs = False
+    padding_value: float | None = None
     modes: tuple[Mode, ...] = ("tensor", "frame")
     quantisable: type[Weighted] = Matmul
+
+    def with_default_mask(self, graph: onnx.ModelProto) -> onnx.ModelProto:
+        """By ONNX's optional type. An initializer would do too, but the runtime warns of that at each loading."""
+        mask = graph.graph.input[1]
+        mask.type.CopyFrom(helper.make_optional_type_proto(mask.type))
+        one = numpy_helper.from_array(np.ones((1, 1), np.int64))
+        nodes = {
+            "then_branch": helper.make_node("OptionalGetElement", [mask.name], ["mask.given"]),
+            "else_branch": helper.make_node("Constant", [], ["mask.absent"], value=one),
+        }
+        branches = {
+            name: helper.make_graph(
+                [node], name, [], [helper.make_tensor_value_info(node.output[0], TensorProto.INT64, None)]
+            )
+            for name, node in nodes.items()
+        }
+        patch = Patch()
+        patch.add("If", [patch.add("OptionalHasElement", [mask.name], "mask.is_given")], "mask.any", **branches)
+        patch.add("Expand", ["mask.any", patch.add("Shape", ["input_values"], "audio_shape")], WHOLE_MASK)
+        return with_mask_from(graph, patch)
 
     def quantised(
         self, graph: onnx.ModelProto, operators: Mapping[str, Operator], chosen: Mapping[str, Mode]
@@ -47,8 +69,12 @@ class OnnxRuntime:
 
         return rewritten(graph, chosen, rewrite)
 
-    def save(self, graph: onnx.ModelProto, file: Path) -> None:
-        onnx.save(graph, file)
+    def save(self, graph: onnx.ModelProto, file: Path, weights: Path | None = None) -> None:
+        if weights is None:
+            return onnx.save(graph, file)
+        model = onnx_ir.from_proto(graph)
+        onnx_ir.external_data.set_base_dir(model.graph, weights)
+        onnx_ir.save(model, file, external_data=f"{file.name}.data")
 
     def open(self, file: Path, exact: bool = False) -> Session:
         options = onnxruntime.SessionOptions()
@@ -62,7 +88,7 @@ class OnnxRuntime:
 def _by_tensor(patch: Patch, source: str, own: str) -> tuple[str, str, str]:
     """The names of the bytes, their step and their zero."""
     names = (f"{own}.bytes", f"{own}.step", f"{own}.zero")
-    patch.nodes.append(onnx.helper.make_node("DynamicQuantizeLinear", [source], names))
+    patch.nodes.append(helper.make_node("DynamicQuantizeLinear", [source], names))
     return names
 
 

@@ -2,38 +2,39 @@
 
 from __future__ import annotations
 
-import sys
 from collections.abc import Mapping
 from pathlib import Path
-from types import ModuleType
 
 import numpy as np
 import onnx
 import torch
 
+from ..transcription.exports import import_openvino
 from .operators import Weighted
-from .rewriting import Patch, rewritten
+from .rewriting import WHOLE_MASK, Patch, rewritten, with_mask_from
 from .rounding import Mode, Operator
 from .runtime import Session
 
 
-def import_openvino() -> ModuleType:
-    """Importing OpenVINO reports to an outside host, unless its telemetry package cannot be imported."""
-    sys.modules.setdefault("openvino_telemetry", None)  # type: ignore[arg-type]
-    import openvino
-
-    return openvino
-
-
 class OpenVino:
     title, file_name = "OpenVINO", "openvino_model.xml"
-    native_convs, has_optional_inputs = True, False
+    native_convs = True
+    padding_value: float | None = 1000.5  # far from any sample, and exact in half precision
     modes: tuple[Mode, ...] = ("fixed", "frame")
     quantisable: type[Weighted] = Weighted
 
     def __init__(self) -> None:
         self.openvino = import_openvino()
         self.core = self.openvino.Core()
+
+    def with_default_mask(self, graph: onnx.ModelProto) -> onnx.ModelProto:
+        """It has no optional inputs. The graph finds the padding by its value, which the feature extractor writes."""
+        patch = Patch()
+        value = patch.constant("padding_value", np.array(self.padding_value, np.float32))
+        is_audio = patch.add("Not", [patch.add("Equal", ["input_values", value], "is_padding")], "is_audio")
+        patch.add("Cast", [is_audio], WHOLE_MASK, to=onnx.TensorProto.INT64)
+        del graph.graph.input[1]
+        return with_mask_from(graph, patch)
 
     def quantised(
         self, graph: onnx.ModelProto, operators: Mapping[str, Operator], chosen: Mapping[str, Mode]
@@ -62,8 +63,15 @@ class OpenVino:
 
         return rewritten(graph, chosen, rewrite)
 
-    def save(self, graph: onnx.ModelProto, file: Path) -> None:
-        self.openvino.save_model(self.core.read_model(graph.SerializeToString()), file, compress_to_fp16=False)
+    def save(self, graph: onnx.ModelProto, file: Path, weights: Path | None = None) -> None:
+        if weights is None:
+            model = self.core.read_model(graph.SerializeToString())
+        else:
+            onnx.save(graph, weights / "graph.onnx")
+            model = self.core.read_model(weights / "graph.onnx")
+        for each in graph.metadata_props:
+            model.set_rt_info(each.value, ["model_info", each.key])
+        self.openvino.save_model(model, file, compress_to_fp16=False)
 
     def open(self, file: Path, exact: bool = False) -> Session:
         settings: dict[str, object] = {"INFERENCE_NUM_THREADS": torch.get_num_threads(), "ENABLE_CPU_PINNING": False}

@@ -34,7 +34,7 @@ QUIET_LEVEL = 1 / 20
 CALIBRATION_SECONDS, CLIP_SECONDS = 78, 6
 FITTED_SHARE = 0.6  # of those clips; the rounding errors are measured on the others
 # Predicted errors to allow, tried in turn: as a share of an output's variance, and as KL between labels.
-ALLOWED_ERRORS, ALLOWED_DIVERGENCES = (3e-3, 1e-3, 3e-4, 1e-4), (1e-3, 3e-4, 1e-4)
+ALLOWED_ERRORS, ALLOWED_DIVERGENCES = (3e-3, 1e-3, 3e-4, 1e-4, 1e-5), (1e-3, 3e-4, 1e-4, 1e-5)
 ALLOWED_SHARE = 0.6  # of the loss that still counts as good
 LEAST_COSINE = 0.997  # of hidden states. In long pauses, rounding errors add up to far more than was predicted
 
@@ -50,7 +50,8 @@ class Int8Report(TypedDict, total=False):
 def is_tolerable(quality: Quality, good: float) -> bool:
     """The loss gets the benefit of about one standard error. A stricter choice can halve the file's speed, and on a
     minute of speech three changed words would force it."""
-    return (quality["loss"] + max(quality["interval"][0], 0.0)) / 2 <= ALLOWED_SHARE * good
+    is_good = quality["verdict"] == "good" or (quality["verdict"] == "unproven" and quality["loss"] <= good)
+    return is_good and (quality["loss"] + max(quality["interval"][0], 0.0)) / 2 <= ALLOWED_SHARE * good
 
 
 def _calibration(speech: Sequence[Tensor], normalises: bool) -> list[Tensor]:
@@ -77,6 +78,7 @@ class Quantiser:
     module, graph: Of its `form_to_quantise`.
     layers: The hidden states that are further outputs.
     open: Gives the export in a file, ready to run.
+    weights: As for `Runtime.save`.
     """
 
     model: SpeechModel
@@ -85,6 +87,7 @@ class Quantiser:
     runtime: Runtime
     layers: Sequence[int]
     open: Callable[[Path], Exported]
+    weights: Path | None
 
     def _prepared(self, audio: Tensor) -> Tensor:
         return normalize(audio) if self.model.normalize else audio
@@ -114,8 +117,12 @@ class Quantiser:
         return [self._cosine(exported, [level * audio for audio in clips]) for level in (1.0, QUIET_LEVEL)]
 
     @torch.no_grad()
-    def write(self, file: Path, speech: Sequence[Tensor]) -> Int8Report:
-        """Half of the clips (1, samples) choose the operators, and the others judge the result."""
+    def write(self, file: Path, speech: Sequence[Tensor]) -> Int8Report | None:
+        """Half of the clips (1, samples) choose the operators, and the others judge the result.
+
+        Returns:
+            None if all must stay in float.
+        """
         runtime, clips, unseen = self.runtime, _calibration(speech, self.model.normalize), speech[1::2] or speech
         operators = int8.quantisable_operators(self.module, self.graph, runtime.quantisable)
         error, ladder = self._allowed_errors(clips)
@@ -126,21 +133,19 @@ class Quantiser:
         judge: Judge | None = None
         tried: list[dict[str, Mode]] = []
         for chosen in (int8.choose(operators, runtime.modes, allowed) for allowed in ladder):
-            if chosen in tried:
+            if not chosen or chosen in tried:
                 continue
             tried.append(chosen)
-            runtime.save(runtime.quantised(self.graph, operators, chosen), file)
+            runtime.save(runtime.quantised(self.graph, operators, chosen), file, self.weights)
             exported = self.open(file)
             judged = [Clip(audio, {}, number, "") for number, audio in enumerate(unseen)]
             judge = judge or Judge(InPyTorch(self.model), judged, lambda: speech[::2], exported.states, False)
-            quality = judge.quality(judge.decisions(exported))
-            cosines = [] if self.model.head else self._cosines(exported, unseen[:2])
-            if min(cosines, default=1) >= LEAST_COSINE and is_tolerable(quality, judge.scale.good):
+            quality, cosines = judge.quality(judge.decisions(exported)), self._cosines(exported, unseen[:2])
+            least_cosine = -1.0 if self.model.head else LEAST_COSINE  # either fails on non-finite outputs
+            if all(cosine >= least_cosine for cosine in cosines) and is_tolerable(quality, judge.scale.good):
                 break
-        cosines = cosines or self._cosines(exported, unseen[:2])
-        require(
-            all(abs(value) <= 1.01 for value in cosines), "The int8 model gives non-finite outputs. Nothing is kept."
-        )
+        else:
+            return None
         names = {name: name.removeprefix("backbone.").removesuffix(".matrix") for name in operators}
         return {
             "int8_quality": quality,

@@ -14,6 +14,7 @@ from .rounding import Operator
 
 # What the usual quantisers take from a plain export. The rest are convolutions or spectra there.
 PLAIN_MAPS = ("backbone.encoder.layers.", "backbone.feature_projection.", "head.")
+WHOLE_MASK = "attention_mask_of_all_samples"
 
 
 def nodes_of(graph: onnx.GraphProto) -> Iterator[onnx.NodeProto]:
@@ -30,7 +31,7 @@ class Patch:
     nodes: list[onnx.NodeProto] = field(default_factory=list)
     constants: dict[str, np.ndarray] = field(default_factory=dict)
 
-    def add(self, kind: str, inputs: list[str], output: str, **attributes: int) -> str:
+    def add(self, kind: str, inputs: list[str], output: str, **attributes: int | onnx.GraphProto) -> str:
         self.nodes.append(helper.make_node(kind, inputs, [output], **attributes))
         return output
 
@@ -95,4 +96,15 @@ def shield_front_end(original: onnx.ModelProto) -> onnx.ModelProto:
             node.input[1] += ".float"
     for name in sorted(shielded):
         graph.node.insert(0, helper.make_node("Identity", [name], [f"{name}.float"]))
+    return model
+
+
+def with_mask_from(model: onnx.ModelProto, patch: Patch) -> onnx.ModelProto:
+    """The graph reads `WHOLE_MASK`, which `patch` makes, in place of `attention_mask`."""
+    graph = model.graph
+    for node in graph.node:
+        node.input[:] = [WHOLE_MASK if name == "attention_mask" else name for name in node.input]
+    for node in reversed(patch.nodes):
+        graph.node.insert(0, node)
+    graph.initializer.extend(numpy_helper.from_array(values, name) for name, values in patch.constants.items())
     return model

@@ -19,20 +19,25 @@ class Runtime(Protocol):
     """Attributes:
     modes: How it can scale int8 inputs, the fastest first.
     quantisable: The operators that it runs faster in int8.
+    padding_value: What marks padding in the audio itself, if the runtime cannot have an optional mask.
     """
 
     title: str
     file_name: str
     native_convs: bool
-    has_optional_inputs: bool
+    padding_value: float | None
     modes: tuple[Mode, ...]
     quantisable: type[Weighted]
+
+    def with_default_mask(self, graph: onnx.ModelProto) -> onnx.ModelProto:
+        """Let callers leave `attention_mask` out."""
 
     def quantised(
         self, graph: onnx.ModelProto, operators: Mapping[str, Operator], chosen: Mapping[str, Mode]
     ) -> onnx.ModelProto: ...
 
-    def save(self, graph: onnx.ModelProto, file: Path) -> None: ...
+    def save(self, graph: onnx.ModelProto, file: Path, weights: Path | None = None) -> None:
+        """`weights` is the folder that `traced` left them in, if it did."""
 
     def open(self, file: Path, exact: bool = False) -> Session:
         """With `exact`, in fp32 even where the runtime would choose a lower precision."""

@@ -6,6 +6,7 @@ import os
 import shutil
 from pathlib import Path
 
+from ..checkpoints.families import is_compact
 from ..checkpoints.processor import load_tokenizer
 from ..checkpoints.speech_model import SpeechModel
 from ..files import read_json, write_json
@@ -20,6 +21,8 @@ def _link(source: Path, target: Path) -> None:
 
 def add_web_layout(model: SpeechModel, folder: Path, float_file: Path | None) -> None:
     """With a `float_file`, the folder's own graph is the int8 one, which transformers.js asks for as `q8`."""
+    if is_compact(model.whole().config) or (model.head is not None and not model.head.is_saved):
+        return  # it knows the stock classes only
     (folder / "onnx").mkdir()
     _link(float_file or folder / "model.onnx", folder / "onnx" / "model.onnx")
     if float_file is not None:

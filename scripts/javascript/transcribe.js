@@ -22,10 +22,15 @@ function normalised(samples) {
 
 async function inOnnxRuntime(name) {
   const ort = await import(name);
-  const session = await ort.InferenceSession.create(readFileSync(join(folder, "model.onnx")), { logSeverityLevel: 3 });
+  const session = await ort.InferenceSession.create(readFileSync(join(folder, "model.onnx")));
   const report = JSON.parse(readFileSync(join(folder, "export_report.json")));
   const audio = report.normalize ? normalised(readSamples()) : readSamples();
-  const { logits } = await session.run({ input_values: new ort.Tensor("float32", audio, [1, audio.length]) });
+  const feeds = { input_values: new ort.Tensor("float32", audio, [1, audio.length]) };
+  if (session.inputNames.includes("attention_mask")) {
+    // JavaScript's bindings want an optional input too.
+    feeds.attention_mask = new ort.Tensor("int64", new BigInt64Array(audio.length).fill(1n), [1, audio.length]);
+  }
+  const { logits } = await session.run(feeds);
   const tokens = readFileSync(join(folder, "tokens.txt"), "utf8").split("\n").map((line) => line.split(" ")[0]);
   const [, frames, size] = logits.dims;
   const best = Array.from({ length: frames }, (_, frame) => {

@@ -17,11 +17,13 @@ from hf_speech_compress.checkpoints.speech_model import load_model
 from hf_speech_compress.data.batches import utterances
 from hf_speech_compress.data.corpus import Corpus
 from hf_speech_compress.deploy import export, quantise, rounding
-from hf_speech_compress.deploy.openvino_runtime import import_openvino
 from hf_speech_compress.evaluation.bootstrap import Bootstrap
+from hf_speech_compress.evaluation.measures import Scale
+from hf_speech_compress.evaluation.quality import verdict
 from hf_speech_compress.pruning.methods.one_shot.pruner import OneShotPruner
 from hf_speech_compress.pruning.pruner import Calibration
 from hf_speech_compress.pruning.reshape.shape import SearchSpace
+from hf_speech_compress.transcription.exports import import_openvino
 from tests.checkpoints.test_teachers import HubertWithFinalProj
 from tests.support.models import (
     RESHAPED,
@@ -67,7 +69,6 @@ def test_any_batch_and_length_with_or_without_a_mask(family, task, changes, tmp_
     export.export_model(load_model(model), tmp_path, [noise(1, 9000)], layers=[1, 2])
     session = onnxruntime.InferenceSession(tmp_path / "model.onnx")
     audio, mask = noise(5, 47_777), (torch.arange(47_777) < torch.linspace(9000, 47_777, 5)[:, None]).long()
-    assert [each.name for each in session.get_inputs()] == ["input_values"]
     for inputs in ({"input_values": audio[:1, :9000]}, {"input_values": audio, "attention_mask": mask}):
         found = session.run(
             [session.get_outputs()[0].name, "hidden_state_1"], {k: v.numpy() for k, v in inputs.items()}
@@ -97,9 +98,11 @@ def trained(tmp_path_factory):
 def test_int8_keeps_trained_weights_on_whole_utterances(cli, request, trained, tmp_path, monkeypatch, runtime):
     monkeypatch.setattr("hf_speech_compress.cli.commands.JUDGED_SECONDS", 20)
     core = request.getfixturevalue("openvino").Core() if runtime == "openvino" else None
-    code, output, error = cli("export", trained, "--output_dir", tmp_path, "--int8", "--runtime", runtime)
+    code, output, error = cli(
+        "export", trained, "--output_dir", tmp_path, "--int8", "--runtime", runtime, "--data", demo.SPEECH
+    )
     report = json.loads((tmp_path / "export_report.json").read_text())
-    assert code == 0 and "synthetic" in output and "DAMAGES" not in error
+    assert code == 0 and "arithmetic is in int8" in output, error
     assert report["bytes"]["int8"] < 0.6 * report["bytes"]["fp32"] and not (tmp_path / "fp32").exists()
     if core is None:
         session = onnxruntime.InferenceSession(tmp_path / "model.onnx")
@@ -112,12 +115,18 @@ def test_int8_keeps_trained_weights_on_whole_utterances(cli, request, trained, t
         assert 0.995 < torch.cosine_similarity(torch.from_numpy(found), model(audio)[0], -1).mean() < 1
 
 
-def test_a_large_loss_in_int8_cannot_be_missed(cli, trained, tmp_path, monkeypatch):
+def test_a_large_loss_in_int8_leaves_the_file_in_float(cli, trained, tmp_path, monkeypatch):
     monkeypatch.setattr("hf_speech_compress.cli.commands.JUDGED_SECONDS", 5)
     monkeypatch.setattr(quantise, "ALLOWED_ERRORS", [np.inf])
     monkeypatch.setattr(rounding, "WEIGHT_LEVELS", 2)
-    error = cli("export", trained, "--output_dir", tmp_path, "--int8", "--attention-mask", "none")[2]
-    assert "WARNING: int8 DAMAGES" in error and json.loads((tmp_path / "export_report.json").read_text())["warnings"]
+    output = cli(
+        "export", trained, "--output_dir", tmp_path, "--int8", "--attention-mask", "none", "--data", demo.SPEECH
+    )[1]
+    assert (
+        "the export is in float" in output
+        and json.loads((tmp_path / "export_report.json").read_text())["precision"] == "fp32"
+    )
+    assert "MatMulInteger" not in {node.op_type for node in onnx.load(tmp_path / "model.onnx").graph.node}
 
 
 @pytest.mark.parametrize(
@@ -129,15 +138,21 @@ def test_int8_is_given_up_only_for_more_changed_words_than_chance_explains(chang
     words = 40  # in each clip
     spread = Bootstrap(lambda n: 100 * (n @ changed) / (words * n.sum()), range(len(changed)), words * len(changed))
     assert spread.estimate > quantise.ALLOWED_SHARE * 2
-    assert quantise.is_tolerable({"loss": spread.estimate, "interval": spread.interval()}, good=2) == tolerable
+    low, high = spread.interval()
+    quality = {
+        "loss": spread.estimate,
+        "interval": [low, high],
+        "verdict": verdict(spread.estimate, low, high, Scale("", 2, 6), True),
+    }
+    assert quantise.is_tolerable(quality, good=2) == tolerable
 
 
 @torch.no_grad()
-def test_the_default_file_runs_in_openvino_and_has_the_layout_of_transformers_js(openvino, tmp_path):
+def test_a_file_without_a_mask_runs_in_openvino_and_has_the_layout_of_transformers_js(openvino, tmp_path):
     model = stock_model("WavLM", task="ForCTC", vocab_size=8, num_hidden_layers=1)
     model.save_pretrained(tmp_path / "ctc")
     ctc_processor(tmp_path / "ctc")
-    export.export_model(load_model(tmp_path / "ctc"), tmp_path / "out", [noise(1, 9000)])
+    export.export_model(load_model(tmp_path / "ctc"), tmp_path / "out", [noise(1, 9000)], mask="none")
     file, audio = tmp_path / "out" / "onnx" / "model.onnx", noise(2, 50_000)
     found = openvino.Core().compile_model(file, "CPU", {"INFERENCE_PRECISION_HINT": "f32"})(audio.numpy())[0]
     assert_close(torch.from_numpy(found), model(audio).logits, 1e-3)
@@ -196,7 +211,7 @@ def test_int8_takes_a_model_with_shortcuts_in_its_even_form(trained, tmp_path):
     audio = Calibration(lambda seconds: iter(speech[:-1]))
     search = OneShotPruner(calibration_seconds=30).prepare(teacher.encoder, None, audio, SearchSpace(("rank",), ()))
     budget = Budget.from_sparsity(teacher.encoder.config, 0.3)
-    student = search.student(search.choose(budget, wary=True)[0], budget)
+    student = search.student(search.choose(budget, conservative=True)[0], budget)
     report = export.export_model(replace(teacher, encoder=student), tmp_path, speech[:-1], quantise=True, mask="none")
     found = onnxruntime.InferenceSession(tmp_path / "model.onnx").run(None, {"input_values": speech[-1].numpy()})[0]
     assert student.config.rank_shortcuts

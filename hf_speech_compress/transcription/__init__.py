@@ -1,0 +1,1 @@
+"""From audio files to words with times. On an export, it imports neither torch nor Transformers."""
