@@ -15,7 +15,7 @@ if [ "$gpus" -gt 1 ]; then launch+=(--multi_gpu); fi
 for teacher in facebook/hubert-base-ls960 microsoft/wavlm-base-plus; do
     name=runs/${teacher#*/}
     for recipe in dphubert fast; do
-        "${launch[@]}" "$(dirname "$0")/run_distill_prune.py" --recipe "$recipe" --teacher "$teacher" --sparsity 0.75 \
+        "${launch[@]}" -m hf_speech_compress compress --recipe "$recipe" --teacher "$teacher" --sparsity 0.75 \
             --data "$librispeech"/train-{clean-100,clean-360,other-500} --eval_data "$librispeech/dev-clean" \
             --output_dir "$name-$recipe"
     done

@@ -19,4 +19,4 @@ export MAIN_HOST
 srun bash -c 'exec accelerate launch --config_file examples/accelerate/multi_node.yaml \
     --num_machines "$SLURM_NNODES" --num_processes "$((SLURM_NNODES * 4))" \
     --machine_rank "$SLURM_NODEID" --main_process_ip "$MAIN_HOST" \
-    examples/run_distill_prune.py --teacher facebook/hubert-base-ls960 --data "$DATA" --output_dir "$OUT"'
+    -m hf_speech_compress compress --recipe dphubert --teacher facebook/hubert-base-ls960 --data "$DATA" --output_dir "$OUT"'

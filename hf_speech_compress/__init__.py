@@ -11,7 +11,8 @@ import wrapt
 __version__ = "0.5.0"
 
 _PUBLIC = {
-    "run.compress": ("compress", "CompressionResult"),
+    "pipeline.compress": ("compress", "CompressionResult"),
+    "pipeline.config": ("CompressionConfig",),
     "checkpoints.loading": ("swap_encoder",),
     "training.trainer": ("DistillPruneTrainer",),
     "training.arguments": ("DistillPruneArguments",),
@@ -23,6 +24,8 @@ _PUBLIC = {
     "pruning.plan": ("PruningPlan", "Units"),
     "modeling.configuration_compact": ("CompactHubertConfig", "CompactWavLMConfig", "CompactWav2Vec2Config"),
     "modeling.modeling_compact": ("CompactHubertModel", "CompactWavLMModel", "CompactWav2Vec2Model"),
+    "transcription.transcriber": ("Transcriber",),
+    "publish.hub": ("push",),
     "errors": ("UserError",),
 }
 _MODULE_OF = {name: module for module, names in _PUBLIC.items() for name in names}

@@ -42,12 +42,12 @@ def time_follows_macs(monkeypatch):
         parts = (macs.constant, macs.per_unit, macs.per_pair, macs.per_group, macs.per_weight)
         return Cost(*(part / whole for part in parts))
 
-    def timed(examiner, result):
-        own, whole = (model.encoder.config for model in (result.student, examiner.original))
+    def timed(context, result):
+        own, whole = (model.encoder.config for model in (result.student, context.original))
         share = mac_cost(own)(widths(own)) / mac_cost(whole)(widths(whole))
         return share, 1 / share
 
-    monkeypatch.setattr("hf_speech_compress.run.judging.Examiner.timed", timed)
+    monkeypatch.setattr("hf_speech_compress.pipeline.evaluator.speed_of", timed)
     monkeypatch.setattr(LatencyMeter, "fit_table", table)
     monkeypatch.setattr(LatencyMeter, "time_shape", lambda meter, config, counts: table(meter, config)(counts))
 
@@ -91,7 +91,7 @@ def student(teacher, clips, tmp_path_factory):
 
 @pytest.fixture
 def run(teacher, clips, tmp_path):
-    """`compress` with small defaults."""
+    """`compress` with small defaults. Its few clips prove nothing, so `fast` gets a budget in size."""
     from hf_speech_compress import compress
 
     defaults = {
@@ -101,7 +101,13 @@ def run(teacher, clips, tmp_path):
         "max_steps": 4,
         "seconds_per_batch": 4,
     }
-    return lambda **options: compress(**{**defaults, **options})
+
+    def call(**options):
+        has_size = {"sparsity", "params", "macs", "speedup", "max_loss", "student"} & set(options)
+        size = {} if has_size or options.get("recipe", "fast") != "fast" else {"sparsity": 0.75}
+        return compress(**{**defaults, **size, **options})
+
+    return call
 
 
 @pytest.fixture

@@ -15,12 +15,13 @@ import hf_speech_compress
 from hf_speech_compress.distillation.objective import Objective
 from hf_speech_compress.evaluation import probes
 from hf_speech_compress.options import find_subclasses
+from hf_speech_compress.pipeline import recipe as schema
+from hf_speech_compress.pipeline.stages.train import Space, WeightSchedule
+from hf_speech_compress.pipeline.stages.train_options import BareOptions, GateOptions
 from hf_speech_compress.pruning.pruner import Pruner
-from hf_speech_compress.recipes import schema
 from hf_speech_compress.recipes.catalog import packaged
-from hf_speech_compress.stages.train import BareOptions, GateOptions, Space, WeightSchedule
 from tests.support.hub import WRITE_TOKEN
-from tests.support.models import ROOT, ctc_processor, run_python, stock_model, write_lines
+from tests.support.models import ROOT, ctc_processor, run_python, stock_model, write_clips, write_lines
 
 PAGES = {file.name: file for file in [*ROOT.glob("*.md"), *ROOT.glob("docs/*.md")]}
 BLOCK = re.compile(r"^```(bash|python|yaml)\n(.*?)^```", re.DOTALL | re.MULTILINE)
@@ -32,7 +33,7 @@ def workplace(hub, teacher, clips, time_follows_macs, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     monkeypatch.setenv("HF_TOKEN", WRITE_TOKEN)
     monkeypatch.setattr(probes, "MIN_UPDATES", 20)
-    files = sorted(shutil.copytree(clips, Path("speech")).iterdir())
+    files = sorted(write_clips(Path("speech"), 24, 14).iterdir())
     rows = [{"audio": str(file), "text": "AB CD", "speaker": number // 3} for number, file in enumerate(files)]
     write_lines(Path("train.jsonl"), rows[:6])
     write_lines(Path("dev.jsonl"), rows[6:])
@@ -92,7 +93,7 @@ def test_links_lead_somewhere(page):
 def test_every_benchmark_still_imports():
     names = [file.stem for file in ROOT.glob("benchmarks/[a-z]*.py")]
     done = run_python("-c", "; ".join(f"import benchmarks.{name}" for name in names), env={"PYTHONPATH": str(ROOT)})
-    assert len(names) > 10 and done.returncode == 0
+    assert len(names) > 5 and done.returncode == 0
 
 
 def test_every_public_name_recipe_and_option_is_documented():

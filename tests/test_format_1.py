@@ -8,7 +8,7 @@ import transformers
 from safetensors.torch import load_file
 
 from hf_speech_compress import DistillPruneTrainer, compress
-from hf_speech_compress.recipes.schema import load_recipe
+from hf_speech_compress.pipeline.recipe import load_recipe
 from tests.support.models import ROOT, assert_close
 
 STORED = ROOT / "tests/fixtures/format-1"

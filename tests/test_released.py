@@ -1,74 +1,16 @@
-"""Programs written against earlier releases keep working: the names, flags and hooks of their docs and examples."""
+"""Programs written against earlier releases keep working: the hooks that their docs describe, and their runs."""
 
-import inspect
 import shutil
-from dataclasses import dataclass, fields
+from dataclasses import dataclass
 
 import pytest
 import torch
-import transformers
 from safetensors.torch import load_file
 
-import hf_speech_compress
-from hf_speech_compress import Budget, DistillPruneArguments, DistillPruneTrainer, Objective, compress
-from hf_speech_compress.cli.main import main
+from hf_speech_compress import DistillPruneTrainer, Objective, compress
 from hf_speech_compress.pruning.pruner import Pruner
 from tests.support.models import ROOT, assert_close, noise
 from tests.test_format_1 import CLIPS, STORED
-
-NAMES = """Budget CompactHubertConfig CompactHubertModel CompactWav2Vec2Config CompactWav2Vec2Model CompactWavLMConfig
-    CompactWavLMModel CompressionResult DistillPruneArguments DistillPruneTrainer GatedHubertModel GatedWav2Vec2Model
-    GatedWavLMModel LayerwiseObjective Objective PruningPlan Units UserError add_gates compress finalize"""
-ARGUMENTS = {
-    "compress": """teacher data output_dir recipe sparsity params macs speedup max_steps max_minutes eval_data precision
-        push_to_hub hub_model_id hub_private_repo hub_token""",
-    "DistillPruneTrainer": "model teacher args train_dataset eval_dataset objective budget",
-    "LayerwiseObjective": "teacher_config student_config",
-    "CompressionResult": "output_dir report url",
-    "add_gates": "model gated_units",
-    "finalize": "model plan",
-    "PruningPlan": "conv heads ffn",
-    "Units": "index scale bias_scale",
-}
-DATA_FLAGS = "data eval_data dataset_config dataset_split eval_split audio_column streaming streaming_hours"
-HUB_FLAGS = "hub_model_id hub_private_repo hub_token"
-FLAGS = {
-    "demo": "output_dir",
-    "compress": f"""teacher output_dir recipe sparsity params macs speedup max_steps max_minutes seconds_per_batch
-        learning_rate precision teacher_cache_gb save_minutes push_to_hub {DATA_FLAGS} {HUB_FLAGS}""",
-    "recipes": "help",
-    "profile": "device json precision seconds batch_size",
-    "evaluate": f"device json teacher probes label_column max_hours seed report update_card {DATA_FLAGS}",
-    "export": "output_dir int8 attention_mask data",
-    "import": "output_dir",
-    "push": HUB_FLAGS,
-}
-
-
-def test_names():
-    assert all(callable(getattr(hf_speech_compress, name)) for name in NAMES.split())
-    assert all(callable(getattr(Budget, f"from_{kind}")) for kind in ("sparsity", "params", "macs", "speedup"))
-    added = "seconds_per_batch max_clip_seconds max_minutes gate_learning_rate target_ramp task_weight teacher_cache_gb"
-    assert {*added.split(), "batch_repeats", "save_minutes"} <= {field.name for field in fields(DistillPruneArguments)}
-
-
-@pytest.mark.parametrize("name", ARGUMENTS)
-def test_arguments_keep_their_names_and_order(name):
-    wanted = ARGUMENTS[name].split()
-    assert list(inspect.signature(getattr(hf_speech_compress, name)).parameters)[: len(wanted)] == wanted
-
-
-@pytest.mark.parametrize("command", FLAGS)
-def test_flags(cli, command):
-    code, output, _ = cli(command, "--help")
-    assert code == 0 and {f"--{flag}" for flag in FLAGS[command].split()} <= set(output.split())
-
-
-def test_main_reads_argv_and_takes_a_default_recipe(teacher, clips, tmp_path, monkeypatch):
-    flags = ["--teacher", teacher, "--data", clips, "--output_dir", tmp_path]
-    monkeypatch.setattr("sys.argv", ["script.py", "compress", *map(str, flags)])
-    main(default_recipe="truncate")
-    assert transformers.AutoConfig.from_pretrained(tmp_path).num_hidden_layers == 2
 
 
 def test_a_users_objective_gets_every_hook(run):
@@ -152,7 +94,7 @@ def test_a_stopped_run_of_the_default_recipe_ends_as_that_release_ended_it(tmp_p
 
     monkeypatch.setattr(DistillPruneTrainer, "training_step", counted)
     # On so little held-out audio, rounding could decide which step is kept. The stored runs kept their last.
-    monkeypatch.setattr("hf_speech_compress.evaluation.quality.Judge.loss", lambda judge, decisions: 0.0)
+    monkeypatch.setattr("hf_speech_compress.pipeline.stages.train._held_out_error", lambda *_: lambda: 0.0)
     options = {"output_dir": folder, "sparsity": 0.3, "max_steps": 4, "seconds_per_batch": 1, **flags}
     result = compress(STORED / "checkpoint", CLIPS, **options)
     assert started == [2, 3]

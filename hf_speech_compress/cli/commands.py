@@ -3,53 +3,45 @@
 from __future__ import annotations
 
 import json
-import shlex
 import sys
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from contextlib import redirect_stdout
 from pathlib import Path
 from typing import Any
 
 from ..files import atomic
 from ..options import require
+from ..pipeline.config import CompressionConfig
 from . import tables
+from .closing import print_result
 
-JUDGED_SECONDS = 160.0
-REPEATED_FLAGS = (
-    *("teacher", "data", "eval_data", "dataset_config", "dataset_split", "eval_split", "audio_column", "streaming"),
-    *("target_lang", "processor"),
-    *("streaming_hours", "layers", "keep", "stock", "runtime", "int8", "device", "timing_device", "timing_threads"),
-)
+JUDGED_SECONDS = 320.0
 
 
-def run_compress(**options: Any) -> None:
+def run_compress(began: float, **flags: Any) -> None:
+    config = CompressionConfig.from_keywords(**flags)
     from .. import processes
-    from ..run.compress import compress
+    from ..pipeline.compress import run
 
     try:
-        results = compress(**options)
-        if processes.is_main():
-            for result in results if isinstance(results, list) else [results]:
-                tables.print_result(result, _without_budget(options))
+        results = run(config, began)
+        for result in results if processes.is_main() else ():
+            print_result(result, config)
+    except KeyboardInterrupt as stop:
+        words = [str(stop) or "Stopped.", "The same command goes on from the last saved state."]
+        if Path(config.output_dir, "config.json").expanduser().is_file():
+            words.append(f"The best student so far is in {config.output_dir}, and loads.")
+        stop.args = (" ".join(words),)
+        raise
     finally:
         processes.leave()
-
-
-def _without_budget(options: Mapping[str, object]) -> str:
-    """The command again, with the flags that say what to compress, and on what."""
-    words = ["hf-speech-compress", "compress"]
-    for name in REPEATED_FLAGS:
-        if value := options.get(name):
-            words += [f"--{name}", *map(str, value if isinstance(value, list) else [] if value is True else [value])]
-    return shlex.join(words)
 
 
 def run_demo(output_dir: str = "demo-student") -> None:
     from ..demo import DESCRIPTION, compress_demo
 
     print(DESCRIPTION, file=sys.stderr)
-    tables.print_result(compress_demo(output_dir))
-    print(f"Load it with: AutoModel.from_pretrained({output_dir!r}, trust_remote_code=True)")
+    print_result(compress_demo(output_dir))
 
 
 def run_recipes(name: str | None) -> None:
@@ -98,21 +90,21 @@ def run_evaluate(
     from ..checkpoints.speech_model import load_model
     from ..checkpoints.stored_report import training_curves
     from ..data.corpus import open_corpora
-    from ..data.sources import DataOptions
+    from ..data.sources import DataOptions, hub_ids
     from ..deploy.exported import Exported, is_export
     from ..devices import describe, pick_device
-    from ..evaluation.page import comparison_page, comparison_rows
+    from ..evaluation.page import comparison_page, comparison_rows, require_replaceable
     from ..evaluation.subjects import InPyTorch, Subject
     from ..evaluation.suite import Suite
     from ..publish.card import add_scores, require_card
+    from ..publish.privacy import is_public_dataset
 
     def load(name: str, language: str | None = None) -> Subject:
         return Exported.open(Path(name)) if is_export(name) else InPyTorch(load_model(name, language))
 
     with redirect_stdout(sys.stderr):
-        require(
-            report is None or not report.is_dir(), f"--report {report} is a folder; name a file such as report.html."
-        )
+        if report is not None:
+            require_replaceable(report)
         if update_card:
             for name in models:
                 require_card(name)
@@ -133,9 +125,10 @@ def run_evaluate(
             scratch.write_text(comparison_page(results, list(map(training_curves, models)), describe(chosen)), "utf-8")
     if not update_card:
         return
-    source = (eval_data or data)[0]
+    # A card is published, so it names public data only.
+    source = next(filter(is_public_dataset, hub_ids(eval_data or data)), None)
     for name, result in zip(models, results):
-        add_scores(name, result["scores"], Path(source).name if Path(source).exists() else source)
+        add_scores(name, result["scores"], source or f"private-audio-{(corpora[1] or corpora[0]).signature[:8]}")
 
 
 def run_export(
@@ -154,16 +147,20 @@ def run_export(
     from ..demo import SPEECH
     from ..deploy.runtimes import open_runtime
 
+    require(
+        bool(data) or not int8,
+        "--int8 is chosen and judged on speech. Give a few minutes like those that the model will hear, with --data.",
+    )
     engine = open_runtime(runtime)
     from ..deploy.export import export_model
 
     loaded, speech = load_model(model, target_lang), utterances(Corpus(data or SPEECH), JUDGED_SECONDS)
-    words = "the given audio" if data else "synthetic speech (give your own with --data)"
+    words = "the given audio" if data else "synthetic speech"
     report = export_model(loaded, output_dir, speech, int8, attention_mask, engine, layers, words)
     tables.print_export(report)
     print(f"Saved {output_dir / report['file']}")
     for warning in report["warnings"]:
-        print(f"\n{'!' * 80}\nWARNING: {warning}\n{'!' * 80}", file=sys.stderr)
+        print(f"Warning: {warning}", file=sys.stderr)
 
 
 def run_import(file: Path, output_dir: Path) -> None:

@@ -3,17 +3,18 @@
 from __future__ import annotations
 
 import argparse
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
+from dataclasses import fields
 from pathlib import Path
 from typing import Any, NoReturn
 
 from .. import __version__
 from ..errors import UserError
+from ..pipeline.config import DATA, PRECISIONS, RUNTIMES, CompressionConfig, names_in
 
 MODEL = "a Hub id or a folder"
 DEVICE = "such as cpu or cuda:0 (default: the best available)"
 LANGUAGE = "an MMS teacher's language"
-PRECISIONS = ("fp32", "bf16", "fp16")
 
 
 class Parser(argparse.ArgumentParser):
@@ -47,76 +48,24 @@ def switch(text: str) -> bool:
 SWITCH: dict[str, Any] = {"nargs": "?", "const": True, "type": switch, "metavar": "BOOL"}
 
 
-def _add_data(parser: Parser, evaluation_help: str) -> None:
-    group = parser.add_argument_group("data")
-    sources: dict[str, Any] = {"action": "extend", "nargs": "+", "metavar": "D"}
-    group.add_argument("--data", required=True, help="a folder, manifest or Hub dataset; repeatable", **sources)
-    group.add_argument("--eval_data", help=evaluation_help, **sources)
-    group.add_argument("--dataset_config", metavar="NAME", help="a Hub dataset's configuration")
-    group.add_argument("--dataset_split", metavar="NAME", help="the split of --data (default: train)")
-    group.add_argument("--eval_split", metavar="NAME", help="the split of --eval_data, or else of --data")
-    group.add_argument("--audio_column", metavar="NAME", help="the column with the audio, if it has an unusual name")
-    group.add_argument("--streaming", help="stream a Hub dataset instead of downloading all of it", **SWITCH)
-    group.add_argument(
-        "--streaming_hours",
-        type=float,
-        metavar="H",
-        help="audio to take from a stream (default: 100, or what the time can use)",
-    )
+def _add_fields(parser: Parser, names: Collection[str], required: Collection[str] = (), **helps: str) -> None:
+    """These flags of `CompressionConfig`, in its order and its groups."""
+    groups: dict[str, argparse._ArgumentGroup] = {}
+    for field in (field for field in fields(CompressionConfig) if field.name in names):
+        title, argument = field.metadata["group"], dict(field.metadata["add"])
+        argument.update(SWITCH if argument.get("type") is bool else {}, help=helps.get(field.name, argument["help"]))
+        if title not in groups:
+            groups[title] = parser.add_argument_group(title)
+        groups[title].add_argument(f"--{field.name}", required=field.name in required, **argument)
 
 
-def _add_hub(group: argparse._ActionsContainer, required: bool) -> None:
-    group.add_argument("--hub_model_id", required=required, metavar="ID", help="such as your-name/small-hubert")
-    group.add_argument("--hub_private_repo", help="create the repository as private", **SWITCH)
-    group.add_argument("--hub_token", metavar="TOKEN", help="default: HF_TOKEN, or that of `hf auth login`")
-
-
-def _add_compress(parser: Parser, recipe: str) -> None:
+def _add_compress(parser: Parser) -> None:
+    parser.usage = "%(prog)s --teacher T --data D --output_dir OUT [--int8] [--max_minutes M] [more flags]"
     parser.epilog = (
-        "Any flag of transformers.TrainingArguments also works, such as --report_to, --seed and "
-        "--activation_checkpointing. Flags take dashes or underscores. Run the same command again to resume."
+        "Any flag of transformers.TrainingArguments also works, such as --report_to and --activation_checkpointing. "
+        "Flags take dashes or underscores. Run the same command again to resume."
     )
-    parser.add_argument("--teacher", metavar="T", help=MODEL)
-    parser.add_argument("--target_lang", metavar="CODE", help=LANGUAGE)
-    parser.add_argument("--processor", metavar="P", help="a Hub id or a folder with the tokenizer, if T has none")
-    parser.add_argument("--output_dir", required=True, metavar="OUT", help="becomes the finished checkpoint")
-    parser.add_argument("--recipe", default=recipe, help=f"a name from `recipes`, or a YAML file (default: {recipe})")
-    _add_data(parser, "audio for the closing measurements (default: speakers held out of --data)")
-    group = parser.add_argument_group("budget: one kind, default the recipe's; several values give a checkpoint each")
-    values: dict[str, Any] = {"action": "extend", "nargs": "+"}
-    group.add_argument(
-        "--max_loss", metavar="1", help="the fastest student that loses at most so many points", **values
-    )
-    group.add_argument("--sparsity", metavar="0.75", help="1 - student parameters / teacher parameters", **values)
-    group.add_argument("--params", metavar="24M", help="parameters of the encoder", **values)
-    group.add_argument("--macs", metavar="1.5G", help="multiply-accumulates a second of audio", **values)
-    group.add_argument("--speedup", metavar="4", help="times the teacher's speed, as measured", **values)
-    group = parser.add_argument_group("the student")
-    parts = "any of front_end, frame_rate, width, positions, rank: these stay as in the teacher"
-    group.add_argument("--keep", metavar="PART", help=parts, **values)
-    group.add_argument("--layers", type=int, metavar="N", help="only these hidden states matter", **values)
-    group.add_argument("--stock", help="a student that the stock class loads, with no remote code", **SWITCH)
-    group.add_argument("--student", metavar="DIR", help="start from this student; without a budget it keeps its size")
-    group = parser.add_argument_group("an export in OUT/export, for which speed and quality then hold")
-    group.add_argument("--runtime", choices=("onnx", "openvino"), help="the runtime that it is for")
-    group.add_argument("--int8", help="quantise it", **SWITCH)
-    group = parser.add_argument_group("what --speedup and the report are timed on")
-    group.add_argument("--timing_device", metavar="DEVICE", help="such as cpu (default: the one that trains)")
-    group.add_argument("--timing_threads", type=int, metavar="N", help="of a CPU (default: all)")
-    group.add_argument("--timing_seconds", type=float, metavar="S", help="the clip's length (default: 10)")
-    group.add_argument("--timing_batch_size", type=int, metavar="N", help="default: 1 on a CPU, else 160 s of audio")
-    group = parser.add_argument_group("training")
-    group.add_argument("--device", help=DEVICE)
-    group.add_argument("--max_steps", type=int, metavar="N", help="over the whole recipe; 0 means no training")
-    group.add_argument("--max_minutes", type=float, metavar="M", help="from the start to the saved checkpoint")
-    group.add_argument("--seconds_per_batch", type=float, metavar="S", help="audio in one pass on one device")
-    group.add_argument("--learning_rate", type=float, metavar="R", help="of the first stage; the others scale with it")
-    group.add_argument("--precision", choices=PRECISIONS, help="default: the fastest that the device has")
-    group.add_argument("--teacher_cache_gb", type=float, metavar="GB", help="keep this much of the teacher's outputs")
-    group.add_argument("--save_minutes", type=float, metavar="M", help="save the state this often (default: 5)")
-    group = parser.add_argument_group("Hub")
-    group.add_argument("--push_to_hub", help="upload the finished checkpoint", **SWITCH)
-    _add_hub(group, required=False)
+    _add_fields(parser, [field.name for field in fields(CompressionConfig) if field.metadata], ("data", "output_dir"))
 
 
 def _add_measuring(parser: Parser) -> None:
@@ -129,7 +78,11 @@ def _add_evaluate(parser: Parser) -> None:
     _add_measuring(parser)
     parser.add_argument("--teacher", metavar="T", help="also measure the loss against this model or export")
     parser.add_argument("--target_lang", metavar="CODE", help=LANGUAGE)
-    _add_data(parser, "what the probes are tested on (default: a fifth of the speakers of --data)")
+    tested_on = "what the probes are tested on (default: dev, or a fifth of the speakers of --data)"
+    _add_fields(
+        parser, ["data", *names_in(DATA)], ["data"], data="a folder, manifest or Hub dataset", eval_data=tested_on
+    )
+    _add_fields(parser, ["layers", "codebook"], layers="take the loss at these hidden states")
     parser.add_argument("--probes", nargs="*", metavar="NAME", help="default: all that the labels allow")
     parser.add_argument("--label_column", action="extend", nargs="+", metavar="NAME", help="a class column to probe")
     parser.add_argument("--max_hours", type=float, metavar="H", help="audio on each side of a probe (default: 1)")
@@ -138,13 +91,25 @@ def _add_evaluate(parser: Parser) -> None:
     parser.add_argument("--update_card", action="store_true", help="write the scores into each card's model-index")
 
 
-def build_parser(default_recipe: str) -> tuple[Parser, dict[str, Parser]]:
+def _add_transcribe(parser: Parser) -> None:
+    parser.add_argument("model", metavar="MODEL", help="an export, a run's folder, a checkpoint or a Hub id")
+    parser.add_argument("audio", nargs="+", metavar="AUDIO", help="files or folders")
+    parser.add_argument("--format", choices=("text", "jsonl", "srt", "vtt"), help="default: text")
+    parser.add_argument(
+        "--output_dir", type=Path, metavar="OUT", help="write a file for each recording, and print none"
+    )
+    parser.add_argument("--target_lang", metavar="CODE", help="an MMS checkpoint's language")
+    parser.add_argument("--device", help="another than cpu runs the checkpoint there, and not its export")
+
+
+def build_parser() -> tuple[Parser, dict[str, Parser]]:
     parser = Parser(prog="hf-speech-compress", description="Make HuBERT, WavLM and wav2vec 2.0 small and fast.")
     parser.add_argument("--version", action="version", version=__version__)
     subparsers = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
     summaries = {
         "demo": "compress a small packaged model, offline, in about a minute",
-        "compress": "distil and prune a teacher to a budget",
+        "compress": "make the fastest student that is still good, or one of a given size",
+        "transcribe": "turn audio files into text, words with times, or subtitles",
         "recipes": "list the recipes, or print one to edit",
         "profile": "measure size, arithmetic, speed and memory",
         "evaluate": "measure the loss against a teacher, and probe scores",
@@ -154,7 +119,8 @@ def build_parser(default_recipe: str) -> tuple[Parser, dict[str, Parser]]:
     }
     commands = {name: subparsers.add_parser(name, help=text, description=text) for name, text in summaries.items()}
     commands["demo"].add_argument("--output_dir", metavar="OUT", help="default: demo-student")
-    _add_compress(commands["compress"], default_recipe)
+    _add_compress(commands["compress"])
+    _add_transcribe(commands["transcribe"])
     commands["recipes"].add_argument("name", nargs="?", default=None, metavar="NAME")
     _add_measuring(profile := commands["profile"])
     profile.add_argument("--precision", choices=PRECISIONS, help="default: fp32")
@@ -166,13 +132,15 @@ def build_parser(default_recipe: str) -> tuple[Parser, dict[str, Parser]]:
     export.add_argument("--output_dir", type=Path, required=True, metavar="OUT")
     export.add_argument("--target_lang", metavar="CODE", help=LANGUAGE)
     files = "onnx writes OUT/model.onnx (default); openvino, OUT/openvino_model.xml"
-    export.add_argument("--runtime", choices=("onnx", "openvino"), help=files)
+    export.add_argument("--runtime", choices=RUNTIMES, help=files)
     export.add_argument("--layers", type=int, nargs="+", metavar="N", help="further outputs, such as hidden_state_6")
     export.add_argument("--int8", action="store_true", help="quantise, and report what that costs")
     export.add_argument("--attention_mask", choices=("optional", "required", "none"), help="default: optional")
-    export.add_argument("--data", nargs="+", metavar="D", help="audio to choose and judge int8 on (default: synthetic)")
+    export.add_argument(
+        "--data", nargs="+", metavar="D", help="a few minutes of speech, on which int8 is chosen and judged"
+    )
     commands["import"].add_argument("file", type=Path, metavar="FILE.pth")
     commands["import"].add_argument("--output_dir", type=Path, required=True, metavar="OUT")
     commands["push"].add_argument("model", type=Path, metavar="MODEL", help="a folder")
-    _add_hub(commands["push"], required=True)
+    _add_fields(commands["push"], ["hub_model_id", "hub_private_repo", "hub_token"], ["hub_model_id"])
     return parser, commands

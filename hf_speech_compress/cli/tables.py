@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import shlex
 from collections.abc import Callable, Iterable, Sequence
 from typing import TYPE_CHECKING, Any
 
@@ -13,20 +12,12 @@ from rich.text import Text
 
 from ..report.wording import (
     amount,
-    candidate_rows,
-    drop_in_sentence,
-    figure_rows,
     megabytes,
-    method_sentence,
     quality_sentence,
-    shape_rows,
-    skipped_sentence,
-    verdict_sentence,
 )
 
 if TYPE_CHECKING:
     from ..deploy.export import ExportReport
-    from ..run.compress import CompressionResult
 
 PIPE_WIDTH = 200
 
@@ -40,26 +31,6 @@ def print_table(header: Sequence[str], rows: Iterable[Sequence[str]], numbers: b
     if not console.is_terminal:
         console.width = PIPE_WIDTH
     console.print(table)
-
-
-def print_result(result: CompressionResult, command: str = "") -> None:
-    """`command` is the start of the one that made it, without its budget."""
-    header, *rows = figure_rows(result.report)
-    print_table(header, rows)
-    for table in filter(None, [shape_rows(result.report), candidate_rows(result.report)]):
-        print_table(table[0], table[1:])
-    print(method_sentence(result.report))
-    if sentence := drop_in_sentence(result.report):
-        print(sentence)
-    if skipped := skipped_sentence(result.report["data"]):
-        print(skipped)
-    for note in result.report["notes"]:
-        print(f"Note: {note}")
-    if sentence := verdict_sentence(result.report):
-        print(sentence)
-    if command and "next_flags" in result.report:
-        print(f"Try next: {command} {result.report['next_flags']} --output_dir {shlex.quote(f'{result.output_dir}-2')}")
-    print(f"Saved in {result.output_dir}" + (f", and pushed to {result.url}" if result.url else ""))
 
 
 def print_profiles(results: Sequence[dict[str, Any]]) -> None:
@@ -99,5 +70,7 @@ def print_export(report: ExportReport) -> None:
         print(quality_sentence(quality))
     for note in report["notes"]:
         print(f"Note: {note}")
-    if report["attention_mask"] == "none":
+    if "padding_value" in report:
+        print(f"The graph takes input_values alone. Pad a batch with {report['padding_value']}, as its extractor does.")
+    elif report["attention_mask"] == "none":
         print("The graph takes no attention_mask. For padded batches, export with --attention_mask required.")

@@ -5,7 +5,7 @@ from __future__ import annotations
 import os
 from pathlib import Path
 
-from ..run.compress import CompressionResult, compress
+from ..pipeline.compress import CompressionResult, compress
 
 TEACHER, SPEECH = Path(__file__).parent / "teacher", Path(__file__).parent / "speech"
 STEPS = 200

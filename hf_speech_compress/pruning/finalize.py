@@ -7,7 +7,7 @@ from torch import Tensor
 from transformers import PreTrainedModel
 
 from ..checkpoints.families import assemble, compact_class, compact_config, family_of, is_compact, to_compact
-from ..modeling.compact_backbone import CompactBackbone
+from ..checkpoints.task_head import with_head_of
 from ..modeling.configuration_compact import CompactConfig
 from .groups import kinds, widths
 from .plan import PruningPlan, Units, scale_bias, take_columns, take_rows
@@ -16,11 +16,13 @@ Weights = dict[str, Tensor]
 
 
 @torch.no_grad()
-def finalize(model: PreTrainedModel, plan: PruningPlan | None = None) -> CompactBackbone:
+def finalize(model: PreTrainedModel, plan: PruningPlan | None = None) -> PreTrainedModel:
     """A new, physically smaller compact model that computes what `model` computes under `plan`.
 
-    Without a plan, a gated model's own eval-mode gates are used.
+    Without a plan, a gated model's own eval-mode gates are used. A task head stays.
     """
+    if model.base_model is not model:
+        return with_head_of(model, finalize(model.base_model, plan))
     model = model if is_compact(model.config) else to_compact(model, copy=False)
     if plan is None:
         if not hasattr(model, "gates"):

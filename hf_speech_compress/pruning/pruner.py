@@ -27,12 +27,12 @@ class Calibration:
     Attributes:
         batches: Given a number of seconds, yields about that much audio as (batch, samples); the same each call.
         loss: The recovery objective's loss () of the model on one batch.
-        affordable_seconds: How much audio the run's time limit allows, if it has one.
+        affordable_seconds: How much audio the run's time limit allows at the present pace, if it has one.
     """
 
     batches: Callable[[float], Iterable[Tensor]]
     loss: Callable[[Tensor], Tensor] | None = None
-    affordable_seconds: float | None = None
+    affordable_seconds: Callable[[], float | None] = lambda: None
 
 
 class Pruner:

@@ -19,7 +19,8 @@ MAX_VALUES = 50_000  # after anchors are expanded
 
 
 def packaged() -> dict[str, Path]:
-    return {path.stem: path for path in sorted(FOLDER.glob("*.yaml"))}
+    """The default comes first."""
+    return {path.stem: path for path in sorted(FOLDER.glob("*.yaml"), key=lambda path: (path.stem != "fast", path))}
 
 
 def packaged_name(name: str | os.PathLike[str]) -> str | None:

@@ -1,8 +1,8 @@
 format: 1
 name: fast
-description: Thin and reshape in one shot where the outputs feel it least, then distil for as long as you allow.
+description: Thin and reshape in one shot where the outputs feel it least, then distil while that pays.
 reference: Optimal Brain Surgeon (Hassibi and Stork, 1993) and low-rank maps, both under the curvature of the outputs
-sparsity: 0.75
+max_loss: good  # the fastest student that is proved good
 seconds_per_step: 64
 max_clip_seconds: 10
 stages:
@@ -12,6 +12,7 @@ stages:
       reshape: [front_end, frame_rate, width, positions, rank]  # each only where it lowers the error
   - train:
       steps: 20000
+      while_it_pays: true  # not on a slow device, and only while the held-out error falls
       whiten: true
       find_rate: true  # unless --learning_rate gives one
       warmup: 0.05

@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Callable, Mapping
 from pathlib import Path
+from typing import Any
 
 import torch
 from safetensors.torch import load_file, save_file
@@ -19,7 +20,8 @@ from .arguments import DistillPruneArguments
 from .clock import Clock
 from .rate import slow_down
 
-RUINED_TIMES, RUINED_POINTS = 2.0, 5.0  # a loss above so many times the best, plus so many points, is no noise
+RUINED_TIMES = 3.0  # a loss above so many times the best is no noise
+FIRST_DOUBLING, LEAST_GAIN, WIND_DOWN = 200, 0.03, 0.25  # steps; of the loss, for twice the steps; of the steps so far
 TIE = 0.05  # of the best loss: within that, the last weights win, since the rate had fallen by then
 
 
@@ -27,23 +29,25 @@ class BestWeights(TrainerCallback):
     """Args:
     loss: The held-out loss of `learner` as it is now. Only the first process asks.
     checks: How often, evenly spaced after the start. The last is at the end.
+    ends_early: Also check whenever the steps have doubled, and wind the rate down once that has gained little.
 
     Attributes:
         history: The step and the loss of each check.
     """
 
-    def __init__(self, learner: nn.Module, loss: Callable[[], float], checks: int, clock: Clock, folder: Path) -> None:
+    def __init__(
+        self, learner: nn.Module, loss: Callable[[], float], checks: int, clock: Clock, folder: Path, ends_early: bool
+    ) -> None:
         self.learner, self.loss, self.checks, self.clock, self.folder = learner, loss, checks, clock, folder
         self.history: list[list[float]] = []
-        self._passed = 0
+        self.ends_early, self._passed, self._is_in_points = ends_early, 0, False
 
-    def state_dict(self) -> dict[str, list[list[float]] | int]:
-        return {"history": self.history, "passed": self._passed}
+    def state_dict(self) -> dict[str, object]:
+        return {"history": self.history, "passed": self._passed, "wind_down": self.clock.wind_down}
 
-    def load_state_dict(self, state: Mapping[str, list[list[float]] | int]) -> None:
-        history, passed = state["history"], state["passed"]
-        assert isinstance(history, list) and isinstance(passed, int)
-        self.history, self._passed = history, passed
+    def load_state_dict(self, state: Mapping[str, Any]) -> None:
+        self.history, self._passed, self.clock.wind_down = state["history"], state["passed"], state.get("wind_down")
+        self._is_in_points = "wind_down" not in state  # as run folders of format 2 have it
 
     @property
     def best_step(self) -> int:
@@ -67,8 +71,8 @@ class BestWeights(TrainerCallback):
                 self.learner.eval()
                 loss = self.loss()
                 self.learner.train(was_training)
-        self.history.append([step, round(processes.largest(loss)[0], 4)])
-        logger.info("Held-out difference from the teacher at step %d: %.2f points.", step, self.history[-1][1])
+        self.history.append([step, float(f"{processes.largest(loss)[0]:.5g}")])
+        logger.info("Held-out error at step %d: %.4g", step, self.history[-1][1])
         if store and processes.is_main() and self.best_step == step:
             with atomic(self._file(step)) as scratch:
                 save_file(
@@ -80,6 +84,15 @@ class BestWeights(TrainerCallback):
     ) -> None:
         if not self.history:
             self._check(state.global_step, True)
+        elif self._is_in_points:
+            self._measure_the_best_again()
+
+    def _measure_the_best_again(self) -> None:
+        step, present = self.best_step, {name: value.clone() for name, value in self.learner.state_dict().items()}
+        self._load_best()
+        self.history, self._is_in_points = [], False
+        self._check(step, False)
+        self.learner.load_state_dict(present)
 
     def on_step_end(
         self,
@@ -90,10 +103,16 @@ class BestWeights(TrainerCallback):
         lr_scheduler: LRScheduler,
         **kwargs: object,
     ) -> None:
-        passed = int(self.clock.progress(state.global_step) * self.checks)
-        if self._passed < passed < self.checks:
+        step, passed = state.global_step, int(self.clock.progress(state.global_step) * self.checks)
+        may_end = self.ends_early and self.clock.wind_down is None and self.clock.progress(step) < 1
+        has_doubled = may_end and step % FIRST_DOUBLING == 0 and (step // FIRST_DOUBLING).bit_count() == 1
+        if has_doubled or (self._passed < passed < self.checks and self.clock.wind_down is None):
             self._passed = passed
-            self._check(state.global_step, True)
+            self._check(step, True)
+            at_half = next((loss for own, loss in self.history if 2 * own == step), math.inf)
+            if has_doubled and self.history[-1][1] > (1 - LEAST_GAIN) * at_half:
+                logger.info("The held-out error has stopped falling, so training winds down.")
+                self.clock.wind_down = [step, self.clock.progress(step), math.ceil(WIND_DOWN * step)]
             if args.find_rate and self._is_ruined():
                 logger.warning("The rate was too high. Going on from step %d's weights, more slowly.", self.best_step)
                 self._load_best()
@@ -101,7 +120,7 @@ class BestWeights(TrainerCallback):
 
     def _is_ruined(self) -> bool:
         losses = [loss for _, loss in self.history]
-        return losses[-1] > RUINED_TIMES * max(min(losses), 0.0) + RUINED_POINTS
+        return losses[-1] > RUINED_TIMES * min(losses)
 
     def _load_best(self) -> None:
         self.learner.load_state_dict(load_file(self._file(self.best_step)))
@@ -113,6 +132,8 @@ class BestWeights(TrainerCallback):
 
     def restore(self, last_step: int) -> None:
         """After training: check the last weights too, and put back any better ones."""
+        if self._is_in_points:
+            self._measure_the_best_again()
         self._check(last_step, False)
         if self.kept_step != last_step and processes.is_main():
             self._load_best()

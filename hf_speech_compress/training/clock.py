@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 import time
 from collections.abc import Callable
 
@@ -14,8 +15,13 @@ RESOLUTION = 10**6
 
 
 class Clock:
+    """Attributes:
+    wind_down: A step, the progress at it, and the steps in which the rest of the schedule is then run through.
+    """
+
     def __init__(self, max_steps: int, max_minutes: float | None) -> None:
         self.max_steps, self.limit = max_steps, None if max_minutes is None else 60 * max_minutes
+        self.wind_down: list[float] | None = None
         self.start(0.0)
 
     def start(self, elapsed: float) -> None:
@@ -27,7 +33,8 @@ class Clock:
 
     def progress(self, steps: float) -> float:
         by_time = 0.0 if self.limit is None else self.elapsed / max(self.limit, 1e-9)
-        return min(1.0, max(steps / self.max_steps, by_time))
+        first, before, length = self.wind_down or (0, 0.0, math.inf)
+        return min(1.0, max(steps / self.max_steps, by_time, before + (1 - before) * (steps - first) / length))
 
     def hurry(self, least_steps: int, steps: int) -> float:
         """How many times shorter than `least_steps` the run will be, at the pace so far; at least 1."""

@@ -32,6 +32,7 @@ from transformers.trainer_utils import TrainOutput
 from .. import processes
 from ..checkpoints.families import is_compact
 from ..checkpoints.speech_model import SpeechModel, load_model
+from ..checkpoints.task_head import head_of
 from ..data.batches import HELD_OUT_SECONDS, Batches, cut_windows
 from ..data.corpus import Corpus
 from ..data.sources import Data
@@ -40,7 +41,6 @@ from ..distillation.layerwise import LayerwiseObjective
 from ..distillation.objective import Objective, Tensors
 from ..errors import UserError, first_line
 from ..files import remove
-from ..modeling.compact_backbone import CompactBackbone
 from ..numerics.strided_conv import fast_conv_backward
 from ..options import require
 from ..pruning.budget.budget import Budget
@@ -66,16 +66,18 @@ def _seed(*numbers: int) -> int:
 
 
 def _as_student(model: PreTrainedModel) -> SpeechModel:
-    """A compact or gated encoder trains in place; anything else is loaded as a compact copy."""
-    in_place = isinstance(model, torch.nn.Module) and is_compact(model.config) and model.base_model is model
-    return SpeechModel(model) if in_place else load_model(model)
+    """A compact encoder, or a gated model with or without a head, trains in place. Anything else is copied."""
+    encoder = getattr(model, "base_model", None)
+    if isinstance(encoder, Gated) or (encoder is model and is_compact(model.config)):
+        return SpeechModel(encoder, head_of(model))
+    return load_model(model)
 
 
 class DistillPruneTrainer(Trainer):
     """Distils `teacher` into `model`, and prunes it to `budget` if it has gates.
 
     Args:
-        model: The student: a gated or compact encoder, which trains in place, or a stock model or a path.
+        model: The student: a gated model or a compact encoder, which trains in place, or any other model or a path.
         teacher: A model, a folder or a Hub id. It stays frozen.
         args: `DistillPruneArguments`, or plain `TrainingArguments` for their defaults.
         train_dataset, eval_dataset: Anything that `compress` takes as `data`.
@@ -102,6 +104,7 @@ class DistillPruneTrainer(Trainer):
     ) -> None:
         self.teacher, self._student = load_model(teacher), _as_student(model)
         self.student = self._student.encoder
+        self._whole = model if getattr(model, "base_model", None) is self.student else self.student
         self.gates = self.student.gates if isinstance(self.student, Gated) else None
         args = self._complete_arguments(args)
         self.objective = objective or LayerwiseObjective(self.teacher.encoder.config, self.student.config)
@@ -134,7 +137,6 @@ class DistillPruneTrainer(Trainer):
         self.clock, self.loss_meter = Clock(args.max_steps, args.max_minutes), LossMeter()
         super().__init__(self.learner, args, train_dataset=self.batches, eval_dataset=self.eval_batches, **kwargs)
         self.accelerator.device_placement = False  # the model is on `args.device`, which need not be Accelerate's
-        self.resumed_step, self.resumed_seconds = 0, 0.0
         if args.fp16 and args.device.type == "cpu":  # Accelerate would quietly train in fp32
             self.accelerator.native_amp, self.accelerator.scaler = True, torch.amp.GradScaler("cpu")
         for stock in (ProgressCallback, PrinterCallback):
@@ -165,10 +167,6 @@ class DistillPruneTrainer(Trainer):
         corpus = data if isinstance(data, Corpus) else Corpus(data)
         windows = cut_windows(corpus.lengths, min(args.max_clip_seconds, args.seconds_per_batch))
         return Batches.for_training(corpus, windows, self.teacher.normalize, args)
-
-    @property
-    def last_loss(self) -> Tensor:
-        return self.loss_meter.last_loss
 
     def get_train_dataloader(self) -> Iterator[dict[str, object]]:
         batches, args = self.batches, self.args
@@ -293,11 +291,10 @@ class DistillPruneTrainer(Trainer):
     def _restore(self, checkpoint: Path) -> bool:
         """Restore what `Trainer` does not. True if that state had already finished training."""
         mark = safety.read_mark(checkpoint)
-        self.resumed_step, self.resumed_seconds = mark.get("step", 0), mark.get("elapsed", 0.0)
-        self.clock.start(self.resumed_seconds)
+        self.clock.start(mark.get("elapsed", 0.0))
         for name, callback in self._stateful_callbacks().items():
             callback.load_state_dict(mark["callbacks"][name])
-        if self.clock.progress(self.resumed_step) < 1:
+        if self.clock.progress(mark.get("step", 0)) < 1:
             return False
         self._load_from_checkpoint(str(checkpoint))
         self.state: TrainerState = type(self.state).load_from_json(str(checkpoint / "trainer_state.json"))
@@ -368,11 +365,11 @@ class DistillPruneTrainer(Trainer):
         self.control: TrainerControl = self.callback_handler.on_evaluate(self.args, self.state, self.control, metrics)
         return metrics
 
-    def finalized(self) -> CompactBackbone:
-        """The student encoder as it would be saved: for a gated one, a copy sliced to the budget."""
+    def finalized(self) -> PreTrainedModel:
+        """The student as it would be saved: for a gated one, a copy sliced to the budget, with any task head."""
         if self.gates is None or self.budget is None:
             return self.student
-        return finalize(self.student, self.gates.plan_for(self.budget))
+        return finalize(self._whole, self.gates.plan_for(self.budget))
 
     def save_model(self, output_dir: str | None = None, _internal_call: bool = False) -> None:
         """Save a checkpoint that `AutoModel` loads, with the teacher's preprocessor."""
@@ -384,4 +381,5 @@ class DistillPruneTrainer(Trainer):
             weights = {name: value.cpu().contiguous() for name, value in self.learner.state_dict().items()}
             save_file(weights, folder / "model.safetensors")
         else:
-            replace(self.teacher, encoder=self.objective.finish(self.finalized()), head=self._student.head).save(folder)
+            encoder = self.objective.finish(self.finalized().base_model)
+            replace(self.teacher, encoder=encoder, head=self._student.head).save(folder)

@@ -109,7 +109,7 @@ class WeightPruning(TrainerCallback):
         step, progress = state.global_step, self.trainer.clock.progress(state.global_step)
         steps_per_level = step / progress * PRUNING_SHARE / len(self.levels)
         window = max(8, min(self.options.window, round(steps_per_level / 2)))
-        loss = self.trainer.accelerator.reduce(self.trainer.last_loss, "mean")
+        loss = self.trainer.accelerator.reduce(self.trainer.loss_meter.last_loss, "mean")
         previous = torch.as_tensor(loss if self.average is None else self.average, device=loss.device)
         self.average = previous.lerp(loss, min(1.0, 3 / window))  # the paper's decay of 0.9998 at its window
         due = min(len(self.levels), int(progress / PRUNING_SHARE * len(self.levels)))

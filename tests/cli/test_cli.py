@@ -6,8 +6,8 @@ from pathlib import Path
 import pytest
 
 from hf_speech_compress import demo
+from hf_speech_compress.pipeline.recipe import load_recipe
 from hf_speech_compress.recipes.catalog import packaged
-from hf_speech_compress.recipes.schema import load_recipe
 from hf_speech_compress.training import safety
 from tests.support.models import run_python
 
@@ -41,9 +41,8 @@ def test_dashes_repeated_data_and_trainer_flags(cli, teacher, clips, tmp_path):
     code, output, _ = cli("compress", "--teacher", teacher, "--output-dir", tmp_path / "my-out", *flags)
     report = json.loads((tmp_path / "my-out" / "compression_report.json").read_text())
     assert code == 0 and report["data"]["entries"] == 13 and report["training"]["seconds_per_step"] == 6
-    assert all(
-        row in output for row in (f"{report['student']['parameters']:,}", "MACs", "Weights file", "speed", "Cosine")
-    )
+    assert f"Speed: {report['speedup']:.2f}x the teacher's" in output and "parameters in the encoder" in output
+    assert "Verdict: " in output and f"Saved in {tmp_path / 'my-out'}." in output and len(output.splitlines()) <= 12
 
 
 @pytest.mark.parametrize(
@@ -57,7 +56,7 @@ def test_dashes_repeated_data_and_trainer_flags(cli, teacher, clips, tmp_path):
         (["--model", "m"], "Did you mean '--teacher'"),
         (["--device", "cuda:99"], "cannot be used"),
         (["--seed", "x"], "invalid int value"),
-        (["--sparsity", "75%"], "such as 0.75"),
+        (["--sparsity", "75%"], "such as 0.3"),
         (["--recipe", "dphubrt"], "Did you mean 'dphubert'"),
         (["--seconds_per_batch", "0"], "0.25 or more"),
         (["--max_minutes", "nan"], "above 0"),
@@ -83,7 +82,7 @@ def test_the_demo_runs_offline_without_a_warning(tmp_path, monkeypatch):
     done = subprocess.run([sys.executable, "-c", program], cwd=tmp_path, capture_output=True, text=True, check=True)
     report = json.loads((tmp_path / "demo-student" / "compression_report.json").read_text())
     assert "warn" not in done.stderr.lower() and "not HuBERT" in done.stderr
-    assert report["student"]["macs"] <= 35e6 and report["similarity"]["layers"][-1]["cosine"] > 0.7
+    assert report["student"]["macs"] <= 35e6 and report["similarity"]["layers"][-1]["cosine"] > 0.8
     assert sum(file.stat().st_size for file in demo.SPEECH.iterdir()) <= 2e6
 
 

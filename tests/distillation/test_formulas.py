@@ -13,7 +13,7 @@ from hf_speech_compress.distillation.masked_prediction import MaskedPredictionOb
 from hf_speech_compress.distillation.matching import align, span_mask, teacher_layers
 from hf_speech_compress.distillation.similarity import StreamedCKA
 from hf_speech_compress.modeling.compact_backbone import EncoderStates
-from hf_speech_compress.stages.methods import method_class
+from hf_speech_compress.pipeline.stages.methods import method_class
 from tests.support.models import assert_close, noise, stock_model
 
 AUDIO = noise(2, 12_000)

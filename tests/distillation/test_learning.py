@@ -8,7 +8,7 @@ from hf_speech_compress.checkpoints.families import compact_class, compact_confi
 from hf_speech_compress.checkpoints.speech_model import SpeechModel
 from hf_speech_compress.distillation.similarity import StreamedCKA
 from hf_speech_compress.options import find_subclasses
-from hf_speech_compress.stages.methods import method_class
+from hf_speech_compress.pipeline.stages.methods import method_class
 from hf_speech_compress.training.learner import Learner
 from hf_speech_compress.training.teacher import Teacher
 from tests.support.models import stock_model

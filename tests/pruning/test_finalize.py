@@ -1,11 +1,11 @@
 import pytest
 import torch
 
-from benchmarks.masked_baseline import masked_forward
 from hf_speech_compress import PruningPlan, Units, add_gates, finalize
 from hf_speech_compress.pruning.budget.cost import parameter_cost
 from hf_speech_compress.pruning.groups import widths
 from hf_speech_compress.pruning.methods.gates.hard_concrete import GATE_KINDS, open_probability, sample_gates
+from tests.support.masked_baseline import masked_forward
 from tests.support.models import FAMILIES, STYLES, assert_close, noise, size, stock_model
 
 

@@ -17,7 +17,8 @@ from hf_speech_compress.pruning.methods.one_shot import search as shape_search
 from hf_speech_compress.pruning.methods.one_shot.pruner import OneShotPruner
 from hf_speech_compress.pruning.pruner import Calibration
 from hf_speech_compress.pruning.reshape import front_end
-from hf_speech_compress.pruning.reshape.shape import AXES, SearchSpace, Shape
+from hf_speech_compress.pruning.reshape.shape import SearchSpace, Shape
+from hf_speech_compress.report.schema import AXES
 from tests.support.models import FAMILIES, STYLES, noise, stock_model
 
 pytestmark = pytest.mark.xdist_group("reshaping")

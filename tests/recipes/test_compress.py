@@ -1,3 +1,5 @@
+from dataclasses import replace
+
 import pytest
 import torch
 import transformers
@@ -6,13 +8,13 @@ from hf_speech_compress import Budget, DistillPruneTrainer, UserError
 from hf_speech_compress.checkpoints.families import compact_config
 from hf_speech_compress.data.speech import Speech
 from hf_speech_compress.devices import Timing
+from hf_speech_compress.evaluation.profile import config_figures
+from hf_speech_compress.pipeline import clock
+from hf_speech_compress.pipeline.memory import default_batch
+from hf_speech_compress.pipeline.recipe import load_recipe
+from hf_speech_compress.pipeline.stages.student import student_config
 from hf_speech_compress.pruning.methods.one_shot.pruner import OneShotPruner
 from hf_speech_compress.recipes.catalog import read_recipe
-from hf_speech_compress.recipes.schema import load_recipe
-from hf_speech_compress.run import finish
-from hf_speech_compress.run.memory import default_batch
-from hf_speech_compress.run.settings import Settings
-from hf_speech_compress.stages import timetable
 from tests.support.models import ROOT, size, stock_model, write_clips
 
 TEACHER_SIZE = size(stock_model())
@@ -24,11 +26,20 @@ def test_the_budget_holds_however_short_the_run(run, recipe, steps):
     assert 0.295 <= size(run(recipe=recipe, max_steps=steps, sparsity=0.7).model) / TEACHER_SIZE <= 0.3
 
 
-@pytest.mark.parametrize("recipe", ["fast", "dphubert", "dicehubert"])
+def test_a_new_student_is_the_widest_that_fits_a_budget_in_macs(run):
+    report, teacher = run(recipe="dicehubert", macs="4M").report, compact_config(stock_model().config)
+    stage = load_recipe("dicehubert").stages[0]
+    sizes = [
+        config_figures(student_config(teacher, replace(stage, width=width), None))["macs"] for width in range(4, 33, 4)
+    ]
+    assert report["student"]["macs"] == max(macs for macs in sizes if macs <= 4e6)
+
+
+@pytest.mark.parametrize("recipe", ["fast", "dphubert"])
 def test_a_budget_in_macs(run, recipe):
     report = run(recipe=recipe, macs="4M").report
     assert report["student"]["macs"] <= 4e6 < report["teacher"]["macs"]
-    assert recipe == "dicehubert" or 4e6 - report["student"]["macs"] <= 0.005 * report["teacher"]["macs"]
+    assert 4e6 - report["student"]["macs"] <= 0.005 * report["teacher"]["macs"]
 
 
 @pytest.mark.parametrize("mode", [torch.no_grad, torch.inference_mode])
@@ -50,7 +61,7 @@ def test_whoever_may_read_the_config_may_read_the_weights(run):
 @pytest.mark.parametrize("measured", [3.0, 1.5])
 def test_a_speed_budget_is_timed_and_a_miss_is_explained(run, time_follows_macs, monkeypatch, measured):
     whole = Budget.from_macs(stock_model().config, 1).reference
-    monkeypatch.setattr(finish, "time_models", lambda models, timing: [measured, 1.0])
+    monkeypatch.setattr("hf_speech_compress.pipeline.report.time_models", lambda *_: [measured, 1.0])
     report = run(speedup=3, max_steps=0).report
     assert report["student"]["macs"] == pytest.approx(whole / 3, rel=0.04)
     assert ("timed at 1.50x, and 3.00x was asked for" in " ".join(report["notes"])) == (measured == 1.5)
@@ -88,9 +99,8 @@ def test_several_budgets_share_one_calibration(run, monkeypatch):
     ],
 )
 def test_the_rate_follows_the_width_and_a_saved_recipe_keeps_its_rates(recipe, rates):
-    recipe = load_recipe(recipe)
-    settings = Settings({}, "fp32", "cpu", recipe, compact_config(stock_model().config))
-    assert [settings.learning_rate(recipe.stages[1], width) for width in (96, 192, 768)] == pytest.approx(rates)
+    stage = load_recipe(recipe).stages[1]
+    assert [stage.rate({}, stage.learning_rate, width) for width in (96, 192, 768)] == pytest.approx(rates)
 
 
 def test_steps_and_rates_scale_in_proportion(run):
@@ -108,9 +118,9 @@ def test_minutes_are_shared_between_stages_by_the_clock(run, monkeypatch):
         return step(*args, **kwargs)
 
     monkeypatch.setattr(DistillPruneTrainer, "training_step", slow_step)
-    monkeypatch.setattr(timetable.time, "monotonic", lambda: now[0])
-    monkeypatch.setattr(timetable, "time_in_turn", lambda *args, **kwargs: {0: 1e-3})
-    monkeypatch.setattr(timetable, "FIXED_CLOSING_SECONDS", 21)
+    monkeypatch.setattr(clock.time, "monotonic", lambda: now[0])
+    monkeypatch.setattr(clock.Clock, "retime", lambda own, together=True: setattr(own, "pace", 2.5e-4))
+    monkeypatch.setattr(clock, "CLOSING_SECONDS", 21)
     report = run(recipe="dphubert", max_steps=None, max_minutes=10).report
     assert [stage["steps"] for stage in report["stages"]] == [20, 9] and report["training"]["minutes"] <= 10
 
@@ -150,7 +160,9 @@ def test_a_file_that_vanishes_during_the_run_is_skipped(run, tmp_path, monkeypat
 @pytest.mark.parametrize("processes", [1, 4])
 def test_gpus_reach_the_papers_batch_by_accumulation(processes):
     base, recipe = compact_config(transformers.HubertConfig()), load_recipe("dphubert")
-    seconds, passes = default_batch(base, recipe, torch.device("cuda"), processes)
+    seconds, passes = default_batch(
+        base, recipe.seconds_per_step, recipe.max_clip_seconds, torch.device("cuda"), processes
+    )
     assert seconds * passes * processes == pytest.approx(640) and 15.6 <= seconds <= 100
 
 
@@ -161,7 +173,7 @@ def test_gpus_reach_the_papers_batch_by_accumulation(processes):
         ({"recipe": "head-pruning", "sparsity": 0.75}, "by pruning heads"),
         ({"recipe": "truncate", "speedup": 2}, "needs a recipe that prunes"),
         ({"recipe": "weight-pruning", "macs": "1M"}, "Zeros save no time"),
-        ({"sparsity": 75}, "such as 0.75"),
+        ({"sparsity": 75}, "such as 0.3"),
         ({"sparsity": 0.5, "params": "1M"}, "one budget"),
         ({"params": "1G"}, "above the teacher's"),
         ({"learning_rat": 1}, "Did you mean 'learning_rate'"),
@@ -174,7 +186,7 @@ def test_gpus_reach_the_papers_batch_by_accumulation(processes):
         ({"teacher": None}, "needs --teacher"),
         ({"data": "./nowhere"}, "does not exist"),
         ({"push_to_hub": True}, "--hub_model_id"),
-        ({"recipe": {**read_recipe("fast")[0], "sparsity": None}}, "needs a budget"),
+        ({"recipe": {**read_recipe("fast")[0], "max_loss": None}}, "needs a budget"),
     ],
 )
 def test_mistakes_are_refused_before_anything_is_written(run, tmp_path, options, message):

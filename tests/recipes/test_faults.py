@@ -68,7 +68,19 @@ def test_ctrl_c_saves_first_and_says_how_to_go_on(cli, teacher, clips, tmp_path,
     fail_on_call(
         monkeypatch, DistillPruneTrainer, "floating_point_ops", 2, lambda: os.kill(os.getpid(), signal.SIGINT) or 0
     )
-    code, _, error = cli("compress", "--teacher", teacher, "--data", clips, "--max_steps", 9, "--output_dir", tmp_path)
+    code, _, error = cli(
+        "compress",
+        "--teacher",
+        teacher,
+        "--data",
+        clips,
+        "--sparsity",
+        0.75,
+        "--max_steps",
+        9,
+        "--output_dir",
+        tmp_path,
+    )
     assert code == 130 and "saved at step 2" in error and "same command" in error
     assert safety.last_complete(tmp_path / "run" / "training-2").name == "checkpoint-2"
 
@@ -147,7 +159,7 @@ def test_two_commands_cannot_share_a_folder(run, tmp_path):
 
 def test_a_run_of_a_later_format_is_refused(run, tmp_path):
     (tmp_path / "out" / "run").mkdir(parents=True)
-    (tmp_path / "out" / "run" / "state.json").write_text(json.dumps({"format": 3}))
+    (tmp_path / "out" / "run" / "state.json").write_text(json.dumps({"format": 4}))
     with pytest.raises(UserError, match="Upgrade"):
         run()
 

@@ -14,13 +14,14 @@ from hf_speech_compress import DistillPruneTrainer
 from hf_speech_compress.checkpoints.families import compact_config
 from hf_speech_compress.checkpoints.speech_model import load_model
 from hf_speech_compress.deploy.export import export_model
+from hf_speech_compress.pipeline.recipe import load_recipe
+from hf_speech_compress.pipeline.stages.stage import Configs
+from hf_speech_compress.pipeline.stages.student import Student, student_config
+from hf_speech_compress.pipeline.targets import check_stages
 from hf_speech_compress.pruning.budget.cost import parameter_cost
 from hf_speech_compress.pruning.groups import widths
 from hf_speech_compress.pruning.methods.supernet import Space, Subnet
 from hf_speech_compress.recipes.catalog import packaged, read_recipe
-from hf_speech_compress.recipes.schema import load_recipe
-from hf_speech_compress.run.jobs import plan_jobs
-from hf_speech_compress.stages.student import Student, student_config
 from tests.support.models import FAMILIES, assert_close, noise, size, stock_model
 
 RECIPES = list(packaged())
@@ -93,7 +94,7 @@ def test_student_sizes_at_base_scale(name, old, new, millions):
     [("head-pruning", [48] * 8), ("ffn-pruning", [12 * 1536] * 12), ("combined", [36] * 2 + [6 * 512] * 5)],
 )
 def test_pruning_rounds_at_base_scale(name, kept):
-    jobs = plan_jobs(load_recipe(name), compact_config(transformers.HubertConfig()), None, None)
+    jobs = check_stages(load_recipe(name), Configs(*[compact_config(transformers.HubertConfig())] * 3), None, False)
     assert [job.budget.limit for job in jobs if job.budget] == kept
 
 

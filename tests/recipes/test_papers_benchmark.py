@@ -43,7 +43,7 @@ def test_the_untrained_loss_is_measured_pruned_and_leaves_the_student_as_it_woul
     recipe["stages"][0]["train"].update(objective="layerwise")
     options = {"recipe": recipe, "sparsity": 0.3, "max_steps": 6, **HELD_OUT_LOSSES}
     plain = run(output_dir=tmp_path / "plain", **options)
-    monkeypatch.setattr("hf_speech_compress.stages.train.WeightPruning", WithUntrainedLoss)
+    monkeypatch.setattr("hf_speech_compress.pipeline.stages.train.WeightPruning", WithUntrainedLoss)
     measured = run(output_dir=tmp_path / "measured", **options)
 
     unpruned, untrained, _ = held_out_losses(measured)

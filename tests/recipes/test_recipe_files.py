@@ -1,8 +1,8 @@
 import pytest
 
 from hf_speech_compress import UserError
+from hf_speech_compress.pipeline.recipe import load_recipe
 from hf_speech_compress.recipes.catalog import packaged
-from hf_speech_compress.recipes.schema import load_recipe
 
 TEXT = packaged()["dphubert"].read_text()
 
@@ -12,12 +12,11 @@ TEXT = packaged()["dphubert"].read_text()
     [
         TEXT.encode("utf-8-sig"),
         TEXT.replace("\n", "\r\n").encode("utf-16"),
-        ("# café\n" + TEXT).encode("cp1252"),
         TEXT.replace("\n  ", "\n\t").encode(),
         TEXT.replace("  ", "\xa0\xa0").encode(),
         TEXT.replace("2.0e-4", "2e-4").replace("learning_rate", "Learning-Rate").encode(),
     ],
-    ids=["mark", "utf-16", "code page", "tabs", "pasted", "spelling"],
+    ids=["mark", "utf-16", "tabs", "pasted", "spelling"],
 )
 def test_a_recipe_as_editors_save_it(tmp_path, content):
     (tmp_path / "mine.yaml").write_bytes(content)

@@ -13,7 +13,7 @@ from hf_speech_compress import UserError
 from hf_speech_compress.checkpoints.speech_model import load_model
 from hf_speech_compress.evaluation import kmeans
 from hf_speech_compress.evaluation.fidelity import compare_with_teacher
-from hf_speech_compress.pruning.reshape.shape import AXES
+from hf_speech_compress.report.schema import AXES
 from tests.support.models import STYLES, assert_close, ctc_processor, noise, size, stock_model, tones
 
 AUDIO = torch.from_numpy(tones(2, 99))[None]

@@ -65,10 +65,10 @@ def tones(seconds, seed=0, rate=16_000):
     return (0.3 * np.sin(2 * np.pi * pitch.cumsum() / rate) + 0.01 * random.standard_normal(samples)).astype("float32")
 
 
-def write_clips(folder, count=12, seconds=2.0):
+def write_clips(folder, count=12, seconds=2.0, seed=0):
     folder.mkdir(parents=True, exist_ok=True)
     for number in range(count):
-        soundfile.write(folder / f"{number:02}.wav", tones(seconds + 0.05 * (number % 3), number), 16_000)
+        soundfile.write(folder / f"{number:02}.wav", tones(seconds + 0.05 * (number % 3), seed + number), 16_000)
     return folder
 
 

@@ -87,7 +87,8 @@ if __name__ == "__main__":
     for recipe in recipes:
         gc.freeze()
         rounds = {"head-pruning": 8, "ffn-pruning": 12, "combined": 15}.get(recipe, 6 if "warm" in recipe else 2)
-        compress(teacher, clips, output_dir=Path(folder, recipe), recipe=recipe, max_steps=2 * rounds + 2, **options)
+        own = {"recipe": recipe, "max_steps": 2 * rounds + 2, **({"sparsity": 0.75} if recipe == "fast" else {})}
+        compress(teacher, clips, output_dir=Path(folder, recipe), **own, **options)
         seen[recipe] = syncs_a_step()
     wavlm = stock_model("WavLM", "large", "ForCTC", vocab_size=8, conv_dim=[32] * 7)
     student = compress(wavlm, clips, output_dir=Path(folder, "reshaped"), macs="0.8M", max_steps=4, **options)

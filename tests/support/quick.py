@@ -3,7 +3,8 @@
 from matplotlib.figure import Figure
 
 from hf_speech_compress import devices
-from hf_speech_compress.evaluation import bootstrap, pictures
+from hf_speech_compress.evaluation import pictures
+from hf_speech_compress.pipeline import clock
 from hf_speech_compress.pruning.methods.one_shot import search
 
 time_in_turn, kept_units_picture = devices.time_in_turn, pictures.kept_units_picture
@@ -11,6 +12,6 @@ time_in_turn, kept_units_picture = devices.time_in_turn, pictures.kept_units_pic
 
 def shorten_runs(setattr=setattr):
     setattr(search, "MIN_TRIAL_SECONDS", 8.0)
-    setattr(bootstrap, "DRAWS", 200)
+    setattr(clock, "JUDGING", {**clock.JUDGING, "harder": (4.0, 4.0, 0.005), "similarity": (10.0, 10.0, 0.002)})
     setattr(devices, "time_in_turn", lambda rivals, device, *limits: time_in_turn(rivals, device, rounds=1))
     setattr(pictures, "kept_units_picture", lambda *units: Figure((0.1, 0.1)))

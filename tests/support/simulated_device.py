@@ -84,6 +84,8 @@ class SimTensor(torch.Tensor):
         outputs = func(*tree_map(unwrap, args), **tree_map(unwrap, kwargs))
         if target.type != "sim" or (packet is aten.copy_ and not isinstance(args[0], SimTensor)):
             return outputs
+        if any(getattr(leaf, "dtype", None) == torch.float64 for leaf in tree_leaves(outputs)):
+            raise TypeError(f"Like MPS, this device has no float64, which {func} gave.")
         wrapped = tree_map(lambda leaf: SimTensor(leaf) if isinstance(leaf, torch.Tensor) else leaf, outputs)
         return wrapped if outputs is None else return_and_correct_aliasing(func, args, kwargs, wrapped)
 

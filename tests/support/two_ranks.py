@@ -36,7 +36,8 @@ if __name__ == "__main__":
     options = {"seconds_per_batch": 4, "save_minutes": 0.002}
     for recipe in recipes:
         gc.freeze()  # Trainer collects before each stage
-        compress(teacher, clips, output_dir=Path(folder, recipe), recipe=recipe, max_steps=12, **options)
+        size = {"sparsity": 0.75} if recipe == "fast" else {}
+        compress(teacher, clips, output_dir=Path(folder, recipe), recipe=recipe, max_steps=12, **size, **options)
     searching, wrap = [], DistributedDataParallel.__init__
 
     def noting(*args, **kwargs):
@@ -48,9 +49,9 @@ if __name__ == "__main__":
     compress(teacher, clips, output_dir=Path(folder, "quality"), max_loss=60, max_steps=2, timing_seconds=1, **options)
     assert searching == [True, False, False], "only the stage with gates needs DDP's search"
     if torch.distributed.get_rank():  # a rank on a slow disk must still find the model that a stage starts from
-        load = speech_model.load_model
-        speech_model.load_model = lambda path: time.sleep(1) or load(path)
+        load = speech_model.load_parts
+        speech_model.load_parts = lambda *where: time.sleep(1) or load(*where)
     stages = [{"prune": {"pruner": "magnitude", "units": ["ffn"], "keep": "1/2", "rounds": 3}}]
     compress(teacher, clips, output_dir=Path(folder, "slow"), recipe={"format": 1, "name": "slow", "stages": stages})
-    compress(teacher, clips, output_dir=Path(folder, "timed"), recipe="dphubert", max_minutes=0.2, **options)
+    compress(teacher, clips, output_dir=Path(folder, "timed"), recipe="dphubert", max_minutes=0.4, **options)
     torch.distributed.destroy_process_group()

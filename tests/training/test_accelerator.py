@@ -13,12 +13,14 @@ from hf_speech_compress.checkpoints.families import compact_config, to_compact
 from hf_speech_compress.data.batches import Batches, cut_windows
 from hf_speech_compress.data.corpus import Corpus
 from hf_speech_compress.devices import Timing
+from hf_speech_compress.pipeline import memory
+from hf_speech_compress.pipeline.config import CompressionConfig
+from hf_speech_compress.pipeline.loading import timing_of
+from hf_speech_compress.pipeline.recipe import load_recipe
+from hf_speech_compress.pipeline.speech import streaming_hours
 from hf_speech_compress.pruning.budget.cost import mac_cost
 from hf_speech_compress.pruning.groups import kinds, widths
 from hf_speech_compress.recipes.catalog import packaged
-from hf_speech_compress.recipes.schema import load_recipe
-from hf_speech_compress.run import memory
-from hf_speech_compress.run.request import TimingFlags, make_targets, streaming_hours
 from hf_speech_compress.training.teacher import TargetCache, Teacher
 from tests.support.models import ROOT, run_python, stock_model, tones
 
@@ -45,17 +47,18 @@ def test_the_batch_follows_the_devices_free_memory(monkeypatch):
     base, recipe, found = compact_config(transformers.HubertConfig()), load_recipe("dphubert"), []
     for gigabytes in (8, 80):
         monkeypatch.setattr(memory, "free_bytes", lambda device, free=gigabytes * 1e9: free)
-        seconds, passes = memory.default_batch(base, recipe, torch.device("cuda"), 1)
+        seconds, passes = memory.default_batch(
+            base, recipe.seconds_per_step, recipe.max_clip_seconds, torch.device("cuda"), 1
+        )
         assert seconds * passes == pytest.approx(640)
         found.append(seconds)
     assert found[1] > 10 * found[0]
 
 
 def test_an_accelerator_is_timed_on_a_large_batch_and_gets_aligned_widths():
-    timing = TimingFlags().resolved(torch.device("cuda"), "bf16")
-    assert timing.batch_size == 16 and TimingFlags("cpu").resolved(torch.device("cuda"), "bf16") == Timing(
-        torch.device("cpu")
-    )
+    plain, named = (CompressionConfig("t", "d", "out", timing_device=name) for name in (None, "cpu"))
+    timing = timing_of(plain, torch.device("cuda"), "bf16")
+    assert timing.batch_size == 16 and timing_of(named, torch.device("cuda"), "bf16") == Timing(torch.device("cpu"))
     teacher = to_compact(stock_model(conv_dim=[32] * 7))
     budget, config = Budget.from_speedup(teacher, 2), teacher.config
     budget.meter.timing, budget.meter.fit_table, budget.meter.time_shape = timing, mac_cost, lambda *shape: 0.5
@@ -98,10 +101,9 @@ def test_pinned_memory_counts_as_torch_hands_it_out():
     assert cache.size == 2048
 
 
-def test_a_stream_gives_what_the_time_can_use_and_a_run_keeps_that(tmp_path):
-    (target,) = make_targets(tmp_path, "sparsity", [0.5], None)
-    assert [streaming_hours(minutes, "cpu", [target]) for minutes in (1, 60, 6000, None)] == [1, 6, 100, 100]
-    (tmp_path / "run").mkdir()
-    for settings, hours in (({"streamed_hours": 6}, 6), ({}, 100)):
-        (tmp_path / "run/state.json").write_text(json.dumps({"format": 2, "jobs": [{}], "settings": settings}))
-        assert streaming_hours(120, "cpu", [target]) == hours
+def test_a_stream_gives_what_the_time_can_use_and_a_run_keeps_that():
+    def hours(minutes, stored):
+        return streaming_hours(CompressionConfig("t", "d", "out", max_minutes=minutes, device="cpu"), stored)
+
+    assert [hours(minutes, {}) for minutes in (1, 60, 6000, None)] == [1, 6, 100, 100]
+    assert [hours(120, {"settings": settings}) for settings in ({"streamed_hours": 6}, {})] == [6, 100]

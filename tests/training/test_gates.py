@@ -3,7 +3,7 @@
 import pytest
 import torch
 
-from hf_speech_compress import Budget, add_gates, demo, finalize
+from hf_speech_compress import Budget, DistillPruneArguments, DistillPruneTrainer, add_gates, demo, finalize
 from hf_speech_compress.checkpoints.families import to_compact
 from hf_speech_compress.pruning.groups import KINDS
 from hf_speech_compress.pruning.methods.gates.warm_start import start_from
@@ -37,3 +37,20 @@ def test_gates_reach_their_target_in_a_short_run_only_when_they_are_hurried(run,
         options = {"sparsity": 0.6, "max_steps": 200, "seconds_per_batch": 1, "output_dir": tmp_path / str(least)}
         ends.append(run(recipe=recipe, data=demo.SPEECH, **options).report["stages"][0]["curve"][-1])
     assert ends[0]["expected_sparsity"] == pytest.approx(0.6, abs=0.02) and ends[1]["expected_sparsity"] < 0.45
+
+
+@pytest.mark.parametrize("task", ["ForCTC", "ForSequenceClassification"])
+def test_gates_the_trainer_and_finalize_take_a_model_with_a_head(task, clips, tmp_path):
+    teacher, audio = stock_model("Wav2Vec2", task=task), noise(1, 8000)
+    student, budget = add_gates(teacher), Budget.from_sparsity(teacher.config, 0.5)
+    head = {name: value.clone() for name, value in teacher.state_dict().items() if not name.startswith("wav2vec2.")}
+    args = DistillPruneArguments(str(tmp_path), max_steps=3, seconds_per_batch=4, use_cpu=True, disable_tqdm=True)
+    trainer = DistillPruneTrainer(student, teacher, args, clips, budget=budget)
+    trainer.train()
+    assert all(not torch.equal(student.state_dict()[name], value) for name, value in head.items())
+    assert all(torch.equal(teacher.state_dict()[name], value) for name, value in head.items())
+    torch.testing.assert_close(finalize(student)(audio).logits, student.eval()(audio).logits, atol=1e-4, rtol=1e-4)
+    trainer.save_model(tmp_path / "saved")
+    sliced = trainer.finalized()
+    assert sliced.base_model.num_parameters() <= budget.limit
+    torch.testing.assert_close(type(sliced).from_pretrained(tmp_path / "saved")(audio).logits, sliced(audio).logits)

@@ -46,18 +46,10 @@ def test_every_recipe_on_two_processes(folder, recipe):
     assert transformers.AutoModel.from_pretrained(folder / recipe)(noise(1, 4000))[0].isfinite().all()
 
 
-def test_the_example_script_prints_one_table(teacher, clips, tmp_path):
-    flags = [
-        "--teacher",
-        teacher,
-        "--data",
-        clips,
-        "--max-steps",
-        3,
-        "--seconds_per_batch",
-        4,
-        "--output_dir",
-        tmp_path,
-    ]
-    assert launch(ROOT / "examples/run_distill_prune.py", *flags).stdout.count("Encoder parameters") == 1
-    assert json.loads((tmp_path / "compression_report.json").read_text())["recipe"]["name"] == "dphubert"
+def test_the_example_script_prunes_to_its_budget_on_two_processes(teacher, clips, tmp_path):
+    flags = ["--teacher", teacher, "--data", clips, "--max-steps", 3, "--seconds_per_batch", 4, "--sparsity", 0.6]
+    assert (
+        launch(ROOT / "examples/run_distill_prune.py", *flags, "--output_dir", tmp_path).stdout.count("Saved in") == 1
+    )
+    student, whole = (transformers.AutoModel.from_pretrained(folder) for folder in (tmp_path, teacher))
+    assert 0.39 < student.num_parameters() / whole.num_parameters() <= 0.4

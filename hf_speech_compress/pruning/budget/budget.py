@@ -63,7 +63,7 @@ class Budget:
     @classmethod
     def from_sparsity(cls, teacher_config: PreTrainedConfig, sparsity: float) -> Budget:
         if not 0 <= sparsity < 1:
-            raise UserError(f"--sparsity: expected a fraction from 0 up to 1, such as 0.75, found {sparsity}.")
+            raise UserError(f"--sparsity: expected a fraction from 0 up to 1, such as 0.3, found {sparsity}.")
         reference = _total(parameter_cost, teacher_config)
         return cls("parameters", math.floor(round(reference * (1 - sparsity), 6)), reference)
 
@@ -76,14 +76,12 @@ class Budget:
         return cls("macs", parse_amount(macs, "--macs"), _total(mac_cost, teacher_config))._smaller()
 
     @classmethod
-    def from_speedup(
-        cls, teacher: PreTrainedModel, speedup: float, precision: str = "fp32", timing: Timing | None = None
-    ) -> Budget:
+    def from_speedup(cls, teacher: PreTrainedModel, speedup: float, timing: Timing | None = None) -> Budget:
         """Timed as `timing` says; by default at batch 1, on the device that the `teacher` encoder is on."""
         if not 1 <= speedup < math.inf:
             raise UserError(f"--speedup: expected a factor of 1 or more, found {speedup}.")
-        timing = timing or Timing(device_of(teacher), precision)
-        return cls("latency", 1 / speedup, 1.0, LatencyMeter(to_compact(teacher, copy=False), timing))
+        timing = timing or Timing(device_of(teacher))
+        return cls("latency", 1 / speedup, 1.0, LatencyMeter(to_compact(teacher.base_model, copy=False), timing))
 
     @classmethod
     def from_kept_share(cls, config: CompactConfig, units: Collection[str], share: float) -> Budget:

@@ -14,7 +14,7 @@ from torch import Tensor
 from ...devices import free_bytes, send
 from ...files import cache_root
 
-DEVICE_HEADROOM_BYTES = 4e9  # an accelerator keeps them while it has this much to spare
+DEVICE_SHARE = 0.25  # of an accelerator's spare memory. Nothing is evicted, and copies of the model are yet to come
 
 
 class _Stored(NamedTuple):
@@ -26,6 +26,8 @@ class _Stored(NamedTuple):
 
 class ActivationCache:
     """One tensor a batch, in a file of the cache folder. The file has no name, so not even a kill leaves it behind."""
+
+    on_device = 0  # bytes, of all caches
 
     def __init__(self, tensors: Iterable[Tensor] = ()) -> None:
         self._items: list[Tensor | _Stored] = []
@@ -44,8 +46,11 @@ class ActivationCache:
         return file
 
     def append(self, tensor: Tensor) -> None:
-        if tensor.device.type != "cpu" and (free_bytes(tensor.device) or 0) > DEVICE_HEADROOM_BYTES:
+        spare = 0 if tensor.device.type == "cpu" else (free_bytes(tensor.device) or 0) + ActivationCache.on_device
+        if ActivationCache.on_device + tensor.nbytes < DEVICE_SHARE * spare:
             self._items.append(tensor.detach())
+            _count(tensor.nbytes)
+            weakref.finalize(self, _count, -tensor.nbytes)
             return
         self._file.seek(self._size)
         self._items.append(_Stored(self._size, tensor.shape, tensor.dtype, tensor.device))
@@ -65,6 +70,10 @@ class ActivationCache:
 
     def __iter__(self) -> Iterator[Tensor]:
         return map(self.__getitem__, range(len(self)))
+
+
+def _count(size: int) -> None:
+    ActivationCache.on_device += size
 
 
 def _bytes_of(tensor: Tensor) -> memoryview:

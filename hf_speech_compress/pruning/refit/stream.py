@@ -11,6 +11,7 @@ from torch import Tensor, nn
 from torch.nn import functional as F
 
 from ... import processes
+from ...log import progress
 from ...modeling.compact_attention import WavLMAttention
 from ...modeling.compact_backbone import CompactBackbone
 from ...modeling.compact_position import PositionalConv
@@ -79,7 +80,7 @@ class Refit:
     def run(self) -> None:
         self._embed()
         self._read_out(0, self.trace.embedded)
-        for step in self.trace.steps():
+        for step in progress(self.trace.steps(), "Refitting", 2 * self.trace.model.config.num_hidden_layers):
             if step.position not in self.layers:
                 continue
             position = self.layers.index(step.position)

@@ -12,6 +12,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
+from ...log import progress
 from ...modeling.compact_backbone import CompactBackbone
 from ...modeling.compact_low_rank import Bottlenecked
 from ...modeling.compact_matmul import call_linear
@@ -95,11 +96,18 @@ class Trace:
     audio, features: Each batch, and its projected features.
     """
 
-    @torch.no_grad()
     def __init__(self, model: CompactBackbone, batches: Iterable[Tensor]) -> None:
-        self.model, self.audio = model, ActivationCache(batches)
-        self.features = ActivationCache(project(model, audio)[0] for audio in self.audio)
-        self._kept: list[Step] | None = None
+        self.model, self.audio, self.features = model, ActivationCache(), ActivationCache()
+        self._kept: dict[int, ActivationCache] | None = None
+        self.extend(batches)
+
+    @torch.no_grad()
+    def extend(self, batches: Iterable[Tensor]) -> None:
+        """Before anything else has read it."""
+        for audio in batches:
+            self.audio.append(audio)
+        for position in progress(range(len(self.features), len(self.audio)), "Running the teacher's front end"):
+            self.features.append(project(self.model, self.audio[position])[0])
 
     @cached_property
     def embedded(self) -> ActivationCache:
@@ -114,28 +122,24 @@ class Trace:
 
     @torch.no_grad()
     def beginning(self, batches: int, keep: bool = False) -> Trace:
-        """Of the first batches. With `keep` it holds every step, so that several students can follow one pass."""
+        """Of the first batches. With `keep` it holds each sublayer's sums, so that several students follow one pass."""
         short = copy(self)
-        short.audio, short.features, short.embedded = (
-            ActivationCache(islice(whole, batches)) for whole in (self.audio, self.features, self.embedded)
-        )
-        short._kept = list(short._walk()) if keep else None
+        short.audio, short.features = (ActivationCache(islice(whole, batches)) for whole in (self.audio, self.features))
+        vars(short).pop("embedded", None)
+        short._kept = {} if keep else None
         return short
 
-    def steps(self) -> Iterable[Step]:
-        return self._kept or self._walk()
-
-    def _walk(self) -> Iterator[Step]:
+    def steps(self) -> Iterator[Step]:
         stream = self.embedded
         for position in range(self.model.config.num_hidden_layers):
             if position == self.model.config.half_rate_after:
                 stream = ActivationCache(pool_pairs(hidden)[0] for hidden in stream)
             for is_attention in (True, False):
                 sublayer = Sublayer(self.model, position, is_attention)
-                step = Step(position, is_attention, stream, ActivationCache(), ActivationCache())
-                for hidden in stream:
-                    total = sublayer.residual_sum(hidden, sublayer.units(hidden))
-                    step.sums.append(total)
-                    step.after.append(sublayer.next_state(total))
-                stream = step.after
-                yield step
+                sums = (self._kept or {}).get(sublayer.group)
+                if sums is None:
+                    sums = ActivationCache(sublayer.residual_sum(hidden, sublayer.units(hidden)) for hidden in stream)
+                if self._kept is not None:
+                    self._kept[sublayer.group] = sums
+                before, stream = stream, ActivationCache(map(sublayer.next_state, sums))
+                yield Step(position, is_attention, before, sums, stream)

@@ -12,6 +12,7 @@ from torch.nn import functional as F
 from ... import processes
 from ...checkpoints.families import assemble, compact_class, family_of
 from ...devices import in_fp64, send
+from ...log import progress
 from ...modeling.compact_backbone import CompactBackbone
 from ...modeling.compact_log_mel import MelFrontEnd
 from ...modeling.compact_spectral import SpectralFrontEnd
@@ -99,9 +100,10 @@ def _descend(front_end: SpectralFrontEnd, inputs: Tensor, targets: Tensor) -> No
     per_epoch = math.ceil(processes.mean(len(inputs)) / FRAMES_PER_STEP)
     steps = min(max(EPOCHS * per_epoch, MIN_STEPS), MAX_EPOCHS * per_epoch)
     order = torch.cat([torch.randperm(len(inputs)) for _ in range(steps * FRAMES_PER_STEP // len(inputs) + 1)])
-    for step, rows in enumerate(send(order, inputs.device).split(FRAMES_PER_STEP)[:steps]):
-        progress = (step + 0.5) / steps
-        optimizer.param_groups[0]["lr"] = rate * min(20 * progress, 1 - progress)
+    batches = send(order, inputs.device).split(FRAMES_PER_STEP)[:steps]
+    for step, rows in enumerate(progress(batches, "Fitting the front end")):
+        done = (step + 0.5) / steps
+        optimizer.param_groups[0]["lr"] = rate * min(20 * done, 1 - done)
         with torch.enable_grad():
             loss = F.mse_loss(last(front_end.refine(inputs[rows])), targets[rows])
             gradients = torch.autograd.grad(loss, parameters)

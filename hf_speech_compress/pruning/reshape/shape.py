@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import math
 from dataclasses import asdict, dataclass
-from typing import Literal
 
 from ...checkpoints.families import compact_config
 from ...modeling.compact_front_end import frame_geometry
@@ -13,8 +12,6 @@ from ...modeling.configuration_compact import CompactConfig
 from ...options import resolve
 from ...report.schema import Choice
 
-Axis = Literal["front_end", "frame_rate", "width", "positions", "rank"]
-AXES: tuple[Axis, ...] = ("front_end", "frame_rate", "width", "positions", "rank")
 WIDTH_SHARES = (3 / 4, 5 / 8, 1 / 2, 3 / 8, 1 / 4)
 DEPTH_SHARES = ("3/4", "1/2", "1/3", "1/6")
 CHEAPER_POSITIONS = ((32, 64), (32, 16), (16, 4))  # the longest kernel, and the widest group
@@ -33,7 +30,7 @@ class Shape:
         rank: Sublayers may have bottlenecks.
         depth: The number of layers.
         stock: The width is the model's own, with no read-outs, and the heads fill it.
-        wary: It is chosen with the distrust of predicted errors that deep, sparse models call for.
+        conservative: It is chosen with the distrust of predicted errors that deep, sparse models call for.
     """
 
     front_end: int | None = None
@@ -43,7 +40,7 @@ class Shape:
     rank: bool | None = None
     depth: int | None = None
     stock: bool = False
-    wary: bool = False
+    conservative: bool = False
 
     def with_choice(self, axis: str, choice: Choice) -> Shape:
         """A choice that comes from JSON has a list for its pair."""

@@ -11,6 +11,7 @@ from torch.nn import functional as F
 from transformers import PreTrainedConfig, PreTrainedModel
 
 from ....checkpoints.families import assemble, compact_class, compact_config, family_of
+from ....checkpoints.task_head import with_head_of
 from ....devices import device_of
 from ....modeling.compact_backbone import CompactBackbone, EncoderStates
 from ....modeling.compact_calls import Caller
@@ -86,8 +87,9 @@ GATED_CLASSES = {family: _gated_class(family) for family in FAMILIES.values()}
 globals().update({each.__name__: each for each in GATED_CLASSES.values()})
 
 
-def add_gates(model: PreTrainedModel, gated_units: Sequence[str] = KINDS) -> Gated:
-    """A gated copy of a stock or compact encoder."""
+def add_gates(model: PreTrainedModel, gated_units: Sequence[str] = KINDS) -> PreTrainedModel:
+    """A gated copy of a stock or compact model. If that has a task head, the gates are in its `base_model`."""
     config = compact_config(model.config, gated_units=list(gated_units))
     log_alpha = Gates(config, gated_units).log_alpha.to(device_of(model))
-    return assemble(GATED_CLASSES[family_of(config)], config, {**model.state_dict(), "gates.log_alpha": log_alpha})
+    weights = {**model.base_model.state_dict(), "gates.log_alpha": log_alpha}
+    return with_head_of(model, assemble(GATED_CLASSES[family_of(config)], config, weights))

@@ -19,7 +19,7 @@ def start_from(gated: Gated, student: CompactBackbone, plan: PruningPlan) -> Non
     slice_weights(places, gated.config, plan)
     for name, value in fitted.items():
         if name in whole:
-            whole[name].put_(places[name], value)
+            whole[name].view(-1)[places[name].flatten()] = value.flatten()
     for own, theirs in zip(student.encoder.layers, gated.encoder.layers):
         if theirs.attention.heads and not own.attention.heads:
             theirs.attention.out_proj.bias.copy_(own.attention.bias)

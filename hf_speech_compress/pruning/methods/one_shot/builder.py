@@ -75,7 +75,7 @@ class Builder:
     def _unit_errors(self, shape: Shape) -> list[np.ndarray | None]:
         """For each of the base's groups, (units,) the error that each removal adds."""
         harms = np.where(kinds(self.base.config) == "conv", CONV_HARM, UNIT_HARM)
-        harms = harms if shape.wary or self.sensitivity.at_head else np.ones_like(harms)
+        harms = harms if shape.conservative or self.sensitivity.at_head else np.ones_like(harms)
         return [None if own is None else harm * own.errors for harm, own in zip(harms, self.sensitivity.removals)]
 
     def allocation(self, shape: Shape, budget: Budget) -> Allocation | None:

@@ -69,27 +69,29 @@ class Descent:
             previous, best = self.error(candidate), candidate
         return best if self.error(best) < (1 - MIN_GAIN) * self.error(kept) else kept
 
-    def best(self, wary: bool = False) -> Shape:
-        """A wary one keeps the frame rate if it can: the prediction leaves out what pooling does to later layers."""
-        shape = replace(self.teachers, wary=wary)
+    def best(self, conservative: bool = False) -> Shape:
+        """A conservative one keeps the frame rate if it can: predictions miss what pooling does to later layers."""
+        shape = replace(self.teachers, conservative=conservative)
         if self.error(shape) <= NEGLIGIBLE_ERROR:
             return shape
         if self.error(shape) == math.inf:
-            shape = replace(smallest_shape(self.config, self.budget, self.space), wary=wary)
+            shape = replace(smallest_shape(self.config, self.budget, self.space), conservative=conservative)
         for axis in [*self.choices] * 2:  # a later choice may change an earlier one
-            found = shape.with_choice(axis, None) if wary and axis == "frame_rate" else self._best_on(shape, axis)
+            found = (
+                shape.with_choice(axis, None) if conservative and axis == "frame_rate" else self._best_on(shape, axis)
+            )
             shape = found if self.error(found) < math.inf else shape
         return shape
 
-    def without_needless_rank(self, wary: bool) -> Descent:
+    def without_needless_rank(self, conservative: bool) -> Descent:
         """Itself, or the descent without low-rank maps if that does nearly as well. A timed budget has priced them."""
         if self.budget.meter is not None or self.config.stream_width > NARROW_STREAM:
             return self
-        if not (shape := self.best(wary)).rank:
+        if not (shape := self.best(conservative)).rank:
             return self
         space = replace(self.space, axes=tuple(axis for axis in self.space.axes if axis != "rank"))
         plain = Descent(self.error, self.config, self.budget, space)
-        return plain if plain.error(plain.best(wary)) < RANK_PREMIUM * self.error(shape) else self
+        return plain if plain.error(plain.best(conservative)) < RANK_PREMIUM * self.error(shape) else self
 
     def close_rivals(self, shape: Shape) -> list[Shape]:
         """Those next to `shape` on one of the coarse axes, the likeliest first."""
@@ -111,8 +113,8 @@ class Descent:
         return {
             "chosen": chosen,
             "error": shown(shape),
-            "error_in_teachers_shape": shown(replace(self.teachers, wary=shape.wary)),
+            "error_in_teachers_shape": shown(replace(self.teachers, conservative=shape.conservative)),
             "error_if_kept": {axis: shown(shape.with_choice(axis, None)) for axis in chosen},
             "trials": trials,
-            "wary": shape.wary,
+            "conservative": shape.conservative,
         }

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterator
 from dataclasses import dataclass
 from itertools import chain, islice
@@ -12,7 +13,7 @@ from torch import Tensor
 from .... import processes
 from ....checkpoints.task_head import Head
 from ....errors import UserError
-from ....log import logger
+from ....log import logger, progress
 from ....modeling.compact_backbone import CompactBackbone
 from ....modeling.configuration_compact import SAMPLING_RATE
 from ....numerics.output_error import OutputError, state_shares
@@ -75,11 +76,11 @@ class OneShotPruner(Pruner):
         bare = self.options.augment_without_head
         return bare if head is None and bare is not None else self.options.augment
 
-    def cache_bytes(self, model: CompactBackbone, affordable: float | None) -> float:
-        """For the activations that wait on disk: a few streams and one FFN's units, and every step of a trial."""
+    def cache_bytes(self, model: CompactBackbone, affordable: float | None, kept_seconds: float) -> float:
+        """For the activations on disk: a few streams, one FFN's units, and all sums of a trial and of `kept_seconds`."""
         config, frame_rate = model.config, SAMPLING_RATE / model.hop
         per_frame = model.hop + CACHED_STREAMS * config.stream_width + 2 * max(config.intermediate_sizes)
-        of_trials = trial_seconds(model) * 4 * config.num_hidden_layers * config.stream_width
+        of_trials = (trial_seconds(model) + kept_seconds) * 2 * config.num_hidden_layers * config.stream_width
         seconds = self.seconds(model, affordable)
         of_spare = _spare_seconds(seconds) * (model.hop + config.stream_width)
         return 4 * frame_rate * (seconds * per_frame + of_trials + of_spare)
@@ -96,32 +97,48 @@ class OneShotPruner(Pruner):
         """Measure the model. Where processes share the work, each reads its own part of the audio."""
         own_ranks, model = ranks(model.config), without_bottlenecks(model)
         head = head if self.options.at_head else None
-        seconds = self.seconds(model, calibration.affordable_seconds)
+        most, affordable = self.seconds(model, math.inf), calibration.affordable_seconds()
+        seconds = self.seconds(model, affordable)
         logger.info("Measuring the teacher on up to %.0f s of audio.", seconds)
-        spare = _spare_seconds(seconds) if "front_end" in space.axes else 0.0
-        batches = processes.own_share(calibration.batches(seconds + spare))
+        # Under a limit the amount may still grow, so all that could be wanted is on offer.
+        offered = seconds if affordable is None else most
+        batches = processes.own_share(
+            calibration.batches(offered + _spare_seconds(offered) * ("front_end" in space.axes))
+        )
         own = _first_seconds(batches, seconds / processes.sharers())
         first = list(islice(own, round(MAX_UNSEEN_BATCHES / UNSEEN_SHARE)))
         held = max(1, round(UNSEEN_SHARE * len(first)))
         unseen, trace = Trace(model, first[:held]), Trace(model, chain(first[held:] or first, own))
+        while (more := self.seconds(model, affordable := calibration.affordable_seconds())) > 1.2 * seconds:
+            logger.info("The pace has risen, so it is measured on %.0f s.", more)
+            trace.extend(_first_seconds(batches, (more - seconds) / processes.sharers()))
+            seconds = more
+        if more < seconds / 1.2:  # the pace has fallen
+            trace, seconds = trace.beginning(trace.batches_in(more * SAMPLING_RATE / processes.sharers())), more
+        spare = (
+            batches if affordable is None else _first_seconds(batches, _spare_seconds(seconds) / processes.sharers())
+        )
 
         states = (encode_features(model, features) for features in unseen.features)
         error = OutputError.relative(head, self._state_shares(model, head), states)
         poolings = [after for after in choices(model.config, space, 0).get("frame_rate", ()) if isinstance(after, int)]
         statistics, groups = Statistics(model, error, poolings), prunable(model.config, space.units)
-        statistics.add_transformer(islice(trace.features, _batches_for_statistics(trace)))
+        count = min(_batches_for_statistics(trace), len(trace.features))
+        statistics.add_transformer(progress(islice(trace.features, count), "Measuring the teacher", count))
         if groups[kinds(model.config) == "conv"].any():
             samples = CONV_SECONDS * SAMPLING_RATE / processes.sharers()
             statistics.add_convolutions(islice(trace.audio, trace.batches_in(samples)))
         sensitivity = analyse(statistics, groups, self.options.damping)
         builder = Builder(model, sensitivity, own_ranks, self.options.width_multiple, self.options.damping)
-        trials = affordable_trials(model, calibration.affordable_seconds)
-        return ShapeSearch(builder, trace, unseen, batches, error, space, self.options.realign_steps, trials)
+        trials = affordable_trials(model, affordable)
+        return ShapeSearch(builder, trace, unseen, spare, error, space, self.options.realign_steps, trials)
 
     @torch.no_grad()
-    def with_plan(self, search: ShapeSearch, budget: Budget, wary: bool = False) -> tuple[CompactBackbone, PruningPlan]:
+    def with_plan(
+        self, search: ShapeSearch, budget: Budget, conservative: bool = False
+    ) -> tuple[CompactBackbone, PruningPlan]:
         """The refitted student in the model's own shape, and the units that it kept."""
-        builder, allocation = search.builder, _own_allocation(search, budget, wary)
+        builder, allocation = search.builder, _own_allocation(search, budget, conservative)
         student = builder.build(Shape(), allocation, None, search.trace, self.options.realign_steps).student
         return student, builder.plan(Shape(), allocation.counts)
 
@@ -155,8 +172,8 @@ def _first_seconds(batches: Iterator[Tensor], seconds: float) -> Iterator[Tensor
         yield audio
 
 
-def _own_allocation(search: ShapeSearch, budget: Budget, wary: bool = False) -> Allocation:
-    allocation = search.builder.allocation(Shape(wary=wary), budget)
+def _own_allocation(search: ShapeSearch, budget: Budget, conservative: bool = False) -> Allocation:
+    allocation = search.builder.allocation(Shape(conservative=conservative), budget)
     if allocation is None:
         raise UserError(f"The budget of {budget.words(budget.limit)} cannot be reached by pruning these units.")
     return allocation

@@ -70,6 +70,7 @@ class ShapeSearch:
         self.builder, self.trace, self.unseen, self.model = builder, trace, unseen, trace.model
         self.error, self.space, self.gauss_newton_steps, self._spare = error, space, gauss_newton_steps, spare
         self.most_trials = most_trials
+        self._refit_trace: Trace | None = None
         self._front_ends: dict[int | None, tuple[Builder, float]] = {None: (builder, 0.0)}
         self._positions: dict[tuple[int, int] | None, float] = {None: 0.0}
 
@@ -124,7 +125,7 @@ class ShapeSearch:
 
     def predicted_error(self, shape: Shape, budget: Budget) -> float:
         builder, of_front_end = self.front_end(shape)
-        total = of_front_end / (UNDERESTIMATE if shape.wary else 1) + self._positions_error(shape)
+        total = of_front_end / (UNDERESTIMATE if shape.conservative else 1) + self._positions_error(shape)
         allocation = builder.allocation(shape, budget.by_table(shape.applied_to(self.model.config)))
         if allocation is None:
             return math.inf
@@ -171,13 +172,15 @@ class ShapeSearch:
 
     @torch.no_grad()
     def choose(
-        self, budget: Budget, wary: bool | None = None, space: SearchSpace | None = None
+        self, budget: Budget, conservative: bool | None = None, space: SearchSpace | None = None
     ) -> tuple[Shape, ShapeRecord]:
-        """The best by the predictions as they are, or by a `wary` reading of them. With None, trials decide."""
+        """The best by the predictions as they are, or by a `conservative` reading of them. With None, trials decide."""
         predict = partial(self.predicted_error, budget=budget)
-        descent = Descent(predict, self.model.config, budget, space or self.space).without_needless_rank(wary is True)
-        shape = descent.best(wary is not False)
-        if wary is not None or self.most_trials < 2 or descent.error(shape) == math.inf:
+        descent = Descent(predict, self.model.config, budget, space or self.space).without_needless_rank(
+            conservative is True
+        )
+        shape = descent.best(conservative is not False)
+        if conservative is not None or self.most_trials < 2 or descent.error(shape) == math.inf:
             return shape, descent.record(shape, 0)
         shapes = {self._outcome(shape, budget): shape}
         trusting = descent.best()
@@ -194,14 +197,20 @@ class ShapeSearch:
         """Equal for two shapes that give the same student."""
         table = budget.by_table(shape.applied_to(self.model.config))
         allocation = self.front_end(shape)[0].allocation(shape, table)
-        return replace(shape, wary=False), b"" if allocation is None else allocation.counts.tobytes()
+        return replace(shape, conservative=False), b"" if allocation is None else allocation.counts.tobytes()
 
     @torch.no_grad()
-    def student(self, shape: Shape, budget: Budget, most_seconds: float = math.inf) -> CompactBackbone:
-        """Refitted on at most this much of the audio."""
+    def student(
+        self, shape: Shape, budget: Budget, most_seconds: float = math.inf, keep: bool = False
+    ) -> CompactBackbone:
+        """Refitted on at most this much of the audio. With `keep`, the teacher's pass serves the next student too."""
         logger.info("Building the student, and refitting it to the teacher.")
         batches = self.trace.batches_in(most_seconds * SAMPLING_RATE / processes.sharers())
-        trace = self.trace if batches == len(self.trace.audio) else self.trace.beginning(batches)
+        trace = self._refit_trace
+        if trace is None or len(trace.audio) != batches:
+            is_whole = batches == len(self.trace.audio) and not keep
+            trace = self.trace if is_whole else self.trace.beginning(batches, keep)
+        self._refit_trace = trace if keep else None
         return self.build(shape, budget, trace, self.gauss_newton_steps).student
 
 

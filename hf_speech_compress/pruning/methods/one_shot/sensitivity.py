@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from .... import processes
+from ....log import progress
 from ....numerics.low_rank import rank_errors
 from ...refit.stream import Metrics
 from ...reshape.width import Signal
@@ -68,7 +69,7 @@ def analyse(statistics: Statistics, groups: np.ndarray, damping: float) -> Sensi
     metrics, found = {}, {}
     pooled = {group: (own, own.inputs.mean(), own.metric()) for group, own in sorted(statistics.units.items())}
     statistics.units.clear()
-    for turn, group in enumerate(list(pooled)):
+    for turn, group in enumerate(progress(list(pooled), "Ranking the units")):
         units, _, metric = pooled.pop(group)
         weight, width = units.weight, len(units.weight)
         curves = torch.zeros(2, weight.shape[1] // units.size, dtype=torch.float64)
