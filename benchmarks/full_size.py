@@ -21,8 +21,8 @@ import transformers
 
 from hf_speech_compress import Budget, DistillPruneArguments, DistillPruneTrainer, add_gates, demo
 from hf_speech_compress.evaluation.profile import LiveBytes
-from hf_speech_compress.recipes.schema import load_recipe
-from hf_speech_compress.run.memory import activation_bytes, default_batch
+from hf_speech_compress.pipeline.memory import activation_bytes, default_batch
+from hf_speech_compress.pipeline.recipe import load_recipe
 
 from .common import LARGE, noise, print_table
 
@@ -78,7 +78,8 @@ def step_memory(name: str, scratch: Path) -> list[object]:
             learner(noise(1, seconds), None, 1.0)
         peaks.append(max(live.peaks.values()))
     config, measured = learner.student.config, (peaks[1] - peaks[0]) / (CLIP_SECONDS - 0.1)
-    seconds, passes = default_batch(config, load_recipe("dphubert"), torch.device("cuda"), 1)
+    recipe = load_recipe("dphubert")
+    seconds, passes = default_batch(config, recipe.seconds_per_step, recipe.max_clip_seconds, torch.device("cuda"), 1)
     total = 5 * 4 * teacher.num_parameters() + peaks[0] + seconds * measured
     assumed = activation_bytes(config, CLIP_SECONDS)
     return [name, f"{measured / 1e6:.0f}", f"{assumed / 1e6:.0f}", f"{seconds:.1f} s x {passes}", f"{total / 1e9:.1f}"]

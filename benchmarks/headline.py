@@ -138,7 +138,7 @@ def main() -> None:
 
 
 def word_errors(judge: Judge, subject: Subject) -> float:
-    return judge.measure.score(judge.decisions(subject), judge.references)(np.ones(len(judge.clips)))
+    return judge.against_labels(judge.decisions(subject))(np.ones(len(judge.references)))
 
 
 if __name__ == "__main__":

@@ -12,8 +12,8 @@ from hf_speech_compress import compress
 from hf_speech_compress.checkpoints.speech_model import load_model
 from hf_speech_compress.devices import PRECISIONS, fastest_precision, pick_device
 from hf_speech_compress.evaluation.subjects import InPyTorch
+from hf_speech_compress.pipeline.stages import train
 from hf_speech_compress.recipes.catalog import read_recipe
-from hf_speech_compress.stages import train
 from hf_speech_compress.training import trainer
 from hf_speech_compress.training.weight_pruning import WeightPruning, linear_parameters
 

@@ -14,6 +14,7 @@ from pathlib import Path
 from unittest.mock import patch
 
 import numpy as np
+import soxr
 import torch
 
 from hf_speech_compress import Budget
@@ -34,10 +35,10 @@ from hf_speech_compress.pruning.methods.one_shot.pruner import OneShotPruner
 from hf_speech_compress.pruning.methods.one_shot.search import ShapeSearch
 from hf_speech_compress.pruning.pruner import Calibration
 from hf_speech_compress.pruning.refit import stream
-from hf_speech_compress.pruning.reshape.shape import AXES, SearchSpace
+from hf_speech_compress.pruning.reshape.shape import SearchSpace
+from hf_speech_compress.report.schema import AXES
 
-from .common import print_hardware, print_table
-from .robustness import in_babble, narrow_band, noisy
+from .common import noise, print_hardware, print_table
 
 AUGMENT, CLIP_SECONDS, BATCH_SECONDS = 0.4, 10, 16
 # Parts that no user should turn off have no option, so they are patched out.
@@ -69,7 +70,7 @@ def measure(teacher: SpeechModel, corpus: Corpus, seconds: float, case: str = "w
 
 def student_of(whole: ShapeSearch, budget: Budget, case: str = "whole", own: ShapeSearch | None = None):
     """`own` has the case's statistics, if they are not the whole method's."""
-    shape, search = whole.choose(budget, wary=True)[0], own or whole
+    shape, search = whole.choose(budget, conservative=True)[0], own or whole
     if case.removeprefix("no_") in AXES:
         shape = replace(shape, **{case.removeprefix("no_"): None})
     maker = whole.front_end(shape)[0]
@@ -87,6 +88,25 @@ def judge_on(teacher: SpeechModel, seconds: float, data: str) -> Judge:
     corpus = Corpus(data)
     clips = HeldOut.of(corpus, whole_clips(corpus.lengths), Speakers.of(corpus), True)
     return Judge(InPyTorch(teacher), clips.first(seconds))
+
+
+def _at_10_db(audio: torch.Tensor, added: torch.Tensor) -> torch.Tensor:
+    return audio + added * audio.norm() / added.norm() / 10**0.5
+
+
+def noisy(audio: torch.Tensor) -> torch.Tensor:
+    return _at_10_db(audio, noise(1, audio.shape[1] / 16_000))
+
+
+def in_babble(audio: torch.Tensor, speech: torch.Tensor, voices: int = 6) -> torch.Tensor:
+    """`audio` (1, samples) over several stretches of a longer `speech` (1, more)."""
+    length = audio.shape[1]
+    starts = torch.randint(speech.shape[1] - length + 1, (voices,), generator=torch.Generator().manual_seed(length))
+    return _at_10_db(audio, sum(speech[:, start : start + length] for start in starts))
+
+
+def narrow_band(audio: torch.Tensor) -> torch.Tensor:
+    return torch.from_numpy(soxr.resample(soxr.resample(audio[0].numpy(), 16_000, 8000), 8000, 16_000))[None]
 
 
 def harder_judges(judge: Judge) -> dict[str, Judge]:
@@ -116,7 +136,7 @@ class Scorer:
         differing = judge.measure.disagreement(decisions, judge.teachers)(np.ones(len(decisions)))
         errors = [float(output_error.head_error(judge.teacher.head, *pair)) for pair in zip(logits, self.logits)]
         divergence = np.average(errors, weights=[own.shape[1] for own in logits])
-        return [f"{judge.loss(decisions):.1f}", f"{differing:.1f}", f"{1e3 * divergence:.1f}"]
+        return [f"{judge.bootstrap(decisions).estimate:.1f}", f"{differing:.1f}", f"{1e3 * divergence:.1f}"]
 
 
 class Ablation:
