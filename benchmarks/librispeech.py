@@ -1,5 +1,6 @@
 """The clips behind the published figures, as manifests over a folder of LibriSpeech parts."""
 
+import argparse
 import json
 from pathlib import Path
 
@@ -21,7 +22,7 @@ SETS = {
 }
 
 
-def write_manifests(root: Path, folder: Path) -> dict[str, Path]:
+def write_manifests(root: Path, folder: Path) -> None:
     folder.mkdir(parents=True, exist_ok=True)
     for name, (part, speakers, chosen) in SETS.items():
         if not (root / part).is_dir():
@@ -34,4 +35,10 @@ def write_manifests(root: Path, folder: Path) -> dict[str, Path]:
             for file in chosen(sorted(own.glob("*/*.flac"))):
                 rows.append({"audio": str(file), "speaker": str(speaker), "text": texts[file.stem]})
         (folder / f"{name}.jsonl").write_text("".join(json.dumps(row) + "\n" for row in rows))
-    return {name: folder / f"{name}.jsonl" for name in SETS}
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("root", type=Path, help="holds train-clean-100, train-clean-5, dev-clean and test-other")
+    parser.add_argument("folder", type=Path)
+    write_manifests(**vars(parser.parse_args()))

@@ -1,49 +1,22 @@
 """The papers' recipes on a real recogniser, for a few minutes each: do they lower their own held-out loss?"""
 
 import argparse
-from contextlib import nullcontext
 from pathlib import Path
 from unittest.mock import patch
 
-import torch
-from transformers import TrainerControl, TrainerState, TrainingArguments
-
 from hf_speech_compress import compress
-from hf_speech_compress.checkpoints.speech_model import load_model
-from hf_speech_compress.devices import PRECISIONS, fastest_precision, pick_device
-from hf_speech_compress.evaluation.subjects import InPyTorch
-from hf_speech_compress.pipeline.stages import train
+from hf_speech_compress.devices import PRECISIONS
 from hf_speech_compress.recipes.catalog import read_recipe
 from hf_speech_compress.training import trainer
-from hf_speech_compress.training.weight_pruning import WeightPruning, linear_parameters
 
 from .common import print_hardware, print_table
-from .emulated_bf16 import EmulatedBf16
-from .headline import TEACHER, word_errors
-from .real_teacher import judge_on
+from .speech import TEACHER, recogniser, utterances, word_errors
 
 # None keeps the paper's own student.
 SPARSITIES = {"skill": 0.3, "distilhubert": None, "dicehubert": None, "head-pruning": 0.05, "ffn-pruning": 0.1}
 SPARSITIES |= {"weight-pruning": 0.3, "dphubert": 0.3, "dphubert-warm": 0.3, "skill-warm": 0.3, "fast": 0.3}
 HELD_OUT_LOSSES = {"eval_on_start": True, "eval_strategy": "steps", "eval_steps": 10**8}  # at the start and the end
 HELD_OUT_SECONDS = 40  # these passes count toward the minutes
-
-
-class WithUntrainedLoss(WeightPruning):
-    """Adds the held-out loss at the final sparsity without training, because the loss at the start is unpruned."""
-
-    @torch.no_grad()
-    def on_step_begin(
-        self, args: TrainingArguments, state: TrainerState, control: TrainerControl, **kwargs: object
-    ) -> None:
-        if state.global_step:
-            return
-        whole = [parameter.clone() for parameter in linear_parameters(self.student)]
-        self.prune_to(len(self.levels))
-        self.trainer.evaluate()
-        for parameter, value in zip(linear_parameters(self.student), whole):
-            parameter.copy_(value)
-        self.done, self.masks = 0, []
 
 
 def papers_hours(recipe: dict) -> float:
@@ -59,7 +32,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("recipes", nargs="+", choices=SPARSITIES)
     parser.add_argument("--data", nargs="+", required=True)
-    parser.add_argument("--eval_data", required=True, help="with text, of speakers that the teacher never heard")
+    parser.add_argument("--eval_data", type=Path, required=True, help="with text, of speakers that the teacher never heard")
     parser.add_argument("--eval_seconds", type=float, default=300)
     parser.add_argument("--minutes", type=float, default=15)
     parser.add_argument("--rounds", type=int, help="of pruning, in place of the paper's")
@@ -67,11 +40,7 @@ def main() -> None:
     parser.add_argument("--work_dir", type=Path, default=Path("runs"))
     args = parser.parse_args()
     print_hardware()
-    is_emulated = args.precision == "bf16" and fastest_precision(pick_device()) == "fp32"
-    if is_emulated:
-        print("This CPU has no bf16. It is emulated, so no speed is given.")
-    teacher = load_model(TEACHER)
-    judge, rows = judge_on(teacher, args.eval_seconds, args.eval_data), []
+    speech, rows = utterances(args.eval_data, args.eval_seconds), []
     for name in args.recipes:
         recipe, folder = read_recipe(name)[0], args.work_dir / name
         hours = papers_hours(recipe)
@@ -79,21 +48,17 @@ def main() -> None:
             recipe["stages"][0]["prune"]["rounds"] = args.rounds
         options = {"sparsity": SPARSITIES[name], "max_minutes": args.minutes, "seconds_per_batch": 8, **HELD_OUT_LOSSES}
         options["precision"] = args.precision
-        with (
-            patch.object(trainer, "HELD_OUT_SECONDS", HELD_OUT_SECONDS),
-            patch.object(train, "WeightPruning", WithUntrainedLoss),
-            EmulatedBf16() if is_emulated else nullcontext(),
-        ):
+        with patch.object(trainer, "HELD_OUT_SECONDS", HELD_OUT_SECONDS):
             report = compress(TEACHER, args.data, output_dir=folder, recipe=recipe, disable_tqdm=True, **options).report
         training, curves = report["training"], (stage.get("curve", ()) for stage in report["stages"])
         losses = [f"{row['eval_loss']:.3g}" for curve in curves for row in curve if "eval_loss" in row]
         share = training["steps"] * training["seconds_per_step"] / 3600 / hours
         figures = [
             f"{report['student']['nonzeros'] / 1e6:.0f}",
-            "" if is_emulated else f"{report['speedup']:.1f}x",
+            f"{report['speedup']:.1f}x",
             round(training["minutes"]),
         ]
-        errors = word_errors(judge, InPyTorch(load_model(folder)))
+        errors = word_errors(recogniser(folder), speech)
         rows.append([f"`{name}`", *figures, f"1/{1 / max(share, 1e-12):,.0f}", " → ".join(losses), f"{errors:.1f}"])
         print(*rows[-1], sep=" | ", flush=True)
     header = [
