@@ -129,7 +129,8 @@ def export_model(
     require(all(0 <= layer <= depth for layer in layers), f"--layers: expected some of 0 to {depth}, found {layers}.")
     mask = mask if model.head is None or model.head.takes_mask else "none"
     model = model.on("cpu")
-    module, tokens = Traceable(model, layers, runtime.native_convs), tokens_of(model)
+    form = form_to_quantise(model, speech) if quantise else model
+    module, tokens = Traceable(form, layers, runtime.native_convs), tokens_of(model)
     report: ExportReport = {"format": 1, "runtime": runtime.title, "file": runtime.file_name, "attention_mask": mask}
     report.update({"precision": "int8" if quantise else "fp32", "outputs": module.output_names, "audio": audio_words})
     if mask == "optional" and runtime.padding_value is not None:
@@ -146,18 +147,15 @@ def export_model(
             runtime.open(file, exact), module.output_names, mask == "required", *facts, report.get("padding_value")
         )
 
-    def graph_of(traceable: Traceable, weights: Path | None) -> onnx.ModelProto:
-        graph = traced(traceable, mask != "none", weights)
-        onnx.helper.set_model_props(graph, _metadata(model))
-        return runtime.with_default_mask(graph) if mask == "optional" else graph
-
     with new_folder(output_dir, last=EXPORT_REPORT) as scratch:
         notes: list[str] = []
         files = {"fp32": scratch / "fp32" / runtime.file_name} if quantise else {}
         files[report["precision"]] = scratch / runtime.file_name
         files["fp32"].parent.mkdir(exist_ok=True)
         weights = weights_folder(model.encoder, scratch)
-        graph, checks = graph_of(module, weights), _Checks(model, layers, mask != "none", speech[:1])
+        graph, checks = traced(module, mask != "none", weights), _Checks(model, layers, mask != "none", speech[:1])
+        onnx.helper.set_model_props(graph, _metadata(model))
+        graph = runtime.with_default_mask(graph) if mask == "optional" else graph
         runtime.save(shield_front_end(graph), files["fp32"], weights)
         error = report["largest_relative_error"] = checks.largest_error(opened(files["fp32"], exact=True))
         require(
@@ -165,8 +163,6 @@ def export_model(
             f"The export differs from PyTorch by {error:.2g} of its largest output. Nothing is kept.",
         )
         if quantise:
-            if (form := form_to_quantise(model, speech)) is not model:
-                graph = graph_of(module := Traceable(form, layers, runtime.native_convs), weights)
             of_int8 = Quantiser(model, module, graph, runtime, layers, opened, weights).write(files["int8"], speech)
             report.update(of_int8 or Int8Report())
             if of_int8 is None:

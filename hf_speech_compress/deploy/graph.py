@@ -23,7 +23,7 @@ from ..modeling.compact_front_end import ConvFrontEnd
 from ..modeling.compact_log_mel import MelEnergies
 from ..modeling.compact_position import PositionalConv
 from ..modeling.configuration_compact import SAMPLING_RATE
-from .looped_attention import LoopedAttention, LoopedWavLMAttention, with_attention_loops
+from .looped_attention import LoopedAttention, LoopedWavLMAttention
 from .looped_front_end import LoopedConvFrontEnd, close_front_end_loop
 from .operators import AdditiveAttention, Matmul, MelByMatmul
 from .positions import PortablePositions
@@ -137,7 +137,6 @@ def traced(module: Traceable, masked: bool, weights: Path | None = None) -> onnx
     for node in graph.graph.node:
         del node.metadata_props[:]  # stack traces, which hold local paths
     close_front_end_loop(graph.graph)
-    graph = with_attention_loops(graph)
     del graph.graph.value_info[:]
     for value in (*graph.graph.input, *graph.graph.output):
         shape = value.type.tensor_type.shape.dim

@@ -9,12 +9,14 @@ import torch
 from torch import Tensor
 
 from ..modeling.compact_attention import Attention, WavLMAttention
+from .rewriting import nodes_of
 
-DOMAIN = "hf_speech_compress"
-WHOLE_MAPS = 1 << 23  # values: maps up to this size are computed in one go
+DOMAIN, RUNTIME_DOMAIN = "hf_speech_compress", "com.microsoft"
+# Values: maps up to this size are computed in one go. The fused kernel works in blocks, but not in all builds.
+WHOLE_MAPS, FUSED_MAPS = 1 << 23, 1 << 26
 BLOCK_VALUES, MIN_BLOCK, MAX_BLOCK = 1 << 21, 32, 128
 
-# A traced graph cannot hold a loop, so it holds calls to the functions below, which are then inlined.
+# A traced graph cannot hold a loop, so it holds calls to the functions below, which are inlined when it is saved.
 # Their axes have no names: layers differ in heads, and a runtime takes equal names for equal sizes.
 _SIZES = """
     zero = Constant <value_int = 0> ()
@@ -75,33 +77,71 @@ _BIASED_SCORES = """
     biased = Add (products, gated)
     scores = Add (biased, mask)
 """
-_HEADER = f'<domain: "{DOMAIN}", opset_import: ["" : 20]>'
-_FUNCTIONS = (
-    f"""{_HEADER} OffsetAttention (query, keys, value, gate, table, mask) => (context) {{
-        {_SIZES}
-        {_loop(_BIASED_SCORES, "context")}
-    }}""",
-    f"""{_HEADER} MaskedAttention (query, keys, value, mask) => (context) {{
-        {_SIZES}
-        values = Mul (values_a_row, frames)
-        limit = Constant <value_int = {WHOLE_MAPS}> ()
-        is_small = Less (values, limit)
-        context = If (is_small) <then_branch = whole () => (float[?, ?, ?, ?] in_one_go) {{
-            all_products = MatMul (query, keys)
-            all_scores = Add (all_products, mask)
-            all_weights = Softmax <axis = -1> (all_scores)
-            in_one_go = MatMul (all_weights, value)
-        }}, else_branch = looped () => (float[?, ?, ?, ?] in_blocks) {{
-            {_loop("scores = Add (products, mask)", "in_blocks")}
-        }}>
-    }}""",
+_HEADER = f'<domain: "{DOMAIN}", opset_import: ["" : 20, "{RUNTIME_DOMAIN}" : 1]>'
+_OFFSET_ATTENTION = f"""{_HEADER} OffsetAttention (query, keys, value, gate, table, mask) => (context) {{
+    {_SIZES}
+    {_loop(_BIASED_SCORES, "context")}
+}}"""
+_BY_HEAD = """
+    split = Constant <value_ints: ints = @split> ()
+    scale = Constant <value_float: float = @scale> ()
+    scaled = Mul (all_queries, scale)
+    split_queries = Reshape (scaled, split)
+    split_keys = Reshape (all_keys, split)
+    split_values = Reshape (all_values, split)
+    query = Transpose <perm = [0, 2, 1, 3]> (split_queries)
+    keys = Transpose <perm = [0, 2, 3, 1]> (split_keys)
+    value = Transpose <perm = [0, 2, 1, 3]> (split_values)
+"""
+_MERGED = """
+    by_frame = Transpose <perm = [0, 2, 1, 3]> (by_head)
+    merged_shape = Shape (all_queries)
+    merged = Reshape (by_frame, merged_shape)
+"""
+_IN_ONE_GO = f"""
+    {_BY_HEAD}
+    products = MatMul (query, keys)
+    weights = Softmax <axis = -1> (products)
+    by_head = MatMul (weights, value)
+    {_MERGED}
+"""
+_FUSED = (
+    f"merged = {RUNTIME_DOMAIN}.MultiHeadAttention <num_heads: int = @heads> (all_queries, all_keys, all_values)"
 )
 
 
-def _call(function: str, query: Tensor, key: Tensor, *others: Tensor, mask: Tensor | None) -> Tensor:
+def _masked_attention(quick: str, most_values: int) -> str:
+    """On (batch, frames, heads * size). `quick` serves a batch without padding, with maps of up to `most_values`."""
+    return f"""{_HEADER} MaskedAttention <heads, split, scale> (all_queries, all_keys, all_values, mask) => (context) {{
+        count = Constant <value_int: int = @heads> ()
+        rows_shape = Shape <end = 2> (all_queries)
+        length = Shape <start = 1, end = 2> (all_queries)
+        maps_shape = Concat <axis = 0> (rows_shape, length)
+        values_a_head = ReduceProd <keepdims = 0> (maps_shape)
+        values = Mul (values_a_head, count)
+        limit = Constant <value_int = {most_values}> ()
+        is_small = Less (values, limit)
+        lowest = ReduceMin <keepdims = 0> (mask)
+        unmasked = Constant <value_float = 0.0> ()
+        is_whole = Equal (lowest, unmasked)
+        is_quick = And (is_small, is_whole)
+        context = If (is_quick) <then_branch = whole () => (float[?, ?, ?] merged) {{
+            {quick}
+        }}, else_branch = looped () => (float[?, ?, ?] merged) {{
+            {_BY_HEAD}
+            {_SIZES}
+            {_loop("scores = Add (products, mask)", "by_head")}
+            {_MERGED}
+        }}>
+    }}"""
+
+
+def _call(function: str, *inputs: Tensor, mask: Tensor | None, **attributes: int | float | list[int]) -> Tensor:
+    query = inputs[0]
     added = query.new_zeros(1) if mask is None else torch.where(mask, 0.0, -1e30)
-    inputs = (query * query.shape[-1] ** -0.5, key.transpose(2, 3), *others, added)
-    return torch.onnx.ops.symbolic(f"{DOMAIN}::{function}", inputs, dtype=query.dtype, shape=query.shape, version=1)
+    return torch.onnx.ops.symbolic(
+        f"{DOMAIN}::{function}", (*inputs, added), dict(attributes), dtype=query.dtype, shape=query.shape, version=1
+    )
 
 
 class LoopedAttention(Attention):
@@ -110,7 +150,9 @@ class LoopedAttention(Attention):
     ) -> tuple[Tensor, Tensor | None]:
         if explicit or not torch.onnx.is_in_onnx_export():
             return super()._attend(query, key, value, mask, explicit)
-        return _call("MaskedAttention", query, key, value, mask=mask), None
+        shape, merged = (self.num_heads, self.head_dim), (each.transpose(1, 2).flatten(2) for each in (query, key, value))
+        context = _call("MaskedAttention", *merged, mask=mask, heads=shape[0], split=[0, 0, *shape], scale=self.scaling)
+        return context.unflatten(-1, shape).transpose(1, 2), None
 
 
 class LoopedWavLMAttention(WavLMAttention):
@@ -119,14 +161,19 @@ class LoopedWavLMAttention(WavLMAttention):
     ) -> Tensor:
         if not torch.onnx.is_in_onnx_export():
             return super().attend_by_offset(query, key, value, gate, table, mask)
-        return _call("OffsetAttention", query, key, value, gate, table, mask=mask)
+        return _call("OffsetAttention", query * self.scaling, key.transpose(2, 3), value, gate, table, mask=mask)
 
 
-def with_attention_loops(model: onnx.ModelProto) -> onnx.ModelProto:
-    if any(node.domain == DOMAIN for node in model.graph.node):
-        model.functions.extend(map(onnx.parser.parse_function, _FUNCTIONS))
-        model = onnx.inliner.inline_local_functions(model)
-    standard = [opset for opset in model.opset_import if opset.domain != DOMAIN]
+def with_attention_loops(traced: onnx.ModelProto, fused: bool = False) -> onnx.ModelProto:
+    """The calls are inlined. With `fused` it takes ONNX Runtime's own kernel, which other runtimes may lack."""
+    if not any(node.domain == DOMAIN for node in traced.graph.node):
+        return traced
+    masked = _masked_attention(_FUSED, FUSED_MAPS) if fused else _masked_attention(_IN_ONE_GO, WHOLE_MAPS)
+    traced.functions.extend(map(onnx.parser.parse_function, (_OFFSET_ATTENTION, masked)))
+    model = onnx.inliner.inline_local_functions(traced)
+    del traced.functions[:], model.functions[:]
+    used = {node.domain for node in nodes_of(model.graph)}
+    opsets = {**{each.domain: each.version for each in model.opset_import}, RUNTIME_DOMAIN: 1}
     del model.opset_import[:]
-    model.opset_import.extend(standard)
+    model.opset_import.extend(onnx.helper.make_opsetid(name, opsets[name]) for name in sorted(used))
     return model

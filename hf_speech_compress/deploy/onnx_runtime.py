@@ -13,6 +13,7 @@ import onnxruntime
 import torch
 from onnx import TensorProto, helper, numpy_helper
 
+from .looped_attention import with_attention_loops
 from .operators import Matmul, Weighted
 from .rewriting import WHOLE_MASK, Patch, rewritten, with_mask_from
 from .rounding import Mode, Operator
@@ -67,9 +68,10 @@ class OnnxRuntime:
                 patch.add("Mul", [floats, patch.add("Mul", [step, scale], f"{target}.scales")], target)
             return patch
 
-        return rewritten(graph, chosen, rewrite)
+        return with_attention_loops(rewritten(graph, chosen, rewrite), fused=True)
 
     def save(self, graph: onnx.ModelProto, file: Path, weights: Path | None = None) -> None:
+        graph = with_attention_loops(graph)
         if weights is None:
             return onnx.save(graph, file)
         model = onnx_ir.from_proto(graph)

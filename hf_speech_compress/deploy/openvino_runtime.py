@@ -10,6 +10,7 @@ import onnx
 import torch
 
 from ..transcription.exports import import_openvino
+from .looped_attention import with_attention_loops
 from .operators import Weighted
 from .rewriting import WHOLE_MASK, Patch, rewritten, with_mask_from
 from .rounding import Mode, Operator
@@ -64,6 +65,7 @@ class OpenVino:
         return rewritten(graph, chosen, rewrite)
 
     def save(self, graph: onnx.ModelProto, file: Path, weights: Path | None = None) -> None:
+        graph = with_attention_loops(graph)
         if weights is None:
             model = self.core.read_model(graph.SerializeToString())
         else:

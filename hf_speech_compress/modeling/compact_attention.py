@@ -11,7 +11,7 @@ from torch.nn import functional as F
 from .compact_low_rank import Bottlenecked
 from .compact_matmul import call_linear
 from .compact_stock import CONVENTIONS
-from .configuration_compact import CompactConfig, ranks_of
+from .configuration_compact import CompactConfig, head_size_of, ranks_of
 
 # WavLM's bias is built for a block of queries at a time, of at most this many values.
 BIAS_VALUES = {"cpu": 1 << 20, "other": 1 << 27}
@@ -41,7 +41,8 @@ class Attention(Bottlenecked):
         super().__init__(config, ranks)
         self.config, self.heads = config, list(config.kept_heads[layer])
         self.head_indices = torch.tensor(self.heads, dtype=torch.long, device="cpu")
-        self.embed_dim, self.num_heads, self.head_dim = config.stream_width, len(self.heads), config.head_width
+        self.embed_dim, self.num_heads = config.stream_width, len(self.heads)
+        self.head_dim = head_size_of(config, layer)
         self.scaling, self.dropout = self.head_dim**-0.5, config.attention_dropout
         width = self.num_heads * self.head_dim
         if self.heads:
@@ -123,13 +124,14 @@ class WavLMAttention(Attention):
     def __init__(self, config: CompactConfig, layer: int) -> None:
         super().__init__(config, layer)
         self.num_buckets, self.max_distance = config.num_buckets, config.max_bucket_distance
+        self.slice_width = config.head_width
         self.gate_proj: nn.Linear | None = None
         if self.heads:
             self.gru_rel_pos_const = nn.Parameter(torch.ones(1, self.num_heads, 1, 1))
         if self.heads and not config.has_head_slices:
             self.gate_proj = nn.Linear(self.embed_dim, 2 * self.num_heads)
         elif self.heads:
-            self.gru_rel_pos_linear = nn.Linear(self.head_dim, 8)
+            self.gru_rel_pos_linear = nn.Linear(self.slice_width, 8)
         if layer == 0:  # every layer reads this table, so it stays even when layer 0 has no heads
             self.rel_attn_embed = nn.Embedding(config.num_buckets, config.num_attention_heads)
 
@@ -163,7 +165,7 @@ class WavLMAttention(Attention):
         """(batch, frames, kept heads, 2). At full width, a head's gate reads its original slice of the input."""
         if self.gate_proj is not None:
             return self.gate_proj(hidden).unflatten(-1, (len(self.head_indices), 2))
-        slices = self._kept(hidden.unflatten(-1, (-1, self.head_dim)), 2)
+        slices = self._kept(hidden.unflatten(-1, (-1, self.slice_width)), 2)
         return self.gru_rel_pos_linear(slices).unflatten(-1, (2, 4)).sum(-1)
 
     def _gate(self, hidden: Tensor) -> Tensor:

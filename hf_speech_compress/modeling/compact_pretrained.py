@@ -43,6 +43,8 @@ class CompactPreTrained(_Base):
         if len(layers) == self.config.num_hidden_layers:  # the caller may have kept only some of the layers
             self.config.kept_heads = [list(layer.attention.heads) for layer in layers]
             self.config.intermediate_sizes = [layer.feed_forward.width for layer in layers]
+            if self.config.head_sizes:
+                self.config.head_sizes = [layer.attention.head_dim for layer in layers]
             if self.config.attention_ranks or self.config.ffn_ranks:
                 self.config.attention_ranks = [list(layer.attention.ranks) for layer in layers]
                 self.config.ffn_ranks = [list(layer.feed_forward.ranks) for layer in layers]

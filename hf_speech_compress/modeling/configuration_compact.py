@@ -8,12 +8,12 @@ from typing import Any
 import transformers
 
 SAMPLING_RATE = 16_000
-FORMAT_VERSION = 4
+FORMAT_VERSION = 5
 FORMAT_1_FIELDS = {"front_end": "conv", "front_end_scale": False, "num_prediction_heads": 0}
 FORMAT_2_FIELDS = {"mel_bins": 0, "stream_size": None, "half_rate_after": None, "final_norm": True}
 FORMAT_2_FIELDS |= {"head_size": None, "reuse_maps": False}
 FORMAT_3_FIELDS = {"attention_ranks": None, "ffn_ranks": None, "short_mel_bins": 0, "front_end_blocks": 0}
-DEFAULT_FIELDS = {**FORMAT_1_FIELDS, **FORMAT_2_FIELDS, **FORMAT_3_FIELDS, "rank_shortcuts": False}
+DEFAULT_FIELDS = {**FORMAT_1_FIELDS, **FORMAT_2_FIELDS, **FORMAT_3_FIELDS, "rank_shortcuts": False, "head_sizes": None}
 COMPACT_FIELDS = ("kept_heads", "intermediate_sizes", "compact_format_version", *DEFAULT_FIELDS)
 RANK_FIELDS = ("attention_ranks", "ffn_ranks")
 # A family is one entry: the stock `model_type`, and the stem of the stock classes' names.
@@ -60,6 +60,7 @@ class CompactConfig:
         half_rate_after: The layers after this many run on pairs of frames.
         final_norm: False for a pre-norm model that ends inside its teacher, and so has no norm after its last layer.
         head_size: If it is not `hidden_size / num_attention_heads`.
+        head_sizes: For each layer, the size of its heads, if some are narrower than that.
         reuse_maps: Every second layer has no queries or keys, and applies the attention maps of the one before it.
         num_prediction_heads: DistilHuBERT-style heads on the last hidden state.
     """
@@ -79,6 +80,7 @@ class CompactConfig:
     half_rate_after: int | None
     final_norm: bool
     head_size: int | None
+    head_sizes: list[int] | None
     reuse_maps: bool
     num_prediction_heads: int
     compact_format_version: int
@@ -153,6 +155,8 @@ class CompactConfig:
 
     def _lowest_format(self) -> int:
         """That can express it, so that an earlier release still opens what it can run."""
+        if self.head_sizes:
+            return 5
         if self.rank_shortcuts:
             return 4
         if self.add_adapter or any(getattr(self, name) != value for name, value in FORMAT_3_FIELDS.items()):
@@ -161,8 +165,10 @@ class CompactConfig:
         return 2 if is_reshaped or self.front_end == "light" else 1
 
     def _fit_ranks(self) -> None:
-        """One pair a layer, or None where there is no bottleneck at all."""
+        """One pair of ranks and one head size a layer, or None where all layers are whole."""
         layers = self.num_hidden_layers
+        sizes = [*(self.head_sizes or ()), *[self.head_width] * layers][:layers]
+        self.head_sizes = sizes if any(size != self.head_width for size in sizes) else None
         for name in RANK_FIELDS:
             pairs = [list(pair) for pair in [*(getattr(self, name) or ()), *[(0, 0)] * layers][:layers]]
             setattr(self, name, pairs if any(map(any, pairs)) else None)
@@ -233,6 +239,10 @@ def reuses_maps(config: CompactConfig, layer: int) -> bool:
     return config.reuse_maps and layer % 2 == 1
 
 
+def head_size_of(config: CompactConfig, layer: int) -> int:
+    return config.head_width if config.head_sizes is None else config.head_sizes[layer]
+
+
 def ranks_of(pairs: list[list[int]] | None, layer: int) -> tuple[int, int]:
     """One sublayer's reading and writing rank, from `attention_ranks` or `ffn_ranks`."""
     return (0, 0) if pairs is None else (pairs[layer][0], pairs[layer][1])
@@ -260,6 +270,10 @@ def check_shape(config: CompactConfig) -> None:
                 raise ValueError(f"{name}: expected two whole numbers from 0 up for each layer, found {pair}.")
             if config.rank_shortcuts and max(pair) > config.stream_width:
                 raise ValueError(f"{name}: expected at most the stream's width {config.stream_width}, found {pair}.")
+    if not all(isinstance(size, int) and 0 < size <= config.head_width for size in config.head_sizes or ()):
+        raise ValueError(f"head_sizes: expected whole numbers from 1 to {config.head_width}, found {config.head_sizes}.")
+    if config.head_sizes and config.reuse_maps:
+        raise ValueError("head_sizes cannot be combined with reuse_maps.")
     if min(config.conv_dim) < 1:
         raise ValueError(f"conv_dim: every layer needs at least one channel, found {list(config.conv_dim)}.")
     for layer in range(layers):

@@ -11,7 +11,6 @@ from torch import Tensor
 from torch.nn import functional as F
 
 IMPOSSIBLE = -1e4  # a logit whose chance is zero in any precision, and that keeps KL finite
-SAMPLES = 8
 
 
 def keeps_transcript(best: Tensor, tokens: int, blank: int) -> Tensor:
@@ -36,19 +35,3 @@ def merge_timings(logits: Tensor, teachers: Tensor, blank: int) -> Tensor:
     merged = logits.masked_fill(~same, IMPOSSIBLE).logsumexp(-1, keepdim=True)
     is_best = torch.arange(logits.shape[-1], device=best.device) == best.unsqueeze(-1)
     return torch.where(is_best, merged, logits.masked_fill(same, IMPOSSIBLE))
-
-
-@torch.enable_grad()
-def transcript_probe(logits: Tensor, blank: int, generator: torch.Generator) -> Tensor:
-    """(batch, frames, tokens) whose covariance is the Fisher information of the distribution over transcripts.
-
-    It is the gradient of the log chance of transcripts that are drawn from the model itself. That takes a moment, and
-    needs their lengths on the host, so it is done there.
-    """
-    leaf = logits.detach().cpu().double().requires_grad_()
-    chances = leaf.log_softmax(-1).repeat(SAMPLES, 1, 1)
-    paths = torch.multinomial(chances.detach().exp().flatten(0, 1), 1, generator=generator).view(len(chances), -1)
-    is_emitted = (paths != blank) & (paths != F.pad(paths, (1, 0), value=blank)[:, :-1])
-    frames = torch.full((len(paths),), paths.shape[1])
-    loss = F.ctc_loss(chances.transpose(0, 1), paths[is_emitted], frames, is_emitted.sum(1), blank, "sum")
-    return (torch.autograd.grad(loss, leaf)[0] / SAMPLES**0.5).float().to(logits.device)

@@ -17,10 +17,11 @@ from .. import processes
 from ..checkpoints.task_head import Head
 from ..devices import send
 from ..modeling.compact_backbone import EncoderStates
-from .ctc import merge_timings, transcript_probe
+from .ctc import merge_timings
 from .moments import Moments
 
 TEMPERATURE = 3.0  # a trained head is so sure of most frames that at 1 a few frames would decide everything
+TRANSCRIPT_SHARE = 1 / 7  # of a real CTC model's error, frame by frame. The rest only moves the tokens' edges
 CLIP_PROBES = 8  # of a head that pools: each frame takes its own mixture of them
 MAX_BATCH_WEIGHT = 2.0  # times the median; the gradients of a few clips are thirty times the others'
 
@@ -73,8 +74,6 @@ def _noise(like: Tensor, generator: torch.Generator) -> Tensor:
 
 def _head_probe(head: Head, outputs: Tensor, generator: torch.Generator) -> Tensor:
     """Like `outputs` (tempered, if they are logits). Its covariance is half the Hessian of `head_error` for a row."""
-    if (blank := _blank(head)) is not None:
-        return transcript_probe(outputs, blank, generator) / 2**0.5
     noise, size = _noise(outputs, generator), outputs.shape[-1]
     if head.output_kind == "values":
         return noise / size**0.5
@@ -88,7 +87,7 @@ def _head_probe(head: Head, outputs: Tensor, generator: torch.Generator) -> Tens
     if _is_read_by_sigmoid(head):
         chance = outputs.sigmoid()
         probe = probe + _noise(outputs, generator) * (chance * (1 - chance) / size).sqrt()
-    return probe / 2**0.5
+    return probe * ((1.0 if _blank(head) is None else TRANSCRIPT_SHARE) / 2) ** 0.5
 
 
 @dataclass(frozen=True)

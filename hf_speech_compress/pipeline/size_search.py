@@ -78,7 +78,7 @@ class SizeSearch:
         """Only the teacher's shape, once another broke the budget by itself. The prediction would choose that again."""
         space = self.shapes.space
         if any(each.limit <= limit and self._fails_unthinned(each) for each in tried):
-            return replace(space, axes=tuple(axis for axis in space.axes if axis == "rank"))
+            return replace(space, axes=tuple(axis for axis in space.axes if axis in ("rank", "head_size")))
         return space
 
     def _fails_unthinned(self, tried: Tried) -> bool:
@@ -97,7 +97,8 @@ class SizeSearch:
         target = errors[nearest] * math.exp(np.clip((math.log(wanted) - logs[nearest, 1]) / slope, -2.5, 2.5))
         shape = self._shape_of(tried[nearest])
         if self._fails_unthinned(tried[nearest]):
-            return self._least_limit(Shape(stock=shape.stock, conservative=True, rank=shape.rank), target)
+            thinned = Shape(stock=shape.stock, conservative=True, rank=shape.rank, head_size=shape.head_size)
+            return self._least_limit(thinned, target)
         floor = self._unthinned(shape)
         return self._least_limit(shape, max(target, floor + LEAST_THINNING * (errors[nearest] - floor)))
 

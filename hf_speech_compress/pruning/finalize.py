@@ -8,7 +8,7 @@ from transformers import PreTrainedModel
 
 from ..checkpoints.families import assemble, compact_class, compact_config, family_of, is_compact, to_compact
 from ..checkpoints.task_head import with_head_of
-from ..modeling.configuration_compact import CompactConfig
+from ..modeling.configuration_compact import CompactConfig, head_size_of
 from .groups import kinds, widths
 from .plan import PruningPlan, Units, scale_bias, take_columns, take_rows
 
@@ -57,7 +57,7 @@ def slice_weights(weights: Weights, config: CompactConfig, plan: PruningPlan) ->
             _slice_conv(weights, position, position == len(plan.conv) - 1, units)
     for layer, (heads, ffn) in enumerate(zip(plan.heads, plan.ffn)):
         if heads is not None and config.kept_heads[layer]:
-            _slice_attention(weights, f"encoder.layers.{layer}.attention.", heads, config.head_width)
+            _slice_attention(weights, f"encoder.layers.{layer}.attention.", heads, head_size_of(config, layer))
         if ffn is not None and config.intermediate_sizes[layer]:
             prefix = f"encoder.layers.{layer}.feed_forward."
             _slice_sublayer(weights, prefix, ["intermediate_dense"], "output_dense", ffn)

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from ..modeling.compact_backbone import CompactBackbone
 from ..modeling.compact_front_end import ConvFrontEnd, ConvLayer
-from ..modeling.configuration_compact import CompactConfig, ranks_of
+from ..modeling.configuration_compact import CompactConfig, head_size_of, ranks_of
 from .plan import PruningPlan, Units
 
 Kind = Literal["conv", "heads", "ffn"]
@@ -41,10 +41,15 @@ def with_ranks(config: CompactConfig, sizes: np.ndarray) -> dict[str, object]:
     return {"attention_ranks": attention, "ffn_ranks": ffn, "rank_shortcuts": True}
 
 
+def unit_sizes(config: CompactConfig) -> np.ndarray:
+    """(groups,) the channels of one unit of each sublayer; 0 for conv layers."""
+    layers = range(config.num_hidden_layers)
+    return np.array([0] * len(config.conv_dim) + [head_size_of(config, layer) for layer in layers] + [1] * len(layers))
+
+
 def rows_per_unit(config: CompactConfig) -> np.ndarray:
     """(groups, 2) how many of a sublayer's weight vectors one unit reads the stream with, and writes it with."""
-    rows = {"conv": (0, 0), "heads": (3 * config.head_width, config.head_width), "ffn": (1, 1)}
-    return np.array([rows[kind] for kind in kinds(config)])
+    return unit_sizes(config)[:, None] * np.where(kinds(config)[:, None] == "heads", (3, 1), 1)
 
 
 def prunable(config: CompactConfig, units: Collection[str]) -> np.ndarray:

@@ -9,7 +9,7 @@ stages:
   - prune:
       pruner: {name: one-shot, at_head: true, augment: 0.4, augment_without_head: 0.15}
       units: [conv, heads, ffn]
-      reshape: [front_end, frame_rate, width, positions, rank]  # each only where it lowers the error
+      reshape: [front_end, frame_rate, width, positions, rank, head_size]  # each only where it lowers the error
   - train:
       steps: 20000
       while_it_pays: true  # not on a slow device, and only while the held-out error falls

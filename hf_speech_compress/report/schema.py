@@ -5,7 +5,7 @@ from __future__ import annotations
 from typing import Literal, TypedDict, get_args
 
 REPORT_FILE, REPORT_FORMAT = "compression_report.json", 1
-Axis = Literal["front_end", "frame_rate", "width", "positions", "rank"]
+Axis = Literal["front_end", "frame_rate", "width", "positions", "rank", "head_size"]
 AXES: tuple[Axis, ...] = get_args(Axis)
 Choice = int | tuple[int, int] | None  # on one axis of a shape
 Option = str | int | float | list[str] | list[int] | None

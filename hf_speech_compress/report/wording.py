@@ -35,6 +35,7 @@ SHAPE_WORDS = {
     "width": "its narrower stream ({} channels)",
     "positions": "its cheaper positional convolution (kernel {})",
     "rank": "its low-rank maps",
+    "head_size": "its narrower heads",
     "depth": "its cut to {} layers",
 }
 SPEAKER_WORDS = {

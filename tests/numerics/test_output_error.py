@@ -50,20 +50,6 @@ def test_a_token_that_lasts_a_frame_longer_is_no_error_and_another_token_is():
     assert head_error(head, longer, teacher, any_timing=False) > 1
 
 
-def test_the_transcript_probe_has_the_fisher_information_of_all_transcripts():
-    logits = 10 * noise(4, 3)
-
-    def log_chances(values):
-        chances, totals = values.softmax(-1), {}
-        for path in product(range(3), repeat=4):
-            totals[collapse(path)] = totals.get(collapse(path), 0) + chances[range(4), path].prod()
-        return torch.stack(list(totals.values())).log()
-
-    scores = torch.autograd.functional.jacobian(log_chances, logits).flatten(1)
-    probes = ctc.transcript_probe(logits.expand(4000, -1, -1), 0, torch.Generator().manual_seed(0)).flatten(1)
-    assert_close(probes.t() @ probes / 4000, scores.t() @ (log_chances(logits).exp()[:, None] * scores), 0.02)
-
-
 @pytest.mark.parametrize(
     ("task", "changes"),
     [

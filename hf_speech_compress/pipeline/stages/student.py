@@ -136,8 +136,8 @@ def _shape(teacher: CompactConfig, stage: Student) -> CompactConfig:
         require(stage.init != "teacher", "half_rate needs init: front_end or random.")
         changes["half_rate_after"] = 0
     if stage.supernet:
-        has_ranks = stage.init == "teacher" and bool(teacher.attention_ranks or teacher.ffn_ranks)
-        require(not has_ranks, "A supernet cannot start from a teacher that has low-rank maps.")
+        has_ranks = stage.init == "teacher" and bool(teacher.attention_ranks or teacher.ffn_ranks or teacher.head_sizes)
+        require(not has_ranks, "A supernet cannot start from a teacher that has low-rank maps or narrower heads.")
         changes["head_size"] = hidden // _heads(teacher, stage)
     if stage.conv is not None or stage.front_end == "log_mel":
         changes.update(short_mel_bins=0, front_end_blocks=0)
@@ -168,7 +168,7 @@ def _shape(teacher: CompactConfig, stage: Student) -> CompactConfig:
 def _new_layers(teacher: CompactConfig, stage: Student, width: int) -> dict[str, object]:
     """Config fields for a Transformer that owes nothing to the teacher's widths."""
     heads, outputs = _heads(teacher, stage), teacher.hidden_size if stage.read_outs else width
-    changes: dict[str, object] = dict.fromkeys(["kept_heads", "intermediate_sizes", "half_rate_after", *RANK_FIELDS])
+    changes: dict[str, object] = dict.fromkeys(["kept_heads", "intermediate_sizes", "half_rate_after", "head_sizes", *RANK_FIELDS])
     changes.update(hidden_size=outputs, num_attention_heads=heads, reuse_maps=stage.reuse_maps)
     changes.update(
         stream_size=width if stage.read_outs else None, head_size=width // heads if stage.read_outs else None

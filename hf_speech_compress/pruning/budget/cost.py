@@ -14,7 +14,7 @@ from ...devices import REFERENCE_SECONDS
 from ...modeling import compact_spectral as spectral
 from ...modeling.compact_log_mel import LIGHT_STACK
 from ...modeling.configuration_compact import SAMPLING_RATE, CompactConfig, shortcut_width
-from ..groups import kinds, ranks, rows_per_unit, widths
+from ..groups import kinds, ranks, rows_per_unit, unit_sizes, widths
 
 
 @dataclass
@@ -26,6 +26,7 @@ class Cost:
     Attributes:
         per_weight, per_code, per_bottleneck: What a sublayer pays for one weight of its maps, for one channel of a
             bottleneck besides its weights, and for having that bottleneck at all. They price a change of ranks.
+        per_head_channel: What a head with whole maps pays for one of its channels. It prices a change of head sizes.
         takes_shortcuts: False where the bottlenecks' shortcuts are multiplied out before the model runs.
     """
 
@@ -36,6 +37,7 @@ class Cost:
     per_weight: np.ndarray | float = 0.0
     per_code: np.ndarray | float = 0.0
     per_bottleneck: np.ndarray | float = 0.0
+    per_head_channel: np.ndarray | float = 0.0
     takes_shortcuts: bool = True
     _on_device: dict[torch.device, list[Tensor]] = field(default_factory=dict, repr=False, init=False)
 
@@ -66,13 +68,15 @@ class Cost:
         return np.asarray(np.vectorize(shortcut_width)(sizes)) * self.takes_shortcuts
 
     def with_ranks(self, config: CompactConfig) -> Cost:
-        """From the cost of a model without bottlenecks, that of the same model with `config`'s."""
+        """From the cost of a model with whole maps and heads, that of one with `config`'s ranks and head sizes."""
         sizes, width = ranks(config), config.stream_width
+        lost = np.where(kinds(config) == "heads", config.head_width - unit_sizes(config), 0)
         saved = (np.where(sizes > 0, width - sizes, 0) * rows_per_unit(config)).sum(1)
         shortcuts = self.shortcuts(sizes) * config.rank_shortcuts
         weights, biases = (sizes * (width - shortcuts)).sum(1), sizes.sum(1) - shortcuts[:, 1]
         added = self.per_weight * weights + self.per_code * biases + self.per_bottleneck * (sizes > 0).sum(1)
-        return replace(self, per_unit=self.per_unit - self.per_weight * saved, per_group=self.per_group + added)
+        per_unit = self.per_unit - self.per_head_channel * lost - self.per_weight * saved
+        return replace(self, per_unit=per_unit, per_group=self.per_group + added)
 
 
 def parameter_cost(config: CompactConfig) -> Cost:
@@ -84,7 +88,8 @@ def parameter_cost(config: CompactConfig) -> Cost:
         cost.per_unit[kind == "conv"] = config.conv_bias + 2 * (config.feat_extract_norm == "layer")
         cost.per_unit[0] += config.conv_kernel[0] + 2 * (config.feat_extract_norm == "group")
     cost.per_unit[last] += hidden + 2 * config.has_projection_norm
-    cost.per_unit[kind == "heads"] = (4 * hidden + 3) * head_dim + wavlm
+    cost.per_head_channel = 4 * hidden + 3
+    cost.per_unit[kind == "heads"] = cost.per_head_channel * head_dim + wavlm
     if wavlm and not config.has_head_slices:
         cost.per_unit[kind == "heads"] += 2 * (hidden + 1)
     elif wavlm:
@@ -133,6 +138,7 @@ def mac_cost(config: CompactConfig, seconds: float = REFERENCE_SECONDS) -> Cost:
     adapters = frames.sum() / seconds * 2 * width * config.adapter_width
     cost.constant = rate * (positional + read_out + predictions) + adapters
     cost.per_weight = np.r_[np.zeros(last + 1), frames, frames] / seconds
+    cost.per_head_channel = cost.per_weight * (4 * width + 2 * np.r_[np.zeros(last + 1), frames, frames])
     return cost.with_ranks(config)
 
 

@@ -23,6 +23,7 @@ from .cost import Cost, mac_cost
 SHARES = (0.0, 0.1, 0.3, 0.6, 1.0)
 RANK_SHARES = (0.125, 0.25, 0.5)  # of the stream's width
 MAX_WEIGHT_SHARE = 0.98
+SOFTMAX_SHARE = 0.2  # of a head's time besides its weights: a narrower head does not save it
 REFERENCE_SHARE = 0.1  # of the clip: the teacher on all of it would take most of a table's time
 Call = Callable[[], object]
 Key = TypeVar("Key", bound=Hashable)
@@ -52,10 +53,14 @@ class LatencyMeter:
 
     def fit_table(self, config: CompactConfig) -> Cost:
         """Time each part at several widths. A sublayer with any unit pays a fixed cost, and then one a unit."""
-        return self._whole_table(config).with_ranks(config)
+        whole = compact_config(config, head_sizes=None) if config.head_sizes else config
+        cost = self._whole_table(whole)
+        scores = cost.per_unit - cost.per_weight * rows_per_unit(whole).sum(1) * config.stream_width
+        cost.per_head_channel = (cost.per_unit - SOFTMAX_SHARE * scores) / config.head_width
+        return cost.with_ranks(config)
 
     def _whole_table(self, config: CompactConfig) -> Cost:
-        """As if the model had no bottlenecks."""
+        """For a config with whole heads, as if it had no bottlenecks."""
         pooled = [config.is_pooled(layer + 1) for layer in range(config.num_hidden_layers)]
         cost = self._fit(config, [self._layer_times(config, slow) for slow in pooled], self._stem_times(config))
         prices = np.array(

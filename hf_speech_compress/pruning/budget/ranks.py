@@ -1,18 +1,19 @@
-"""Spend a limit on units and bottlenecks together, by the error that each saves for its cost."""
+"""Spend a limit on units, bottlenecks and head sizes together, by the error that each saves for its cost."""
 
 from __future__ import annotations
 
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 
 from ...modeling.configuration_compact import CompactConfig
 from ..groups import kinds, rows_per_unit, widths
-from .allocate import Priorities
 from .cost import Cost
 
 WIDTH_CHOICES = 48  # for each group; the widths are settled to the unit afterwards
 BISECTIONS = 24
+HEAD_MULTIPLE, MIN_HEAD_SIZE = 8, 16
 MIN_SAVING = 0.1  # of its map's cost: a bottleneck that saves less is not worth another kernel
 
 
@@ -26,63 +27,84 @@ def remaining_error(added: np.ndarray) -> np.ndarray:
     return np.r_[np.cumsum(added)[::-1], 0.0]
 
 
-class _Options:
-    """One group's choices. At a given price and width, its two bottlenecks do not depend on each other."""
+class Curves(NamedTuple):
+    """One group's errors. None keeps that part whole.
 
-    def __init__(
-        self, config: CompactConfig, cost: Cost, group: int, added: np.ndarray | None, tails: np.ndarray | None
-    ) -> None:
-        whole, least, stream = widths(config)[group], int(kinds(config)[group] == "conv"), config.stream_width
-        self.counts = np.array([whole])
-        if added is not None:
-            self.counts = np.unique(np.linspace(least, whole, WIDTH_CHOICES + 1).round().astype(int))
-        self.errors = np.zeros(1) if added is None else remaining_error(added)[self.counts]
-        self.sizes = np.arange(0, 1 if tails is None else stream, rank_multiple(stream))
-        self.tails = np.zeros((2, 1, 1)) if tails is None else (tails[:, self.sizes] * (self.sizes > 0))[:, None]
-        per_weight, per_code, fixed = (
+    Attributes:
+        added: (units,) the error that each removal adds.
+        tails: (2, width + 1) that of a reading and a writing bottleneck of each rank.
+        narrowing: (head size + 1,) that of each size of its heads.
+    """
+
+    added: np.ndarray | None
+    tails: np.ndarray | None
+    narrowing: np.ndarray | None
+
+
+class _Pick(NamedTuple):
+    units: int
+    ranks: np.ndarray
+    head_size: int
+    change: float  # in the cost, by those ranks and that size
+
+
+class _Options:
+    """One group's choices, in rows of a width and a head size. Given those and a price, each rank is chosen alone."""
+
+    def __init__(self, config: CompactConfig, cost: Cost, group: int, curves: Curves) -> None:
+        (added, tails, narrowing), stream, size = curves, config.stream_width, config.head_width
+        whole, least = widths(config)[group], int(kinds(config)[group] == "conv")
+        counts = [whole] if added is None else np.unique(np.linspace(least, whole, WIDTH_CHOICES + 1).round())
+        sizes = [size] if narrowing is None else [size, *range(MIN_HEAD_SIZE, size, HEAD_MULTIPLE)]
+        self.counts, self.head_sizes = (grid.flatten().astype(int) for grid in np.meshgrid(counts, sizes))
+        self.errors = np.zeros(len(self.counts)) if added is None else remaining_error(added)[self.counts]
+        if narrowing is not None:
+            self.errors += narrowing[self.head_sizes]
+        self.ranks = np.arange(0, 1 if tails is None else stream, rank_multiple(stream))
+        self.tails = np.zeros((2, 1, 1)) if tails is None else (tails[:, self.ranks] * (self.ranks > 0))[:, None]
+        per_weight, per_code, fixed, per_head_channel = (
             np.broadcast_to(price, len(cost.per_unit))[group]
-            for price in (cost.per_weight, cost.per_code, cost.per_bottleneck)
+            for price in (cost.per_weight, cost.per_code, cost.per_bottleneck, cost.per_head_channel)
         )
-        rows = rows_per_unit(config)[group][:, None, None] * self.counts[:, None]
+        rows = rows_per_unit(config)[group][:, None, None] * (self.counts * self.head_sizes / size)[:, None]
         dense = per_weight * rows * stream
-        factored = self.sizes * (per_weight * (rows + stream - cost.shortcuts(self.sizes)) + per_code) + fixed
-        self.changes = np.where(factored < (1 - MIN_SAVING) * dense, factored - dense, np.inf)  # (2, counts, sizes)
+        factored = self.ranks * (per_weight * (rows + stream - cost.shortcuts(self.ranks)) + per_code) + fixed
+        self.changes = np.where(factored < (1 - MIN_SAVING) * dense, factored - dense, np.inf)  # (2, rows, ranks)
         self.changes[..., 0] = 0
+        self.narrower = per_head_channel * self.counts * (self.head_sizes - size)
         self.fixed = cost.per_group[group] * (self.counts > 0)
 
-    def best(self, price: float, unit_cost: float) -> tuple[int, np.ndarray, float]:
-        """The width, the two ranks, and what those change in the cost."""
+    def best(self, price: float, unit_cost: float) -> _Pick:
         penalties = self.tails + price * self.changes
-        totals = self.errors + price * (unit_cost * self.counts + self.fixed) + penalties.min(2).sum(0)
+        totals = self.errors + price * (unit_cost * self.counts + self.narrower + self.fixed) + penalties.min(2).sum(0)
         row = int(totals.argmin())
         chosen = penalties[:, row].argmin(1)
-        return int(self.counts[row]), self.sizes[chosen], float(self.changes[[0, 1], row, chosen].sum())
+        change = self.narrower[row] + self.changes[[0, 1], row, chosen].sum()
+        return _Pick(int(self.counts[row]), self.ranks[chosen], int(self.head_sizes[row]), float(change))
 
 
 def choose_ranks(
-    config: CompactConfig, errors: Priorities, tails: Sequence[np.ndarray | None], cost: Cost, limit: float
-) -> np.ndarray:
-    """Ranks (groups, 2), found by bisection on the price of a unit of cost. 0 means no bottleneck.
+    config: CompactConfig, curves: Sequence[Curves], cost: Cost, limit: float
+) -> tuple[np.ndarray, np.ndarray]:
+    """Ranks (groups, 2), where 0 means no bottleneck, and head sizes (layers,), by bisection on the price of cost.
 
     Args:
-        config, cost: Without bottlenecks.
-        errors: For each group, (units,) the error that each removal adds; None keeps its units.
-        tails: For each group, (2, width + 1) the error of a reading and a writing bottleneck of each rank.
+        config, cost: With whole maps and heads.
     """
-    options = [_Options(config, cost, group, *pair) for group, pair in enumerate(zip(errors, tails))]
-    counts, best = widths(config).astype(float), np.zeros((len(options), 2), dtype=np.int64)
-    if cost(counts) <= limit:
-        return best
+    options = [_Options(config, cost, group, own) for group, own in enumerate(curves)]
+    counts = widths(config).astype(float)
+    best = [_Pick(0, np.zeros(2, dtype=np.int64), config.head_width, 0.0)] * len(options)
     largest = sum(float(each.errors.max() + each.tails.max()) for each in options) + 1e-30
     low, high = np.log(largest / cost(counts)) + np.array([-25.0, 10.0])
-    for _ in range(BISECTIONS):
+    for _ in range(BISECTIONS if cost(counts) > limit else 0):
         middle = (low + high) / 2
         for _ in range(3 if cost.per_pair.any() else 1):  # a conv channel's cost depends on its neighbours' widths
             picks = [each.best(np.exp(middle), unit) for each, unit in zip(options, cost.marginal(counts))]
-            chosen = np.array([count for count, _, _ in picks])
+            chosen = np.array([pick.units for pick in picks])
             counts = (counts + chosen) / 2
-        if cost(chosen) + sum(change for _, _, change in picks) > limit:
+        if cost(chosen) + sum(pick.change for pick in picks) > limit:
             low = middle
         else:
-            high, best = middle, np.array([sizes for _, sizes, _ in picks])
-    return best
+            high, best = middle, picks
+    head_sizes = np.array([pick.head_size for pick in best])[kinds(config) == "heads"]
+    return np.array([pick.ranks for pick in best]), head_sizes

@@ -11,6 +11,7 @@ from ...modeling.compact_spectral import count_inputs
 from ...modeling.configuration_compact import CompactConfig
 from ...options import resolve
 from ...report.schema import Choice
+from ..budget.ranks import MIN_HEAD_SIZE
 
 WIDTH_SHARES = (3 / 4, 5 / 8, 1 / 2, 3 / 8, 1 / 4)
 DEPTH_SHARES = ("3/4", "1/2", "1/3", "1/6")
@@ -28,6 +29,7 @@ class Shape:
         width: Of the residual stream.
         positions: The positional convolution's kernel, and the most channels in one of its groups.
         rank: Sublayers may have bottlenecks.
+        head_size: Layers may have narrower heads.
         depth: The number of layers.
         stock: The width is the model's own, with no read-outs, and the heads fill it.
         conservative: It is chosen with the distrust of predicted errors that deep, sparse models call for.
@@ -38,6 +40,7 @@ class Shape:
     width: int | None = None
     positions: tuple[int, int] | None = None
     rank: bool | None = None
+    head_size: bool | None = None
     depth: int | None = None
     stock: bool = False
     conservative: bool = False
@@ -58,6 +61,7 @@ class Shape:
             "num_hidden_layers": len(layers),
             "kept_heads": [config.kept_heads[layer] for layer in layers],
             "intermediate_sizes": [config.intermediate_sizes[layer] for layer in layers],
+            "head_sizes": config.head_sizes and [config.head_sizes[layer] for layer in layers],
             "attention_ranks": None,
             "ffn_ranks": None,
         }
@@ -128,7 +132,7 @@ def choices(config: CompactConfig, space: SearchSpace, light: int) -> dict[str, 
     depth, (window, hop) = config.num_hidden_layers, frame_geometry(config)
     stock = space.stock
     found: dict[str, list[Choice]] = {
-        axis: [] for axis in ("front_end", "rank", "frame_rate", "positions", "width", "depth")
+        axis: [] for axis in ("front_end", "rank", "head_size", "frame_rate", "positions", "width", "depth")
     }
     if config.front_end == "conv" and hop % 8 == 0 and window >= MIN_LIGHT_WINDOW and not stock:
         found["front_end"] = [light]
@@ -145,5 +149,7 @@ def choices(config: CompactConfig, space: SearchSpace, light: int) -> dict[str, 
         found["positions"] = [(min(half, kernel), group) for kernel, group in CHEAPER_POSITIONS]
     if not stock:
         found["rank"] = [True]
+    if not stock and not config.reuse_maps and config.head_width > MIN_HEAD_SIZE:
+        found["head_size"] = [True]
     found["depth"] = [layers for share in DEPTH_SHARES if 0 < (layers := resolve(share, depth)) < depth]
     return {axis: list(dict.fromkeys(values)) for axis, values in found.items() if values and axis in space.axes}

@@ -16,13 +16,14 @@ from ....numerics.moments import Affine
 from ...budget.allocate import allocate_by_error
 from ...budget.budget import Allocation, Budget
 from ...budget.cost import Cost
-from ...budget.ranks import choose_ranks, remaining_error
+from ...budget.ranks import Curves, choose_ranks, remaining_error
 from ...finalize import finalize
-from ...groups import keep_best, kinds, ranks, widths, with_ranks
+from ...groups import keep_best, kinds, ranks, unit_sizes, widths, with_ranks
 from ...plan import PruningPlan
 from ...refit.conv import refit_conv_layers
 from ...refit.stream import Origin, Refit
 from ...refit.trace import Trace
+from ...reshape.head_size import with_head_sizes
 from ...reshape.shape import Shape
 from ...reshape.width import reshaped
 from .sensitivity import Removals, Sensitivity
@@ -42,14 +43,15 @@ class Built(NamedTuple):
 @dataclass(frozen=True)
 class Builder:
     """Attributes:
-    base: The model to cut from, without bottlenecks. It has the front end that the student will have.
+    base: The model to cut from, with whole maps and heads. It has the front end that the student will have.
     sensitivity: For its groups.
-    own_ranks: (groups, 2) the bottlenecks that it came with, which stay where no new ones may be chosen.
+    own_ranks, own_head_sizes: (groups, 2) and (layers,), as it came. They stay where no new ones may be chosen.
     """
 
     base: CompactBackbone
     sensitivity: Sensitivity
     own_ranks: np.ndarray
+    own_head_sizes: np.ndarray
     multiple: int
     damping: float
 
@@ -78,15 +80,40 @@ class Builder:
         harms = harms if shape.conservative or self.sensitivity.at_head else np.ones_like(harms)
         return [None if own is None else harm * own.errors for harm, own in zip(harms, self.sensitivity.removals)]
 
+    def _narrowings(self) -> list[np.ndarray | None]:
+        """For each of the base's groups, (head size + 1,) the error of each size of its heads."""
+        conv = len(self.base.config.conv_dim)
+        return [self.sensitivity.narrowings.get(group - conv) for group in range(len(self.own_ranks))]
+
+    def _head_sizes(self, shape: Shape, allocation: Allocation) -> np.ndarray:
+        """(base's layers,)"""
+        sizes, config = np.full_like(self.own_head_sizes, self.base.config.head_width), allocation.config
+        sizes[shape.teacher_layers(self.base.config)] = unit_sizes(config)[kinds(config) == "heads"]
+        return sizes
+
     def allocation(self, shape: Shape, budget: Budget) -> Allocation | None:
-        """The ranks and widths that spend the budget; None if nothing of this shape is small enough."""
+        """The ranks, head sizes and widths that spend the budget; None if nothing of this shape is small enough."""
         whole, groups = shape.applied_to(self.base.config), self._groups(shape)
-        errors = [own for group, own in enumerate(self._unit_errors(shape)) if group in groups]
-        tails, whole_cost = [self.sensitivity.tails[group] for group in groups], budget.cost(whole)
+        every = zip(self._unit_errors(shape), self.sensitivity.tails, self._narrowings())
+        curves = [
+            Curves(added, tails if shape.rank else None, narrowing if shape.head_size else None)
+            for group, (added, tails, narrowing) in enumerate(every)
+            if group in groups
+        ]
+        errors, whole_cost = [own.added for own in curves], budget.cost(whole)
+
+        def thinned(sizes: np.ndarray, head_sizes: np.ndarray) -> CompactConfig:
+            sizes = sizes if shape.rank else self.own_ranks[groups]
+            if not shape.head_size and not shape.stock:
+                head_sizes = self.own_head_sizes[shape.teacher_layers(self.base.config)]
+            return compact_config(whole, **with_ranks(whole, sizes), head_sizes=head_sizes.tolist())
+
+        unthinned = thinned(ranks(whole), unit_sizes(whole)[kinds(whole) == "heads"])
+        saved = whole_cost(widths(whole)) - whole_cost.with_ranks(unthinned)(widths(whole))
 
         def choose(limit: float, tolerance: float) -> Allocation:
-            sizes = choose_ranks(whole, errors, tails, whole_cost, limit) if shape.rank else self.own_ranks[groups]
-            config = compact_config(whole, **with_ranks(whole, sizes))
+            is_open = shape.rank or shape.head_size
+            config = thinned(*choose_ranks(whole, curves, whole_cost, limit + saved)) if is_open else unthinned
             cost, allocate = whole_cost.with_ranks(config), _allocate_evenly if shape.stock else allocate_by_error
             return Allocation(config, allocate(config, errors, cost, limit, tolerance, self.multiple), cost)
 
@@ -95,15 +122,18 @@ class Builder:
         return found if is_timed or found.cost(found.counts) <= budget.limit else None
 
     def predicted_errors(self, shape: Shape, allocation: Allocation) -> np.ndarray:
-        """(base's groups, 3) the error of each one's lost units, its reading bottleneck and its writing one."""
+        """(base's groups, 4) the error of each one's lost units, its two bottlenecks, and its narrower heads."""
         kept, sizes = np.zeros_like(widths(self.base.config)), np.zeros_like(self.own_ranks)
         kept[self._groups(shape)], sizes[self._groups(shape)] = allocation.counts, ranks(allocation.config)
-        found = np.zeros((len(kept), 3))
+        found, conv = np.zeros((len(kept), 4)), len(self.base.config.conv_dim)
         for group, (added, tails) in enumerate(zip(self._unit_errors(shape), self.sensitivity.tails)):
             if added is not None:
                 found[group, 0] = remaining_error(added)[kept[group]]
             if tails is not None and kept[group]:
-                found[group, 1:] = tails[[0, 1], sizes[group]] * (sizes[group] > 0)
+                found[group, 1:3] = tails[[0, 1], sizes[group]] * (sizes[group] > 0)
+        head_sizes = self._head_sizes(shape, allocation)
+        for layer, narrowing in self.sensitivity.narrowings.items():
+            found[conv + layer, 3] = narrowing[head_sizes[layer]]
         return found
 
     def plan(self, shape: Shape, counts: np.ndarray) -> PruningPlan:
@@ -139,7 +169,8 @@ class Builder:
         self, shape: Shape, allocation: Allocation, channels: Tensor | None, trace: Trace, gauss_newton_steps: int
     ) -> Built:
         """Sliced, reshaped and refitted. `channels` (width,) are those that a narrower stream keeps."""
-        wide, sizes = self.sliced(shape, allocation.counts, trace), ranks(allocation.config)
+        narrowed = with_head_sizes(self.base, self.sensitivity.heads, self._head_sizes(shape, allocation).tolist())
+        wide, sizes = replace(self, base=narrowed).sliced(shape, allocation.counts, trace), ranks(allocation.config)
         student = reshaped(wide, shape, channels)
         sizes[widths(student.config) == 0] = 0
         origin = Origin(wide, channels, shape.teacher_layers(wide.config), self.sensitivity.metrics)

@@ -19,11 +19,12 @@ from ....modeling.configuration_compact import SAMPLING_RATE
 from ....numerics.output_error import OutputError, state_shares
 from ....options import require
 from ...budget.budget import Allocation, Budget
-from ...groups import kinds, prunable, ranks
+from ...groups import kinds, prunable, ranks, unit_sizes
 from ...plan import PruningPlan
 from ...pruner import Calibration, Pruner
 from ...refit.bottlenecks import without_bottlenecks
 from ...refit.trace import Trace
+from ...reshape.head_size import with_whole_heads
 from ...reshape.shape import SearchSpace, Shape, choices
 from .builder import Builder
 from .search import ShapeSearch, affordable_trials, trial_seconds
@@ -95,7 +96,8 @@ class OneShotPruner(Pruner):
         self, model: CompactBackbone, head: Head | None, calibration: Calibration, space: SearchSpace
     ) -> ShapeSearch:
         """Measure the model. Where processes share the work, each reads its own part of the audio."""
-        own_ranks, model = ranks(model.config), without_bottlenecks(model)
+        came = ranks(model.config), unit_sizes(model.config)[kinds(model.config) == "heads"]
+        model = with_whole_heads(without_bottlenecks(model))
         head = head if self.options.at_head else None
         most, affordable = self.seconds(model, math.inf), calibration.affordable_seconds()
         seconds = self.seconds(model, affordable)
@@ -129,7 +131,7 @@ class OneShotPruner(Pruner):
             samples = CONV_SECONDS * SAMPLING_RATE / processes.sharers()
             statistics.add_convolutions(islice(trace.audio, trace.batches_in(samples)))
         sensitivity = analyse(statistics, groups, self.options.damping)
-        builder = Builder(model, sensitivity, own_ranks, self.options.width_multiple, self.options.damping)
+        builder = Builder(model, sensitivity, *came, self.options.width_multiple, self.options.damping)
         trials = affordable_trials(model, affordable)
         return ShapeSearch(builder, trace, unseen, spare, error, space, self.options.realign_steps, trials)
 
@@ -147,8 +149,10 @@ class OneShotPruner(Pruner):
         """With fewer units, and nothing else changed."""
         if self.options.refit:
             return self.with_plan(search, budget)[0]
-        require(not search.builder.own_ranks.any(), "refit: false cannot prune a model that has low-rank maps.")
-        return search.builder.sliced(Shape(), _own_allocation(search, budget).counts, None)
+        allocation = _own_allocation(search, budget)
+        is_whole = not ranks(allocation.config).any() and not allocation.config.head_sizes
+        require(is_whole, "refit: false cannot prune a model that has low-rank maps or narrower heads.")
+        return search.builder.sliced(Shape(), allocation.counts, None)
 
 
 def _seconds_for(model: CompactBackbone, frames_per_ffn_unit: int) -> float:

@@ -1,4 +1,4 @@
-"""From statistics to the error of each way to thin a model: fewer units, or a bottleneck."""
+"""From statistics to the error of each way to thin a model: fewer units, a bottleneck, or narrower heads."""
 
 from __future__ import annotations
 
@@ -13,6 +13,7 @@ from .... import processes
 from ....log import progress
 from ....numerics.low_rank import rank_errors
 from ...refit.stream import Metrics
+from ...reshape.head_size import ByHead, HeadSignals
 from ...reshape.width import Signal
 from .elimination import eliminate
 from .statistics import Statistics
@@ -40,6 +41,7 @@ class Sensitivity:
     removals: For each group; None where its units stay.
     tails: For each group, (2, width + 1) the error of a reading and a writing bottleneck of each rank, or None.
     metrics, reads: For each sublayer with units, by its group.
+    heads, narrowings: For each layer whose heads can be narrowed; and (head size + 1,) the error of each size.
     states: Of the hidden states that the error depends on directly.
     features, positions: G at the projected features, and at the positional convolution's output.
     at_head: Whether the error is that of a task head's outputs.
@@ -50,6 +52,8 @@ class Sensitivity:
     tails: list[np.ndarray | None]
     metrics: dict[int, Metrics]
     reads: dict[int, Signal]
+    heads: dict[int, HeadSignals]
+    narrowings: dict[int, np.ndarray]
     states: list[Signal]
     features: Tensor
     positions: Tensor
@@ -66,11 +70,11 @@ def analyse(statistics: Statistics, groups: np.ndarray, damping: float) -> Sensi
     removals: list[Removals | None] = [None] * len(groups)
     tails: list[np.ndarray | None] = [None] * len(groups)
     reads = {group: Signal(own.values.covariance(), own.curvature.matrix()) for group, own in statistics.reads.items()}
-    metrics, found = {}, {}
+    metrics, heads, found = {}, {}, {}
     pooled = {group: (own, own.inputs.mean(), own.metric()) for group, own in sorted(statistics.units.items())}
     statistics.units.clear()
     for turn, group in enumerate(progress(list(pooled), "Ranking the units")):
-        units, _, metric = pooled.pop(group)
+        units, mean, metric = pooled.pop(group)
         weight, width = units.weight, len(units.weight)
         curves = torch.zeros(2, weight.shape[1] // units.size, dtype=torch.float64)
         tail = torch.zeros(2, width + 1, dtype=torch.float64)
@@ -83,6 +87,10 @@ def analyse(statistics: Statistics, groups: np.ndarray, damping: float) -> Sensi
             if processes.is_my_turn(turn):
                 written = rank_errors(weight @ covariance @ weight.t(), metric)
                 tail = torch.stack([rank_errors(*reads[group]) * units.rows_per_frame, written])
+        if (keys := statistics.keys.pop(group, None)) is not None:
+            of_keys = keys.values.mean(), keys.values.covariance(), keys.curvature.matrix() * units.rows_per_frame
+            context = ByHead.of(mean, covariance, weight.t() @ metric @ weight, units.size)
+            heads[group - len(statistics.model.config.conv_dim)] = HeadSignals(ByHead.of(*of_keys, units.size), context)
         found[group] = (curves, tail)
     for group, (curves, tail) in found.items():
         if groups[group]:
@@ -93,4 +101,8 @@ def analyse(statistics: Statistics, groups: np.ndarray, damping: float) -> Sensi
     states = [Signal(own.values.covariance(), own.curvature.matrix()) for _, own in sorted(statistics.states.items())]
     stem = statistics.features.matrix(), statistics.positions.matrix()
     at_head = statistics.error.head is not None
-    return Sensitivity(removals, tails, metrics, reads, states, *stem, statistics.pooling_errors(), at_head)
+    narrowings = {
+        layer: processes.from_main(own.keys.errors() + own.context.errors()).numpy() for layer, own in heads.items()
+    }
+    poolings = statistics.pooling_errors()
+    return Sensitivity(removals, tails, metrics, reads, heads, narrowings, states, *stem, poolings, at_head)

@@ -44,7 +44,7 @@ class UnitStatistics:
 
 @dataclass
 class StreamStatistics:
-    """Of a tensor that is read from the residual stream."""
+    """Of one tensor: its values, and G there."""
 
     values: Moments = field(default_factory=Moments)
     curvature: Curvature = field(default_factory=Curvature)
@@ -64,6 +64,7 @@ class Statistics:
 
     Attributes:
         units, reads: By group: of its units, and of a sublayer's input.
+        keys: By group, for attention that has its own maps.
         states: Of the hidden states that the error depends on directly, with that direct part of G.
         features, positions: G at the projected features, and at the positional convolution's output.
     """
@@ -72,6 +73,7 @@ class Statistics:
         self.model, self.error, self.generator = model, error, torch.Generator().manual_seed(0)
         self.units: dict[int, UnitStatistics] = {}
         self.reads: dict[int, StreamStatistics] = {}
+        self.keys: dict[int, StreamStatistics] = {}
         self.states: dict[int, StreamStatistics] = defaultdict(StreamStatistics)
         self.features, self.positions = Curvature(), Curvature()
         self._poolings: dict[int, list[Tensor]] = {after: [] for after in poolings}
@@ -143,6 +145,10 @@ class Statistics:
         hooks.enter_context(sublayer.module.register_forward_pre_hook(branch))
         self._watch_input(hooks, sublayer.output, units.inputs)
         self._tap_output(hooks, sublayer.output, units.curvature)
+        if sublayer.is_attention and not self.model.config.reuse_maps:
+            keys = self.keys[sublayer.group] = StreamStatistics(curvature=Curvature(evened=True))
+            hooks.enter_context(sublayer.readers["k_proj"].register_forward_hook(lambda *call: keys.values.add(call[2])))
+            self._tap_output(hooks, sublayer.readers["k_proj"], keys.curvature)
 
     def _watch_conv(self, hooks: ExitStack, group: int) -> None:
         config, layer = self.model.config, conv_layers(self.model)[group + 1]
