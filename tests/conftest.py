@@ -40,7 +40,7 @@ def time_follows_macs(monkeypatch):
     def table(meter, config):
         macs, whole = mac_cost(config), Budget.from_macs(meter.teacher.config, 1).reference
         parts = (macs.constant, macs.per_unit, macs.per_pair, macs.per_group, macs.per_weight)
-        return Cost(*(part / whole for part in parts))
+        return Cost(*(part / whole for part in parts), per_head_channel=macs.per_head_channel / whole)
 
     def timed(context, result):
         own, whole = (model.encoder.config for model in (result.student, context.original))

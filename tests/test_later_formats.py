@@ -1,4 +1,4 @@
-"""Checkpoints of formats 2 to 4 open in every later release. The fixtures are never regenerated."""
+"""Checkpoints of formats 2 to 5 open in every later release. The fixtures are never regenerated."""
 
 import pytest
 import torch
@@ -9,7 +9,7 @@ import hf_speech_compress  # noqa: F401 - registers the Auto classes
 from tests.support.models import ROOT, assert_close
 
 
-@pytest.mark.parametrize("version", [2, 3, 4])
+@pytest.mark.parametrize("version", [2, 3, 4, 5])
 @pytest.mark.parametrize("own_code", [False, True])
 def test_the_checkpoint_gives_its_outputs(own_code, version):
     stored = ROOT / f"tests/fixtures/format-{version}"

@@ -29,6 +29,7 @@ SOLVING = 30.0  # multiply-adds for the cube of an FFN's width, in the eliminati
 JUDGING = {"test": (1800.0, 1800.0, 0.025), "search": (1800.0, 1800.0, 0.06), "proof": (1800.0, 1800.0, 0.1)}
 JUDGING |= {"validation": (120.0, 240.0, 0.008), "similarity": (40.0, 120.0, 0.002), "harder": (120.0, 120.0, 0.005)}
 MIN_SECONDS, PROBE_SECONDS = 10.0, 3
+MOST_SLOWING = 2.0  # from one timing to the next: on shared cores, so short a probe suffers far more than the work
 # Work in Python, in seconds on a free core: one that makes this many loops a second.
 CLOSING_SECONDS, SHAPING_SECONDS, TRACING_SECONDS, TRACING_SECONDS_A_LAYER, LOOPS_A_SECOND = 6.0, 4.0, 10.0, 1.5, 4e7
 EXPORT_AUDIO = 700.0  # int8 and the checks, as audio for the teacher
@@ -70,6 +71,7 @@ class Clock:
         audio = torch.zeros(1, PROBE_SECONDS * SAMPLING_RATE, device=self.teacher.device)
         with torch.no_grad():
             pace = time_in_turn({0: partial(self.teacher, audio)}, audio.device, 3)[0] / PROBE_SECONDS
+        pace = min(pace, MOST_SLOWING * self.pace) if self.pace else pace
         slowness = max(1.0, timeit.timeit("sum(range(100_000))", number=20) * LOOPS_A_SECOND / 2e6)
         self.pace, self.slowness = processes.largest(pace, slowness) if together else (pace, slowness)
 

@@ -20,7 +20,8 @@ from .arguments import DistillPruneArguments
 from .clock import Clock
 from .rate import slow_down
 
-RUINED_TIMES = 3.0  # a loss above so many times the best is no noise
+# Margins are shares of a loss's size, since one that subtracts a cosine is below zero.
+RUINED = 2.0  # a loss so far above the best is no noise
 FIRST_DOUBLING, LEAST_GAIN, WIND_DOWN = 200, 0.03, 0.25  # steps; of the loss, for twice the steps; of the steps so far
 TIE = 0.05  # of the best loss: within that, the last weights win, since the rate had fallen by then
 
@@ -58,7 +59,7 @@ class BestWeights(TrainerCallback):
     def kept_step(self) -> int:
         """The last, unless it is worse than the start, or clearly worse than another."""
         losses = [loss for _, loss in self.history]
-        is_good = losses[-1] <= min(losses[0], (1 + TIE) * min(losses))
+        is_good = losses[-1] <= min(losses[0], min(losses) + TIE * abs(min(losses)))
         return int(self.history[-1][0]) if is_good else self.best_step
 
     def _file(self, step: int) -> Path:
@@ -109,18 +110,19 @@ class BestWeights(TrainerCallback):
         if has_doubled or (self._passed < passed < self.checks and self.clock.wind_down is None):
             self._passed = passed
             self._check(step, True)
-            at_half = next((loss for own, loss in self.history if 2 * own == step), math.inf)
-            if has_doubled and self.history[-1][1] > (1 - LEAST_GAIN) * at_half:
+            at_half = next((loss for own, loss in self.history if 2 * own == step), None)
+            if has_doubled and at_half is not None and at_half - self.history[-1][1] < LEAST_GAIN * abs(at_half):
                 logger.info("The held-out error has stopped falling, so training winds down.")
                 self.clock.wind_down = [step, self.clock.progress(step), math.ceil(WIND_DOWN * step)]
             if args.find_rate and self._is_ruined():
                 logger.warning("The rate was too high. Going on from step %d's weights, more slowly.", self.best_step)
+                processes.barrier()  # the first process writes the file
                 self._load_best()
                 slow_down(optimizer, lr_scheduler)
 
     def _is_ruined(self) -> bool:
         losses = [loss for _, loss in self.history]
-        return losses[-1] > RUINED_TIMES * min(losses)
+        return losses[-1] - min(losses) > RUINED * abs(min(losses))
 
     def _load_best(self) -> None:
         self.learner.load_state_dict(load_file(self._file(self.best_step)))

@@ -42,7 +42,7 @@ FORMAT_2 = [
 ]
 FORMAT_3 = [
     ("Wav2Vec2", "ForCTC", {"add_adapter": True, "num_adapter_layers": 1, "output_hidden_size": 16}),
-    ("Wav2Vec2", "ForCTC", {**SPECTRAL, **SHORTCUTS}),
+    ("Wav2Vec2", "ForCTC", {**SPECTRAL, **SHORTCUTS, "head_sizes": [8, 4, 6]}),
     ("WavLM", "Model", {**STYLES["large"], **LOW_RANK}),
 ]
 

@@ -55,8 +55,8 @@ def openvino():
     [
         ("WavLM", "Model", {"front_end_scale": True}),
         ("WavLM", "Model", {**STYLES["large"], **RESHAPED, "num_conv_pos_embeddings": 64}),
-        ("WavLM", "Model", {**SPECTRAL, **SHORTCUTS}),
-        ("Hubert", "ForCTC", {**LOG_MEL, "num_conv_pos_embeddings": 128}),
+        ("WavLM", "Model", {**SPECTRAL, **SHORTCUTS, "head_sizes": [8, 6]}),
+        ("Hubert", "ForCTC", {**LOG_MEL, "num_conv_pos_embeddings": 128, "head_sizes": [8, 4]}),
         ("Wav2Vec2", "ForSequenceClassification", {**STYLES["large"], "use_weighted_layer_sum": True}),
         ("Hubert", "ForXVector", {"conv_pos_batch_norm": True}),
     ],

@@ -89,7 +89,8 @@ class Prune(Stage):
         return self.keep is None or not later
 
     def constrain(self, config: CompressionConfig) -> None:
-        self.reshape = [axis for axis in self.reshape if axis not in config.kept_axes]
+        kept = config.kept_axes + ["head_size"] * ("rank" in config.kept_axes)  # a narrower head has maps of low rank
+        self.reshape = [axis for axis in self.reshape if axis not in kept]
         if self.one_shot:
             self.stock |= config.stock
             self.pruner["layers"] = config.wanted_layers or self.pruner["layers"]
