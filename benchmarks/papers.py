@@ -32,7 +32,9 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("recipes", nargs="+", choices=SPARSITIES)
     parser.add_argument("--data", nargs="+", required=True)
-    parser.add_argument("--eval_data", type=Path, required=True, help="with text, of speakers that the teacher never heard")
+    parser.add_argument(
+        "--eval_data", type=Path, required=True, help="with text, of speakers that the teacher never heard"
+    )
     parser.add_argument("--eval_seconds", type=float, default=300)
     parser.add_argument("--minutes", type=float, default=15)
     parser.add_argument("--rounds", type=int, help="of pruning, in place of the paper's")

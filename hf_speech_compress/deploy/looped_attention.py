@@ -105,9 +105,7 @@ _IN_ONE_GO = f"""
     by_head = MatMul (weights, value)
     {_MERGED}
 """
-_FUSED = (
-    f"merged = {RUNTIME_DOMAIN}.MultiHeadAttention <num_heads: int = @heads> (all_queries, all_keys, all_values)"
-)
+_FUSED = f"merged = {RUNTIME_DOMAIN}.MultiHeadAttention <num_heads: int = @heads> (all_queries, all_keys, all_values)"
 
 
 def _masked_attention(quick: str, most_values: int) -> str:
@@ -150,7 +148,8 @@ class LoopedAttention(Attention):
     ) -> tuple[Tensor, Tensor | None]:
         if explicit or not torch.onnx.is_in_onnx_export():
             return super()._attend(query, key, value, mask, explicit)
-        shape, merged = (self.num_heads, self.head_dim), (each.transpose(1, 2).flatten(2) for each in (query, key, value))
+        shape = self.num_heads, self.head_dim
+        merged = (each.transpose(1, 2).flatten(2) for each in (query, key, value))
         context = _call("MaskedAttention", *merged, mask=mask, heads=shape[0], split=[0, 0, *shape], scale=self.scaling)
         return context.unflatten(-1, shape).transpose(1, 2), None
 

@@ -271,7 +271,9 @@ def check_shape(config: CompactConfig) -> None:
             if config.rank_shortcuts and max(pair) > config.stream_width:
                 raise ValueError(f"{name}: expected at most the stream's width {config.stream_width}, found {pair}.")
     if not all(isinstance(size, int) and 0 < size <= config.head_width for size in config.head_sizes or ()):
-        raise ValueError(f"head_sizes: expected whole numbers from 1 to {config.head_width}, found {config.head_sizes}.")
+        raise ValueError(
+            f"head_sizes: expected whole numbers from 1 to {config.head_width}, found {config.head_sizes}."
+        )
     if config.head_sizes and config.reuse_maps:
         raise ValueError("head_sizes cannot be combined with reuse_maps.")
     if min(config.conv_dim) < 1:

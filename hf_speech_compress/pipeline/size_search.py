@@ -15,7 +15,7 @@ from .candidates import Tried, fastest_within, unbeaten
 
 FIRST_SHARE, LARGEST_SHARE = 0.35, 0.97  # of the whole model's cost: the first size is at least the one
 # The predicted error of thinning at which a real model is about to stop being good: at a head, and in hidden states.
-GOOD_ERROR_AT_HEAD, GOOD_ERROR = 2e-3, 3e-2
+GOOD_ERROR_AT_HEAD, GOOD_ERROR = 1.6e-3, 3e-2
 AIM = 0.85  # of the budget
 LEAST_THINNING = 0.15  # less than this share of a predicted error counts as none
 MIN_STEP, BOLD_STEP = 1.06, 1.12  # between two sizes' costs: any two, and after one that left much of the budget

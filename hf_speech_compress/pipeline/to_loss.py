@@ -37,6 +37,7 @@ SHARE_BEFORE_TRAINING = 0.55  # of a time limit
 TRIALS_UNTIL = 0.3  # of it: later, trial builds of other shapes would take the place of a size
 TRAINING_GAIN = 1.3  # training is trusted to divide the loss by this; the judge then says whether it did
 LOSS_IN_BOUND = 0.6  # on half an hour of speech, about so much of a bound is the loss, and the rest its margin
+LABELLED_ROOM = 1.5  # labels count only the changes for the worse, so the same verdict allows more of them
 CLOSE_ENOUGH = {False: 0.8, True: 0.7}  # of a budget. The loss that `good` goes by is too noisy to aim closer
 
 
@@ -62,16 +63,18 @@ class Sizes:
 
     Attributes:
         most_loss, most_bound: What a student's loss, and the upper end of its interval, may be.
+        times_good: The error to aim at first, over that of a student whose outputs only just count as good.
     """
 
     def __init__(self, context: Context, target: Target) -> None:
         self.context, self.target, self.clock = context, target, context.clock
         self.gain = TRAINING_GAIN if self.clock.trains else 1.0
         self.decisions: dict[object, Decisions] = {}  # by folder, of those that this process has judged
-        good, fair, lacking = processes.largest(*(self._scale() if processes.is_main() else (0, 0, 0)))
-        self.good, self.most_loss, self.most_bound = good, good, fair
+        good, fair, lacking, has_labels = processes.largest(*(self._scale() if processes.is_main() else (0, 0, 0, 0)))
+        self.most_loss, self.most_bound, self.times_good = good, fair, LABELLED_ROOM if has_labels else 1.0
         if target.value != GOOD:
             self.most_loss = self.most_bound = float(target.value)
+            self.times_good *= LOSS_IN_BOUND * self.most_bound / good
         held = context.speech.test.seconds / 60
         require(
             target.value != GOOD or not lacking,
@@ -87,8 +90,8 @@ class Sizes:
             self._keep_best()
         processes.barrier()
 
-    def _scale(self) -> tuple[float, float, int]:
-        """The limits of a good and a fair loss, and the minutes that any proof needs if the audio is less."""
+    def _scale(self) -> tuple[float, float, int, bool]:
+        """A good and a fair loss, the minutes that any proof needs if the audio is less, and whether labels count."""
         judge = evaluator.judge_of(self.context, self.context.start)
         scale, held = judge.scale, judge.seconds / 60
         if self.target.value == GOOD:
@@ -100,7 +103,8 @@ class Sizes:
                 *(held, points(float(self.target.value)), math.ceil(held * needed / max(judge.items, 1))),
                 ", and allow more --max_minutes" if self.context.speech.test.seconds > 70 * held else "",
             )
-        return scale.good, scale.fair, math.ceil(held * judge.shortfall()) if judge.shortfall() > 1 else 0
+        lacking = math.ceil(held * judge.shortfall()) if judge.shortfall() > 1 else 0
+        return scale.good, scale.fair, lacking, judge.has_labels
 
     def tried(self) -> list[Tried]:
         stored = [*stored_in(self.context.first_folder.candidates), *stored_in(self.target.folder.trained)]
@@ -135,15 +139,12 @@ class Sizes:
                     if processes.largest(self.clock.used() + duration - end)[0] > 0:
                         break
                     with given_up_at(self._deadline()):
-                        limit = search.next_limit(tried) if tried else search.first_limit(self._times_good())
+                        limit = search.next_limit(tried) if tried else search.first_limit(self.times_good)
                         if limit is None:
                             break
                         duration = self.try_size(search, limit, tried)
         except OutOfTime:
             logger.info("The time for trying sizes is up.")
-
-    def _times_good(self) -> float:
-        return 1.0 if self.target.value == GOOD else LOSS_IN_BOUND * self.most_bound / self.good
 
     def _end(self) -> float:
         """In seconds of the run. Until a student is proved, the teacher's own export may be yet to come."""

@@ -108,8 +108,15 @@ def test_training_that_ruins_the_student_hands_over_the_one_shot_start(run, tmp_
 
 
 @pytest.mark.parametrize(
-    ("losses", "kept"), [([26, 24, 23.1, 23.3], 3), ([26, 24, 20, 23], 2), ([20, 21, 21, 20.1], 0), ([0, 0], 1)]
-    + [([-20, -26, -25.9], 2), ([-20, -26, -23], 1)]
+    ("losses", "kept"),
+    [
+        ([26, 24, 23.1, 23.3], 3),
+        ([26, 24, 20, 23], 2),
+        ([20, 21, 21, 20.1], 0),
+        ([0, 0], 1),
+        ([-20, -26, -25.9], 2),
+        ([-20, -26, -23], 1),
+    ],
 )
 def test_the_last_weights_win_a_near_tie_but_never_lose_to_the_start(tmp_path, losses, kept):
     best = BestWeights(torch.nn.Linear(1, 1), float, 3, None, tmp_path, False)

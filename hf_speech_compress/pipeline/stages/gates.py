@@ -48,7 +48,10 @@ class GateOptions:
     def check(self, student: CompactConfig, budget: Budget | None) -> CompactConfig:
         """The shape that they leave, roughly."""
         is_plain = not student.reuse_maps and not ranks(student).any() and not student.head_sizes
-        require(is_plain or self.start == "open", "start: one-shot needs a model with whole heads, and no low-rank or reused maps.")
+        require(
+            is_plain or self.start == "open",
+            "start: one-shot needs a model with whole heads, and no low-rank or reused maps.",
+        )
         return required(budget).evenly_pruned(student, pruned_kinds(self.units))
 
     def set_start(self, gated: Gated, model: SpeechModel, job: Job, context: Context) -> None:

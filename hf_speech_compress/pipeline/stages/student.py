@@ -168,7 +168,9 @@ def _shape(teacher: CompactConfig, stage: Student) -> CompactConfig:
 def _new_layers(teacher: CompactConfig, stage: Student, width: int) -> dict[str, object]:
     """Config fields for a Transformer that owes nothing to the teacher's widths."""
     heads, outputs = _heads(teacher, stage), teacher.hidden_size if stage.read_outs else width
-    changes: dict[str, object] = dict.fromkeys(["kept_heads", "intermediate_sizes", "half_rate_after", "head_sizes", *RANK_FIELDS])
+    changes: dict[str, object] = dict.fromkeys(
+        ["kept_heads", "intermediate_sizes", "half_rate_after", "head_sizes", *RANK_FIELDS]
+    )
     changes.update(hidden_size=outputs, num_attention_heads=heads, reuse_maps=stage.reuse_maps)
     changes.update(
         stream_size=width if stage.read_outs else None, head_size=width // heads if stage.read_outs else None

@@ -78,7 +78,7 @@ class OneShotPruner(Pruner):
         return bare if head is None and bare is not None else self.options.augment
 
     def cache_bytes(self, model: CompactBackbone, affordable: float | None, kept_seconds: float) -> float:
-        """For the activations on disk: a few streams, one FFN's units, and all sums of a trial and of `kept_seconds`."""
+        """For activations on disk: a few streams, one FFN's units, and all sums of a trial and of `kept_seconds`."""
         config, frame_rate = model.config, SAMPLING_RATE / model.hop
         per_frame = model.hop + CACHED_STREAMS * config.stream_width + 2 * max(config.intermediate_sizes)
         of_trials = (trial_seconds(model) + kept_seconds) * 2 * config.num_hidden_layers * config.stream_width

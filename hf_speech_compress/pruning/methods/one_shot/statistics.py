@@ -147,7 +147,9 @@ class Statistics:
         self._tap_output(hooks, sublayer.output, units.curvature)
         if sublayer.is_attention and not self.model.config.reuse_maps:
             keys = self.keys[sublayer.group] = StreamStatistics(curvature=Curvature(evened=True))
-            hooks.enter_context(sublayer.readers["k_proj"].register_forward_hook(lambda *call: keys.values.add(call[2])))
+            hooks.enter_context(
+                sublayer.readers["k_proj"].register_forward_hook(lambda *call: keys.values.add(call[2]))
+            )
             self._tap_output(hooks, sublayer.readers["k_proj"], keys.curvature)
 
     def _watch_conv(self, hooks: ExitStack, group: int) -> None:
