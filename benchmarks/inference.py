@@ -16,7 +16,7 @@ from hf_speech_compress.checkpoints.speech_model import load_model
 from hf_speech_compress.data.batches import utterances
 from hf_speech_compress.data.corpus import Corpus
 from hf_speech_compress.deploy import int8
-from hf_speech_compress.deploy.graph import Traceable, traced, with_default_mask
+from hf_speech_compress.deploy.graph import Traceable, traced
 from hf_speech_compress.deploy.onnx_runtime import OnnxRuntime
 from hf_speech_compress.deploy.openvino_runtime import OpenVino
 from hf_speech_compress.deploy.quantise import ALLOWED_ERRORS
@@ -36,7 +36,7 @@ def write_exports(model: torch.nn.Module, runtime: Runtime, folder: Path) -> dic
     files = {kind: folder / kind / runtime.file_name for kind in ("float", "int8")}
     if not files["int8"].exists():
         module = Traceable(load_model(model), (), runtime.native_convs)
-        graph = with_default_mask(traced(module, True)) if runtime.has_optional_inputs else traced(module, False)
+        graph = runtime.with_default_mask(traced(module, True))
         operators = int8.quantisable_operators(module, graph, runtime.quantisable)
         clips, shares = utterances(Corpus(demo.SPEECH), 10), [0.0] * model.config.num_hidden_layers + [1.0]
         int8.fit_ranges(module, list(operators.values()), clips)

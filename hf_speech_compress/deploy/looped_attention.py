@@ -84,7 +84,6 @@ _OFFSET_ATTENTION = f"""{_HEADER} OffsetAttention (query, keys, value, gate, tab
 }}"""
 _BY_HEAD = """
     split = Constant <value_ints: ints = @split> ()
-    scale = Constant <value_float: float = @scale> ()
     scaled = Mul (all_queries, scale)
     split_queries = Reshape (scaled, split)
     split_keys = Reshape (all_keys, split)
@@ -110,7 +109,7 @@ _FUSED = f"merged = {RUNTIME_DOMAIN}.MultiHeadAttention <num_heads: int = @heads
 
 def _masked_attention(quick: str, most_values: int) -> str:
     """On (batch, frames, heads * size). `quick` serves a batch without padding, with maps of up to `most_values`."""
-    return f"""{_HEADER} MaskedAttention <heads, split, scale> (all_queries, all_keys, all_values, mask) => (context) {{
+    return f"""{_HEADER} MaskedAttention <heads, split> (all_queries, all_keys, all_values, scale, mask) => (context) {{
         count = Constant <value_int: int = @heads> ()
         rows_shape = Shape <end = 2> (all_queries)
         length = Shape <start = 1, end = 2> (all_queries)
@@ -120,7 +119,7 @@ def _masked_attention(quick: str, most_values: int) -> str:
         limit = Constant <value_int = {most_values}> ()
         is_small = Less (values, limit)
         lowest = ReduceMin <keepdims = 0> (mask)
-        unmasked = Constant <value_float = 0.0> ()
+        unmasked = Constant <value = float {{0.0}}> ()
         is_whole = Equal (lowest, unmasked)
         is_quick = And (is_small, is_whole)
         context = If (is_quick) <then_branch = whole () => (float[?, ?, ?] merged) {{
@@ -134,7 +133,7 @@ def _masked_attention(quick: str, most_values: int) -> str:
     }}"""
 
 
-def _call(function: str, *inputs: Tensor, mask: Tensor | None, **attributes: int | float | list[int]) -> Tensor:
+def _call(function: str, *inputs: Tensor, mask: Tensor | None, **attributes: int | list[int]) -> Tensor:
     query = inputs[0]
     added = query.new_zeros(1) if mask is None else torch.where(mask, 0.0, -1e30)
     return torch.onnx.ops.symbolic(
@@ -150,7 +149,8 @@ class LoopedAttention(Attention):
             return super()._attend(query, key, value, mask, explicit)
         shape = self.num_heads, self.head_dim
         merged = (each.transpose(1, 2).flatten(2) for each in (query, key, value))
-        context = _call("MaskedAttention", *merged, mask=mask, heads=shape[0], split=[0, 0, *shape], scale=self.scaling)
+        scale = query.new_full((1,), self.scaling)  # as a tensor, which the fp16 converter follows
+        context = _call("MaskedAttention", *merged, scale, mask=mask, heads=shape[0], split=[0, 0, *shape])
         return context.unflatten(-1, shape).transpose(1, 2), None
 
 

@@ -86,8 +86,8 @@ class Transcripts(Measure[str]):
         return None
 
     def as_reference(self, text: str) -> str:
-        """An output in the form that references have. The unknown token is a tag, which they have lost."""
-        text = text.replace(UNKNOWN, "")
+        """An output as references are. An unknown token at a word's edge is a tag, which they have lost."""
+        text = " ".join(word.strip(UNKNOWN) for word in text.split())
         return " ".join(text.split() if self.unit == "token" else self.alphabet.bare_words(text))
 
     def items(self, references: Sequence[str]) -> float:

@@ -75,12 +75,13 @@ class Sizes:
         if target.value != GOOD:
             self.most_loss = self.most_bound = float(target.value)
             self.times_good *= LOSS_IN_BOUND * self.most_bound / good
-        held = context.speech.test.seconds / 60
+        corpus, test = context.speech.corpus, context.speech.test
+        share = min(TEST_SHARE, test.seconds / corpus.seconds) if test.corpus is corpus else TEST_SHARE
         require(
             target.value != GOOD or not lacking,
-            f"No student can be proved good on {held:.2g} minutes of held-out audio. That takes about "
+            f"No student can be proved good on {test.seconds / 60:.2g} minutes of held-out audio. That takes about "
             f"{minutes(int(lacking))}, in at least four recordings: give them with --eval_data, or "
-            f"{minutes(math.ceil(lacking / TEST_SHARE))} with --data. A budget in size, such as --speedup 2 or "
+            f"{minutes(math.ceil(lacking / share))} with --data. A budget in size, such as --speedup 2 or "
             "--sparsity 0.3, works without.",
         )
         if processes.is_main():

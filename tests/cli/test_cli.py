@@ -12,6 +12,7 @@ from hf_speech_compress.training import safety
 from tests.support.models import run_python
 
 COMMAND = Path(sys.executable).with_name("hf-speech-compress")
+from tests.support.models import write_clips
 
 
 @pytest.mark.parametrize("arguments", [["--help"], ["compress", "--help"], ["recipes"]])
@@ -28,16 +29,10 @@ def test_a_printed_recipe_is_the_recipe(cli, tmp_path):
 
 
 def test_dashes_repeated_data_and_trainer_flags(cli, teacher, clips, tmp_path):
-    flags = ["--data", clips, "--data", clips / "00.wav", "--eval-data", clips, "--params=20k", "--max-steps", 2]
-    flags += [
-        "--gradient-accumulation-steps",
-        2,
-        "--gradient_checkpointing",
-        "--seconds-per-batch",
-        3,
-        "--bf16",
-        "false",
-    ]
+    other = write_clips(tmp_path / "other", 4, seed=100)
+    flags = ["--data", clips, "--data", clips / "00.wav", "--eval-data", other, "--params=20k", "--max-steps", 2]
+    flags += ["--gradient-accumulation-steps", 2, "--gradient_checkpointing"]
+    flags += ["--seconds-per-batch", 3, "--bf16", "false"]
     code, output, _ = cli("compress", "--teacher", teacher, "--output-dir", tmp_path / "my-out", *flags)
     report = json.loads((tmp_path / "my-out" / "compression_report.json").read_text())
     assert code == 0 and report["data"]["entries"] == 13 and report["training"]["seconds_per_step"] == 6

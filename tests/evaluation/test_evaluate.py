@@ -55,7 +55,7 @@ def log_mel(teacher, manifest, tmp_path_factory):
 
     recipe = {"stages": [{"student": {"front_end": "log_mel", "init": "random", "layers": 1}}]}
     folder = tmp_path_factory.mktemp("mel") / "mel"
-    return compress(teacher, manifest, eval_data=manifest, output_dir=folder, recipe=recipe).output_dir
+    return compress(teacher, manifest, output_dir=folder, recipe=recipe).output_dir
 
 
 def test_probes_solve_what_the_features_hold_and_nothing_else(manifest, log_mel):

@@ -153,7 +153,7 @@ def test_log_mel_equals_kaldis(stack, frames):
         ({"kept_heads": [[0]]}, "expected 3, found 1"),
         ({"kept_heads": [[4], [], []]}, "from 0 to 3"),
         ({"conv_dim": [0] * 7}, "at least one channel"),
-        ({"compact_format_version": 5}, "Upgrade"),
+        ({"compact_format_version": 6}, "Upgrade"),
     ],
 )
 def test_bad_configs_say_what_is_wrong(changes, message):

@@ -93,7 +93,9 @@ if __name__ == "__main__":
     wavlm = stock_model("WavLM", "large", "ForCTC", vocab_size=8, conv_dim=[32] * 7)
     student = compress(wavlm, clips, output_dir=Path(folder, "reshaped"), macs="0.8M", max_steps=4, **options)
     seen["reshaped"] = syncs_a_step()
-    cut = compress(teacher, clips, output_dir=Path(folder, "cut"), layers=2, max_steps=0, **options).output_dir
+    cut = compress(
+        teacher, clips, output_dir=Path(folder, "cut"), layers=2, sparsity=0.5, max_steps=0, **options
+    ).output_dir
     compress(teacher, clips, output_dir=Path(folder, "further"), student=cut, max_steps=1, **options)
     probes.MIN_UPDATES = 20
     rows = [{"audio": str(f), "text": "AB", "speaker": n % 4} for n, f in enumerate(sorted(Path(clips).iterdir()))]
