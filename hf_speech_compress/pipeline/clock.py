@@ -25,8 +25,9 @@ CALIBRATION_SHARE, SHARE_FOR_WANTED_AUDIO, SHARE_WITHOUT_TRAINING = 0.25, 0.5, 0
 SHARE_IN_SEARCH = 0.4  # a search must have time left for several sizes
 MEASURING_PASSES, REFIT_PASSES, STUDENT_PASS, STEP_PASSES = 4.0, 2.5, 0.6, 3.0
 SOLVING = 30.0  # multiply-adds for the cube of an FFN's width, in the eliminations and solves that no audio shortens
+# In a search, a narrower interval buys more speed than the same time spent on calibration.
 # Each kind of judging: its audio in seconds without a limit, the most, and the share of a limit for one pass.
-JUDGING = {"test": (1800.0, 1800.0, 0.025), "search": (1800.0, 1800.0, 0.06), "proof": (1800.0, 1800.0, 0.1)}
+JUDGING = {"test": (1800.0, 1800.0, 0.025), "search": (1800.0, 1800.0, 0.12), "proof": (1800.0, 1800.0, 0.15)}
 JUDGING |= {"validation": (120.0, 240.0, 0.008), "similarity": (40.0, 120.0, 0.002), "harder": (120.0, 120.0, 0.005)}
 MIN_SECONDS, PROBE_SECONDS = 10.0, 3
 MOST_SLOWING = 2.0  # from one timing to the next: on shared cores, so short a probe suffers far more than the work

@@ -37,7 +37,6 @@ SHARE_BEFORE_TRAINING = 0.55  # of a time limit
 TRIALS_UNTIL = 0.3  # of it: later, trial builds of other shapes would take the place of a size
 TRAINING_GAIN = 1.3  # training is trusted to divide the loss by this; the judge then says whether it did
 LOSS_IN_BOUND = 0.6  # on half an hour of speech, about so much of a bound is the loss, and the rest its margin
-LABELLED_ROOM = 1.5  # labels count only the changes for the worse, so the same verdict allows more of them
 CLOSE_ENOUGH = {False: 0.8, True: 0.7}  # of a budget. The loss that `good` goes by is too noisy to aim closer
 
 
@@ -63,18 +62,18 @@ class Sizes:
 
     Attributes:
         most_loss, most_bound: What a student's loss, and the upper end of its interval, may be.
-        times_good: The error to aim at first, over that of a student whose outputs only just count as good.
+        times_good: The first size's aim. It should pass, since a miss widens the intervals of all that follow.
     """
 
     def __init__(self, context: Context, target: Target) -> None:
         self.context, self.target, self.clock = context, target, context.clock
         self.gain = TRAINING_GAIN if self.clock.trains else 1.0
         self.decisions: dict[object, Decisions] = {}  # by folder, of those that this process has judged
-        good, fair, lacking, has_labels = processes.largest(*(self._scale() if processes.is_main() else (0, 0, 0, 0)))
-        self.most_loss, self.most_bound, self.times_good = good, fair, LABELLED_ROOM if has_labels else 1.0
+        good, fair, lacking = processes.largest(*(self._scale() if processes.is_main() else (0, 0, 0)))
+        self.most_loss, self.most_bound, self.times_good = good, fair, 1.0
         if target.value != GOOD:
             self.most_loss = self.most_bound = float(target.value)
-            self.times_good *= LOSS_IN_BOUND * self.most_bound / good
+            self.times_good = LOSS_IN_BOUND * self.most_bound / good
         corpus, test = context.speech.corpus, context.speech.test
         share = min(TEST_SHARE, test.seconds / corpus.seconds) if test.corpus is corpus else TEST_SHARE
         require(
@@ -91,21 +90,23 @@ class Sizes:
             self._keep_best()
         processes.barrier()
 
-    def _scale(self) -> tuple[float, float, int, bool]:
-        """A good and a fair loss, the minutes that any proof needs if the audio is less, and whether labels count."""
+    def _scale(self) -> tuple[float, float, int]:
+        """The limits of a good and a fair loss, and the minutes that any proof needs if the audio is less."""
         judge = evaluator.judge_of(self.context, self.context.start)
         scale, held = judge.scale, judge.seconds / 60
         if self.target.value == GOOD:
             logger.info("Good means: %s, at most %s lost.", scale.name, points(scale.good))
         elif judge.items < (needed := items_needed(float(self.target.value))):
-            logger.warning(
-                "Warning: %.2g minutes of held-out audio are too little to certify a loss of %s closely, so the "
-                "student will be larger than it need be. About %.0f minutes would do: give them with --eval_data%s.",
-                *(held, points(float(self.target.value)), math.ceil(held * needed / max(judge.items, 1))),
-                ", and allow more --max_minutes" if self.context.speech.test.seconds > 70 * held else "",
+            wanted, there = math.ceil(held * needed / max(judge.items, 1)), self.context.speech.test.seconds / 60
+            steps = ["give them with --eval_data"] * (there < wanted) + ["allow more --max_minutes"] * (
+                there > 1.2 * held
             )
-        lacking = math.ceil(held * judge.shortfall()) if judge.shortfall() > 1 else 0
-        return scale.good, scale.fair, lacking, judge.has_labels
+            logger.warning(
+                f"Warning: {held:.2g} minutes of held-out audio are too little to certify a loss of "
+                f"{points(float(self.target.value))} closely, so the student will be larger than it need be. "
+                f"About {wanted} minutes would do: {', and '.join(steps) or 'give a little more'}."
+            )
+        return scale.good, scale.fair, math.ceil(held * judge.shortfall()) if judge.shortfall() > 1 else 0
 
     def tried(self) -> list[Tried]:
         stored = [*stored_in(self.context.first_folder.candidates), *stored_in(self.target.folder.trained)]
