@@ -20,6 +20,7 @@ os.environ.update(HF_UPDATE_DOWNLOAD_COUNTS="0", NO_PROXY="127.0.0.1", OMP_NUM_T
 def cheap_collections():
     """Trainer collects garbage before each stage, and would walk all of torch and Transformers every time."""
     gc.freeze()
+    gc.set_threshold(50_000)
 
 
 @pytest.fixture(autouse=True)
@@ -27,6 +28,14 @@ def short_runs(monkeypatch):
     from tests.support.quick import shorten_runs
 
     shorten_runs(monkeypatch.setattr)
+
+
+@pytest.fixture
+def with_trials(monkeypatch, short_runs):
+    """Close calls between shapes are settled by building them, as in a user's run."""
+    from tests.support import quick
+
+    monkeypatch.setattr(quick.search, "MAX_TRIALS", quick.MAX_TRIALS)
 
 
 @pytest.fixture

@@ -9,6 +9,7 @@ import torch
 import transformers
 from torch import Tensor
 from transformers import PreTrainedConfig, PreTrainedModel
+from transformers.initialization import no_init_weights
 
 from ..errors import UserError
 from ..modeling import modeling_compact
@@ -98,7 +99,7 @@ def stock_config(config: CompactConfig) -> PreTrainedConfig | None:
 
 def empty(model_class: type[Built], config: PreTrainedConfig) -> Built:
     """On the meta device: it has the names and shapes of its weights, and no values."""
-    with torch.device("meta"):
+    with torch.device("meta"), no_init_weights():
         return model_class(config)
 
 

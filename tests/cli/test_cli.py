@@ -9,10 +9,9 @@ from hf_speech_compress import demo
 from hf_speech_compress.pipeline.recipe import load_recipe
 from hf_speech_compress.recipes.catalog import packaged
 from hf_speech_compress.training import safety
-from tests.support.models import run_python
+from tests.support.models import run_python, write_clips
 
 COMMAND = Path(sys.executable).with_name("hf-speech-compress")
-from tests.support.models import write_clips
 
 
 @pytest.mark.parametrize("arguments", [["--help"], ["compress", "--help"], ["recipes"]])

@@ -17,6 +17,7 @@ from hf_speech_compress.checkpoints.speech_model import load_model
 from hf_speech_compress.data.batches import utterances
 from hf_speech_compress.data.corpus import Corpus
 from hf_speech_compress.deploy import export, quantise, rounding
+from hf_speech_compress.deploy.rewriting import nodes_of
 from hf_speech_compress.evaluation.bootstrap import Bootstrap
 from hf_speech_compress.evaluation.measures import Scale
 from hf_speech_compress.evaluation.quality import verdict
@@ -206,14 +207,22 @@ def test_int8_of_one_output_is_judged_by_its_error_and_each_dtype_has_its_file(t
 
 
 @torch.no_grad()
-def test_int8_takes_a_model_with_shortcuts_in_its_even_form(trained, tmp_path):
+def test_int8_takes_a_model_with_shortcuts_in_its_even_form_and_fuses_attention(trained, tmp_path):
     teacher, speech = load_model(trained), utterances(Corpus(demo.SPEECH), 40)
     audio = Calibration(lambda seconds: iter(speech[:-1]))
     search = OneShotPruner(calibration_seconds=30).prepare(teacher.encoder, None, audio, SearchSpace(("rank",), ()))
     budget = Budget.from_sparsity(teacher.encoder.config, 0.3)
     student = search.student(search.choose(budget, conservative=True)[0], budget)
-    report = export.export_model(replace(teacher, encoder=student), tmp_path, speech[:-1], quantise=True, mask="none")
+    report = export.export_model(replace(teacher, encoder=student), tmp_path, speech[:-1], quantise=True)
     found = onnxruntime.InferenceSession(tmp_path / "model.onnx").run(None, {"input_values": speech[-1].numpy()})[0]
     assert student.config.rank_shortcuts
     assert {mode for name, mode in report["int8_operators"].items() if "read_proj" in name} - {"float"}
     assert 0.995 < torch.cosine_similarity(torch.from_numpy(found), student(speech[-1])[0], -1).mean() < 1
+    session, mask = onnxruntime.InferenceSession(tmp_path / "model.onnx"), torch.ones(2, 64_000, dtype=torch.long)
+    mask[1, 40_000:] = 0
+    (padded,) = session.run(
+        None, {"input_values": speech[-1][:, :64_000].repeat(2, 1).numpy(), "attention_mask": mask.numpy()}
+    )
+    alone = student(speech[-1][:, :40_000])[0][0]
+    assert torch.cosine_similarity(torch.from_numpy(padded[1, : len(alone)]), alone, -1).mean() > 0.995
+    assert "MultiHeadAttention" in {node.op_type for node in nodes_of(onnx.load(tmp_path / "model.onnx").graph)}

@@ -5,13 +5,14 @@ import torch
 import transformers
 from torch.utils.flop_counter import FlopCounterMode
 
-from hf_speech_compress import Budget, add_gates, finalize
-from hf_speech_compress.checkpoints.families import compact_class, to_compact, to_stock
+from hf_speech_compress import Budget, CompressionConfig, add_gates, finalize
+from hf_speech_compress.checkpoints.families import compact_class, compact_config, to_compact, to_stock
+from hf_speech_compress.pipeline.recipe import load_recipe
 from hf_speech_compress.pruning.budget.cost import mac_cost, parameter_cost
 from hf_speech_compress.pruning.groups import widths
 from hf_speech_compress.pruning.methods.gates.hard_concrete import GATE_KINDS
 from hf_speech_compress.pruning.reshape.head_size import with_whole_heads
-from hf_speech_compress.pruning.reshape.shape import Shape
+from hf_speech_compress.pruning.reshape.shape import Shape, choices
 from tests.pruning.test_reshaping import built, error, prepared
 from tests.support.models import FAMILIES, SHORTCUTS, SPECTRAL, STYLES, TINY, assert_close, noise, size, stock_model
 
@@ -93,3 +94,10 @@ def test_heads_that_use_half_their_channels_are_found_and_cost_nothing(family, s
     assert student.config.head_sizes == [16, 32, 16] and error(student, teacher, unheard) < 1e-3
     again = built(prepared(student, heard, ("ffn",)), Shape(), Budget.from_params(student.config, size(student) - 200))
     assert again.config.head_sizes == [16, 32, 16] and error(again, teacher, unheard) < 1e-2
+
+
+@pytest.mark.parametrize(("keep", "is_open"), [("width", True), ("head_size", False), ("rank", False)])
+def test_keep_forbids_it(keep, is_open):
+    recipe = load_recipe("fast").adapted(CompressionConfig("teacher", "data", "out", keep=keep), has_budget=True)
+    config = compact_config(stock_model(**WIDE_HEADS).config)
+    assert ("head_size" in choices(config, recipe.stages[0].one_shot.space, 16)) == is_open

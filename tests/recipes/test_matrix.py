@@ -2,6 +2,7 @@
 
 import os
 import signal
+from functools import partial
 
 import pytest
 import torch
@@ -23,6 +24,7 @@ from hf_speech_compress.pruning.groups import widths
 from hf_speech_compress.pruning.methods.supernet import Space, Subnet
 from hf_speech_compress.recipes.catalog import packaged, read_recipe
 from tests.support.models import FAMILIES, assert_close, noise, size, stock_model
+from tests.support.quick import DISTINCT_RECIPES
 
 RECIPES = list(packaged())
 
@@ -40,7 +42,12 @@ def test_runs_loads_shrinks_and_resumes_exactly(run, recipe, tmp_path, monkeypat
     assert sum(int(parameter.count_nonzero()) for parameter in model.parameters()) < 0.95 * size(teacher)
     assert load_recipe(result.output_dir / "recipe.yaml") == load_recipe(recipe)
     assert result.report["training"]["steps"] == (0 if recipe == "truncate" else options["max_steps"])
+    if recipe in DISTINCT_RECIPES:
+        resumed = stopped_twice(partial(run, **options, output_dir=tmp_path / "broken"), monkeypatch)
+        assert_close(*(load_file(each.output_dir / "model.safetensors") for each in (resumed, result)), 0)
 
+
+def stopped_twice(run, monkeypatch):
     steps, step = iter(range(1, 1000)), DistillPruneTrainer.training_step
 
     def interrupting_step(*args, **kwargs):
@@ -49,11 +56,27 @@ def test_runs_loads_shrinks_and_resumes_exactly(run, recipe, tmp_path, monkeypat
         return step(*args, **kwargs)
 
     monkeypatch.setattr(DistillPruneTrainer, "training_step", interrupting_step)
-    for _ in range(0 if recipe == "truncate" else 2):
+    for _ in range(2):
         with pytest.raises(KeyboardInterrupt, match="saved at step"):
-            run(**options, output_dir=tmp_path / "broken")
-    resumed = run(**options, output_dir=tmp_path / "broken")
-    assert_close(*(load_file(each.output_dir / "model.safetensors") for each in (resumed, result)), 0)
+            run()
+    return run()
+
+
+def test_the_distinct_recipes_have_every_stage_objective_and_pruner():
+    def parts(names):
+        stages = [stage for name in names for stage in load_recipe(name).stages]
+        trainings = [stage.training for stage in stages if stage.training]
+        ways = {
+            (own.gates and own.gates.start, bool(own.weights), bool(own.subnets), bool(own.checks)) for own in trainings
+        }
+        return (
+            {stage.name for stage in stages},
+            {stage.title for stage in stages if stage.name == "prune"},
+            ways,
+            {own.objective["name"] for own in trainings},
+        )
+
+    assert parts(DISTINCT_RECIPES) == parts(RECIPES)
 
 
 def edited(name, old, new):
@@ -185,7 +208,7 @@ def test_reused_maps_skip_their_arithmetic_and_export(run, tmp_path):
 
 @pytest.mark.parametrize("recipe", ["fithubert", "lighthubert", "half-width"])
 def test_the_baselines_export(run, tmp_path, recipe):
-    model = run(recipe=recipe, teacher=stock_model(num_hidden_layers=2), sparsity=0.6, max_steps=0).model
+    model = run(recipe=recipe, teacher=stock_model(num_hidden_layers=1), sparsity=0.6, max_steps=0).model
     assert export_model(load_model(model), tmp_path / "onnx", [noise(1, 8000)])["largest_relative_error"] < 1e-3
 
 

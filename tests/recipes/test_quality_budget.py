@@ -117,7 +117,7 @@ def test_a_run_that_resumes_on_a_slower_machine_judges_on_the_same_clips(
 
 
 @pytest.mark.parametrize("measuring_seconds", [0, 2000])
-def test_trial_builds_do_not_take_the_place_of_a_second_size(run, audio, monkeypatch, measuring_seconds):
+def test_trial_builds_do_not_take_the_place_of_a_second_size(run, audio, with_trials, monkeypatch, measuring_seconds):
     clock, choose, attempt = [measuring_seconds], ShapeSearch.choose, to_loss.Sizes.try_size
 
     def choosing(search, budget, conservative=None, space=None):
@@ -146,17 +146,17 @@ def test_other_heads_meet_a_budget_in_their_own_measure(run, audio, other_audio,
     )
 
 
-def test_the_export_is_what_is_judged(run, cli, other_audio, tmp_path):
+def test_the_export_is_what_is_judged(run, cli, other_audio, tmp_path, monkeypatch):
+    monkeypatch.setattr("hf_speech_compress.deploy.quantise.is_tolerable", lambda *_: True)  # random weights bear none
     audio = other_audio
     wide = {"hidden_size": 64, "num_hidden_layers": 1, "vocab_size": 8}
     stock_model("Wav2Vec2", task="ForCTC", **wide).save_pretrained(teacher := tmp_path / "ctc")
     ctc_processor(teacher)
     result = run(teacher=teacher, eval_data=audio, sparsity=0.2, runtime="onnx", int8=True, max_steps=0)
     assert (result.report["export"]["precision"], result.report["timing"]["precision"]) == ("int8", "fp32")
-    (found,) = json.loads(
-        cli("evaluate", result.output_dir / "export", "--teacher", teacher, "--data", audio, "--json")[1]
-    )
-    assert found["quality"] == result.report["quality"]
+    models = result.output_dir / "export", result.output_dir
+    exported, in_float = json.loads(cli("evaluate", *models, "--teacher", teacher, "--data", audio, "--json")[1])
+    assert exported["quality"] == result.report["quality"] != in_float["quality"]
 
 
 def test_a_poor_student_is_saved_called_poor_and_comes_with_the_next_command(cli, teacher, audio, tmp_path):

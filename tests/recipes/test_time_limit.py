@@ -33,7 +33,7 @@ def test_a_run_without_training_calibrates_longer(monkeypatch):
     assert untrained > usual
 
 
-def test_trial_builds_read_no_more_audio_than_the_refit_may():
+def test_trial_builds_read_no_more_audio_than_the_refit_may(with_trials):
     model = to_compact(stock_model())
     limits = [share * trial_seconds(model) for share in (1.5, 2.5, 100)]
     assert [affordable_trials(model, limit) for limit in (*limits, None)] == [1, 2, 4, 4]

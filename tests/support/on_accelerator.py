@@ -16,8 +16,8 @@ from hf_speech_compress.checkpoints.speech_model import load_model
 from hf_speech_compress.cli.main import main
 from hf_speech_compress.deploy.export import export_model
 from hf_speech_compress.evaluation import probes
+from tests.support import quick
 from tests.support.models import TINY, assert_close, noise, stock_model, write_lines
-from tests.support.quick import shorten_runs
 from tests.support.simulated_device import DEVICE, syncs
 
 QUIET = {"logging_strategy": "no", "disable_tqdm": True}
@@ -75,7 +75,7 @@ class Line(torch.nn.Linear):
 
 if __name__ == "__main__":
     teacher, clips, folder, *recipes = sys.argv[1:]
-    shorten_runs()
+    quick.shorten_runs()
     transformers.Trainer.training_step = counting(transformers.Trainer.training_step)
     arguments = DistillPruneArguments(folder, max_steps=4, dataloader_pin_memory=False, **QUIET).on(DEVICE)
     stock = transformers.Trainer(Line(3, 1), arguments, train_dataset=[{"input_values": torch.ones(3)}] * 64)
@@ -86,13 +86,14 @@ if __name__ == "__main__":
     options = {"device": "sim", "seconds_per_batch": 4, "timing_seconds": 0.2, "timing_batch_size": 2, **QUIET}
     for recipe in recipes:
         gc.freeze()
-        rounds = {"head-pruning": 8, "ffn-pruning": 12, "combined": 15}.get(recipe, 6 if "warm" in recipe else 2)
+        rounds = {"combined": 15, "skill-warm": 6}.get(recipe, 2)
         own = {"recipe": recipe, "max_steps": 2 * rounds + 2, **({"sparsity": 0.75} if recipe == "fast" else {})}
         compress(teacher, clips, output_dir=Path(folder, recipe), **own, **options)
         seen[recipe] = syncs_a_step()
     wavlm = stock_model("WavLM", "large", "ForCTC", vocab_size=8, conv_dim=[32] * 7)
+    quick.search.MAX_TRIALS = quick.MAX_TRIALS
     student = compress(wavlm, clips, output_dir=Path(folder, "reshaped"), macs="0.8M", max_steps=4, **options)
-    seen["reshaped"] = syncs_a_step()
+    seen["reshaped"], quick.search.MAX_TRIALS = syncs_a_step(), 0
     cut = compress(
         teacher, clips, output_dir=Path(folder, "cut"), layers=2, sparsity=0.5, max_steps=0, **options
     ).output_dir

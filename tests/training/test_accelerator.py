@@ -1,4 +1,4 @@
-"""Every recipe, `evaluate` and `export` on a simulated accelerator, which raises on mixed devices."""
+"""Every kind of stage, `evaluate` and `export` on a simulated accelerator, which raises on mixed devices."""
 
 import json
 
@@ -20,12 +20,12 @@ from hf_speech_compress.pipeline.recipe import load_recipe
 from hf_speech_compress.pipeline.speech import streaming_hours
 from hf_speech_compress.pruning.budget.cost import mac_cost
 from hf_speech_compress.pruning.groups import kinds, widths
-from hf_speech_compress.recipes.catalog import packaged
 from hf_speech_compress.training.teacher import TargetCache, Teacher
 from tests.support.models import ROOT, run_python, stock_model, tones
+from tests.support.quick import DISTINCT_RECIPES
 
 # Their gates decide the shapes, so each pass copies them to the host once.
-GATED = ("dphubert", "skill", "dphubert-warm", "skill-warm")
+GATED = ("dphubert", "skill-warm")
 
 
 @pytest.mark.skipif(
@@ -33,11 +33,11 @@ GATED = ("dphubert", "skill", "dphubert-warm", "skill-warm")
 )
 def test_a_training_step_waits_no_more_than_trainers_own(teacher, clips, tmp_path):
     script = ROOT / "tests/support/on_accelerator.py"
-    done = run_python(script, teacher, clips, tmp_path, *packaged(), env={"PYTHONPATH": str(ROOT)})
+    done = run_python(script, teacher, clips, tmp_path, *DISTINCT_RECIPES, env={"PYTHONPATH": str(ROOT)})
     seen = json.loads(done.stdout.splitlines()[-1])
     stock = seen["syncs"].pop("stock")
     assert seen["off_the_cpu"] == {"operators": [], "syncs": 0}
-    assert stock >= 1 and set(seen["syncs"]) == {*packaged(), "reshaped"}
+    assert stock >= 1 and set(seen["syncs"]) == {*DISTINCT_RECIPES, "reshaped"}
     assert all(count <= stock for count in seen["syncs"].values()), seen
     assert seen["syncs"]["fast"] == 0 and all(seen["syncs"][name] == 1 for name in GATED), seen
     assert all(length % 4000 == 0 for length in seen["lengths"]) and "Character error rate" in done.stdout

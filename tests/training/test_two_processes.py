@@ -6,8 +6,8 @@ import torch
 import transformers
 from safetensors.torch import load_file
 
-from hf_speech_compress.recipes.catalog import packaged
 from tests.support.models import ROOT, assert_close, noise, run_python
+from tests.support.quick import DISTINCT_RECIPES
 from tests.support.two_ranks import train_with_sgd
 
 pytestmark = pytest.mark.xdist_group("two processes")
@@ -26,7 +26,7 @@ def launch(*arguments):
 @pytest.fixture(scope="module")
 def folder(teacher, clips, tmp_path_factory):
     folder = tmp_path_factory.mktemp("ranks")
-    launch(ROOT / "tests/support/two_ranks.py", teacher, clips, folder, *packaged())
+    launch(ROOT / "tests/support/two_ranks.py", teacher, clips, folder, *DISTINCT_RECIPES)
     return folder
 
 
@@ -40,8 +40,8 @@ def test_two_ranks_step_like_one_process_on_the_joined_batch(folder, tmp_path):
     assert_close(first, alone, 1e-4)
 
 
-@pytest.mark.parametrize("recipe", [*packaged(), "slow", "timed", "quality"])
-def test_every_recipe_on_two_processes(folder, recipe):
+@pytest.mark.parametrize("recipe", [*DISTINCT_RECIPES, "slow", "timed", "quality"])
+def test_every_kind_of_stage_on_two_processes(folder, recipe):
     assert json.loads((folder / recipe / "compression_report.json").read_text())["training"]["processes"] == 2
     assert transformers.AutoModel.from_pretrained(folder / recipe)(noise(1, 4000))[0].isfinite().all()
 
