@@ -1,4 +1,4 @@
-"""A recording of any length as timed words. It runs in overlapping pieces, which are joined in pauses."""
+"""A recording of any length as timed words. It is cut at its pauses, and where it has none into pieces that overlap."""
 
 from __future__ import annotations
 
@@ -13,6 +13,7 @@ import numpy as np
 from ..data import audio as decoding
 from ..data.parts import SAMPLING_RATE
 from ..log import progress
+from .pauses import first_pause
 from .recogniser import SPACE, Recogniser
 
 PIECE_SECONDS, LAST_PIECE_SECONDS = 16, 24
@@ -70,16 +71,21 @@ def tokens_of(recogniser: Recogniser, audio: decoding.Audio, title: str) -> Iter
     """Two pieces may time a token a frame apart, so a seam lies where neither has one."""
     length, hop = round(decoding.duration(audio) * SAMPLING_RATE), recogniser.hop
     piece, context = PIECE_SECONDS * SAMPLING_RATE, CONTEXT_SECONDS * SAMPLING_RATE
-    seam, follows_space, last_end = 0, True, 0
+    start, seam, follows_space, last_end = 0, 0, True, 0
     for second in progress(range(length // SAMPLING_RATE + 1), title):
         if second < seam // SAMPLING_RATE:
             continue
-        start = max(0, seam - context) // hop * hop
-        is_last = length - start <= LAST_PIECE_SECONDS * SAMPLING_RATE
-        end = length if is_last else start + piece
-        heard = _tokens_in(recogniser, decoding.read(audio, start, end - start), start)
-        tokens, latest = [own for own in heard if own.start >= seam], end - context
-        seam, has_space = (length, False) if is_last else _seam(tokens, latest - SEAM_SECONDS * SAMPLING_RATE, latest)
+        wave = decoding.read(audio, start, min(length - start, LAST_PIECE_SECONDS * SAMPLING_RATE))
+        pause = first_pause(wave) if length > LAST_PIECE_SECONDS * SAMPLING_RATE else None
+        is_last = pause is None and start + len(wave) == length
+        heard = _tokens_in(recogniser, wave if is_last else wave[: pause or piece], start)
+        tokens, latest = [own for own in heard if own.start >= seam], start + piece - context
+        if is_last or pause:
+            start = seam = start + (pause or len(wave))
+            has_space = True
+        else:
+            seam, has_space = _seam(tokens, latest - SEAM_SECONDS * SAMPLING_RATE, latest)
+            start = (seam - context) // hop * hop
         for position, token in enumerate(own for own in tokens if own.start < seam):
             # The space in a pause may have fallen to neither piece.
             lost_space = not position and (follows_space or token.start - last_end > context // 2)

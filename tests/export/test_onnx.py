@@ -220,9 +220,8 @@ def test_int8_takes_a_model_with_shortcuts_in_its_even_form_and_fuses_attention(
     assert 0.995 < torch.cosine_similarity(torch.from_numpy(found), student(speech[-1])[0], -1).mean() < 1
     session, mask = onnxruntime.InferenceSession(tmp_path / "model.onnx"), torch.ones(2, 64_000, dtype=torch.long)
     mask[1, 40_000:] = 0
-    (padded,) = session.run(
-        None, {"input_values": speech[-1][:, :64_000].repeat(2, 1).numpy(), "attention_mask": mask.numpy()}
-    )
+    feeds = {"input_values": speech[-1][:, :64_000].repeat(2, 1).numpy(), "attention_mask": mask.numpy()}
+    (padded,) = session.run(None, feeds)
     alone = student(speech[-1][:, :40_000])[0][0]
     assert torch.cosine_similarity(torch.from_numpy(padded[1, : len(alone)]), alone, -1).mean() > 0.995
     assert "MultiHeadAttention" in {node.op_type for node in nodes_of(onnx.load(tmp_path / "model.onnx").graph)}

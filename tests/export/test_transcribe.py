@@ -129,6 +129,25 @@ def test_no_word_is_lost_or_doubled_at_a_seam(seed):
     assert max(lengths) <= 24 * 16_000 and sum(lengths) < 1.45 * len(wave)
 
 
+def test_a_long_recording_is_heard_one_utterance_at_a_time_at_any_level():
+    """A breath of 0.3 s is no pause, and a soft voice between two loud ones is no silence."""
+    utterances = [
+        level * np.concatenate([np.zeros(6400), tones(seconds), np.zeros(4800), tones(2), np.zeros(6400)])
+        for level, seconds in zip([1, 0.03, 1, 0.3, 1], [3, 8, 5, 12, 4])
+    ]
+    lengths = []
+
+    def logits(piece):
+        lengths.append(len(piece))
+        return np.eye(6)[np.full(len(piece) // 320, 2)]
+
+    wave = np.concatenate(utterances) + 1e-3 * noise(sum(map(len, utterances))).numpy()
+    words = as_words(tokens_of(Recogniser(logits, ["<blk>", "\u2581", *LETTERS], 320, 400, False), Samples(wave), ""))[
+        1
+    ]
+    assert lengths == pytest.approx(list(map(len, utterances)), abs=1000) and len(words) == len(utterances)
+
+
 def test_an_export_needs_neither_torch_nor_transformers_and_loads_in_silence(run_folder, clips):
     program = (
         "import sys; sys.modules.update(torch=None, transformers=None, rich=None, scipy=None, psutil=None, yaml=None);"
