@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Mapping
 
 import torch
+from transformers import PreTrainedConfig
 
 from ..modeling.compact_backbone import CompactBackbone
 from ..modeling.configuration_compact import SAMPLING_RATE
@@ -31,7 +32,8 @@ def settle_blank(encoder: CompactBackbone, head: Head, files: Mapping[str, bytes
     if not heard and not declared:
         return dict(files)
     blank = max(heard, key=lambda own: float(shares[own])) if heard else declared[0]
-    for config in (encoder.config, head.config):
+    configs: list[PreTrainedConfig] = [encoder.config, head.config]
+    for config in configs:
         config.update({"pad_token_id": blank})
     if blank == tokenizer.pad_token_id:
         return dict(files)

@@ -10,6 +10,7 @@ import onnx
 import torch
 from torch import Tensor
 from torch.nn import functional as F
+from transformers import PreTrainedConfig
 
 from ..checkpoints.own_head import call
 from ..checkpoints.speech_model import OTHER_WEIGHTS_FILE, SpeechModel
@@ -195,7 +196,7 @@ def export_model(
 
 def _metadata(model: SpeechModel) -> dict[str, str]:
     """What a program needs that has the graph's file alone."""
-    config = model.encoder.config if model.head is None else model.head.config
+    config: PreTrainedConfig = model.encoder.config if model.head is None else model.head.config
     found = {
         "sample_rate": SAMPLING_RATE,
         "frame_seconds": frame_hop({**config.to_dict(), "conv_stride": model.encoder.config.conv_stride})

@@ -67,8 +67,8 @@ def _seed(*numbers: int) -> int:
 
 def _as_student(model: PreTrainedModel) -> SpeechModel:
     """A compact encoder, or a gated model with or without a head, trains in place. Anything else is copied."""
-    encoder = getattr(model, "base_model", None)
-    if isinstance(encoder, Gated) or (encoder is model and is_compact(model.config)):
+    encoder: Any = getattr(model, "base_model", None)
+    if isinstance(encoder, Gated) or (encoder is model and is_compact(encoder.config)):
         return SpeechModel(encoder, head_of(model))
     return load_model(model)
 
