@@ -30,6 +30,8 @@ def own_transcripts(model, clips, decode, file):
 
 def test_a_vocabulary_in_tokenizer_json(run, clips, tmp_path):
     model, pieces = recogniser(tmp_path / "asr"), ["<pad>", "<unk>", "▁a", "▁the", "s", "▁cat", "ing", "▁sit"]
+    model.lm_head.bias.data[1] = -100  # its own transcripts would hide an unknown token inside a word
+    model.save_pretrained(tmp_path / "asr")
     backend = tokenizers.Tokenizer(tokenizers.models.Unigram([(piece, -1.0) for piece in pieces], 1))
     backend.decoder = tokenizers.decoders.Metaspace()
     tokenizer = transformers.PreTrainedTokenizerFast(tokenizer_object=backend, pad_token="<pad>", unk_token="<unk>")

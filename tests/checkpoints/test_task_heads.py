@@ -65,14 +65,14 @@ def test_wer_in_the_report_equals_the_pipelines(run, clips, tmp_path):
     import soundfile
 
     ctc_processor(tmp_path / "asr")
-    stock_model(task="ForCTC", vocab_size=8).save_pretrained(tmp_path / "asr")
+    teacher = stock_model(task="ForCTC", vocab_size=8)
+    teacher.lm_head.bias.data[1] = -100  # the pipeline spells the unknown token out
+    teacher.save_pretrained(tmp_path / "asr")
     files = sorted(clips.iterdir())[:3]
     manifest = write_lines(tmp_path / "dev.jsonl", [{"audio": str(file), "text": "Bad, cab dead."} for file in files])
     result = run(teacher=tmp_path / "asr", eval_data=manifest, sparsity=0.3)
     recognise = transformers.pipeline("automatic-speech-recognition", str(result.output_dir))
-    texts = [
-        " ".join(recognise(soundfile.read(f, dtype="float32")[0])["text"].replace("<unk>", "").split()) for f in files
-    ]
+    texts = [" ".join(recognise(soundfile.read(f, dtype="float32")[0])["text"].split()) for f in files]
     assert result.report["task_scores"]["character_error_rate"]["scores"][1] == 100 * jiwer.cer(
         ["BAD CAB DEAD"] * 3, texts
     )
