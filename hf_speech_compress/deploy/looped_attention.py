@@ -135,7 +135,7 @@ def _masked_attention(quick: str, most_values: int) -> str:
 
 def _call(function: str, *inputs: Tensor, mask: Tensor | None, **attributes: int | list[int]) -> Tensor:
     query = inputs[0]
-    added = query.new_zeros(1) if mask is None else torch.where(mask, 0.0, -1e30)
+    added = torch.tensor([0.0]) if mask is None else torch.where(mask, 0.0, -1e30)
     return torch.onnx.ops.symbolic(
         f"{DOMAIN}::{function}", (*inputs, added), dict(attributes), dtype=query.dtype, shape=query.shape, version=1
     )

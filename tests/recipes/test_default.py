@@ -47,7 +47,8 @@ def test_the_plain_command_gives_a_good_student_and_ends_on_one_screen(cli, teac
 
 
 def test_too_little_audio_is_refused_before_any_pruning(teacher, clips, tmp_path, capsys):
-    with pytest.raises(UserError, match=r"about 1 minute, .* 5 minutes with --data. A budget in size"):
+    # Two of the twelve clips are held out, so a minute of them takes a little over six.
+    with pytest.raises(UserError, match=r"about 1 minute, .* 7 minutes with --data. A budget in size"):
         compress(teacher, clips, output_dir=tmp_path)
     assert "Measuring" not in capsys.readouterr().err
     assert (
