@@ -111,7 +111,7 @@ def test_a_run_that_resumes_on_a_slower_machine_judges_on_the_same_clips(
     with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
         patch.setattr(pipeline, "write_report", killed)
         on_machine(1e-3, output_dir=tmp_path / "broken")
-    resumed, slow = on_machine(5, output_dir=tmp_path / "broken"), on_machine(5)
+    resumed, slow = on_machine(8, output_dir=tmp_path / "broken"), on_machine(8)
     assert resumed["quality"]["loss"] == chosen(resumed)["loss"]
     assert resumed["quality"]["clips"] == 40 > slow["quality"]["clips"]
 
