@@ -78,7 +78,7 @@ class Sizes:
         share = min(TEST_SHARE, test.seconds / corpus.seconds) if test.corpus is corpus else TEST_SHARE
         require(
             target.value != GOOD or not lacking,
-            f"No student can be proved good on {test.seconds / 60:.2g} minutes of held-out audio. That takes about "
+            f"No student can be proved good on {test.seconds / 60:.1f} minutes of held-out audio. That takes about "
             f"{minutes(int(lacking))}, in at least four recordings: give them with --eval_data, or "
             f"{minutes(math.ceil(lacking / share))} with --data. A budget in size, such as --speedup 2 or "
             "--sparsity 0.3, works without.",
