@@ -98,9 +98,11 @@ class Sizes:
             logger.info("Good means: %s, at most %s lost.", scale.name, points(scale.good))
         elif judge.items < (needed := items_needed(float(self.target.value))):
             wanted, there = math.ceil(held * needed / max(judge.items, 1)), self.context.speech.test.seconds / 60
-            steps = ["give them with --eval_data"] * (there < wanted) + ["allow more --max_minutes"] * (
-                there > 1.2 * held
-            )
+            steps = []
+            if there < wanted:
+                steps.append("give them with --eval_data")
+            if there > 1.2 * held:
+                steps.append("allow more --max_minutes")
             logger.warning(
                 f"Warning: {held:.2g} minutes of held-out audio are too little to certify a loss of "
                 f"{points(float(self.target.value))} closely, so the student will be larger than it need be. "
