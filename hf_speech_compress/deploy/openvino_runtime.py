@@ -9,7 +9,7 @@ import numpy as np
 import onnx
 import torch
 
-from ..transcription.exports import import_openvino
+from ..transcription.exports import import_openvino, openvino_core
 from .looped_attention import with_attention_loops
 from .operators import Weighted
 from .rewriting import WHOLE_MASK, Patch, rewritten, with_mask_from
@@ -25,8 +25,7 @@ class OpenVino:
     quantisable: type[Weighted] = Weighted
 
     def __init__(self) -> None:
-        self.openvino = import_openvino()
-        self.core = self.openvino.Core()
+        self.openvino, self.core = import_openvino(), openvino_core()
 
     def with_default_mask(self, graph: onnx.ModelProto) -> onnx.ModelProto:
         """It has no optional inputs. The graph finds the padding by its value, which the feature extractor writes."""

@@ -6,6 +6,7 @@ import math
 import os
 import sys
 from collections.abc import Callable, Mapping
+from functools import cache
 from pathlib import Path
 from typing import Any
 
@@ -88,7 +89,7 @@ def _in_onnx_runtime(file: Path, output: str) -> Run:
 
 
 def _in_openvino(file: Path, output: str) -> Run:
-    compiled = import_openvino().Core().compile_model(file, "CPU")
+    compiled = openvino_core().compile_model(file, "CPU")
     return lambda feeds: compiled(feeds)[output]
 
 
@@ -98,3 +99,10 @@ def import_openvino() -> Any:
     import openvino
 
     return openvino
+
+
+@cache
+def openvino_core() -> Any:
+    """One, for good. Each core installs a stack for signals, and cores that are freed out of order leave one that is
+    no longer mapped. Ctrl-C then kills the process before anything is saved."""
+    return import_openvino().Core()

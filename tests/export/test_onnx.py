@@ -24,7 +24,7 @@ from hf_speech_compress.evaluation.quality import verdict
 from hf_speech_compress.pruning.methods.one_shot.pruner import OneShotPruner
 from hf_speech_compress.pruning.pruner import Calibration
 from hf_speech_compress.pruning.reshape.shape import SearchSpace
-from hf_speech_compress.transcription.exports import import_openvino
+from hf_speech_compress.transcription.exports import openvino_core
 from tests.checkpoints.test_teachers import HubertWithFinalProj
 from tests.support.models import (
     RESHAPED,
@@ -36,6 +36,7 @@ from tests.support.models import (
     assert_close,
     ctc_processor,
     noise,
+    run_python,
     stock_model,
 )
 
@@ -46,7 +47,7 @@ LOG_MEL = {"front_end": "log_mel", "conv_kernel": [400, 2], "conv_stride": [160,
 @pytest.fixture
 def openvino():
     try:
-        return import_openvino()
+        return openvino_core()
     except ImportError:
         pytest.skip("needs the openvino extra")
 
@@ -98,7 +99,7 @@ def trained(tmp_path_factory):
 @torch.no_grad()
 def test_int8_keeps_trained_weights_on_whole_utterances(cli, request, trained, tmp_path, monkeypatch, runtime):
     monkeypatch.setattr("hf_speech_compress.cli.commands.JUDGED_SECONDS", 20)
-    core = request.getfixturevalue("openvino").Core() if runtime == "openvino" else None
+    core = request.getfixturevalue("openvino") if runtime == "openvino" else None
     code, output, error = cli(
         "export", trained, "--output_dir", tmp_path, "--int8", "--runtime", runtime, "--data", demo.SPEECH
     )
@@ -155,7 +156,7 @@ def test_a_file_without_a_mask_runs_in_openvino_and_has_the_layout_of_transforme
     ctc_processor(tmp_path / "ctc")
     export.export_model(load_model(tmp_path / "ctc"), tmp_path / "out", [noise(1, 9000)], mask="none")
     file, audio = tmp_path / "out" / "onnx" / "model.onnx", noise(2, 50_000)
-    found = openvino.Core().compile_model(file, "CPU", {"INFERENCE_PRECISION_HINT": "f32"})(audio.numpy())[0]
+    found = openvino.compile_model(file, "CPU", {"INFERENCE_PRECISION_HINT": "f32"})(audio.numpy())[0]
     assert_close(torch.from_numpy(found), model(audio).logits, 1e-3)
     tokenizer = transformers.PreTrainedTokenizerFast(tokenizer_file=str(tmp_path / "out" / "tokenizer.json"))
     assert tokenizer.decode([3, 3, 0, 3, 2, 4]) == "AA B"
@@ -167,6 +168,20 @@ def test_openvinos_telemetry_is_never_imported(openvino, tmp_path):
     (tmp_path / "openvino_telemetry.py").write_text("raise SystemExit('imported')")
     program = "from hf_speech_compress.deploy.openvino_runtime import OpenVino; OpenVino()"
     assert subprocess.run([sys.executable, "-c", program], cwd=tmp_path).returncode == 0
+
+
+def test_a_signal_is_handled_after_openvino_was_opened_twice(openvino):
+    program = """
+import signal
+from hf_speech_compress.deploy.openvino_runtime import OpenVino
+first, second = OpenVino(), OpenVino()
+for runtime in (first, second):
+    runtime.core.get_property("CPU", "FULL_DEVICE_NAME")
+del first, second, runtime
+signal.signal(signal.SIGTERM, lambda *_: print("handled"))
+signal.raise_signal(signal.SIGTERM)
+"""
+    assert run_python("-c", program).stdout.strip() == "handled"
 
 
 def test_onnxruntimes_telemetry_is_off_before_it_is_imported(tmp_path):

@@ -12,7 +12,7 @@ from hf_speech_compress import UserError
 from hf_speech_compress.checkpoints.speech_model import load_model
 from hf_speech_compress.deploy import export, rounding
 from hf_speech_compress.deploy.runtimes import open_runtime
-from hf_speech_compress.transcription.exports import import_openvino
+from hf_speech_compress.transcription.exports import openvino_core
 from tests.support.models import assert_close, ctc_processor, stock_model, tones, write_clips
 
 WAVES = [tones(2.0), tones(0.7, seed=1) + 0.2]
@@ -72,9 +72,7 @@ def test_so_does_that_from_an_exports_in_each_runtime(recogniser, tmp_path, runt
         (found,) = onnxruntime.InferenceSession(tmp_path / "model.onnx").run(None, feeds)
     else:
         exact = {"INFERENCE_PRECISION_HINT": "f32"}
-        found = (
-            import_openvino().Core().compile_model(tmp_path / "openvino_model.xml", "CPU", exact)(batch.input_values)[0]
-        )
+        found = openvino_core().compile_model(tmp_path / "openvino_model.xml", "CPU", exact)(batch.input_values)[0]
     wanted = transformers.AutoModelForCTC.from_pretrained(recogniser)(torch.from_numpy(alone.input_values)).logits[0]
     assert_close(torch.from_numpy(found[1, : len(wanted)]), wanted.detach(), 2e-3)
 
