@@ -4,9 +4,10 @@ from __future__ import annotations
 
 import statistics
 import time
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import AbstractContextManager, contextmanager
 from dataclasses import dataclass, replace
+from itertools import count
 from typing import TypeVar
 
 import torch
@@ -19,6 +20,7 @@ from .modeling.configuration_compact import SAMPLING_RATE
 PRECISIONS = {"fp32": torch.float32, "bf16": torch.bfloat16, "fp16": torch.float16}
 REFERENCE_SECONDS = 10.0  # attention is quadratic, so MACs and latency are stated for clips of this length
 ACCELERATOR_TIMING_SECONDS = 160.0
+MOST_ROUNDS = 25  # when models are timed in turn
 Key = TypeVar("Key")
 
 
@@ -134,6 +136,7 @@ class Timing:
     Attributes:
         threads: Of a CPU; None for as many as torch now uses.
         seconds, batch_size: Of the input.
+        speech: (samples,) for a model whose speed may depend on what it hears.
     """
 
     device: torch.device
@@ -141,6 +144,7 @@ class Timing:
     threads: int | None = None
     seconds: float = REFERENCE_SECONDS
     batch_size: int = 1
+    speech: Tensor | None = None
 
     def noise(self) -> Tensor:
         """(batch, samples)"""
@@ -148,6 +152,21 @@ class Timing:
         return 0.1 * torch.randn(self.batch_size, round(SAMPLING_RATE * self.seconds), generator=generator).to(
             self.device
         )
+
+    def on(self, clips: Iterable[Tensor]) -> Timing:
+        """With as many of these clips (1, samples) as a timing can use."""
+        speech, wanted = torch.zeros(0), MOST_ROUNDS * self.noise().numel()
+        for clip in clips:
+            if len(speech := torch.cat([speech, clip[0]])) >= wanted:
+                break
+        return replace(self, speech=speech if len(speech) else None)
+
+    def batches(self) -> Iterator[Tensor]:
+        """Endless (batch, samples) on the CPU: the speech in turn, or else the noise."""
+        noise = self.noise().cpu()
+        source = noise.flatten() if self.speech is None else self.speech
+        for start in count(0, noise.numel()):
+            yield source[(start + torch.arange(noise.numel())) % len(source)].view_as(noise)
 
     @contextmanager
     def applied(self) -> Iterator[None]:

@@ -26,6 +26,7 @@ from ..transcription.in_pytorch import tokens_of
 from ..transcription.recogniser import EXPORT_REPORT, TOKENS_FILE
 from .exported import Exported, HeadRecord, head_record
 from .graph import Traceable, output_names, traced, weights_folder
+from .merging import ChangeGate
 from .onnx_runtime import OnnxRuntime
 from .quantise import Int8Report, Quantiser, form_to_quantise
 from .rewriting import shield_front_end
@@ -50,6 +51,7 @@ class ExportReport(Int8Report, total=False):
     head: HeadRecord
     least_samples: int
     normalize: bool
+    merged_frames: int
     audio: str
     largest_relative_error: float
     default_precision_cosine: float
@@ -66,6 +68,7 @@ class _Checks:
 
     def __init__(self, model: SpeechModel, layers: Sequence[int], masked: bool, speech: Sequence[Tensor]) -> None:
         generator, self.inputs = torch.Generator().manual_seed(0), list[tuple[Tensor, Tensor | None]]()
+        self.count_frames = model.encoder.count_frames
         for batch, samples in CHECKED_SHAPES:
             mask = (torch.arange(samples) < torch.linspace(samples, samples // 2, batch)[:, None]).long()
             audio = 0.1 * torch.randn(batch, samples, generator=generator)
@@ -83,8 +86,16 @@ class _Checks:
         for inputs, outputs in zip(self.inputs, self.wanted):
             for found, wanted in zip(exported.run(*inputs).values(), outputs, strict=True):
                 require(found.shape == wanted.shape, f"The export gives the shape {found.shape}, not {wanted.shape}.")
-                errors.append((found - wanted).abs().max() / wanted.abs().max().clamp(min=1e-6))
+                differences = self._without_padding((found - wanted).abs(), inputs[1])
+                errors.append(differences.max() / wanted.abs().max().clamp(min=1e-6))
         return float(torch.stack(errors).max())
+
+    def _without_padding(self, outputs: Tensor, mask: Tensor | None) -> Tensor:
+        """Of (batch, frames, n), the frames that the audio reaches; any other output whole."""
+        if mask is None or outputs.dim() != 3:
+            return outputs
+        frames = torch.tensor([self.count_frames(samples) for samples in mask.sum(1).tolist()])
+        return outputs[torch.arange(outputs.shape[1]) < frames[:, None] * outputs.shape[1] // frames.max()]
 
     def cosine(self, exported: Exported) -> float:
         """On the last input: the mean over frames, for the output where that is lowest."""
@@ -116,6 +127,7 @@ def export_model(
     runtime: Runtime | None = None,
     layers: Sequence[int] = (),
     audio_words: str = "the given audio",
+    gate: ChangeGate | None = None,
 ) -> ExportReport:
     """Write the graph, the config, the processor's files and `export_report.json`, and return that report.
 
@@ -123,6 +135,7 @@ def export_model(
         speech: Whole utterances (1, samples), not normalised, on which the export is judged.
         mask: Whether the graph's `attention_mask` is "optional", "required", or absent ("none").
         layers: Hidden states that become further outputs.
+        gate: Goes into the graph, with its merging off.
     """
     runtime, layers, depth = runtime or OnnxRuntime(), sorted(set(layers)), model.encoder.config.num_hidden_layers
     require_empty(output_dir)
@@ -131,7 +144,7 @@ def export_model(
     mask = mask if model.head is None or model.head.takes_mask else "none"
     model = model.on("cpu")
     form = form_to_quantise(model, speech) if quantise else model
-    module, tokens = Traceable(form, layers, runtime.native_convs), tokens_of(model)
+    module, tokens = Traceable(form, layers, runtime.native_convs, gate), tokens_of(model)
     report: ExportReport = {"format": 1, "runtime": runtime.title, "file": runtime.file_name, "attention_mask": mask}
     report.update({"precision": "int8" if quantise else "fp32", "outputs": module.output_names, "audio": audio_words})
     if mask == "optional" and runtime.padding_value is not None:

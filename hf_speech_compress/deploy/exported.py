@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
-from functools import partial
+from itertools import cycle, islice
 from pathlib import Path
 from typing import TYPE_CHECKING, TypedDict
 
@@ -17,7 +17,7 @@ from ..checkpoints.processor import read_processor
 from ..checkpoints.task_head import Head, OutputKind, TaskHead
 from ..checkpoints.teachers import task_of
 from ..data.batches import normalize
-from ..devices import Timing
+from ..devices import MOST_ROUNDS, Timing
 from ..evaluation.subjects import OUTPUT
 from ..files import read_json
 from ..modeling.configuration_compact import CompactConfig
@@ -99,7 +99,10 @@ class Exported:
         return dict(zip(self.outputs, map(torch.from_numpy, self.session(feeds)), strict=True))
 
     def timed_call(self, timing: Timing) -> Callable[[], object]:
-        return partial(self.run, timing.noise().cpu())
+        """Each call is on other speech, since a graph that merges frames would skip most of any noise."""
+        batches = islice(timing.batches(), MOST_ROUNDS)
+        ready = cycle([normalize(audio) if self.normalize else audio for audio in batches])
+        return lambda: self.run(next(ready))
 
     @property
     def states(self) -> list[int]:

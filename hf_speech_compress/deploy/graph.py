@@ -19,12 +19,14 @@ from ..checkpoints.speech_model import SpeechModel
 from ..checkpoints.task_head import TaskHead
 from ..modeling.compact_attention import Attention, WavLMAttention
 from ..modeling.compact_backbone import EncoderStates
+from ..modeling.compact_calls import call_directly
 from ..modeling.compact_front_end import ConvFrontEnd
 from ..modeling.compact_log_mel import MelEnergies
 from ..modeling.compact_position import PositionalConv
 from ..modeling.configuration_compact import SAMPLING_RATE
 from .looped_attention import LoopedAttention, LoopedWavLMAttention
 from .looped_front_end import LoopedConvFrontEnd, close_front_end_loop
+from .merging import ChangeGate, MergedLayers
 from .operators import AdditiveAttention, Matmul, MelByMatmul
 from .positions import PortablePositions
 
@@ -58,8 +60,11 @@ def _pooled_outputs(head: PreTrainedModel, states: EncoderStates, frames: Tensor
 class Traceable(nn.Module):
     """The tensors that the graph returns, from (batch, samples) and an optional mask of that shape."""
 
-    def __init__(self, model: SpeechModel, layers: Sequence[int], native_convs: bool) -> None:
+    def __init__(
+        self, model: SpeechModel, layers: Sequence[int], native_convs: bool, gate: ChangeGate | None = None
+    ) -> None:
         super().__init__()
+        self.gate = gate
         self.backbone, self.head, self.layers = to_compact(model.encoder, copy=False), model.head, layers
         self.output_names = [*output_names(model), *(f"hidden_state_{layer}" for layer in layers)]
         for name, module in list(self.backbone.named_modules()):
@@ -78,7 +83,8 @@ class Traceable(nn.Module):
         self.eval()
 
     def forward(self, input_values: Tensor, attention_mask: Tensor | None = None) -> tuple[Tensor, ...]:
-        states = self.backbone.encode(input_values, attention_mask)
+        call = call_directly if self.gate is None else MergedLayers(self.gate, self.backbone.config.num_hidden_layers)
+        states = self.backbone.encode(input_values, attention_mask, call=call)
         # A copy, since the last hidden state may already be an output, and each output needs its own name.
         extra = [states.hidden_states[layer].clone() for layer in self.layers]
         return (*self._outputs(states, input_values, attention_mask), *extra)

@@ -20,7 +20,7 @@ from torch.utils._pytree import tree_leaves
 
 from ..checkpoints.families import count_parameters, to_stock
 from ..checkpoints.speech_model import SpeechModel
-from ..devices import PRECISIONS, REFERENCE_SECONDS, Timing, describe
+from ..devices import MOST_ROUNDS, PRECISIONS, REFERENCE_SECONDS, Timing, describe
 from ..modeling.compact_attention import Attention
 from ..modeling.compact_layer import CompactEncoderLayer
 from ..modeling.configuration_compact import CompactConfig
@@ -79,7 +79,7 @@ def time_models(models: Sequence[Subject], timing: Timing, seconds: float = 2.0)
     """
     keys = [id(model.model.encoder if isinstance(model, InPyTorch) else model) for model in models]
     calls = {key: model.timed_call(timing) for key, model in zip(keys, models)}
-    times = timing.in_turn(calls, rounds=25, seconds=max(seconds, len(calls)))
+    times = timing.in_turn(calls, rounds=MOST_ROUNDS, seconds=max(seconds, len(calls)))
     return [times[key] for key in keys]
 
 

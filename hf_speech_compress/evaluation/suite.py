@@ -157,7 +157,8 @@ class Suite:
                 + " ".join(self.notes)
             )
         require(teacher is not None or not (self.layers or self.codebook), "--layers and --codebook need a --teacher.")
-        times, results = time_models(subjects, Timing(device)), list[Evaluation]()
+        timing = Timing(device).on(clip.audio for clip in self.clips)
+        times, results = time_models(subjects, timing), list[Evaluation]()
         if isinstance(teacher, InPyTorch):
             teacher.model.to(device)
         for name, subject, seconds in zip(names, subjects, times):

@@ -17,6 +17,7 @@ class Tried:
     """Attributes:
     limit: The latency, as a share of the teacher's, that it was built for.
     bounds: The upper end of its loss's interval after no miss, after one, and so on. Run folders of format 2 lack them.
+    merged_frames: As in `Result`.
     misses, spent: From `rated`: the failures before it, and the share of the budget that it takes.
     """
 
@@ -28,6 +29,7 @@ class Tried:
     loss: float = 0.0
     bounds: tuple[float, ...] = ()
     trained: bool = False
+    merged_frames: int | None = None
     misses: int = 0
     spent: float = 0.0
 
@@ -64,6 +66,12 @@ def fastest_within(tried: Iterable[Tried], share: float = 1.0) -> Tried | None:
     """Of those that take at most this share of the budget. Of equally fast ones, the better."""
     within = [each for each in tried if each.spent <= share]
     return max(within, key=lambda each: (each.speedup, -each.spent), default=None)
+
+
+def one_a_size(tried: list[Tried]) -> list[Tried]:
+    """Of a size's exports, which differ in their merging, the fastest that is within the budget, or else the first."""
+    sizes = [[each for each in tried if each.limit == limit] for limit in dict.fromkeys(own.limit for own in tried)]
+    return [fastest_within(exports) or exports[0] for exports in sizes]
 
 
 def unbeaten(tried: list[Tried]) -> list[Tried]:

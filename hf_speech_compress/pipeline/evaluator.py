@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import shutil
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from functools import partial
@@ -26,7 +27,7 @@ from ..modeling.configuration_compact import SAMPLING_RATE
 from ..report.schema import Candidate, HarderSpeech, ShapeRecord
 from .context import Context
 
-INT8_SECONDS = 160.0
+INT8_SECONDS, GATE_SECONDS, GATE_AUGMENT = 160.0, 450.0, 0.3
 HARDER_SPEECH = {"noisy": with_noise, "8_khz": at_8_khz}
 
 
@@ -37,6 +38,7 @@ class Result:
     Attributes:
         same_space: Its hidden states were held to the teacher's, so they are compared as they are.
         export: Where its export is, or will be, if the run makes one.
+        merged_frames: The most that its export merges into one; None if that is to have no gate.
         misses: The students that failed on the same audio before it was tried.
         candidates, shape: Under a budget in quality, all that were tried, and its own shape.
     """
@@ -45,6 +47,7 @@ class Result:
     same_space: bool
     export: Path
     decisions: Decisions | None = None
+    merged_frames: int | None = None
     misses: int = 0
     candidates: list[Candidate] | None = None
     shape: ShapeRecord | None = None
@@ -91,21 +94,45 @@ def subject_of(context: Context, result: Result) -> Subject:
 
 def export(context: Context, result: Result, int8: bool) -> None:
     """int8 is calibrated and chosen on training audio, so that the test audio stays unseen."""
-    from ..deploy.export import export_model  # it needs an extra
+    from ..deploy.export import export_model  # these need an extra
+    from ..deploy.merging import fit_gate, turn_on
 
-    config = context.config
+    config, student, gate = context.config, result.student, None
     speech = [clip[None] for batch in context.speech.sample(INT8_SECONDS) for clip in batch.cpu()]
     logger.info("Exporting%s.", ", and choosing what bears int8" * int8)
     remove(result.export)
     runtime = open_runtime(str(config.runtime))
+    if result.merged_frames is not None:
+        gate = fit_gate(student, context.speech.sample(GATE_SECONDS, GATE_AUGMENT))
     export_model(
-        result.student, result.export, speech, int8, "optional", runtime, config.wanted_layers, "training audio"
+        student, result.export, speech, int8, "optional", runtime, config.wanted_layers, "training audio", gate
     )
+    if result.merged_frames and result.merged_frames > 1:
+        turn_on(result.export, result.merged_frames)
     record = read_json(result.export / EXPORT_REPORT)
     for key in ("verdict", "minutes_needed"):  # the one verdict is the run's, against the teacher
         record.get("int8_quality", {}).pop(key, None)
     write_json(result.export / EXPORT_REPORT, record)
     result.decisions = None
+
+
+def may_merge(context: Context, student: SpeechModel) -> bool:
+    config = context.config
+    if config.runtime != "onnx" or config.wanted_layers or "frame_rate" in config.kept_axes:
+        return False
+    from ..deploy.merging import can_merge
+
+    return can_merge(student)
+
+
+def copy_export(context: Context, source: Path, result: Result) -> float:
+    """The same graph with the result's `merged_frames`. Returns its speed over that of the source."""
+    from ..deploy.merging import turn_on
+
+    assert result.merged_frames
+    shutil.copytree(source, result.export)
+    turn_on(result.export, result.merged_frames)
+    return _in_turn(context, subject_of(context, replace(result, export=source)), result)[1]
 
 
 def judge(context: Context, result: Result) -> Decisions:
@@ -149,8 +176,12 @@ def fall_back_to_float(context: Context, result: Result) -> None:
 
 def speed_of(context: Context, result: Result) -> tuple[float, float]:
     """The student's seconds for the timed batch, and its speed over the stock teacher's, in turn."""
-    subjects = [InPyTorch(context.original), subject_of(context, result)]
-    theirs, ours = time_models(subjects, context.timing, min(12.0, 0.01 * context.clock.limit))
+    return _in_turn(context, InPyTorch(context.original), result)
+
+
+def _in_turn(context: Context, rival: Subject, result: Result) -> tuple[float, float]:
+    timing = context.timing.on(clip.audio for clip in context.speech.test)
+    theirs, ours = time_models([rival, subject_of(context, result)], timing, min(12.0, 0.01 * context.clock.limit))
     return ours, theirs / ours
 
 

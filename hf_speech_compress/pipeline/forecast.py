@@ -14,7 +14,7 @@ from .config import GOOD
 from .context import Context
 from .memory import activation_bytes, state_bytes, weight_bytes
 from .targets import Target
-from .to_loss import MAX_CANDIDATES
+from .to_loss import MAX_CANDIDATES, MERGED_FRAMES
 
 HOW_TO_BOUND = "No bound is set: --max_minutes 30 or --max_steps 2000 sets one, also when you resume."
 
@@ -95,7 +95,9 @@ def _announce_training(context: Context, target: Target, disk: float) -> None:
 def _disk_bytes(context: Context, target: Target, trains: bool) -> float:
     models = 3  # a stage's, the result, and the copy that replaces it
     if context.clock.searches:
-        models += MAX_CANDIDATES * max(len(context.config.budget()[1]), 1)
+        models += (MAX_CANDIDATES + len(MERGED_FRAMES) * context.clock.exports) * max(
+            len(context.config.budget()[1]), 1
+        )
     copies = models * (2 if context.clock.exports else 1) + 6 * trains  # two states, with Adam's moments
     caches = [job.stage.one_shot.cache_bytes(context) for job in target.jobs if job.stage.one_shot]
     return copies * weight_bytes(context.teacher.encoder.config) + max(caches, default=0.0)

@@ -6,9 +6,11 @@ import math
 import time
 from dataclasses import replace
 from functools import cached_property
+from pathlib import Path
 
 from .. import processes
 from ..checkpoints.speech_model import SpeechModel
+from ..data.speech import Speech
 from ..evaluation.bootstrap import items_needed
 from ..evaluation.profile import config_figures
 from ..evaluation.quality import Decisions
@@ -18,9 +20,9 @@ from ..options import require
 from ..pruning.budget.budget import Budget
 from ..pruning.groups import widths
 from ..report.schema import Candidate
-from ..report.wording import minutes, points
+from ..report.wording import MERGES, minutes, points
 from . import evaluator
-from .candidates import Tried, fastest_within, rated, stored_in
+from .candidates import Tried, fastest_within, one_a_size, rated, stored_in
 from .config import GOOD
 from .context import Context
 from .evaluator import Result
@@ -32,7 +34,8 @@ from .stages.stage import Outcome
 from .targets import Target
 from .to_size import finish_job, holds_states, run_jobs
 
-MAX_CANDIDATES = 6  # for each value of --max_loss
+MAX_CANDIDATES = 6  # sizes, for each value of --max_loss
+MERGED_FRAMES = (2, 4, 8)  # into one, at most: what a recogniser's export tries in turn
 SHARE_BEFORE_TRAINING = 0.55  # of a time limit
 TRIALS_UNTIL = 0.3  # of it: later, trial builds of other shapes would take the place of a size
 TRAINING_GAIN = 1.3  # training is trusted to divide the loss by this; the judge then says whether it did
@@ -74,15 +77,7 @@ class Sizes:
         if target.value != GOOD:
             self.most_loss = self.most_bound = float(target.value)
             self.times_good = LOSS_IN_BOUND * self.most_bound / good
-        corpus, test = context.speech.corpus, context.speech.test
-        share = min(TEST_SHARE, test.seconds / corpus.seconds) if test.corpus is corpus else TEST_SHARE
-        require(
-            target.value != GOOD or not lacking,
-            f"No student can be proved good on {test.seconds / 60:.1f} minutes of held-out audio. That takes about "
-            f"{minutes(int(lacking))}, in at least four recordings: give them with --eval_data, or "
-            f"{minutes(math.ceil(lacking / share))} with --data. A budget in size, such as --speedup 2 or "
-            "--sparsity 0.3, works without.",
-        )
+        require(target.value != GOOD or not lacking, _too_little_audio(context.speech, int(lacking)))
         if processes.is_main():
             for earlier in stored_in(context.first_folder.candidates):
                 if not earlier.bounds:
@@ -138,7 +133,10 @@ class Sizes:
                     whole = replace(whole, is_exact=False)
                     shapes = self.one_shot.measure(context.start, self.target.jobs[0], context)
                 search = SizeSearch(shapes, whole, self.gain, CLOSE_ENOUGH[self.target.value == GOOD])
-                while len(tried := self.tried()) < most:
+                while True:
+                    self.merge_further()
+                    if len(tried := one_a_size(self.tried())) >= most:
+                        break
                     end = SHARE_BEFORE_TRAINING * self.clock.limit if search.is_worth_training(tried) else self._end()
                     if processes.largest(self.clock.used() + duration - end)[0] > 0:
                         break
@@ -166,10 +164,37 @@ class Sizes:
         outcome = self.one_shot.build(search.shapes, shape, budget, seconds, self.context.start, self.context)
         with processes.sharing(False):
             if outcome is not None:
-                folder = self.context.first_folder.candidates / str(len(tried))
-                self._add(Tried(folder, budget.limit, record), outcome.student)
+                frames = self._merged_frames(outcome.student, like=self.best())
+                self._add(Tried(self._next_folder(), budget.limit, record, merged_frames=frames), outcome.student)
         processes.barrier()
         return self.clock.used() - began
+
+    def _next_folder(self) -> Path:
+        folder = self.context.first_folder.candidates
+        return folder / str(len(stored_in(folder)))
+
+    def _merged_frames(self, student: SpeechModel, like: Tried | None) -> int | None:
+        """A new student begins where another has got to."""
+        if not evaluator.may_merge(self.context, student):
+            return None
+        return (like and like.merged_frames) or 1
+
+    def merge_further(self) -> None:
+        """In the best student's export. That takes no build, and costs fewer words than further thinning."""
+        with given_up_at(self._deadline()), processes.sharing(False):
+            while processes.is_main() and (best := self.best()) and (frames := self._more_frames(best)):
+                logger.info("Merging up to %d frames in its export.", frames)
+                merged = Tried(self._next_folder(), best.limit, best.shape, merged_frames=frames)
+                self._add(merged, self.student(best), milder=best)
+        processes.barrier()
+
+    def _more_frames(self, best: Tried) -> int | None:
+        """The next step for this size, unless one has failed."""
+        exports = [each for each in self.tried() if each.limit == best.limit]
+        if best.merged_frames is None or any(each.spent > 1 or each.trained for each in exports):
+            return None
+        reached = max(each.merged_frames or 1 for each in exports)
+        return next((frames for frames in MERGED_FRAMES if frames > reached), None)
 
     def should_train(self) -> bool:
         """Unless steps were asked for, only a size that came close to the budget, and missed it."""
@@ -181,12 +206,18 @@ class Sizes:
 
     def add_trained(self, student: SpeechModel) -> None:
         shape, tried = self.target.folder.state["jobs"][0]["shape"], self.tried()
-        before = next((each for each in tried if each.shape == shape), tried[0])
-        self._add(Tried(self.target.folder.trained / "0", before.limit, shape, before.speedup, trained=True), student)
+        alike = [each for each in tried if each.shape == shape] or tried
+        before = fastest_within(alike, self.gain) or alike[0]
+        trained = Tried(self.target.folder.trained / "0", before.limit, shape, before.speedup, trained=True)
+        self._add(replace(trained, merged_frames=self._merged_frames(student, like=before)), student)
 
-    def _add(self, tried: Tried, student: SpeechModel) -> None:
+    def _add(self, tried: Tried, student: SpeechModel, milder: Tried | None = None) -> None:
+        """With `milder`, it is that student, and only its export merges more frames."""
         remove(tried.folder)
         student.save(tried.folder)
+        if milder is not None:
+            gain = evaluator.copy_export(self.context, milder.folder / "export", self._result(tried, student))
+            tried = replace(tried, speedup=gain * milder.speedup)
         self._judge(tried, student)
         self.context.folder.update(seconds=self.clock.used())
         own = self.tried()[-1]
@@ -199,7 +230,9 @@ class Sizes:
 
     def _result(self, tried: Tried, student: SpeechModel) -> Result:
         same_space = holds_states(self.context, self.target.jobs[: None if tried.trained else 1], student)
-        return Result(student, same_space, tried.folder / "export", misses=tried.misses)
+        return Result(
+            student, same_space, tried.folder / "export", merged_frames=tried.merged_frames, misses=tried.misses
+        )
 
     def _judge(self, tried: Tried, student: SpeechModel) -> None:
         result = self._result(tried, student)
@@ -222,6 +255,8 @@ class Sizes:
         if best is not None:
             result = self._result(best, self.student(best))
             result.decisions, result.candidates, result.shape = self.decisions.get(best.folder), rows, best.shape
+            if (best.merged_frames or 1) > 1:
+                result.notes.append(MERGES.format(best.merged_frames))
             if tried[-1].trained and not best.trained:
                 result.notes.append("The trained student was not proved any better, so this one is untrained.")
             return result
@@ -239,6 +274,17 @@ class Sizes:
         return result
 
 
+def _too_little_audio(speech: Speech, lacking: int) -> str:
+    corpus, test = speech.corpus, speech.test
+    share = min(TEST_SHARE, test.seconds / corpus.seconds) if test.corpus is corpus else TEST_SHARE
+    return (
+        f"No student can be proved good on {test.seconds / 60:.1f} minutes of held-out audio. That takes about "
+        f"{minutes(lacking)}, in at least four recordings: give them with --eval_data, or "
+        f"{minutes(math.ceil(lacking / share))} with --data. A budget in size, such as --speedup 2 or "
+        "--sparsity 0.3, works without."
+    )
+
+
 def _row(tried: Tried, chosen: bool) -> Candidate:
     bound = math.ceil(100 * tried.bound) / 100  # so that one just over the budget does not seem within it
     speedup, loss = round(tried.speedup, 2), round(tried.loss, 2)
@@ -248,5 +294,6 @@ def _row(tried: Tried, chosen: bool) -> Candidate:
         "loss": loss,
         "bound": bound,
         "trained": tried.trained,
+        "merged_frames": tried.merged_frames or 1,
         "chosen": chosen,
     }

@@ -97,6 +97,7 @@ class Candidate(TypedDict):
     loss: float
     bound: float
     trained: bool
+    merged_frames: int
     chosen: bool
 
 

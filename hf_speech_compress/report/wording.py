@@ -21,6 +21,9 @@ SCORE_NAMES = {
 }
 MAX_NAMED_FILES = 1000
 RAN_OVER = "The run took longer than --max_minutes: what was left to do could not be left out."
+MERGES = (
+    "The export merges up to {} frames that will get the same label, so pauses speed it up. The checkpoint does not."
+)
 SPEED_MARGIN = 0.1
 Measure = Literal["cosine", "cka", "l1", "unit_agreement"]
 MEASURE_NAMES: dict[Measure, str] = {
@@ -214,7 +217,8 @@ def candidate_rows(report: Report) -> list[tuple[str, ...]]:
     """A header, then each size that a budget in quality tried, the slowest first. Empty under other budgets."""
     rows: list[tuple[str, ...]] = []
     for each in sorted(report.get("candidates", ()), key=lambda each: each["speedup"]):
-        name = ("Trained" if each["trained"] else "One shot") + ", chosen" * each["chosen"]
+        name, frames = "Trained" if each["trained"] else "One shot", each.get("merged_frames", 1)
+        name += f", merging {frames} frames" * (frames > 1) + ", chosen" * each["chosen"]
         rows.append(
             (name, amount(each["macs"]), f"{each['speedup']:.2f}x", f"{each['loss']:.1f}", f"{each['bound']:.1f}")
         )
