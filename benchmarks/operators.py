@@ -13,8 +13,6 @@ import onnx.parser
 import onnxruntime
 import torch
 
-from hf_speech_compress.deploy.rewriting import nodes_of
-
 from .common import print_hardware, print_table
 from .speech import utterances
 
@@ -47,19 +45,19 @@ def main() -> None:
     print_hardware()
     with tempfile.TemporaryDirectory() as folder:
         profiled = session(args.file, Path(folder, "profile"))
-        clips = [each.audio.numpy() for each in utterances(args.manifest, 150)]
-        frames = sum(profiled.run(None, {"input_values": clip})[0].shape[1] for clip in clips)
+        for clip in utterances(args.manifest, 150):
+            profiled.run(None, {"input_values": clip.audio.numpy()})
         events = json.loads(Path(profiled.end_profiling()).read_text())
-    seconds = Counter()
+    seconds, macs = Counter(), 0
     for event in (each for each in events if each["name"].endswith("_kernel_time")):
         kind = event["args"]["op_name"]
         if kind not in ("If", "Loop"):  # their nodes have events of their own
             name = INT8 if kind in INT8_PRODUCTS else ATTENTION if kind == "MultiHeadAttention" else kind
             seconds[name] += event["dur"] / 1e6
+        if kind in INT8_PRODUCTS:  # by the shapes that ran, since merging frames shortens them
+            (read,), (written,) = (event["args"][f"{end}_type_shape"][0].values() for end in ("input", "output"))
+            macs += np.prod(read) * written[-1]
     print_table(["", "Share"], [[name, f"{own / seconds.total():.1%}"] for name, own in seconds.most_common(14)])
-    graph = onnx.load(args.file).graph
-    weights = {node.input[1] for node in nodes_of(graph) if node.op_type == "MatMulInteger"}
-    macs = frames * sum(np.prod(each.dims) for each in graph.initializer if each.name in weights)
     print(f"{INT8}: {macs / seconds[INT8] / 1e9:.0f} GMAC a second, of {best_int8_rate() / 1e9:.0f} at best")
 
 

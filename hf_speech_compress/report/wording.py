@@ -175,11 +175,11 @@ def quality_sentence(quality: Quality) -> str:
 def harder_speech_sentence(report: Report) -> str:
     """Empty for a report that does not say."""
     parts = [
-        f"{own['loss']:.1f} points on {HARDER_SPEECH[kind]}"
+        f"{'gains' if own['loss'] < 0 else 'loses'} {abs(own['loss']):.1f} points on {HARDER_SPEECH[kind]}"
         + (f" ({own['measure']})" if report["quality"] and own["measure"] != report["quality"]["measure"] else "")
         for kind, own in report.get("harder_speech", {}).items()
     ]
-    return f"On copies of some of that audio, it loses {', and '.join(parts)}." if parts else ""
+    return f"On copies of some of that audio, it {', and '.join(parts)}." if parts else ""
 
 
 def verdict_sentence(report: Report) -> str:

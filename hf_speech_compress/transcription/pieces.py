@@ -67,16 +67,24 @@ def _seam(tokens: list[Token], earliest: int, latest: int) -> tuple[int, bool]:
     return (max(start, earliest) + max(end, earliest)) // 2, has_space
 
 
+def _topped_up(known: np.ndarray, audio: decoding.Audio, start: int, length: int) -> np.ndarray:
+    """(length,) from `start` on, of which `known` is decoded already. A read of under a second may seem truncated."""
+    known = known[: max(0, length - SAMPLING_RATE)]
+    return np.concatenate([known, decoding.read(audio, start + len(known), length - len(known))])
+
+
 def tokens_of(recogniser: Recogniser, audio: decoding.Audio, title: str) -> Iterator[Token]:
     """Two pieces may time a token a frame apart, so a seam lies where neither has one."""
     length, hop = round(decoding.duration(audio) * SAMPLING_RATE), recogniser.hop
     piece, context = PIECE_SECONDS * SAMPLING_RATE, CONTEXT_SECONDS * SAMPLING_RATE
     start, seam, follows_space, last_end = 0, 0, True, 0
+    wave, read_from, most = np.zeros(0, np.float32), 0, LAST_PIECE_SECONDS * SAMPLING_RATE
     for second in progress(range(length // SAMPLING_RATE + 1), title):
         if second < seam // SAMPLING_RATE:
             continue
-        wave = decoding.read(audio, start, min(length - start, LAST_PIECE_SECONDS * SAMPLING_RATE))
-        pause = first_pause(wave) if length > LAST_PIECE_SECONDS * SAMPLING_RATE else None
+        wave = _topped_up(wave[start - read_from :], audio, start, min(length - start, most))
+        read_from = start
+        pause = first_pause(wave) if length > most else None
         is_last = pause is None and start + len(wave) == length
         heard = _tokens_in(recogniser, wave if is_last else wave[: pause or piece], start)
         tokens, latest = [own for own in heard if own.start >= seam], start + piece - context

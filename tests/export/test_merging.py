@@ -113,6 +113,7 @@ def test_a_search_merges_until_a_step_fails_and_hands_over_the_file_that_it_judg
 
     turn_on, audio = merging.turn_on, write_clips(tmp_path / "audio", 40, seed=100)
     monkeypatch.setattr(merging, "turn_on", spoiling)
+    monkeypatch.setattr("hf_speech_compress.deploy.graph.MAX_PARAMETERS_IN_ONE_FILE", 1000)
     monkeypatch.setattr("hf_speech_compress.pipeline.evaluator.time_models", lambda *_: [1.1, 1.0])
     monkeypatch.setattr("hf_speech_compress.pipeline.to_loss.MAX_CANDIDATES", 1)
     stock_model("Wav2Vec2", task="ForCTC", vocab_size=8, num_hidden_layers=2).save_pretrained(

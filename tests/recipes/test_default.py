@@ -41,7 +41,7 @@ def test_the_plain_command_gives_a_good_student_and_ends_on_one_screen(cli, teac
     assert f"--data {audio} --output_dir {tmp_path}-2 --int8\n" in output
     assert set(report["harder_speech"]) == {"noisy", "8_khz"}
     assert (
-        f"{report['harder_speech']['8_khz']['loss']:.1f} points on those at 8 kHz"
+        f"{abs(report['harder_speech']['8_khz']['loss']):.1f} points on those at 8 kHz"
         in (tmp_path / "README.md").read_text()
     )
 
