@@ -33,6 +33,7 @@ def workplace(hub, teacher, clips, time_follows_macs, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     monkeypatch.setenv("HF_TOKEN", WRITE_TOKEN)
     monkeypatch.setattr(probes, "MIN_UPDATES", 20)
+    monkeypatch.setattr("hf_speech_compress.pipeline.to_loss.MAX_CANDIDATES", 1)
     files = sorted(write_clips(Path("speech"), 24, 15.1).iterdir())
     rows = [{"audio": str(file), "text": "AB CD", "speaker": number // 3} for number, file in enumerate(files)]
     write_lines(Path("train.jsonl"), rows[:6])

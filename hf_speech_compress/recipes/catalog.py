@@ -89,6 +89,8 @@ def read_recipe(source: str | os.PathLike[str] | Mapping[str, object]) -> tuple[
         return yaml.load(_read_text(path), _Loader), f"The recipe {source}"
     except yaml.MarkedYAMLError as error:
         line = f", line {error.problem_mark.line + 1}" if error.problem_mark else ""
-        raise UserError(f"{path}{line}: not valid YAML: {error.problem}.") from None
+        tabs = [number for number, text in read_lines(path) if text.lstrip(" ").startswith("\t")]
+        hint = f" Line {tabs[0]} is indented with a tab: use spaces." if tabs else ""
+        raise UserError(f"{path}{line}: not valid YAML: {error.problem}.{hint}") from None
     except (yaml.YAMLError, ValueError) as error:
         raise UserError(f"{path}: {' '.join(str(error).split())}.") from None

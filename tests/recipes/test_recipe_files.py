@@ -58,3 +58,9 @@ def test_dphuberts_defaults_are_the_papers():
     gates = recipe.stages[0].gates
     assert found == [(50_000, 15_000, 2e-4), (25_000, 5000, 1e-4)]
     assert (gates.learning_rate, gates.ramp * 50_000, recipe.seconds_per_step) == (2e-2, 5000, 640)
+
+
+def test_a_tab_among_spaces_is_named(tmp_path):
+    (tmp_path / "r.yaml").write_text("stages:\n  - train:\n\tsteps: 2\n      whiten: true\n")
+    with pytest.raises(UserError, match="Line 3 is indented with a tab"):
+        load_recipe(tmp_path / "r.yaml")
