@@ -155,11 +155,13 @@ class Timing:
 
     def on(self, clips: Iterable[Tensor]) -> Timing:
         """With as many of these clips (1, samples) as a timing can use."""
-        speech, wanted = torch.zeros(0), MOST_ROUNDS * self.noise().numel()
+        taken, lacking = list[Tensor](), MOST_ROUNDS * self.batch_size * self.seconds * SAMPLING_RATE
         for clip in clips:
-            if len(speech := torch.cat([speech, clip[0]])) >= wanted:
+            taken.append(clip[0])
+            lacking -= clip.shape[1]
+            if lacking <= 0:
                 break
-        return replace(self, speech=speech if len(speech) else None)
+        return replace(self, speech=torch.cat(taken) if taken else None)
 
     def batches(self) -> Iterator[Tensor]:
         """Endless (batch, samples) on the CPU: the speech in turn, or else the noise."""

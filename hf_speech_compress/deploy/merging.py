@@ -28,7 +28,8 @@ GATE_DEPTH = 1 / 6  # of the layers. An earlier gate knows too little of the lab
 GATE_CHANNELS, GATE_EPOCHS, GATE_RATE = 64, 8, 2e-3  # longer training makes it too sure of itself
 MOST_CHANCE = 0.02  # of a change. The few more frames that a higher one would merge hold letters
 TEMPERATURE = 1.5  # so that a frame whose label is a close call counts as a change
-UNSET_FRAMES = 99_991  # tracing joins equal constants, and this one must keep its name
+# No chance is below zero, so nothing merges. Odd values, since tracing would join them with equal constants.
+OFF_FRAMES, OFF_CHANCE = 99_991, -0.37
 
 
 def can_merge(model: SpeechModel) -> bool:
@@ -57,8 +58,8 @@ class ChangeGate(nn.Module):
         self.layer = layer
         self.register_buffer("mean", frames.mean(0))
         self.register_buffer("scale", 1 / (frames.std(0) + 1e-5))
-        self.register_buffer("most_frames", torch.tensor([UNSET_FRAMES]))
-        self.register_buffer("chance", torch.tensor([-0.25]))
+        self.register_buffer("most_frames", torch.tensor([OFF_FRAMES]))
+        self.register_buffer("chance", torch.tensor([OFF_CHANCE]))
         self.dropout = nn.Dropout(0.15)
         self.read = nn.Linear(frames.shape[1], GATE_CHANNELS)
         self.context = nn.Conv1d(GATE_CHANNELS, GATE_CHANNELS, 5, padding=2)

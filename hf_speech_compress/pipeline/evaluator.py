@@ -180,7 +180,7 @@ def speed_of(context: Context, result: Result) -> tuple[float, float]:
 
 
 def _in_turn(context: Context, rival: Subject, result: Result) -> tuple[float, float]:
-    timing = context.timing.on(clip.audio for clip in context.speech.test)
+    timing = context.timing.on(clip.audio for clip in context.speech.test) if context.config.runtime else context.timing
     theirs, ours = time_models([rival, subject_of(context, result)], timing, min(12.0, 0.01 * context.clock.limit))
     return ours, theirs / ours
 

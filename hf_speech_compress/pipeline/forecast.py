@@ -95,9 +95,8 @@ def _announce_training(context: Context, target: Target, disk: float) -> None:
 def _disk_bytes(context: Context, target: Target, trains: bool) -> float:
     models = 3  # a stage's, the result, and the copy that replaces it
     if context.clock.searches:
-        models += (MAX_CANDIDATES + len(MERGED_FRAMES) * context.clock.exports) * max(
-            len(context.config.budget()[1]), 1
-        )
+        candidates = MAX_CANDIDATES + len(MERGED_FRAMES) * context.clock.exports
+        models += candidates * max(len(context.config.budget()[1]), 1)
     copies = models * (2 if context.clock.exports else 1) + 6 * trains  # two states, with Adam's moments
     caches = [job.stage.one_shot.cache_bytes(context) for job in target.jobs if job.stage.one_shot]
     return copies * weight_bytes(context.teacher.encoder.config) + max(caches, default=0.0)
