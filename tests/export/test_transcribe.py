@@ -17,6 +17,7 @@ import transformers
 
 from hf_speech_compress import Transcriber, UserError
 from hf_speech_compress.checkpoints.speech_model import load_model
+from hf_speech_compress.data import audio as decoding
 from hf_speech_compress.data.audio import Samples
 from hf_speech_compress.deploy import export, graph
 from hf_speech_compress.deploy.exported import Exported
@@ -146,6 +147,22 @@ def test_a_long_recording_is_heard_one_utterance_at_a_time_at_any_level():
         1
     ]
     assert lengths == pytest.approx(list(map(len, utterances)), abs=1000) and len(words) == len(utterances)
+
+
+def test_the_pieces_of_a_resampled_file_are_the_whole_of_it_and_little_is_decoded_twice(tmp_path, monkeypatch):
+    wide = np.concatenate([np.append(tones(4, seed, 44_100), np.zeros(30_000, "f4")) for seed in range(14)])
+    soundfile.write(tmp_path / "a.flac", wide, 44_100, "PCM_24")
+    pieces, decoded, read = [], [], decoding.read
+    monkeypatch.setattr(decoding, "read", lambda *where: decoded.append(where[2]) or read(*where))
+
+    def logits(piece):
+        pieces.append(piece)
+        return np.eye(6)[np.full(len(piece) // 320, 2)]
+
+    list(tokens_of(Recogniser(logits, ["<blk>", "\u2581", *LETTERS], 320, 400, False), str(tmp_path / "a.flac"), ""))
+    wanted = soxr.resample(wide, 44_100, 16_000)
+    assert len(pieces) == 14 and sum(decoded) < 1.2 * len(wanted)
+    assert np.abs(np.concatenate(pieces) - wanted).max() < 1e-5
 
 
 def test_an_export_needs_neither_torch_nor_transformers_and_loads_in_silence(run_folder, clips):
