@@ -68,7 +68,6 @@ class _Checks:
 
     def __init__(self, model: SpeechModel, layers: Sequence[int], masked: bool, speech: Sequence[Tensor]) -> None:
         generator, self.inputs = torch.Generator().manual_seed(0), list[tuple[Tensor, Tensor | None]]()
-        self.count_frames = model.encoder.count_frames
         for batch, samples in CHECKED_SHAPES:
             mask = (torch.arange(samples) < torch.linspace(samples, samples // 2, batch)[:, None]).long()
             audio = 0.1 * torch.randn(batch, samples, generator=generator)
@@ -86,16 +85,8 @@ class _Checks:
         for inputs, outputs in zip(self.inputs, self.wanted):
             for found, wanted in zip(exported.run(*inputs).values(), outputs, strict=True):
                 require(found.shape == wanted.shape, f"The export gives the shape {found.shape}, not {wanted.shape}.")
-                differences = self._without_padding((found - wanted).abs(), inputs[1])
-                errors.append(differences.max() / wanted.abs().max().clamp(min=1e-6))
+                errors.append((found - wanted).abs().max() / wanted.abs().max().clamp(min=1e-6))
         return float(torch.stack(errors).max())
-
-    def _without_padding(self, outputs: Tensor, mask: Tensor | None) -> Tensor:
-        """Of (batch, frames, n), the frames that the audio reaches; any other output whole."""
-        if mask is None or outputs.dim() != 3:
-            return outputs
-        frames = torch.tensor([self.count_frames(samples) for samples in mask.sum(1).tolist()])
-        return outputs[torch.arange(outputs.shape[1]) < frames[:, None] * outputs.shape[1] // frames.max()]
 
     def cosine(self, exported: Exported) -> float:
         """On the last input: the mean over frames, for the output where that is lowest."""

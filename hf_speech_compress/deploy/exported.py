@@ -98,10 +98,12 @@ class Exported:
         feeds = {"input_values": audio.cpu().numpy()} | ({} if mask is None else {"attention_mask": mask.cpu().numpy()})
         return dict(zip(self.outputs, map(torch.from_numpy, self.session(feeds)), strict=True))
 
+    def _prepared(self, audio: Tensor) -> Tensor:
+        return normalize(audio) if self.normalize else audio
+
     def timed_call(self, timing: Timing) -> Callable[[], object]:
         """Each call is on other speech, since a graph that merges frames would skip most of any noise."""
-        batches = islice(timing.batches(), MOST_ROUNDS)
-        ready = cycle([normalize(audio) if self.normalize else audio for audio in batches])
+        ready = cycle([self._prepared(audio) for audio in islice(timing.batches(), MOST_ROUNDS)])
         return lambda: self.run(next(ready))
 
     @property
@@ -112,11 +114,11 @@ class Exported:
 
     def head_outputs(self, audio: Tensor) -> Tensor:
         assert self.head is not None
-        found = self.run(normalize(audio) if self.normalize else audio)[self.head.main_output]
+        found = self.run(self._prepared(audio))[self.head.main_output]
         return found if found.dim() > 1 else found[:, None]
 
     def hidden_states(self, states: Sequence[int], audio: Tensor) -> Tensor:
-        found = self.run(normalize(audio) if self.normalize else audio)
+        found = self.run(self._prepared(audio))
         names = ["last_hidden_state" if state == OUTPUT else f"hidden_state_{state}" for state in states]
         require(
             set(names) <= set(found), f"The export has the outputs {list(found)}, and the comparison needs {names}."

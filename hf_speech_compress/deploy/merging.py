@@ -72,9 +72,10 @@ class ChangeGate(nn.Module):
         return self.decide(units + F.gelu(self.context(units)) * inside)[:, 0]
 
     def starts(self, stream: Tensor, valid: Tensor) -> Tensor:
-        """(batch, frames): True on the first frame of each group."""
-        is_due = torch.arange(stream.shape[1], device=stream.device) % self.most_frames == 0
-        return (is_due | (self(stream, valid).sigmoid() >= self.chance)) & valid
+        """(batch, frames): True on the first frame of each group. Padding never changes, and has groups of its own."""
+        frames, chances = torch.arange(stream.shape[1], device=stream.device), self(stream, valid).sigmoid() * valid
+        is_due = (frames % self.most_frames == 0) | (frames == valid.sum(1, keepdim=True))
+        return is_due | (chances >= self.chance)
 
 
 def _rows(values: Tensor, index: Tensor) -> Tensor:
@@ -101,16 +102,18 @@ class MergedLayers:
         return _rows(stream, self.group_of_frame) if position == self.layers - 1 else stream
 
     def _merge(self, stream: Tensor, valid: Tensor) -> Tensor:
-        starts, lengths = self.gate.starts(stream, valid), valid.sum(1, keepdim=True)
-        self.group_of_frame, counts = starts.long().cumsum(1) - 1, starts.sum(1, keepdim=True)
-        groups = torch.arange(counts.max().item(), device=stream.device)
+        starts, ends = self.gate.starts(stream, valid), torch.ones_like(valid).sum(1, keepdim=True)
+        self.group_of_frame = starts.long().cumsum(1) - 1
+        groups = torch.arange(starts.sum(1).max().item(), device=stream.device)
         if torch.compiler.is_exporting():
             torch._check(groups.shape[0] > 1)  # tracing cannot branch on a size that depends on the audio
         frames = torch.arange(stream.shape[1], device=stream.device)
-        edges = torch.cat([torch.where(starts, frames, lengths).sort(1).values, lengths], 1)
-        first, last = torch.minimum(edges.index_select(1, groups), lengths - 1), edges.index_select(1, groups + 1) - 1
-        self.valid = groups < counts
-        return (_rows(stream, first) + _rows(stream, last)) * 0.5
+        edges = torch.cat([torch.where(starts, frames, ends).sort(1).values, ends], 1)
+        first, last = edges.index_select(1, groups), edges.index_select(1, groups + 1) - 1
+        self.valid = first < valid.sum(1, keepdim=True)
+        return (
+            _rows(stream, torch.minimum(first, last)) + _rows(stream, last)
+        ) * 0.5  # a spare group begins at the end
 
 
 def fit_gate(model: SpeechModel, speech: Iterable[Tensor]) -> ChangeGate:
