@@ -84,6 +84,7 @@ class Batches:
         augment: float = 0.0,
         coarse: bool = False,
     ) -> None:
+        self.corpus = corpus
         self.reader, self.seconds, self.normalized = DecodedCache(corpus), seconds, normalized
         self.seed, self.fixed, self.repeats, self.augment, self.coarse = seed, fixed, repeats, augment, coarse
         self.windows = windows[np.argsort(windows[:, 2] // LENGTH_STEP, kind="stable")]

@@ -9,8 +9,8 @@ from functools import lru_cache
 from pathlib import Path
 
 from ..log import logger
+from .decoding import AUDIO_SUFFIXES, BadAudio
 from .entry import Entry, Row
-from .parts import AUDIO_SUFFIXES, BadAudio
 from .paths import locate, why_missing
 from .segments import SegmentColumns, is_empty, read_time
 

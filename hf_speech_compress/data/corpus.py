@@ -20,17 +20,16 @@ import numpy as np
 from .. import log
 from ..errors import UserError
 from ..files import atomic, cache_root
-from ..modeling.configuration_compact import SAMPLING_RATE
 from . import audio
 from .columns import ColumnReader
+from .decoding import SAMPLING_RATE, BadAudio, InFile, Note
 from .entry import Entry
-from .parts import BadAudio
 from .paths import file_stamp, without_secrets
 from .sources import Data, DataOptions, as_sources, is_dataset_with_splits, name_of, read_rows
 from .sources.options import kind_of
 from .sources.tables import Table
 
-INDEX_VERSION = 2
+INDEX_VERSION = 3
 MIN_SECONDS = 0.25
 SIGNED_ENTRIES = 64
 PROBE_THREADS, PROBE_BLOCK = 4, 512
@@ -42,15 +41,21 @@ _file_facts = lru_cache(maxsize=64)(lambda source, stamp: audio.facts(source))  
 
 
 class Corpus:
-    """Attributes:
+    """The entries of some sources of audio, measured and ready to read.
+
+    Args:
+        tolerates_all: Otherwise it is an error if most entries are unusable.
+
+    Attributes:
     lengths: (entries,) samples at 16 kHz; 0 for an entry that is skipped.
     fingerprint: Changes whenever an entry or its file does. Run folders of format 1 may hold it.
     with_dev: The sources that have a dev split beside the one that was taken to train on.
     on_skip: Told the name and the reason of an entry that fails while it is read.
     """
 
-    def __init__(self, data: Data, options: DataOptions | None = None) -> None:
+    def __init__(self, data: Data, options: DataOptions | None = None, tolerates_all: bool = False) -> None:
         self.options = options or DataOptions()
+        self._tolerates_all = tolerates_all
         self._tables: list[Table] = []
         self._listing = tempfile.TemporaryFile()  # noqa: SIM115 - lives as long as the corpus
         self._offsets, self._lock = array("q", [0]), threading.Lock()
@@ -67,8 +72,10 @@ class Corpus:
             self._digest.update(table.fingerprint().encode())
         self.fingerprint = self._digest.hexdigest()[:32]
         self.cache_key = f"{self.fingerprint}-{INDEX_VERSION}"
-        signed, self._problems = self._cached_index()
-        self.lengths, self._is_cut = np.abs(signed), signed < 0
+        index, self._problems = self._cached_index()
+        self.lengths = index[:, 0].copy()
+        self._is_cut = index[:, 1].astype(bool)
+        self._is_seekable = index[:, 2].astype(bool)
         self._require_mostly_good()
 
     def _add(self, source: object, options: DataOptions, may_lack_splits: bool) -> None:
@@ -126,14 +133,33 @@ class Corpus:
             entry.channel -= 1
         return entry
 
-    def _samples(self, entry: Entry, start: int, length: int) -> np.ndarray:
-        return audio.read(self._audio(entry), round(entry.start * SAMPLING_RATE) + start, length, entry.channel)
+    def _samples(self, index: int, start: int, length: int) -> np.ndarray:
+        entry = self.entry(index)
+        first = round(entry.start * SAMPLING_RATE) + start
+        return audio.read(self._audio(entry), first, length, entry.channel, bool(self._is_seekable[index]))
+
+    def blocks(self, index: int, note: Note) -> Iterator[np.ndarray]:
+        """One entry from start to end, as `audio.blocks` gives a recording.
+
+        Raises:
+            BadAudio: If the entry is one that is skipped.
+        """
+        entry = self.entry(index)
+        if index in self._problems:
+            raise BadAudio(self._problems[index])
+        source = self._audio(entry)
+        if entry.start or entry.end is not None:
+            first = round(entry.start * SAMPLING_RATE)
+            found = audio.stretch(source, first, int(self.lengths[index]), bool(self._is_seekable[index]), note)
+        else:
+            found = audio.blocks(source, note)
+        return found if entry.channel is None else (audio.mono(block, entry.channel)[:, None] for block in found)
 
     def read(self, index: int, start: int = 0, length: int | None = None) -> np.ndarray | None:
         """(length,) samples of one entry, or None, with the entry noted as skipped, if they cannot be read."""
         entry = self.entry(index)
         try:
-            return self._samples(entry, start, int(self.lengths[index]) - start if length is None else length)
+            return self._samples(index, start, int(self.lengths[index]) - start if length is None else length)
         except BadAudio as error:
             if index not in self._problems and self.on_skip:
                 self.on_skip(without_secrets(entry.path), str(error))
@@ -143,10 +169,10 @@ class Corpus:
 
     def sound(self, index: int) -> str:
         """A digest of an entry's length and its middle second; empty if it is silent or cannot be read."""
-        entry, length = self.entry(index), int(self.lengths[index])
+        length = int(self.lengths[index])
         size = min(length, SAMPLING_RATE)
         try:
-            wave = self._samples(entry, (length - size) // 2, size)
+            wave = self._samples(index, (length - size) // 2, size)
         except BadAudio:
             return ""
         return (
@@ -155,11 +181,16 @@ class Corpus:
             else ""
         )
 
+    @property
+    def signed_entries(self) -> list[int]:
+        """A few usable entries, evenly spread."""
+        usable = np.flatnonzero(self.lengths)
+        return list(map(int, usable[:: -(-len(usable) // SIGNED_ENTRIES)]))
+
     @cached_property
     def signature(self) -> str:
         """The same for the same audio wherever it lies: all lengths, and the sound of some entries."""
-        usable = np.flatnonzero(self.lengths)
-        sounds = [self.sound(index) for index in usable[:: -(-len(usable) // SIGNED_ENTRIES)].tolist()]
+        sounds = [self.sound(index) for index in self.signed_entries]
         return hashlib.sha256(self.lengths.tobytes() + ascii(sounds).encode()).hexdigest()[:32]
 
     @property
@@ -173,22 +204,22 @@ class Corpus:
     def _audio(self, entry: Entry) -> audio.Audio:
         if entry.row is not None:
             return self._tables[entry.row[0]].audio(entry.row[1])
-        return entry.path if entry.span is None else audio.InFile(entry.path, *entry.span)
+        return entry.path if entry.span is None else InFile(entry.path, *entry.span)
 
     def _facts(self, entry: Entry) -> audio.Facts:
         if entry.row is None and entry.end is not None:
             return _file_facts(self._audio(entry), file_stamp(entry.path))
         return audio.facts(self._audio(entry))
 
-    def _probe(self, index: int) -> int | str:
-        """An entry's length in samples, or why it has none. Negative if the audio is already cut to its segment."""
+    def _probe(self, index: int) -> tuple[int, bool, bool] | str:
+        """An entry's length, whether it is already cut to its segment, and is seekable; or why it is unusable."""
         entry = self._listed(index)
         if entry.problem:
             return entry.problem
         if index in self._without_start:
             return "the segment has an end and no start"
         try:
-            whole, _, channels = self._facts(entry)
+            whole, _, channels, is_seekable = self._facts(entry)
         except BadAudio as error:
             return str(error)
         except ValueError:
@@ -198,20 +229,22 @@ class Corpus:
         end = whole if entry.end is None else entry.end
         # Many datasets hold cut clips, and beside them the times in the recording that they came from.
         if end > whole + 0.05 and abs(end - entry.start - whole) <= 0.05 and whole >= MIN_SECONDS:
-            return -round(whole * SAMPLING_RATE)
+            return round(whole * SAMPLING_RATE), True, is_seekable
         if whole >= MIN_SECONDS and (entry.start >= whole or end > MAX_OVERSHOOT * whole + 60):
             return PAST_THE_END
         seconds = min(end, whole) - entry.start
-        return round(seconds * SAMPLING_RATE) if seconds >= MIN_SECONDS else f"too short (under {MIN_SECONDS} s)"
+        if seconds < MIN_SECONDS:
+            return f"too short (under {MIN_SECONDS} s)"
+        return round(seconds * SAMPLING_RATE), False, is_seekable
 
     def _cached_index(self) -> tuple[np.ndarray, dict[int, str]]:
         file = cache_root() / "index" / f"{self.cache_key}.npy"
         try:
             lengths = np.load(file)
         except (OSError, ValueError, EOFError):
-            lengths = np.zeros(len(self), dtype=np.int64)
+            lengths = np.zeros((len(self), 3), dtype=np.int64)
         # Entries that failed are probed again: a file, its permissions or a decoder may have come since.
-        pending, problems = np.flatnonzero(lengths == 0), {}
+        pending, problems = np.flatnonzero(lengths[:, 0] == 0), {}
         blocks = [pending[start : start + PROBE_BLOCK] for start in range(0, len(pending), PROBE_BLOCK)]
         counter = log.Counter(f"Indexing: {{:,}} of {len(self):,} entries measured.")
         with ThreadPoolExecutor(PROBE_THREADS) as pool:
@@ -230,7 +263,7 @@ class Corpus:
     def _require_mostly_good(self) -> None:
         if not len(self):
             raise UserError("The data lists no audio.")
-        if 2 * len(self._problems) > len(self):
+        if 2 * len(self._problems) > len(self) and not self._tolerates_all:
             problems = dict(self._problems)
             reasons = Counter(problems.values()).most_common(3)
             example = next(index for index, reason in problems.items() if reason == reasons[0][0])
@@ -247,11 +280,14 @@ def _is_path(name: str, value: object) -> bool:
 
 
 def open_corpora(
-    data: Data, eval_data: Data | None, options: DataOptions, eval_split: str | None
+    data: Data | Corpus, eval_data: Data | Corpus | None, options: DataOptions, eval_split: str | None
 ) -> tuple[Corpus, Corpus | None]:
     """The training and the evaluation corpus. Without `eval_data`, that is `eval_split` of `data`, or its dev split."""
+    if isinstance(data, Corpus):  # a Trainer has opened them already
+        return data, eval_data if isinstance(eval_data, Corpus) else None
     for_evaluation = replace(options, dataset_split=eval_split, for_evaluation=True)
     if eval_data is not None:
+        assert not isinstance(eval_data, Corpus)
         return Corpus(data, options), Corpus(eval_data, for_evaluation)
     if eval_split:
         other = Corpus(data, for_evaluation)

@@ -10,9 +10,10 @@ import numpy as np
 from ..files import cache_root, gigabytes_setting
 from ..modeling.configuration_compact import SAMPLING_RATE
 from .corpus import Corpus
+from .decoding import AUDIO_SUFFIXES
 
 DEFAULT_GB = 4.0
-SLOW_SUFFIXES = (".opus", ".ogg", ".oga", ".mp3", ".m4a", ".mp4", ".aac", ".webm")
+SLOW_SUFFIXES = tuple(set(AUDIO_SUFFIXES) - {".wav", ".wave", ".flac", ".sph", ".nist", ".aif", ".aiff", ".au"})
 
 
 class DecodedCache:

@@ -2,9 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
-from typing import NamedTuple
+from typing import Any
 
 import numpy as np
 import torch
@@ -21,16 +21,37 @@ ENOUGH_OWNERS = 30  # none of the speakers counts for more than this part of the
 MIN_OWNERS = 4
 
 
-class Clip(NamedTuple):
-    """Attributes:
-    audio: (1, samples), not normalised.
-    owner: Equal for clips that are not independent: those of one speaker, or of one recording.
+@dataclass(eq=False)
+class Clip:
+    """One whole utterance and its labels.
+
+    Attributes:
+        read: Gives its samples (samples,), not normalised; None if they cannot be read any more.
+        owner: Equal for clips that are not independent: those of one speaker, or of one recording.
+        recording: Equal for segments of one file.
     """
 
-    audio: Tensor
-    labels: dict[str, object]
-    owner: int
-    name: str
+    read: Callable[[], np.ndarray | None]
+    seconds: float
+    labels: dict[str, Any]
+    owner: int = 0
+    name: str = ""
+    recording: str = ""
+
+    @classmethod
+    def of(cls, audio: Tensor, labels: dict[str, Any], owner: int, name: str = "") -> Clip:
+        """A clip of audio (1, samples) in memory."""
+        wave = audio[0].cpu().numpy()
+        return cls(lambda: wave, len(wave) / SAMPLING_RATE, labels, owner, name, name)
+
+    @property
+    def audio(self) -> Tensor:
+        """(1, samples), of a clip that can be read."""
+        return torch.from_numpy(self.read())[None]
+
+    @property
+    def speaker(self) -> str | None:
+        return str(self.labels["speaker"]) if "speaker" in self.labels else None
 
 
 @dataclass(frozen=True)
@@ -71,7 +92,12 @@ class HeldOut:
             if (wave := self.corpus.read(index, start, length)) is not None:
                 entry = self.corpus.entry(index)
                 labels = entry.labels if length > 0.99 * self.corpus.lengths[index] else {}
-                yield Clip(torch.from_numpy(wave)[None], labels, owner, entry.path)
+                yield Clip.of(torch.from_numpy(wave)[None], labels, owner, entry.path)
+
+
+def first_seconds(clips: Sequence[Clip], seconds: float) -> Sequence[Clip]:
+    """The first clips that hold so much audio between them."""
+    return clips[: int(np.searchsorted(np.cumsum([clip.seconds for clip in clips]), seconds)) + 1]
 
 
 def whole_clips(lengths: np.ndarray) -> np.ndarray:

@@ -12,7 +12,7 @@ from torch import Tensor
 from ..modeling.configuration_compact import SAMPLING_RATE
 from .batches import Batches
 from .corpus import Corpus
-from .held_out import HeldOut
+from .held_out import HeldOut, whole_clips
 from .speakers import Speakers, spread
 
 
@@ -34,6 +34,12 @@ class Speech:
     test_words: str
     seed: int
     device: torch.device
+
+    def labelled(self) -> HeldOut:
+        """The training entries as whole clips with their labels, the speakers in turn."""
+        is_trained_on = np.isin(np.arange(len(self.corpus)), self.windows[:, 0])
+        is_trained_on[self.test.windows[:, 0] if self.test.corpus is self.corpus else []] = False
+        return HeldOut.of(self.corpus, whole_clips(self.corpus.lengths * is_trained_on), self.speakers, None, self.seed)
 
     def sample(self, seconds: float, augment: float = 0.0) -> Iterator[Tensor]:
         """About this much training audio as (batch, samples), spread over the speakers. The same on every call."""

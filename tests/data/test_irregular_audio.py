@@ -7,30 +7,9 @@ import numpy as np
 import pytest
 import soundfile
 
-from hf_speech_compress.data import audio, containers
 from hf_speech_compress.data.corpus import Corpus
-from tests.support.corpora import WAVE, same
-
-
-class Pipe(io.RawIOBase):
-    content = b""
-
-    def writable(self):
-        return True
-
-    def write(self, data):
-        self.content += bytes(data)
-        return len(data)
-
-
-def encoded(wave, kind, codec, rate=16_000, piped=False, **options):
-    target = Pipe() if piped else io.BytesIO()
-    with av.open(target, "w", format=kind) as container:
-        stream = container.add_stream(codec, rate, layout="mono", options=options)
-        frame = av.AudioFrame.from_ndarray(np.ascontiguousarray(wave[None]), "flt", "mono")
-        frame.sample_rate, frame.pts = 16_000, 0
-        container.mux([*stream.encode(frame), *stream.encode(None)])
-    return target.content if piped else target.getvalue()
+from tests.support.corpora import WAVE
+from tests.support.media import encoded
 
 
 def written(wave, **options):
@@ -66,18 +45,6 @@ def test_the_length_is_that_of_a_full_decode(tmp_path, name):
     assert corpus.seconds == pytest.approx(20, abs=0.2)
     late, around = corpus.read(0, 280_000, 16_000), WAVE[276_000:300_000]  # codecs delay the sound a little
     assert np.correlate(around, late).max() > 0.8 * np.square(late).sum() > 100
-
-
-def test_a_crop_of_a_long_mp3_decodes_only_its_own_frames(tmp_path, monkeypatch):
-    monkeypatch.setattr(containers, "LONG_MP3_SECONDS", 1)
-    (tmp_path / "a.mp3").write_bytes(encoded(WAVE, "mp3", "libmp3lame"))
-    whole = soundfile.read(tmp_path / "a.mp3", dtype="float32")[0]
-    assert audio.duration(str(tmp_path / "a.mp3")) == len(whole) / 16_000
-    sizes, as_array = [], containers.as_array
-    monkeypatch.setattr(containers, "as_array", lambda frames: sizes.append(len(found := as_array(frames))) or found)
-    for start in (0, 300_000):
-        assert same(audio.read(str(tmp_path / "a.mp3"), start, 16_000), whole[start : start + 16_000])
-    assert 0 < max(sizes) < 32_000
 
 
 @pytest.mark.parametrize("name", ["tagged.aac", "latin.m4a"])

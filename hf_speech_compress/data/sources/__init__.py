@@ -10,8 +10,8 @@ from pathlib import Path
 from ...errors import UserError
 from ...log import logger
 from ..columns import split_of
+from ..decoding import AUDIO_SUFFIXES
 from ..entry import Row
-from ..parts import AUDIO_SUFFIXES
 from ..text import COMPRESSED_SUFFIXES
 from .archives import ARCHIVE_SUFFIXES
 from .hub import read_hub_dataset

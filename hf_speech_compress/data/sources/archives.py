@@ -20,8 +20,8 @@ from xopen import xopen
 from ...errors import UserError, first_line
 from ...files import cache_root, gigabytes_setting, remove
 from ...log import logger
+from ..decoding import AUDIO_SUFFIXES
 from ..entry import Row
-from ..parts import AUDIO_SUFFIXES
 from ..paths import file_stamp
 from .folders import MAX_SIDECAR_BYTES, METADATA_FILES, SIDECARS, sidecar_cells
 

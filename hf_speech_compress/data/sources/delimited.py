@@ -9,8 +9,8 @@ from typing import NamedTuple
 
 from ...errors import UserError
 from ..columns import find_audio_column, is_text_column
+from ..decoding import AUDIO_SUFFIXES
 from ..entry import Row
-from ..parts import AUDIO_SUFFIXES
 from ..segments import read_name
 from ..text import MAX_LINE_CHARACTERS, read_lines
 from .json_rows import manifest_bases

@@ -10,9 +10,9 @@ from typing import TYPE_CHECKING
 from ... import hub_access
 from ...errors import UserError
 from ...log import Counter
-from ..audio import InFile, duration
+from ..audio import duration
+from ..decoding import AUDIO_SUFFIXES, BadAudio, InFile
 from ..entry import Row
-from ..parts import AUDIO_SUFFIXES, BadAudio
 from .archives import ARCHIVE_SUFFIXES
 from .folders import read_folder
 from .local import Listing, archive_rows

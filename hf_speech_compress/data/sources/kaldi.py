@@ -31,7 +31,7 @@ def _recording(where: str, target: str) -> dict[str, object]:
 
 def read_kaldi(scp: Path) -> Iterator[Row]:
     folder = scp.absolute().parent
-    bases = (folder, Path.cwd(), *folder.parents[1:2])  # Kaldi's own paths start at the recipe, above data/
+    bases = (folder, Path.cwd(), *folder.parents[:2])  # Kaldi's own paths start at the recipe, above data/
     recordings = {name: _recording(f"{scp}, line {number}", target) for number, name, target in _pairs(scp)}
     files = {"text": "text", "speaker": "utt2spk"}
     tables = {label: {name: value for _, name, value in _pairs(folder / file)} for label, file in files.items()}

@@ -13,8 +13,8 @@ from typing import NamedTuple
 from ...errors import UserError, first_line
 from ...files import walk
 from ...log import logger
+from ..decoding import AUDIO_SUFFIXES
 from ..entry import Row
-from ..parts import AUDIO_SUFFIXES
 from .archives import ARCHIVE_SUFFIXES, expanded, rows_in_place
 from .folders import METADATA_FILES, MLS_TRANSCRIPTS, read_folder
 from .kaldi import read_kaldi

@@ -6,7 +6,7 @@ import os
 import re
 import shlex
 
-from ..parts import AUDIO_SUFFIXES
+from ..decoding import AUDIO_SUFFIXES
 
 # For each decoder, the arguments that change nothing but the format. Anything else might cut or alter the sound.
 PLAIN_ARGUMENTS = {

@@ -17,8 +17,8 @@ from ...files import atomic, cache_root
 from ...log import Counter
 from ..audio import Audio, Samples, as_audio, duration
 from ..columns import find_audio_column
+from ..decoding import BadAudio
 from ..entry import Row
-from ..parts import BadAudio
 from .options import DataOptions
 from .tables import undecoded, with_class_names
 
@@ -90,6 +90,6 @@ def _store(audio: bytes | Samples) -> str:
                 scratch.write_bytes(audio)
             else:
                 soundfile.write(
-                    scratch, audio.read(0, audio.frames).astype(np.float32), audio.rate, "FLOAT", format="WAV"
+                    scratch, (audio.array / audio.full_scale).astype(np.float32), audio.rate, "FLOAT", format="WAV"
                 )
     return str(target)

@@ -9,10 +9,10 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from ...errors import UserError
-from ..audio import Audio, Samples, as_audio
+from ..audio import RATE_KEYS, Audio, Samples, as_audio
 from ..columns import CLASS_NUMBER, find_audio_column
+from ..decoding import BadAudio
 from ..entry import Row
-from ..parts import BadAudio
 from ..paths import file_stamp
 from .options import DataOptions
 
@@ -37,7 +37,7 @@ class ListTable:
 
     def audio(self, row: int) -> Audio:
         value, labels = self._split(row)
-        return as_audio(value, Path.cwd(), labels.get("sampling_rate"))
+        return as_audio(value, Path.cwd(), next((labels[key] for key in RATE_KEYS if labels.get(key)), None))
 
     def rows(self, table: int) -> Iterator[Row]:
         for row in range(len(self.items)):
