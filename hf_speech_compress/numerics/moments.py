@@ -8,7 +8,6 @@ from typing import NamedTuple
 import torch
 from torch import Tensor, nn
 
-from .. import processes
 from ..devices import in_fp64
 from ..modeling.compact_matmul import matmul
 
@@ -38,15 +37,12 @@ class Affine(NamedTuple):
 class Moments:
     """Sums over rows of inputs (..., n) and, optionally, targets (..., m). Memory does not grow with the rows.
 
-    Where processes share the work, their sums are pooled at the first reading, which all must make.
-
     Args:
         cautious: `regress` adds the ridge that so few rows, and so much noise in the targets, call for.
     """
 
     def __init__(self, centred: bool = True, cautious: bool = False) -> None:
         self.centred, self.cautious, self.count = centred, cautious, 0
-        self._is_pooled = False
         self._origin = self._sum = self._square = torch.zeros(())
         self._target_sum = self._target_squares = self._cross = torch.zeros(())
 
@@ -71,33 +67,17 @@ class Moments:
             if self.cautious:
                 self._target_squares = self._target_squares + in_fp64(targets.square().sum(0))
 
-    def _pool(self) -> None:
-        if self._is_pooled or processes.sharers() == 1:
-            return
-        self._is_pooled, origin = True, processes.from_main(self._origin)
-        shift = self._origin - origin
-        moved = self._sum + self.count * shift
-        self._square = processes.total(self._square + torch.outer(shift, moved) + torch.outer(self._sum, shift))
-        if self._cross.dim():
-            self._cross = processes.total(self._cross + torch.outer(shift, self._target_sum))
-            self._target_sum, self._target_squares = map(processes.total, (self._target_sum, self._target_squares))
-        self._origin, self._sum = origin, processes.total(moved)
-        self.count = int(processes.total(torch.tensor(self.count)))
-
     def scale_targets(self, factors: Tensor) -> None:
         """As if every target had been multiplied by `factors` (m,)."""
-        self._pool()
         self._target_sum, self._cross = self._target_sum * factors, self._cross * factors
         self._target_squares = self._target_squares * in_fp64(factors.square())
 
     def mean(self) -> Tensor:
         """(n,)"""
-        self._pool()
         return self._origin + self._sum / self.count
 
     def covariance(self) -> Tensor:
         """(n, n); about zero instead of the mean if not `centred`."""
-        self._pool()
         offset = self._sum / self.count * self.centred
         square = self._square.triu() + self._square.triu(1).t()
         return square / self.count - torch.outer(offset, offset)
@@ -116,7 +96,6 @@ class Moments:
 
     def target_moments(self) -> tuple[Tensor, Tensor]:
         """The targets' mean (m,), and their covariance with the inputs (n, m)."""
-        self._pool()
         target_mean = self._target_sum / self.count * self.centred
         return target_mean, self._cross / self.count - torch.outer(self._sum / self.count, target_mean)
 
@@ -126,6 +105,11 @@ class Moments:
         noise = min(max(1 - explained, 0.0) / max(1 - inputs_per_row, 0.1), 1.0)
         noise_ratio = min(noise / (1 - noise + 1e-9), MAX_NOISE_RATIO)
         return ROWS_PER_OBSERVATION * inputs_per_row * noise_ratio
+
+
+def sandwich(weight: Tensor, square: Tensor) -> Tensor:
+    """W S W' (m, m), for a weight (m, n) and a symmetric matrix (n, n)."""
+    return matmul(matmul(weight, square, None), weight, None)
 
 
 def with_ridge(covariance: Tensor, damping: float) -> Tensor:
@@ -149,7 +133,7 @@ def fit_channels(batches: Iterable[tuple[Sequence[Tensor], Tensor]]) -> Tensor:
     for inputs, target in batches:
         rows = torch.stack([*inputs, target]).flatten(1, -2)
         products = products + (rows[:-1, None] * rows).sum(2)
-    exact = in_fp64(processes.total(products)).permute(2, 0, 1)
+    exact = in_fp64(products).permute(2, 0, 1)
     square, cross = exact[..., :-1], exact[..., -1]
     ridge = torch.diag_embed(1e-6 * square.diagonal(0, 1, 2) + 1e-12)
     return torch.linalg.solve(square + ridge, cross).t().float().to(products.device)

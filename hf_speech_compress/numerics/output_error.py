@@ -13,7 +13,6 @@ import torch
 from torch import Tensor
 from torch.nn import functional as F
 
-from .. import processes
 from ..checkpoints.task_head import Head
 from ..devices import send
 from ..modeling.compact_backbone import EncoderStates
@@ -106,7 +105,7 @@ class OutputError:
         if not any(shares):
             return cls(head, tuple(shares))
         found = [torch.stack([state.var((0, 1), False).sum() for state in each.hidden_states]) for each in batches]
-        spreads = (processes.total(torch.stack(found).mean(0)) / processes.sharers()).tolist()
+        spreads = torch.stack(found).mean(0).tolist()
         return cls(head, tuple(share / sum(shares) / (spread + 1e-12) for share, spread in zip(shares, spreads)))
 
     def between(self, ours: EncoderStates, theirs: EncoderStates) -> Tensor:
@@ -171,10 +170,11 @@ class Curvature:
         self.evened, self._moments, self._sizes = evened, Moments(centred=False), list[Tensor]()
 
     def add(self, gradients: Tensor) -> None:
+        gradients = gradients.float()
         if self.evened:
-            lengths = gradients.float().norm(dim=-1, keepdim=True) + 1e-15
+            lengths = gradients.norm(dim=-1, keepdim=True) + 1e-15
             gradients = gradients * (lengths.square().mean() / lengths.mean() / lengths).sqrt()
-        self._sizes.append(gradients.float().square().mean())
+        self._sizes.append(gradients.square().mean())
         cap = MAX_BATCH_WEIGHT * torch.stack(self._sizes).median()
         self._moments.add(gradients * (cap / (self._sizes[-1] + 1e-30)).clamp(max=1).sqrt())
 

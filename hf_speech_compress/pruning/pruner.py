@@ -25,14 +25,14 @@ class Calibration:
     """What a pruner may consult.
 
     Attributes:
-        batches: Given a number of seconds, yields about that much audio as (batch, samples); the same each call.
+        batches: Given a number of seconds, yields at most about that much audio as (batch, samples).
         loss: The recovery objective's loss () of the model on one batch.
-        affordable_seconds: How much audio the run's time limit allows at the present pace, if it has one.
+        while_there_is_time: Passes batches on, and ends them early where a run has a time limit.
     """
 
     batches: Callable[[float], Iterable[Tensor]]
     loss: Callable[[Tensor], Tensor] | None = None
-    affordable_seconds: Callable[[], float | None] = lambda: None
+    while_there_is_time: Callable[[Iterable[Tensor]], Iterable[Tensor]] = iter
 
 
 class Pruner:

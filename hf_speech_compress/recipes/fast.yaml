@@ -1,6 +1,6 @@
 format: 1
 name: fast
-description: Thin and reshape in one shot where the outputs feel it least, then distil while that pays.
+description: Prune and reshape in one shot where the outputs feel it least, then distil while that pays.
 reference: Optimal Brain Surgeon (Hassibi and Stork, 1993) and low-rank maps, both under the curvature of the outputs
 max_loss: good  # the fastest student that is proved good
 seconds_per_step: 64
@@ -9,7 +9,7 @@ stages:
   - prune:
       pruner: {name: one-shot, at_head: true, augment: 0.4, augment_without_head: 0.15}
       units: [conv, heads, ffn]
-      reshape: [front_end, frame_rate, width, positions, rank, head_size]  # each only where it lowers the error
+      reshape: [front_end, frame_rate, width, rank]  # each only where it lowers the error
   - train:
       steps: 20000
       while_it_pays: true  # not on a slow device, and only while the held-out error falls

@@ -7,8 +7,8 @@ from hf_speech_compress.pruning.reshape.shape import SearchSpace
 from tests.support.models import stock_model
 
 
-@pytest.mark.parametrize(("with_rank", "takes_rank"), [(0.3, True), (0.45, False)])
-def test_low_rank_maps_must_clearly_beat_the_best_shape_without_them(with_rank, takes_rank):
+@pytest.mark.parametrize(("with_rank", "takes_rank"), [(0.3, True), (0.7, False)])
+def test_low_rank_maps_must_clearly_beat_whole_ones_in_a_narrow_stream(with_rank, takes_rank):
     def predict(shape):
         if shape.rank:  # far better than the teacher's shape, and no better for a narrower stream
             return with_rank
@@ -16,13 +16,11 @@ def test_low_rank_maps_must_clearly_beat_the_best_shape_without_them(with_rank, 
 
     config = to_compact(stock_model()).config
     descent = Descent(predict, config, Budget.from_macs(config, 1), SearchSpace(("rank", "width"), ()))
-    assert descent.best().rank
-    shape = descent.without_needless_rank(False).best()
-    assert bool(shape.rank) == takes_rank and (shape.width is None) == takes_rank
+    assert bool(descent.best().rank) == takes_rank
 
 
 def test_a_wide_stream_takes_low_rank_maps_for_any_gain():
     config = to_compact(stock_model(hidden_size=512)).config
     errors = {None: 1.0, True: 0.9}
     descent = Descent(lambda shape: errors[shape.rank], config, Budget.from_macs(config, 1), SearchSpace(("rank",), ()))
-    assert descent.without_needless_rank(False).best().rank
+    assert descent.best().rank

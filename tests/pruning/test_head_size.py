@@ -5,18 +5,15 @@ import torch
 import transformers
 from torch.utils.flop_counter import FlopCounterMode
 
-from hf_speech_compress import Budget, CompressionConfig, add_gates, finalize
-from hf_speech_compress.checkpoints.families import compact_class, compact_config, to_compact, to_stock
-from hf_speech_compress.pipeline.recipe import load_recipe
+from hf_speech_compress import Budget, add_gates, finalize
+from hf_speech_compress.checkpoints.families import compact_class, to_stock
 from hf_speech_compress.pruning.budget.cost import mac_cost, parameter_cost
 from hf_speech_compress.pruning.groups import widths
 from hf_speech_compress.pruning.methods.gates.hard_concrete import GATE_KINDS
-from hf_speech_compress.pruning.reshape.head_size import with_whole_heads
-from hf_speech_compress.pruning.reshape.shape import Shape, choices
+from hf_speech_compress.pruning.reshape.shape import Shape
+from hf_speech_compress.pruning.reshape.whole_heads import with_whole_heads
 from tests.pruning.test_reshaping import built, error, prepared
-from tests.support.models import FAMILIES, SHORTCUTS, SPECTRAL, STYLES, TINY, assert_close, noise, size, stock_model
-
-WIDE_HEADS = {"hidden_size": 64, "num_attention_heads": 2}
+from tests.support.models import FAMILIES, SHORTCUTS, SPECTRAL, STYLES, TINY, assert_close, noise, size
 
 
 def narrow(family="Hubert", style="base", **changes):
@@ -79,25 +76,15 @@ def test_bad_sizes_are_named(sizes):
         narrow(head_sizes=sizes)
 
 
-@pytest.mark.parametrize("style", STYLES)
 @pytest.mark.parametrize("family", FAMILIES)
-@torch.no_grad()
-def test_heads_that_use_half_their_channels_are_found_and_cost_nothing(family, style):
-    teacher, basis = to_compact(stock_model(family, style, **WIDE_HEADS)), torch.linalg.qr(noise(32, 16))[0]
-    half = torch.block_diag(*[basis @ basis.t()] * 2)
-    for own in (teacher.encoder.layers[position].attention for position in (0, 2)):
-        own.q_proj.load_state_dict({name: half @ value for name, value in own.q_proj.state_dict().items()})
-        own.v_proj.weight.copy_(half @ own.v_proj.weight)
-    budget = Budget.from_params(teacher.config, teacher.num_parameters() - 2 * 32 * (4 * 64 + 3))
-    heard, unheard = noise(20, 32_000).split(4), noise(2, 32_000, seed=1)
-    student = built(prepared(teacher, heard, ("heads", "ffn")), Shape(head_size=True), budget)
-    assert student.config.head_sizes == [16, 32, 16] and error(student, teacher, unheard) < 1e-3
-    again = built(prepared(student, heard, ("ffn",)), Shape(), Budget.from_params(student.config, size(student) - 200))
-    assert again.config.head_sizes == [16, 32, 16] and error(again, teacher, unheard) < 1e-2
+def test_it_can_be_pruned_again(family):
+    model, heard = narrow(family), noise(20, 32_000).split(4)
+    budget = Budget.from_params(model.config, size(model) - 200)
+    again = built(prepared(model, heard, ("heads", "ffn")), Shape(), budget)
+    assert size(again) <= budget.limit and error(again, model, noise(2, 32_000, seed=1)) < 0.2
 
 
-@pytest.mark.parametrize(("keep", "is_open"), [("width", True), ("head_size", False), ("rank", False)])
-def test_keep_forbids_it(keep, is_open):
-    recipe = load_recipe("fast").adapted(CompressionConfig("teacher", "data", "out", keep=keep), has_budget=True)
-    config = compact_config(stock_model(**WIDE_HEADS).config)
-    assert ("head_size" in choices(config, recipe.stages[0].one_shot.space, 16)) == is_open
+def test_commands_and_recipes_that_name_it_still_run(run):
+    recipe = {"stages": [{"prune": {"reshape": ["positions", "rank", "head_size"]}}]}
+    config = run(recipe=recipe, keep=["head_size", "positions"], sparsity=0.5).model.config
+    assert config.head_sizes is None and config.num_conv_pos_embeddings == TINY["num_conv_pos_embeddings"]

@@ -45,12 +45,10 @@ def error(student, teacher, audio):
 
 @torch.no_grad()
 def built(search, shape, budget=ROOMY):
-    return search.build(shape, budget, search.trace, 0).student
+    return search.build(search.plan(budget, shape))
 
 
-@pytest.mark.parametrize(
-    "shape", [Shape(front_end=96), Shape(frame_rate=1), Shape(width=144), Shape(positions=(16, 16))], ids=str
-)
+@pytest.mark.parametrize("shape", [Shape(front_end=96), Shape(frame_rate=1), Shape(width=144)], ids=str)
 @torch.no_grad()
 def test_each_axis_alone_keeps_most_of_the_teacher_about_as_predicted(case, shape):
     search, unseen = case
@@ -88,9 +86,11 @@ def test_maps_of_low_rank_are_found_and_cost_nothing_in_any_family(family, style
 def searched(case, macs, axes=AXES):
     search, unseen = case
     search.space, budget = SearchSpace(axes, KINDS), Budget.from_macs(search.model.config, macs)
-    shape, record = search.choose(budget)
-    student = search.student(shape, budget)
-    assert mac_cost(student.config)(widths(student.config)) <= budget.limit and record["trials"] <= 4
+    plan = search.plan(budget)
+    student, record = search.build(plan), plan.record
+    assert (
+        mac_cost(student.config)(widths(student.config)) == mac_cost(plan.config)(widths(plan.config)) <= budget.limit
+    )
     return record["chosen"], error(student, search.model, unseen), student
 
 
@@ -123,6 +123,6 @@ def test_a_stock_shape_fills_its_width_with_heads():
     assert (config.hidden_size, config.kept_heads, config.has_read_outs) == (16, [[0, 1]] * 2, False)
 
 
-def test_a_narrow_stream_with_cheap_positions_still_takes_a_task_head():
-    config = Shape(width=24, positions=(4, 4)).applied_to(to_compact(stock_model()).config)
+def test_a_narrow_stream_still_takes_a_task_head():
+    config = Shape(width=24).applied_to(to_compact(stock_model()).config)
     assert compact_class("Hubert", "ForCTC")(config).eval()(noise(1, 4000)).logits.shape == (1, 12, 32)

@@ -113,7 +113,7 @@ class Budget:
         return self if self.meter is None or self.table else replace(self, table=self.meter.fit_table(config))
 
     def by_table(self, config: CompactConfig) -> Budget:
-        """For trials on models of this shape: a latency table is trusted, and nothing more is timed."""
+        """For predictions about this shape: a latency table is trusted, and nothing more is timed."""
         return replace(self.measured_for(config), meter=None)
 
     def least(self, config: CompactConfig, units: Collection[str], stock: bool = False) -> float:

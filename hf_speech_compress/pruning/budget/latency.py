@@ -11,7 +11,6 @@ import numpy as np
 import torch
 from scipy.optimize import nnls
 
-from ... import processes
 from ...checkpoints.families import compact_class, compact_config, family_of, to_stock
 from ...devices import Timing, device_of
 from ...modeling.compact_backbone import CompactBackbone
@@ -46,7 +45,7 @@ class LatencyMeter:
         """The relative latency of a model with these widths. Weights do not change it, so they are random."""
         calls: dict[str, Call] = {"model": self._call(config, counts), "teacher": partial(self.teacher, self.audio)}
         times = self.timing.in_turn(calls, rounds=25, seconds=5.0)
-        return processes.mean(times["model"] / times["teacher"])
+        return times["model"] / times["teacher"]
 
     def _call(self, config: CompactConfig, counts: np.ndarray) -> Call:
         return partial(to_stock(self._build(config, **with_widths(config, counts))), self.audio)
@@ -180,7 +179,7 @@ class LatencyMeter:
         for name, call in calls.items():
             rivals[name] = call
         times = self.timing.in_turn(rivals, rounds=9, seconds=2.0)
-        return {name: processes.mean(times[name] / times[None] * self._reference_share) for name in calls}
+        return {name: times[name] / times[None] * self._reference_share for name in calls}
 
 
 def _relative_fit(features: Sequence[Sequence[float]], times: list[float]) -> np.ndarray:

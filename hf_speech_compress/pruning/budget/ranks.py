@@ -1,4 +1,4 @@
-"""Spend a limit on units, bottlenecks and head sizes together, by the error that each saves for its cost."""
+"""Spend a budget on units and on low-rank factorisations together, by the error that each saves for its cost."""
 
 from __future__ import annotations
 
@@ -13,7 +13,6 @@ from .cost import Cost
 
 WIDTH_CHOICES = 48  # for each group; the widths are settled to the unit afterwards
 BISECTIONS = 24
-HEAD_MULTIPLE, MIN_HEAD_SIZE = 8, 16
 MIN_SAVING = 0.1  # of its map's cost: a bottleneck that saves less is not worth another kernel
 
 
@@ -33,67 +32,64 @@ class Curves(NamedTuple):
     Attributes:
         added: (units,) the error that each removal adds.
         tails: (2, width + 1) that of a reading and a writing bottleneck of each rank.
-        narrowing: (head size + 1,) that of each size of its heads.
     """
 
     added: np.ndarray | None
     tails: np.ndarray | None
-    narrowing: np.ndarray | None
 
 
 class _Pick(NamedTuple):
     units: int
     ranks: np.ndarray
-    head_size: int
-    change: float  # in the cost, by those ranks and that size
+    change: float  # in the cost, by those ranks
 
 
 class _Options:
-    """One group's choices, in rows of a width and a head size. Given those and a price, each rank is chosen alone."""
+    """One group's possible widths. Given a width and a price, each of its two ranks is chosen alone."""
 
     def __init__(self, config: CompactConfig, cost: Cost, group: int, curves: Curves) -> None:
-        (added, tails, narrowing), stream, size = curves, config.stream_width, config.head_width
-        whole, least = widths(config)[group], int(kinds(config)[group] == "conv")
-        counts = [whole] if added is None else np.unique(np.linspace(least, whole, WIDTH_CHOICES + 1).round())
-        sizes = [size] if narrowing is None else [size, *range(MIN_HEAD_SIZE, size, HEAD_MULTIPLE)]
-        self.counts, self.head_sizes = (grid.flatten().astype(int) for grid in np.meshgrid(counts, sizes))
-        self.errors = np.zeros(len(self.counts)) if added is None else remaining_error(added)[self.counts]
-        if narrowing is not None:
-            self.errors += narrowing[self.head_sizes]
+        added, tails = curves
+        stream = config.stream_width
+        whole = widths(config)[group]
+        if added is None:
+            self.counts = np.array([whole])
+            self.errors = np.zeros(1)
+        else:
+            least = int(kinds(config)[group] == "conv")
+            self.counts = np.unique(np.linspace(least, whole, WIDTH_CHOICES + 1).round()).astype(int)
+            self.errors = remaining_error(added)[self.counts]
         self.ranks = np.arange(0, 1 if tails is None else stream, rank_multiple(stream))
         self.tails = np.zeros((2, 1, 1)) if tails is None else (tails[:, self.ranks] * (self.ranks > 0))[:, None]
-        per_weight, per_code, fixed, per_head_channel = (
+        per_weight, per_code, fixed = (
             np.broadcast_to(price, len(cost.per_unit))[group]
-            for price in (cost.per_weight, cost.per_code, cost.per_bottleneck, cost.per_head_channel)
+            for price in (cost.per_weight, cost.per_code, cost.per_bottleneck)
         )
-        rows = rows_per_unit(config)[group][:, None, None] * (self.counts * self.head_sizes / size)[:, None]
+        rows = rows_per_unit(config)[group][:, None, None] * self.counts[:, None]
         dense = per_weight * rows * stream
         factored = self.ranks * (per_weight * (rows + stream - cost.shortcuts(self.ranks)) + per_code) + fixed
-        self.changes = np.where(factored < (1 - MIN_SAVING) * dense, factored - dense, np.inf)  # (2, rows, ranks)
+        self.changes = np.where(factored < (1 - MIN_SAVING) * dense, factored - dense, np.inf)  # (2, widths, ranks)
         self.changes[..., 0] = 0
-        self.narrower = per_head_channel * self.counts * (self.head_sizes - size)
         self.fixed = cost.per_group[group] * (self.counts > 0)
 
     def best(self, price: float, unit_cost: float) -> _Pick:
+        """The choice with the least error + price * cost."""
         penalties = self.tails + price * self.changes
-        totals = self.errors + price * (unit_cost * self.counts + self.narrower + self.fixed) + penalties.min(2).sum(0)
+        totals = self.errors + price * (unit_cost * self.counts + self.fixed) + penalties.min(2).sum(0)
         row = int(totals.argmin())
         chosen = penalties[:, row].argmin(1)
-        change = self.narrower[row] + self.changes[[0, 1], row, chosen].sum()
-        return _Pick(int(self.counts[row]), self.ranks[chosen], int(self.head_sizes[row]), float(change))
+        change = self.changes[[0, 1], row, chosen].sum()
+        return _Pick(int(self.counts[row]), self.ranks[chosen], float(change))
 
 
-def choose_ranks(
-    config: CompactConfig, curves: Sequence[Curves], cost: Cost, limit: float
-) -> tuple[np.ndarray, np.ndarray]:
-    """Ranks (groups, 2), where 0 means no bottleneck, and head sizes (layers,), by bisection on the price of cost.
+def choose_ranks(config: CompactConfig, curves: Sequence[Curves], cost: Cost, limit: float) -> np.ndarray:
+    """Choose ranks (groups, 2), where 0 means full rank, by bisection on the Lagrange multiplier of the cost.
 
     Args:
-        config, cost: With whole maps and heads.
+        config, cost: Of the model at full rank.
     """
-    options = [_Options(config, cost, group, own) for group, own in enumerate(curves)]
+    options = [_Options(config, cost, group, curve) for group, curve in enumerate(curves)]
     counts = widths(config).astype(float)
-    best = [_Pick(0, np.zeros(2, dtype=np.int64), config.head_width, 0.0)] * len(options)
+    best = np.zeros((len(options), 2), dtype=np.int64)
     largest = sum(float(each.errors.max() + each.tails.max()) for each in options) + 1e-30
     low, high = np.log(largest / cost(counts)) + np.array([-25.0, 10.0])
     for _ in range(BISECTIONS if cost(counts) > limit else 0):
@@ -105,6 +101,6 @@ def choose_ranks(
         if cost(chosen) + sum(pick.change for pick in picks) > limit:
             low = middle
         else:
-            high, best = middle, picks
-    head_sizes = np.array([pick.head_size for pick in best])[kinds(config) == "heads"]
-    return np.array([pick.ranks for pick in best]), head_sizes
+            high = middle
+            best = np.array([pick.ranks for pick in picks])
+    return best

@@ -14,13 +14,13 @@ from ...modeling.compact_backbone import CompactBackbone
 from ...modeling.compact_low_rank import Bottlenecked
 from ...modeling.configuration_compact import shortcut_width
 from ...numerics.low_rank import Bottleneck, bottleneck, factor_shortcut
-from ...numerics.moments import Affine, Moments
+from ...numerics.moments import Affine, Moments, sandwich
 from .trace import Sublayer
 
 
 def _best_after(inner: Affine, inputs: Moments, metric: Tensor, rank: int) -> tuple[Bottleneck, Tensor]:
     """For the outputs of `inner`; and their mean."""
-    covariance = inner.weight @ inputs.covariance() @ inner.weight.t()
+    covariance = sandwich(inner.weight, inputs.covariance())
     return bottleneck(covariance, metric, rank), inner.weight @ inputs.mean() + inner.bias
 
 

@@ -9,7 +9,6 @@ from collections.abc import Callable, Iterable
 import torch
 from torch import Tensor, nn
 
-from ... import processes
 from ...modeling.compact_layer import FeedForward
 from ...modeling.compact_matmul import call_linear, matmul
 from ...numerics.moments import Moments
@@ -59,6 +58,6 @@ def _wanted_shifts(ffn: FeedForward, pairs: Pairs, metric: Tensor) -> tuple[floa
         shifts.add(inputs, matmul(missing, weighted.t(), None) * slopes)
         error += (missing @ metric * missing).sum()
         steepness += slopes.square().flatten(0, -2).sum(0)
-    curvature = (reader * weighted).sum(0) * processes.total(steepness / shifts.count) / processes.sharers()
+    curvature = (reader * weighted).sum(0) * steepness / shifts.count
     shifts.scale_targets(1 / (curvature + 1e-2 * curvature.mean() + 1e-20))
-    return float(processes.total(error)), shifts
+    return float(error), shifts

@@ -1,4 +1,4 @@
-"""A shorter or narrower positional convolution, cut from the original's and refitted."""
+"""Refit the positional convolution of a narrower residual stream."""
 
 from __future__ import annotations
 
@@ -8,7 +8,6 @@ import torch
 from torch import Tensor
 from torch.nn import functional as F
 
-from ... import processes
 from ...modeling.compact_position import PositionalConv
 from ...numerics.moments import Moments
 
@@ -50,7 +49,7 @@ def refit_positions(
         windows = padded.unfold(2, own.kernel, 1).transpose(1, 2)
         for errors, inputs, wanted in zip(groups, windows.chunk(own.groups, 2), missing.chunk(own.groups, 2)):
             errors.add(inputs.flatten(2), wanted)
-        if groups[0].count * processes.sharers() >= FRAMES_PER_COLUMN * columns:
+        if groups[0].count >= FRAMES_PER_COLUMN * columns:
             break
     changes = [errors.regress(10 * damping) for errors in groups]
     own.conv.get_parameter("bias").add_(torch.cat([change.bias for change in changes]))

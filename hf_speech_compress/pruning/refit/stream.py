@@ -10,7 +10,6 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional as F
 
-from ... import processes
 from ...log import progress
 from ...modeling.compact_attention import WavLMAttention
 from ...modeling.compact_backbone import CompactBackbone
@@ -55,9 +54,6 @@ class Refit:
 
     Args:
         ranks: (groups, 2) the bottlenecks that its sublayers get. Its config does not follow; the caller sees to that.
-
-    Attributes:
-        read_outs: For a narrower student, the map from each hidden state to the original's.
     """
 
     def __init__(
@@ -72,7 +68,6 @@ class Refit:
         self.student, self.trace, self.ranks = student, trace, ranks
         self.wide, self.channels, self.layers, self.metrics = origin
         self.damping, self.gauss_newton_steps = damping, gauss_newton_steps
-        self.read_outs: list[Affine] = []
         self._stream = ActivationCache()
         self._pair_steps: ActivationCache | None = None  # set once the student has pooled and the original has not
 
@@ -199,8 +194,7 @@ class Refit:
         for ours, theirs in pairs:
             inputs.add(ours)
             missing += (theirs - ours).sum((0, 1))
-        rows = processes.total(torch.tensor(inputs.count))
-        return Affine(same, processes.total(missing) / rows), inputs
+        return Affine(same, missing / inputs.count), inputs
 
     def _norm(self, norm: nn.LayerNorm, sums: Iterable[Tensor], wanted: ActivationCache) -> None:
         """Fewer channels have another mean and spread, and a norm blows an uncertain guess up to full size."""
@@ -222,11 +216,9 @@ class Refit:
                 read_out.unpool(pooled, Pairs(steps, None, theirs.shape[1]))
                 for pooled, steps, theirs in zip(self._stream, self._pair_steps, wanted)
             )
-        if self.channels is not None:
-            self.read_outs.append(regress(zip(streams, wanted), self.damping, cautious=True))
         if self.channels is not None and self.student.config.is_narrow:
             projection = self.student.encoder.read_outs[state].get_submodule("projection")
-            projection.load_state_dict(self.read_outs[-1]._asdict())
+            projection.load_state_dict(regress(zip(streams, wanted), self.damping, cautious=True)._asdict())
 
 
 def _compose(linear: nn.Linear, outer: Callable[[Tensor], Tensor], inner: Affine) -> None:

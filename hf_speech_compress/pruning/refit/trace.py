@@ -2,17 +2,15 @@
 
 from __future__ import annotations
 
+from collections import defaultdict
 from collections.abc import Iterable, Iterator
-from copy import copy
 from functools import cached_property
-from itertools import islice
 from typing import NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor, nn
 
-from ...log import progress
 from ...modeling.compact_backbone import CompactBackbone
 from ...modeling.compact_low_rank import Bottlenecked
 from ...modeling.compact_matmul import call_linear
@@ -92,22 +90,28 @@ def project(model: CompactBackbone, audio: Tensor) -> tuple[Tensor, Tensor]:
 
 
 class Trace:
-    """Attributes:
-    audio, features: Each batch, and its projected features.
+    """Calibration audio and the model's activations on it, cached on disk.
+
+    Attributes:
+        audio, features: Each batch (batch, samples), and its projected features (batch, frames, width).
+        branches: By group, what each sublayer adds to the residual stream. Whoever runs the model fills them in.
     """
 
-    def __init__(self, model: CompactBackbone, batches: Iterable[Tensor]) -> None:
-        self.model, self.audio, self.features = model, ActivationCache(), ActivationCache()
-        self._kept: dict[int, ActivationCache] | None = None
-        self.extend(batches)
+    def __init__(self, model: CompactBackbone, batches: Iterable[Tensor] = ()) -> None:
+        self.model = model
+        self.audio = ActivationCache()
+        self.features = ActivationCache()
+        self.branches: dict[int, ActivationCache] = defaultdict(ActivationCache)
+        for audio in batches:
+            self.add(audio)
 
     @torch.no_grad()
-    def extend(self, batches: Iterable[Tensor]) -> None:
-        """Before anything else has read it."""
-        for audio in batches:
-            self.audio.append(audio)
-        for position in progress(range(len(self.features), len(self.audio)), "Running the teacher's front end"):
-            self.features.append(project(self.model, self.audio[position])[0])
+    def add(self, audio: Tensor) -> Tensor:
+        """Add a batch, before anything has read the trace. Returns its features."""
+        features = project(self.model, audio)[0]
+        self.audio.append(audio)
+        self.features.append(features)
+        return features
 
     @cached_property
     def embedded(self) -> ActivationCache:
@@ -120,15 +124,6 @@ class Trace:
         sizes = np.cumsum([audio.numel() for audio in self.audio])
         return min(len(sizes), int(np.searchsorted(sizes, samples)) + 1)
 
-    @torch.no_grad()
-    def beginning(self, batches: int, keep: bool = False) -> Trace:
-        """Of the first batches. With `keep` it holds each sublayer's sums, so that several students follow one pass."""
-        short = copy(self)
-        short.audio, short.features = (ActivationCache(islice(whole, batches)) for whole in (self.audio, self.features))
-        vars(short).pop("embedded", None)
-        short._kept = {} if keep else None
-        return short
-
     def steps(self) -> Iterator[Step]:
         stream = self.embedded
         for position in range(self.model.config.num_hidden_layers):
@@ -136,10 +131,10 @@ class Trace:
                 stream = ActivationCache(pool_pairs(hidden)[0] for hidden in stream)
             for is_attention in (True, False):
                 sublayer = Sublayer(self.model, position, is_attention)
-                sums = (self._kept or {}).get(sublayer.group)
-                if sums is None:
+                branches: Iterable[Tensor] | None = self.branches.get(sublayer.group)
+                if branches is None:
                     sums = ActivationCache(sublayer.residual_sum(hidden, sublayer.units(hidden)) for hidden in stream)
-                if self._kept is not None:
-                    self._kept[sublayer.group] = sums
+                else:
+                    sums = ActivationCache(map(torch.add, stream, branches))
                 before, stream = stream, ActivationCache(map(sublayer.next_state, sums))
                 yield Step(position, is_attention, before, sums, stream)

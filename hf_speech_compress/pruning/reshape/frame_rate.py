@@ -7,7 +7,6 @@ from collections.abc import Mapping, Sequence
 import torch
 from torch import Tensor
 
-from ... import processes
 from ...modeling.compact_read_out import pool_pairs, trend
 from ...numerics.moments import fit_channels
 
@@ -25,8 +24,7 @@ def pooling_error(states: Sequence[Tensor], probes: Mapping[int, Tensor], after:
         if position > after:
             pooled, pairs = pool_pairs(states[position])
             slope = trend(pooled, None)
-            with processes.sharing(False):
-                gains = fit_channels([([earlier, slope], pairs.steps)])
+            gains = fit_channels([([earlier, slope], pairs.steps)])
             lost = (pairs.steps - gains[0] * earlier - gains[1] * slope).repeat_interleave(2, 1)[:, : pairs.frames]
             total += (lost * gradient).sum(-1).square().mean()
     return total

@@ -3,13 +3,12 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 
 import torch
 from torch import Tensor, nn
 from torch.nn import functional as F
 
-from ... import processes
 from ...checkpoints.families import assemble, compact_class, family_of
 from ...devices import in_fp64, send
 from ...log import progress
@@ -25,6 +24,7 @@ MIN_STEPS, MAX_EPOCHS = 2000, 24  # little audio is heard more often, within rea
 RATE, RATE_CHANNELS = 4e-3, 128  # the rate falls with the square root of the width
 DECAY, DECAY_CHANNELS = 0.3, 512  # the weight decay rises with the width
 TARGET_DIRECTIONS = 256  # of the features, those that matter most; the closing regression gives all
+CHUNK_FRAMES = 4096
 
 
 def fit_mel_statistics(front_end: MelFrontEnd, batches: Iterable[Tensor]) -> None:
@@ -45,9 +45,10 @@ def with_light_front_end(traces: Sequence[Trace], channels: int, metric: Tensor)
         front_end = SpectralFrontEnd(config).to(model.device)
         inputs, features = _frames(front_end, traces)
         whiten = _whitening(inputs)
-        _descend(front_end, F.linear(inputs, *whiten), _weighted_targets(features, metric))
+        whitened = _in_chunks(lambda rows: F.linear(rows, *whiten), inputs)
+        _descend(front_end, whitened, _weighted_targets(features, metric))
     front_end.input_dense = Affine.of(front_end.input_dense).after(whiten).as_linear()
-    pairs = zip(map(front_end.refine, inputs.split(4096)), features.split(4096))
+    pairs = zip(map(front_end.refine, inputs.split(CHUNK_FRAMES)), features.split(CHUNK_FRAMES))
     weights = {name: value for name, value in model.state_dict().items() if not name.startswith("feature_")}
     weights.update(front_end.state_dict(prefix="feature_extractor."))
     weights.update(regress(pairs, 1e-5).as_linear().state_dict(prefix="feature_projection.projection."))
@@ -57,15 +58,23 @@ def with_light_front_end(traces: Sequence[Trace], channels: int, metric: Tensor)
 def _frames(front_end: SpectralFrontEnd, traces: Sequence[Trace]) -> tuple[Tensor, Tensor]:
     """The network's inputs (frames, n) and the features (frames, width). Much audio gives every n-th frame."""
     frames = sum(audio.numel() for trace in traces for audio in trace.audio) // front_end.hop
-    every = max(1, round(frames * processes.sharers() / MAX_FRAMES))
+    every = max(1, round(frames / MAX_FRAMES))
     inputs = [front_end.inputs(audio).flatten(0, 1)[::every].clone() for trace in traces for audio in trace.audio]
-    features = [own.flatten(0, 1)[::every].clone() for trace in traces for own in trace.features]
-    return torch.cat(inputs), torch.cat(features)
+    features = torch.empty(sum(map(len, inputs)), traces[0].features[0].shape[-1], device=inputs[0].device)
+    batches = (batch for trace in traces for batch in trace.features)
+    for rows, batch in zip(features.split(list(map(len, inputs))), batches):
+        rows.copy_(batch.flatten(0, 1)[::every])
+    return torch.cat(inputs), features
+
+
+def _in_chunks(function: Callable[[Tensor], Tensor], rows: Tensor) -> Tensor:
+    """Apply `function` to (frames, n) without a temporary as large as all the frames."""
+    return torch.cat([function(chunk) for chunk in rows.split(CHUNK_FRAMES)])
 
 
 def _moments_of(rows: Tensor) -> Moments:
     moments = Moments()
-    for part in rows.split(4096):
+    for part in rows.split(CHUNK_FRAMES):
         moments.add(part)
     return moments
 
@@ -77,7 +86,6 @@ def _whitening(inputs: Tensor) -> Affine:
     scales = (covariance.diagonal().clamp(min=0) + 1e-4).rsqrt()
     variances, axes = torch.linalg.eigh(covariance * scales * scales[:, None])
     weight = (0.7 * scales[:, None] * axes * (variances + 0.05).rsqrt()).t().float().to(inputs.device)
-    weight = processes.from_main(weight)
     return Affine(weight, -weight @ moments.mean())
 
 
@@ -87,7 +95,8 @@ def _weighted_targets(features: Tensor, metric: Tensor) -> Tensor:
     root = torch.linalg.cholesky(with_ridge(metric / (metric.diagonal().mean() + 1e-30), 0.02))
     variances, axes = torch.linalg.eigh(root.t() @ in_fp64(moments.covariance()) @ root)
     basis = root @ axes[:, -TARGET_DIRECTIONS:] * (variances[-TARGET_DIRECTIONS:].mean() + 1e-12).rsqrt()
-    return (features - moments.mean()) @ processes.from_main(basis.float().to(features.device))
+    basis = basis.float().to(features.device)
+    return _in_chunks(lambda rows: (rows - moments.mean()) @ basis, features)
 
 
 def _descend(front_end: SpectralFrontEnd, inputs: Tensor, targets: Tensor) -> None:
@@ -97,7 +106,7 @@ def _descend(front_end: SpectralFrontEnd, inputs: Tensor, targets: Tensor) -> No
     parameters, rate = [*front_end.parameters(), *last.parameters()], RATE * (RATE_CHANNELS / channels) ** 0.5
     decay, fused = DECAY * channels / DECAY_CHANNELS, inputs.device.type in ("cpu", "cuda")
     optimizer = torch.optim.AdamW(parameters, rate, (0.9, 0.98), weight_decay=decay, fused=fused)
-    per_epoch = math.ceil(processes.mean(len(inputs)) / FRAMES_PER_STEP)
+    per_epoch = math.ceil(len(inputs) / FRAMES_PER_STEP)
     steps = min(max(EPOCHS * per_epoch, MIN_STEPS), MAX_EPOCHS * per_epoch)
     order = torch.cat([torch.randperm(len(inputs)) for _ in range(steps * FRAMES_PER_STEP // len(inputs) + 1)])
     batches = send(order, inputs.device).split(FRAMES_PER_STEP)[:steps]
@@ -106,8 +115,6 @@ def _descend(front_end: SpectralFrontEnd, inputs: Tensor, targets: Tensor) -> No
         optimizer.param_groups[0]["lr"] = rate * min(20 * done, 1 - done)
         with torch.enable_grad():
             loss = F.mse_loss(last(front_end.refine(inputs[rows])), targets[rows])
-            gradients = torch.autograd.grad(loss, parameters)
-        for parameter, gradient in zip(parameters, gradients):
-            parameter.grad = processes.total(gradient)
+        loss.backward()
         optimizer.step()
-    optimizer.zero_grad()
+        optimizer.zero_grad()

@@ -11,12 +11,11 @@ from ...modeling.compact_spectral import count_inputs
 from ...modeling.configuration_compact import CompactConfig
 from ...options import resolve
 from ...report.schema import Choice
-from ..budget.ranks import MIN_HEAD_SIZE
 
 WIDTH_SHARES = (3 / 4, 5 / 8, 1 / 2, 3 / 8, 1 / 4)
 DEPTH_SHARES = ("3/4", "1/2", "1/3", "1/6")
-CHEAPER_POSITIONS = ((32, 64), (32, 16), (16, 4))  # the longest kernel, and the widest group
-MIN_LIGHT_CHANNELS, MAX_LIGHT_CHANNELS, MIN_LIGHT_WINDOW = 16, 512, 200
+LIGHT_CHANNELS = (512, 384, 256, 192, 128, 96, 64, 48, 32, 24, 16)  # few, so that similar budgets share one fit
+MIN_LIGHT_WINDOW = 200
 
 
 @dataclass(frozen=True)
@@ -27,27 +26,20 @@ class Shape:
         front_end: The channels of a light front end.
         frame_rate: The layers after this many run at half the rate.
         width: Of the residual stream.
-        positions: The positional convolution's kernel, and the most channels in one of its groups.
         rank: Sublayers may have bottlenecks.
-        head_size: Layers may have narrower heads.
         depth: The number of layers.
         stock: The width is the model's own, with no read-outs, and the heads fill it.
-        conservative: It is chosen with the distrust of predicted errors that deep, sparse models call for.
     """
 
     front_end: int | None = None
     frame_rate: int | None = None
     width: int | None = None
-    positions: tuple[int, int] | None = None
     rank: bool | None = None
-    head_size: bool | None = None
     depth: int | None = None
     stock: bool = False
-    conservative: bool = False
 
     def with_choice(self, axis: str, choice: Choice) -> Shape:
-        """A choice that comes from JSON has a list for its pair."""
-        return Shape(**{**asdict(self), axis: tuple(choice) if isinstance(choice, list) else choice})
+        return Shape(**{**asdict(self), axis: choice})
 
     def teacher_layers(self, config: CompactConfig) -> list[int]:
         """For each of the student's layers, the teacher's that it starts from. They are evenly spaced."""
@@ -78,22 +70,17 @@ class Shape:
                 changes["output_hidden_size"] = self.width
         elif self.width is not None:
             changes["stream_size"] = self.width
-        if self.positions is not None:
-            changes["num_conv_pos_embeddings"] = self.positions[0]
         return compact_config(config, **changes, num_conv_pos_embedding_groups=self._positional_groups(config))
 
     def _positional_groups(self, config: CompactConfig) -> int:
-        """The teacher's number, or the next that divides the width into groups that are narrow enough.
+        """The teacher's number, or the next that divides the width.
 
         It divides `hidden_size` too, because a stock task head first builds a stock encoder of that width.
         """
-        if self.width is None and self.positions is None:
+        if self.width is None:
             return config.num_conv_pos_embedding_groups
-        width = self.width or config.stream_width
-        most = width if self.stock else math.gcd(width, config.hidden_size)
+        most = self.width if self.stock else math.gcd(self.width, config.hidden_size)
         least = config.num_conv_pos_embedding_groups
-        if self.positions is not None:
-            least = max(least, math.ceil(width / self.positions[1]))
         return next(groups for groups in range(min(least, most), most + 1) if most % groups == 0)
 
 
@@ -120,20 +107,19 @@ def light_fields(channels: int) -> dict[str, int]:
 
 def light_channels(config: CompactConfig, weights: float) -> int:
     """The widest light front end, up to the teacher's width, that has about this many weights."""
-    for channels in range(min(config.stream_width, MAX_LIGHT_CHANNELS) // 8 * 8, MIN_LIGHT_CHANNELS, -8):
+    for channels in LIGHT_CHANNELS:
         bins, short_bins, blocks = light_fields(channels).values()
-        if channels * (count_inputs(bins, short_bins) + 2 * blocks * channels + config.stream_width) <= weights:
+        count = channels * (count_inputs(bins, short_bins) + 2 * blocks * channels + config.stream_width)
+        if channels <= config.stream_width and count <= weights:
             return channels
-    return MIN_LIGHT_CHANNELS
+    return LIGHT_CHANNELS[-1]
 
 
 def choices(config: CompactConfig, space: SearchSpace, light: int) -> dict[str, list[Choice]]:
     """For each axis that this model can change, its choices from the mildest to the boldest."""
     depth, (window, hop) = config.num_hidden_layers, frame_geometry(config)
     stock = space.stock
-    found: dict[str, list[Choice]] = {
-        axis: [] for axis in ("front_end", "rank", "head_size", "frame_rate", "positions", "width", "depth")
-    }
+    found: dict[str, list[Choice]] = {axis: [] for axis in ("front_end", "rank", "frame_rate", "width", "depth")}
     if config.front_end == "conv" and hop % 8 == 0 and window >= MIN_LIGHT_WINDOW and not stock:
         found["front_end"] = [light]
     if not config.has_read_outs and not stock:
@@ -143,13 +129,7 @@ def choices(config: CompactConfig, space: SearchSpace, light: int) -> dict[str, 
         step = math.lcm(config.num_conv_pos_embedding_groups, config.head_width if stock else 8)
         sizes = [round(share * config.hidden_size / step) * step for share in WIDTH_SHARES]
         found["width"] = [size for size in sizes if 0 < size < config.hidden_size]
-    # CTranslate2 takes the usual kernel and groups for granted.
-    if config.num_conv_pos_embeddings >= 8 and not stock and not config.has_stacked_positions:
-        half = config.num_conv_pos_embeddings // 2
-        found["positions"] = [(min(half, kernel), group) for kernel, group in CHEAPER_POSITIONS]
     if not stock:
         found["rank"] = [True]
-    if not stock and not config.reuse_maps and config.head_width > MIN_HEAD_SIZE:
-        found["head_size"] = [True]
     found["depth"] = [layers for share in DEPTH_SHARES if 0 < (layers := resolve(share, depth)) < depth]
     return {axis: list(dict.fromkeys(values)) for axis, values in found.items() if values and axis in space.axes}

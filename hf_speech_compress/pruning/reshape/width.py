@@ -9,7 +9,6 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ... import processes
 from ...checkpoints.families import assemble, compact_class, family_of, skeleton
 from ...devices import in_fp64
 from ...modeling.compact_backbone import CompactBackbone
@@ -17,8 +16,8 @@ from ...modeling.compact_position import PositionalConv
 from ...modeling.compact_read_out import SMOOTH_SLOPE
 from ...numerics.moments import with_ridge
 from ..budget.ranks import remaining_error
+from ..refit.positions import conv_weights
 from ..refit.trace import READERS
-from .positions import cut_weights
 from .shape import Shape
 
 POSITIONS = "encoder.pos_conv_embed.conv."
@@ -55,7 +54,7 @@ def rank_channels(signals: Sequence[Signal], groups: int) -> Tensor:
             residual.baddbmm_(row.transpose(1, 2) / variances.index_select(1, best)[..., None], row, alpha=-1)
             taken, waiting = taken | (channel == best), waiting & (group != group[best])
             order.append(best)
-    return processes.from_main(torch.cat(order).to(signals[0].covariance.device))
+    return torch.cat(order).to(signals[0].covariance.device)
 
 
 def narrowing_errors(signal: Signal, ranked: Tensor) -> np.ndarray:
@@ -63,7 +62,7 @@ def narrowing_errors(signal: Signal, ranked: Tensor) -> np.ndarray:
     covariance, metric = (matrix[ranked][:, ranked] for matrix in signal)
     factor = torch.linalg.cholesky(with_ridge(covariance, 1e-3))  # each column is what one more channel explains
     explained = (in_fp64(metric) @ factor * factor).sum(0)
-    return remaining_error(processes.from_main(explained.flip(0)).cpu().numpy())
+    return remaining_error(explained.flip(0).cpu().numpy())
 
 
 @torch.no_grad()
@@ -72,10 +71,10 @@ def reshaped(wide: CompactBackbone, shape: Shape, channels: Tensor | None) -> Co
     config, layers = shape.applied_to(wide.config), shape.teacher_layers(wide.config)
     wanted = skeleton(config).state_dict()
     source, weights = wide.state_dict(), {}
-    if shape.positions is not None or channels is not None:
+    if channels is not None:
         positions = wide.encoder.pos_conv_embed
         assert isinstance(positions, PositionalConv)
-        cut = cut_weights(positions, config, channels)
+        cut = _narrow_positions(positions, channels, config.num_conv_pos_embedding_groups)
         source.update({POSITIONS + name: value for name, value in cut.items()})
     for name, empty in wanted.items():
         value = source.get(source_name(name, layers))
@@ -88,6 +87,16 @@ def reshaped(wide: CompactBackbone, shape: Shape, channels: Tensor | None) -> Co
             value = value.index_select(int(reads), channels)
         weights[name] = value
     return assemble(compact_class(family_of(config)), config, weights)
+
+
+def _narrow_positions(original: PositionalConv, channels: Tensor, groups: int) -> dict[str, Tensor]:
+    """The positional convolution's weights among `channels` (width,), for pairs that shared a group before."""
+    weight = original.conv.weight
+    group_size = weight.shape[1]
+    inputs = channels.view(groups, -1).repeat_interleave(len(channels) // groups, 0)
+    were_grouped = inputs // group_size == channels[:, None] // group_size
+    cut = weight[channels[:, None], inputs % group_size] * were_grouped[..., None]
+    return conv_weights(cut, original.batch_norm is None)
 
 
 def source_name(name: str, layers: Sequence[int]) -> str:

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
-from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -12,18 +11,16 @@ from torch import Tensor
 from ....checkpoints.families import assemble, compact_config
 from ....modeling.compact_backbone import CompactBackbone
 from ....modeling.configuration_compact import CompactConfig
-from ....numerics.moments import Affine
 from ...budget.allocate import allocate_by_error
 from ...budget.budget import Allocation, Budget
 from ...budget.cost import Cost
 from ...budget.ranks import Curves, choose_ranks, remaining_error
 from ...finalize import finalize
-from ...groups import keep_best, kinds, ranks, unit_sizes, widths, with_ranks
+from ...groups import keep_best, kinds, ranks, widths, with_ranks
 from ...plan import PruningPlan
 from ...refit.conv import refit_conv_layers
 from ...refit.stream import Origin, Refit
 from ...refit.trace import Trace
-from ...reshape.head_size import with_head_sizes
 from ...reshape.shape import Shape
 from ...reshape.width import reshaped
 from .sensitivity import Removals, Sensitivity
@@ -35,23 +32,17 @@ UNIT_HARM = 6.0
 CONV_HARM = 60.0
 
 
-class Built(NamedTuple):
-    student: CompactBackbone
-    read_outs: list[Affine]
-
-
 @dataclass(frozen=True)
 class Builder:
     """Attributes:
     base: The model to cut from, with whole maps and heads. It has the front end that the student will have.
     sensitivity: For its groups.
-    own_ranks, own_head_sizes: (groups, 2) and (layers,), as it came. They stay where no new ones may be chosen.
+    given_ranks: (groups, 2), as the model came. They stay where no new ones may be chosen.
     """
 
     base: CompactBackbone
     sensitivity: Sensitivity
-    own_ranks: np.ndarray
-    own_head_sizes: np.ndarray
+    given_ranks: np.ndarray
     multiple: int
     damping: float
 
@@ -65,8 +56,8 @@ class Builder:
             metrics={group - before + after: metrics for group, metrics in old.metrics.items()},
             reads={group - before + after: signal for group, signal in old.reads.items()},
         )
-        own_ranks = np.concatenate([self.own_ranks[:after], self.own_ranks[before:]])
-        return replace(self, base=model, sensitivity=sensitivity, own_ranks=own_ranks)
+        given_ranks = np.concatenate([self.given_ranks[:after], self.given_ranks[before:]])
+        return replace(self, base=model, sensitivity=sensitivity, given_ranks=given_ranks)
 
     def _groups(self, shape: Shape) -> list[int]:
         """The base's groups that a student of this shape has."""
@@ -74,47 +65,25 @@ class Builder:
         layers = shape.teacher_layers(self.base.config)
         return [*range(conv), *(conv + layer for layer in layers), *(conv + depth + layer for layer in layers)]
 
-    def _unit_errors(self, shape: Shape) -> list[np.ndarray | None]:
+    def _unit_errors(self) -> list[np.ndarray | None]:
         """For each of the base's groups, (units,) the error that each removal adds."""
         harms = np.where(kinds(self.base.config) == "conv", CONV_HARM, UNIT_HARM)
-        harms = harms if shape.conservative or self.sensitivity.at_head else np.ones_like(harms)
         return [None if own is None else harm * own.errors for harm, own in zip(harms, self.sensitivity.removals)]
 
-    def _narrowings(self) -> list[np.ndarray | None]:
-        """For each of the base's groups, (head size + 1,) the error of each size of its heads."""
-        conv = len(self.base.config.conv_dim)
-        return [self.sensitivity.narrowings.get(group - conv) for group in range(len(self.own_ranks))]
-
-    def _head_sizes(self, shape: Shape, allocation: Allocation) -> np.ndarray:
-        """(base's layers,)"""
-        sizes, config = np.full_like(self.own_head_sizes, self.base.config.head_width), allocation.config
-        sizes[shape.teacher_layers(self.base.config)] = unit_sizes(config)[kinds(config) == "heads"]
-        return sizes
-
     def allocation(self, shape: Shape, budget: Budget) -> Allocation | None:
-        """The ranks, head sizes and widths that spend the budget; None if nothing of this shape is small enough."""
-        whole, groups = shape.applied_to(self.base.config), self._groups(shape)
-        every = zip(self._unit_errors(shape), self.sensitivity.tails, self._narrowings())
-        curves = [
-            Curves(added, tails if shape.rank else None, narrowing if shape.head_size else None)
-            for group, (added, tails, narrowing) in enumerate(every)
-            if group in groups
-        ]
-        errors, whole_cost = [own.added for own in curves], budget.cost(whole)
-
-        def thinned(sizes: np.ndarray, head_sizes: np.ndarray) -> CompactConfig:
-            sizes = sizes if shape.rank else self.own_ranks[groups]
-            if not shape.head_size and not shape.stock:
-                head_sizes = self.own_head_sizes[shape.teacher_layers(self.base.config)]
-            return compact_config(whole, **with_ranks(whole, sizes), head_sizes=head_sizes.tolist())
-
-        unthinned = thinned(ranks(whole), unit_sizes(whole)[kinds(whole) == "heads"])
-        saved = whole_cost(widths(whole)) - whole_cost.with_ranks(unthinned)(widths(whole))
+        """The ranks and widths that spend the budget; None if nothing of this shape is small enough."""
+        whole = shape.applied_to(self.base.config)
+        groups = self._groups(shape)
+        unit_errors = self._unit_errors()
+        errors = [unit_errors[group] for group in groups]
+        curves = [Curves(unit_errors[group], self.sensitivity.tails[group]) for group in groups]
+        whole_cost = budget.cost(whole)
 
         def choose(limit: float, tolerance: float) -> Allocation:
-            is_open = shape.rank or shape.head_size
-            config = thinned(*choose_ranks(whole, curves, whole_cost, limit + saved)) if is_open else unthinned
-            cost, allocate = whole_cost.with_ranks(config), _allocate_evenly if shape.stock else allocate_by_error
+            sizes = choose_ranks(whole, curves, whole_cost, limit) if shape.rank else self.given_ranks[groups]
+            config = compact_config(whole, **with_ranks(whole, sizes))
+            cost = whole_cost.with_ranks(config)
+            allocate = _allocate_evenly if shape.stock else allocate_by_error
             return Allocation(config, allocate(config, errors, cost, limit, tolerance, self.multiple), cost)
 
         found = budget.spend_on_shapes(choose)
@@ -122,18 +91,15 @@ class Builder:
         return found if is_timed or found.cost(found.counts) <= budget.limit else None
 
     def predicted_errors(self, shape: Shape, allocation: Allocation) -> np.ndarray:
-        """(base's groups, 4) the error of each one's lost units, its two bottlenecks, and its narrower heads."""
-        kept, sizes = np.zeros_like(widths(self.base.config)), np.zeros_like(self.own_ranks)
+        """(base's groups, 3): the error of each group's lost units, and of its two bottlenecks."""
+        kept, sizes = np.zeros_like(widths(self.base.config)), np.zeros_like(self.given_ranks)
         kept[self._groups(shape)], sizes[self._groups(shape)] = allocation.counts, ranks(allocation.config)
-        found, conv = np.zeros((len(kept), 4)), len(self.base.config.conv_dim)
-        for group, (added, tails) in enumerate(zip(self._unit_errors(shape), self.sensitivity.tails)):
+        found = np.zeros((len(kept), 3))
+        for group, (added, tails) in enumerate(zip(self._unit_errors(), self.sensitivity.tails)):
             if added is not None:
                 found[group, 0] = remaining_error(added)[kept[group]]
             if tails is not None and kept[group]:
                 found[group, 1:3] = tails[[0, 1], sizes[group]] * (sizes[group] > 0)
-        head_sizes = self._head_sizes(shape, allocation)
-        for layer, narrowing in self.sensitivity.narrowings.items():
-            found[conv + layer, 3] = narrowing[head_sizes[layer]]
         return found
 
     def plan(self, shape: Shape, counts: np.ndarray) -> PruningPlan:
@@ -167,17 +133,16 @@ class Builder:
 
     def build(
         self, shape: Shape, allocation: Allocation, channels: Tensor | None, trace: Trace, gauss_newton_steps: int
-    ) -> Built:
+    ) -> CompactBackbone:
         """Sliced, reshaped and refitted. `channels` (width,) are those that a narrower stream keeps."""
-        narrowed = with_head_sizes(self.base, self.sensitivity.heads, self._head_sizes(shape, allocation).tolist())
-        wide, sizes = replace(self, base=narrowed).sliced(shape, allocation.counts, trace), ranks(allocation.config)
+        wide = self.sliced(shape, allocation.counts, trace)
+        sizes = ranks(allocation.config)
         student = reshaped(wide, shape, channels)
         sizes[widths(student.config) == 0] = 0
         origin = Origin(wide, channels, shape.teacher_layers(wide.config), self.sensitivity.metrics)
-        refit = Refit(student, origin, trace, sizes, self.damping, gauss_newton_steps)
-        refit.run()
+        Refit(student, origin, trace, sizes, self.damping, gauss_newton_steps).run()
         config = compact_config(student.config, **with_ranks(student.config, sizes))
-        return Built(assemble(type(student), config, student.state_dict(), copy=False), refit.read_outs)
+        return assemble(type(student), config, student.state_dict(), copy=False)
 
 
 def _allocate_evenly(

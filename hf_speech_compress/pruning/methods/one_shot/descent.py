@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
-from dataclasses import replace
 from functools import cache
 
 from ....modeling.compact_front_end import frame_geometry
@@ -18,8 +17,6 @@ from ...reshape.shape import Choice, SearchSpace, Shape, choices, light_channels
 FRONT_END_SHARE = 0.15  # of the budget, at most, for a light front end
 NEGLIGIBLE_ERROR = 1e-4  # below it, the teacher's shape stays
 MIN_GAIN = 0.02  # of the error, for leaving the teacher's shape on one axis
-COARSE_AXES = ("front_end", "rank", "frame_rate", "width", "depth")  # their predictions can be off by this factor:
-CLOSE_CALL = 1.5
 # In a stream up to this wide, low-rank maps are slower than whole ones at equal MACs, so they must gain this factor.
 NARROW_STREAM, RANK_PREMIUM = 256, 1.5
 
@@ -48,7 +45,7 @@ def smallest_shape(config: CompactConfig, budget: Budget, space: SearchSpace) ->
 
 
 class Descent:
-    """For one budget.
+    """Finds the shape with the least predicted error for one budget, one axis at a time.
 
     Args:
         predict: The error of a shape that meets the budget; infinite if none can.
@@ -57,55 +54,44 @@ class Descent:
     def __init__(
         self, predict: Callable[[Shape], float], config: CompactConfig, budget: Budget, space: SearchSpace
     ) -> None:
-        self.error, self.config, self.budget, self.space = cache(predict), config, budget, space
-        self.choices, self.teachers = shape_choices(config, budget, space), Shape(stock=space.stock)
+        self.error = cache(predict)
+        self.config = config
+        self.budget = budget
+        self.space = space
+        self.choices = shape_choices(config, budget, space)
+        self.teachers = Shape(stock=space.stock)
+
+    def _penalty(self, shape: Shape) -> float:
+        """The error, raised for a slowness that a count of MACs or parameters does not see."""
+        is_slow = shape.rank and self.budget.meter is None and self.config.stream_width <= NARROW_STREAM
+        return self.error(shape) * (RANK_PREMIUM if is_slow else 1.0)
 
     def _best_on(self, shape: Shape, axis: str) -> Shape:
         kept = best = shape.with_choice(axis, None)
         previous = math.inf
-        for candidate in (shape.with_choice(axis, choice) for choice in self.choices[axis]):
-            if self.error(candidate) > previous:  # past the optimum
+        for choice in self.choices[axis]:
+            candidate = shape.with_choice(axis, choice)
+            if self._penalty(candidate) > previous:  # past the optimum
                 break
-            previous, best = self.error(candidate), candidate
-        return best if self.error(best) < (1 - MIN_GAIN) * self.error(kept) else kept
+            previous = self._penalty(candidate)
+            best = candidate
+        return best if self._penalty(best) < (1 - MIN_GAIN) * self._penalty(kept) else kept
 
-    def best(self, conservative: bool = False) -> Shape:
-        """A conservative one keeps the frame rate if it can: predictions miss what pooling does to later layers."""
-        shape = replace(self.teachers, conservative=conservative)
+    def best(self) -> Shape:
+        shape = self.teachers
         if self.error(shape) <= NEGLIGIBLE_ERROR:
             return shape
         if self.error(shape) == math.inf:
-            shape = replace(smallest_shape(self.config, self.budget, self.space), conservative=conservative)
+            shape = smallest_shape(self.config, self.budget, self.space)
         for axis in [*self.choices] * 2:  # a later choice may change an earlier one
-            found = (
-                shape.with_choice(axis, None) if conservative and axis == "frame_rate" else self._best_on(shape, axis)
-            )
-            shape = found if self.error(found) < math.inf else shape
+            found = self._best_on(shape, axis)
+            if self.error(found) < math.inf:
+                shape = found
         return shape
 
-    def without_needless_rank(self, conservative: bool) -> Descent:
-        """Itself, or the descent without low-rank maps if that does nearly as well. A timed budget has priced them."""
-        if self.budget.meter is not None or self.config.stream_width > NARROW_STREAM:
-            return self
-        if not (shape := self.best(conservative)).rank:
-            return self
-        space = replace(self.space, axes=tuple(axis for axis in self.space.axes if axis != "rank"))
-        plain = Descent(self.error, self.config, self.budget, space)
-        return plain if plain.error(plain.best(conservative)) < RANK_PREMIUM * self.error(shape) else self
+    def record(self, shape: Shape) -> ShapeRecord:
+        """What the report says of this shape: each choice, and the predicted error without it."""
 
-    def close_rivals(self, shape: Shape) -> list[Shape]:
-        """Those next to `shape` on one of the coarse axes, the likeliest first."""
-        if not 0 < self.error(shape) < math.inf or self.error(self.teachers) <= NEGLIGIBLE_ERROR:
-            return []
-        rivals = []
-        for axis in (axis for axis in COARSE_AXES if axis in self.choices):
-            options = [None, *self.choices[axis]]
-            position = options.index(getattr(shape, axis))
-            rivals += [shape.with_choice(axis, each) for each in options[max(0, position - 1) : position + 2]]
-        close = [each for each in rivals if each != shape and self.error(each) < CLOSE_CALL * self.error(shape)]
-        return sorted(close, key=self.error)
-
-    def record(self, shape: Shape, trials: int) -> ShapeRecord:
         def shown(each: Shape) -> float | None:
             return float(f"{self.error(each):.4g}") if self.error(each) < math.inf else None
 
@@ -113,8 +99,6 @@ class Descent:
         return {
             "chosen": chosen,
             "error": shown(shape),
-            "error_in_teachers_shape": shown(replace(self.teachers, conservative=shape.conservative)),
+            "error_in_teachers_shape": shown(self.teachers),
             "error_if_kept": {axis: shown(shape.with_choice(axis, None)) for axis in chosen},
-            "trials": trials,
-            "conservative": shape.conservative,
         }

@@ -23,7 +23,7 @@ def eliminate(covariance: Tensor, importance: Tensor, size: int, damping: float)
         The units (units,) in order of removal, and the error (units,) that each removal adds. On the CPU.
     """
     inverse = torch.cholesky_inverse(torch.linalg.cholesky(with_ridge(covariance, damping)))
-    importance = in_fp64(importance)
+    importance = in_fp64(importance).clone()
     alive, order, errors = torch.arange(len(inverse) // size, device=inverse.device), [], []
     pool_size = max(POOL_COLUMNS // size, 16)
     while len(alive):
@@ -37,11 +37,11 @@ def eliminate(covariance: Tensor, importance: Tensor, size: int, damping: float)
             error, best = _removal_errors(small_inverse, small_importance, size).min(0)
             removed.append(pool[best])
             errors.append(error)
-            small_inverse, small_importance, rest = _remove(small_inverse, small_importance, best[None], size)
+            small_inverse, small_importance, rest = _remove_in_place(small_inverse, small_importance, best[None], size)
             pool = pool[rest]
         gone = torch.stack(removed).to(inverse.device)
         order.append(alive[gone])
-        inverse, importance, rest = _remove(inverse, importance, gone, size)
+        inverse, importance, rest = _remove_in_place(inverse, importance, gone, size)
         alive = alive[rest]
     return torch.cat(order).cpu(), torch.stack(errors).clamp(min=0)
 
@@ -59,14 +59,32 @@ def _removal_errors(inverse: Tensor, importance: Tensor, size: int) -> Tensor:
     return errors
 
 
-def _remove(inverse: Tensor, importance: Tensor, units: Tensor, size: int) -> tuple[Tensor, Tensor, Tensor]:
-    """Both matrices once the other columns have taken over from `units`, and the units that are left."""
-    keep = torch.ones(len(inverse) // size, dtype=torch.bool, device=inverse.device).index_fill_(0, units, False)
-    rest = keep.nonzero()[:, 0]
-    gone, left = _columns(units, size), _columns(rest, size)
-    inverse_rows, importance_rows = inverse[gone], importance[gone]
-    shift = torch.linalg.solve(inverse_rows[:, gone], inverse_rows[:, left])
-    cross = importance_rows[:, left] - 0.5 * importance_rows[:, gone] @ shift
-    inverse = inverse.index_select(0, left).index_select(1, left).addmm_(inverse_rows[:, left].t(), shift, alpha=-1)
-    importance = importance.index_select(0, left).index_select(1, left)
-    return inverse, importance.addmm_(torch.cat([shift, cross]).t(), torch.cat([cross, shift]), alpha=-1), rest
+def _remove_in_place(inverse: Tensor, importance: Tensor, units: Tensor, size: int) -> tuple[Tensor, Tensor, Tensor]:
+    """Let the other columns take over from `units`.
+
+    The last units move into the gaps, so what is left is a corner of each matrix, and nothing large is copied.
+
+    Returns:
+        The two corners, and the former position (units left,) of each unit in them.
+    """
+    count = len(inverse) // size
+    left = count - len(units)
+    is_gone = torch.zeros(count, dtype=torch.bool, device=inverse.device).index_fill_(0, units, True)
+    gaps = is_gone[:left].nonzero()[:, 0]
+    movers = left + (~is_gone[left:]).nonzero()[:, 0]
+    rest = torch.arange(left, device=inverse.device).index_copy_(0, gaps, movers)
+    gone = _columns(units, size)
+    kept = _columns(rest, size)
+    inverse_rows = inverse[gone]
+    importance_rows = importance[gone]
+    shift = torch.linalg.solve(inverse_rows[:, gone], inverse_rows[:, kept])
+    cross = importance_rows[:, kept] - 0.5 * importance_rows[:, gone] @ shift
+    targets = _columns(gaps, size)
+    sources = _columns(movers, size)
+    for matrix in (inverse, importance):
+        matrix[targets] = matrix[sources]
+        matrix[:, targets] = matrix[:, sources]
+    corner = slice(left * size)
+    inverse = inverse[corner, corner].addmm_(inverse_rows[:, kept].t(), shift, alpha=-1)
+    importance = importance[corner, corner].addmm_(torch.cat([shift, cross]).t(), torch.cat([cross, shift]), alpha=-1)
+    return inverse, importance, rest

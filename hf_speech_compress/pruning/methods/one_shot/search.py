@@ -1,4 +1,4 @@
-"""Choose a student's shape from predicted errors. Only close calls are settled by building the candidates."""
+"""Turn a measured model and a budget into a student: choose its shape from predicted errors, then build it."""
 
 from __future__ import annotations
 
@@ -6,54 +6,56 @@ import math
 from collections.abc import Iterable
 from dataclasses import replace
 from functools import cached_property, partial
+from typing import NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
-from torch.nn import functional as F
 
-from .... import processes
+from ....checkpoints.families import compact_config
 from ....errors import UserError
 from ....log import logger
-from ....modeling.compact_backbone import CompactBackbone, EncoderStates
-from ....modeling.configuration_compact import SAMPLING_RATE
+from ....modeling.compact_backbone import CompactBackbone
+from ....modeling.configuration_compact import CompactConfig
 from ....numerics.output_error import OutputError, quadratic
 from ....report.schema import ShapeRecord
-from ...budget.budget import Budget
+from ...budget.budget import Allocation, Budget
+from ...groups import with_widths
 from ...refit.trace import Trace, project
 from ...reshape.front_end import with_light_front_end
-from ...reshape.positions import cheaper_positions
 from ...reshape.shape import SearchSpace, Shape
 from ...reshape.width import narrowing_errors, rank_channels
-from .builder import Builder, Built
+from .builder import Builder
 from .descent import Descent
-from .statistics import encode_features
 
-# A front end's error is measured on other audio, and a real Transformer's is predicted about this many times too low.
+# Both were set on wav2vec 2.0 Base. A front end's error is measured on other audio, while that of the Transformer's
+# layers is predicted, about ten times too low. Pooling also harms the later layers, which no prediction sees.
 UNDERESTIMATE = 10.0
-MAX_TRIALS = 4
-TRIAL_FRAMES_PER_CHANNEL, MIN_TRIAL_SECONDS = 8, 72.0
+POOLING_HARM = 6.0
+BISECTIONS = 7
 
 
-def trial_seconds(model: CompactBackbone) -> float:
-    return max(MIN_TRIAL_SECONDS, TRIAL_FRAMES_PER_CHANNEL * model.config.stream_width * model.hop / SAMPLING_RATE)
+class Plan(NamedTuple):
+    """A student before it is built: its shape, its ranks and widths, and the report's record of that choice."""
 
+    shape: Shape
+    allocation: Allocation
+    record: ShapeRecord
 
-def affordable_trials(model: CompactBackbone, affordable_seconds: float | None) -> int:
-    """Within a time limit, the trials together read no more audio than the student's own refit may."""
-    if affordable_seconds is None:
-        return MAX_TRIALS
-    return min(MAX_TRIALS, int(affordable_seconds / trial_seconds(model)))
+    @property
+    def config(self) -> CompactConfig:
+        """The config that the student will have."""
+        uncut = self.allocation.config
+        return compact_config(uncut, **with_widths(uncut, self.allocation.counts))
 
 
 class ShapeSearch:
-    """Holds all that does not depend on the budget, so that it serves several.
+    """All that one-shot pruning knows of a model. It does not depend on the budget, so it serves several.
 
     Args:
         trace: Of the model, on the calibration audio.
-        unseen: Of the same model, on a little other audio, which judges whatever was fitted.
+        unseen: Of the same model, on a little other audio, on which a light front end is tested.
         spare: Further batches. Only a light front end reads them: it gains most from more audio, and costs least.
-        most_trials: The shapes that may be built to settle a close call.
     """
 
     def __init__(
@@ -65,154 +67,112 @@ class ShapeSearch:
         error: OutputError,
         space: SearchSpace,
         gauss_newton_steps: int,
-        most_trials: int,
     ) -> None:
-        self.builder, self.trace, self.unseen, self.model = builder, trace, unseen, trace.model
-        self.error, self.space, self.gauss_newton_steps, self._spare = error, space, gauss_newton_steps, spare
-        self.most_trials = most_trials
-        self._refit_trace: Trace | None = None
+        self.builder = builder
+        self.trace = trace
+        self.unseen = unseen
+        self.model = trace.model
+        self.error = error
+        self.space = space
+        self.gauss_newton_steps = gauss_newton_steps
+        self._spare = spare
         self._front_ends: dict[int | None, tuple[Builder, float]] = {None: (builder, 0.0)}
-        self._positions: dict[tuple[int, int] | None, float] = {None: 0.0}
 
     @cached_property
     def _spare_trace(self) -> Trace:
         return Trace(self.model, self._spare)
 
     def front_end(self, shape: Shape) -> tuple[Builder, float]:
-        """The builder for this shape's front end, and that front end's own error."""
+        """The builder for this shape's front end, and the error of that front end alone."""
         if shape.front_end is not None and shape.front_end not in self._front_ends:
             logger.info("Fitting a light front end.")
             metric = self.builder.sensitivity.features
             model = with_light_front_end([self.trace, self._spare_trace], shape.front_end, metric)
             pairs = zip(self.unseen.audio, self.unseen.features)
-            error = _mean([quadratic(project(model, audio)[0] - wanted, metric) for audio, wanted in pairs])
-            self._front_ends[shape.front_end] = (self.builder.with_front_end(model), error)
+            errors = [quadratic(project(model, audio)[0] - wanted, metric) for audio, wanted in pairs]
+            self._front_ends[shape.front_end] = (self.builder.with_front_end(model), float(torch.stack(errors).mean()))
         return self._front_ends[shape.front_end]
 
-    def _positions_error(self, shape: Shape) -> float:
-        if shape.positions not in self._positions:
-            config = Shape(positions=shape.positions).applied_to(self.model.config)
-            ours, theirs = (
-                cheaper_positions(self.trace, config, self.builder.damping),
-                self.model.encoder.pos_conv_embed,
-            )
-            metric = self.builder.sensitivity.positions
-            errors = [quadratic(ours(features) - theirs(features), metric) for features in self.unseen.features]
-            self._positions[shape.positions] = _mean(errors)
-        return self._positions[shape.positions]
-
     @cached_property
-    def _ranked(self) -> Tensor:
-        """Attention's inputs stand for the stream."""
-        own, config = self.builder.sensitivity, self.model.config
-        attention = [
-            signal for group, signal in own.reads.items() if group - len(config.conv_dim) < config.num_hidden_layers
-        ]
-        return rank_channels([*attention, *own.states], config.num_conv_pos_embedding_groups)
-
-    def channels_for(self, shape: Shape) -> Tensor | None:
-        """(width,) those of the stream that stay, in order; None for all."""
-        return None if shape.width is None else self._ranked[: shape.width].sort().values
+    def _ranked_channels(self) -> Tensor:
+        """(width,) the residual stream's channels, the most useful first. Attention's inputs stand for the stream."""
+        sensitivity = self.builder.sensitivity
+        config = self.model.config
+        first_ffn = len(config.conv_dim) + config.num_hidden_layers
+        attention = [signal for group, signal in sensitivity.reads.items() if group < first_ffn]
+        return rank_channels([*attention, *sensitivity.states], config.num_conv_pos_embedding_groups)
 
     @cached_property
     def _narrowing(self) -> tuple[np.ndarray, np.ndarray]:
         """For each width, the error of what each sublayer reads (sublayers, width + 1), and of the outputs."""
-        own, config = self.builder.sensitivity, self.model.config
+        sensitivity = self.builder.sensitivity
+        config = self.model.config
         reads = np.zeros((2 * config.num_hidden_layers, config.stream_width + 1))
-        for group, signal in own.reads.items():
-            reads[group - len(config.conv_dim)] = narrowing_errors(signal, self._ranked)
-        return reads, np.sum([narrowing_errors(signal, self._ranked) for signal in own.states], 0)
+        for group, signal in sensitivity.reads.items():
+            reads[group - len(config.conv_dim)] = narrowing_errors(signal, self._ranked_channels)
+        outputs = np.sum([narrowing_errors(signal, self._ranked_channels) for signal in sensitivity.states], 0)
+        return reads, outputs
 
+    @torch.no_grad()
     def predicted_error(self, shape: Shape, budget: Budget) -> float:
+        """The output error of the best student of this shape; infinite if none meets the budget."""
         builder, of_front_end = self.front_end(shape)
-        total = of_front_end / (UNDERESTIMATE if shape.conservative else 1) + self._positions_error(shape)
         allocation = builder.allocation(shape, budget.by_table(shape.applied_to(self.model.config)))
         if allocation is None:
             return math.inf
+        total = of_front_end / UNDERESTIMATE
         errors = builder.predicted_errors(shape, allocation)
         if shape.width is not None:  # a narrow stream is itself a bottleneck, so the two errors overlap
             reads, outputs = (table[..., shape.width] for table in self._narrowing)
             errors[-len(reads) :, 1] = np.maximum(errors[-len(reads) :, 1], reads)
             total += float(outputs)
         if shape.frame_rate is not None:
-            total += builder.sensitivity.poolings[shape.frame_rate]
+            total += POOLING_HARM * builder.sensitivity.poolings[shape.frame_rate]
         return total + float(errors.sum())
 
-    def build(self, shape: Shape, budget: Budget, trace: Trace, gauss_newton_steps: int) -> Built:
-        builder = self.front_end(shape)[0]
-        allocation = builder.allocation(shape, budget)
+    def _descent(self, budget: Budget) -> Descent:
+        return Descent(partial(self.predicted_error, budget=budget), self.model.config, budget, self.space)
+
+    def limit_for(self, error: float, budget: Budget) -> float:
+        """The least limit, from that of `budget` up, at which pruning is predicted to add this error.
+
+        The shape is the mildest that `budget` calls for, and the error of its front end is not counted.
+        """
+        shape = replace(self._descent(budget).best(), frame_rate=None, width=None, depth=None)
+        allowed = error + self.front_end(shape)[1] / UNDERESTIMATE
+        low = budget.limit
+        high = budget.reference
+        for _ in range(BISECTIONS):
+            middle = math.sqrt(low * high)
+            if self.predicted_error(shape, replace(budget, limit=middle)) > allowed:
+                low = middle
+            else:
+                high = middle
+        return high
+
+    @torch.no_grad()
+    def plan(self, budget: Budget, shape: Shape | None = None) -> Plan:
+        """Spend the budget, on the shape with the least predicted error unless one is given.
+
+        Raises:
+            OutOfReach: If no such student is small enough.
+        """
+        descent = self._descent(budget)
+        shape = shape or descent.best()
+        allocation = self.front_end(shape)[0].allocation(shape, budget)
         if allocation is None:
-            raise UserError(f"No shape meets the budget of {budget.words(budget.limit)}.")
-        return builder.build(shape, allocation, self.channels_for(shape), trace, gauss_newton_steps)
-
-    @cached_property
-    def _trial_trace(self) -> Trace:
-        samples = trial_seconds(self.model) * SAMPLING_RATE / processes.sharers()
-        return self.trace.beginning(self.trace.batches_in(samples), keep=True)
-
-    def measured_error(self, shape: Shape, budget: Budget) -> float:
-        """Of a student that is built from a little audio."""
-        built = self.build(shape, budget.by_table(shape.applied_to(self.model.config)), self._trial_trace, 0)
-        pairs = zip(self.unseen.audio, self.unseen.features)
-        error = _mean([self._error_of(built, shape, audio, encode_features(self.model, own)) for audio, own in pairs])
-        return error if math.isfinite(error) else math.inf
-
-    def _error_of(self, built: Built, shape: Shape, audio: Tensor, theirs: EncoderStates) -> Tensor:
-        ours, config = built.student.encode(audio), self.model.config
-        states, last = list(ours.hidden_states), ours.last
-        if last.shape != theirs.last.shape:  # the stock class has no read-outs of its own
-            states = [F.linear(state, *read_out) for state, read_out in zip(states, built.read_outs)]
-            last = self.model.encoder.layer_norm(states[-1]) if config.do_stable_layer_norm else states[-1]
-        # A state of a dropped layer is stood for by the next one that is left.
-        partners = np.searchsorted(
-            [0, *(layer + 1 for layer in shape.teacher_layers(config))], range(len(self.error.weights))
-        )
-        ours = ours._replace(hidden_states=tuple(states[partner] for partner in partners), last=last)
-        return self.error.between(ours, theirs)
+            raise OutOfReach(f"The budget of {budget.words(budget.limit)} cannot be reached by pruning these units.")
+        return Plan(shape, allocation, descent.record(shape))
 
     @torch.no_grad()
-    def choose(
-        self, budget: Budget, conservative: bool | None = None, space: SearchSpace | None = None
-    ) -> tuple[Shape, ShapeRecord]:
-        """The best by the predictions as they are, or by a `conservative` reading of them. With None, trials decide."""
-        predict = partial(self.predicted_error, budget=budget)
-        descent = Descent(predict, self.model.config, budget, space or self.space).without_needless_rank(
-            conservative is True
-        )
-        shape = descent.best(conservative is not False)
-        if conservative is not None or self.most_trials < 2 or descent.error(shape) == math.inf:
-            return shape, descent.record(shape, 0)
-        shapes = {self._outcome(shape, budget): shape}
-        trusting = descent.best()
-        for rival in descent.close_rivals(shapes.setdefault(self._outcome(trusting, budget), trusting)):
-            shapes.setdefault(self._outcome(rival, budget), rival)
-        rivals = list(shapes.values())[: self.most_trials]
-        if len(rivals) == 1:
-            return shape, descent.record(shape, 0)
-        logger.info("Comparing %d shapes on a little audio.", len(rivals))
-        shape = min(rivals, key=lambda each: self.measured_error(each, budget))
-        return shape, descent.record(shape, len(rivals))
-
-    def _outcome(self, shape: Shape, budget: Budget) -> tuple[Shape, bytes]:
-        """Equal for two shapes that give the same student."""
-        table = budget.by_table(shape.applied_to(self.model.config))
-        allocation = self.front_end(shape)[0].allocation(shape, table)
-        return replace(shape, conservative=False), b"" if allocation is None else allocation.counts.tobytes()
-
-    @torch.no_grad()
-    def student(
-        self, shape: Shape, budget: Budget, most_seconds: float = math.inf, keep: bool = False
-    ) -> CompactBackbone:
-        """Refitted on at most this much of the audio. With `keep`, the teacher's pass serves the next student too."""
+    def build(self, plan: Plan) -> CompactBackbone:
+        """Cut the model as planned, and refit what is left to the teacher."""
         logger.info("Building the student, and refitting it to the teacher.")
-        batches = self.trace.batches_in(most_seconds * SAMPLING_RATE / processes.sharers())
-        trace = self._refit_trace
-        if trace is None or len(trace.audio) != batches:
-            is_whole = batches == len(self.trace.audio) and not keep
-            trace = self.trace if is_whole else self.trace.beginning(batches, keep)
-        self._refit_trace = trace if keep else None
-        return self.build(shape, budget, trace, self.gauss_newton_steps).student
+        width = plan.shape.width
+        channels = None if width is None else self._ranked_channels[:width].sort().values
+        builder = self.front_end(plan.shape)[0]
+        return builder.build(plan.shape, plan.allocation, channels, self.trace, self.gauss_newton_steps)
 
 
-def _mean(errors: list[Tensor]) -> float:
-    return processes.mean(float(torch.stack(errors).mean()))
+class OutOfReach(UserError):
+    """No student of the allowed shapes meets a budget."""

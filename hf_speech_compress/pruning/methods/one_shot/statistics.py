@@ -11,14 +11,13 @@ from dataclasses import dataclass, field
 import torch
 from torch import Tensor, nn
 
-from .... import processes
 from ....modeling.compact_backbone import CompactBackbone, EncoderStates
 from ....numerics.moments import Moments
 from ....numerics.output_error import Curvature, OutputError
 from ....numerics.strided_conv import fast_conv_backward
 from ...groups import conv_layers
 from ...refit.conv import conv_windows, row_spacing
-from ...refit.trace import Sublayer
+from ...refit.trace import Sublayer, Trace
 from ...reshape.frame_rate import pooling_error
 
 
@@ -64,33 +63,30 @@ class Statistics:
 
     Attributes:
         units, reads: By group: of its units, and of a sublayer's input.
-        keys: By group, for attention that has its own maps.
         states: Of the hidden states that the error depends on directly, with that direct part of G.
-        features, positions: G at the projected features, and at the positional convolution's output.
+        features: G at the projected features.
     """
 
     def __init__(self, model: CompactBackbone, error: OutputError, poolings: Collection[int] = ()) -> None:
         self.model, self.error, self.generator = model, error, torch.Generator().manual_seed(0)
         self.units: dict[int, UnitStatistics] = {}
         self.reads: dict[int, StreamStatistics] = {}
-        self.keys: dict[int, StreamStatistics] = {}
         self.states: dict[int, StreamStatistics] = defaultdict(StreamStatistics)
-        self.features, self.positions = Curvature(), Curvature()
+        self.features = Curvature()
         self._poolings: dict[int, list[Tensor]] = {after: [] for after in poolings}
         self._taps: list[tuple[Curvature, Tensor, tuple[int, int]]] = []  # with the axis of time, and a step along it
 
     def pooling_errors(self) -> dict[int, float]:
-        return {after: processes.mean(float(torch.stack(errors).mean())) for after, errors in self._poolings.items()}
+        return {after: float(torch.stack(errors).mean()) for after, errors in self._poolings.items()}
 
     @torch.enable_grad()
-    def add_transformer(self, batches: Iterable[Tensor]) -> None:
-        """From batches of projected features (batch, frames, width)."""
+    def add_transformer(self, trace: Trace, batches: Iterable[Tensor]) -> None:
+        """Measure on batches of audio (batch, samples). They go into `trace`, so that no refit repeats this pass."""
         with ExitStack() as hooks:
-            self._tap_output(hooks, self.model.encoder.pos_conv_embed, self.positions)
             for sublayer in Sublayer.all_of(self.model):
-                self._watch_sublayer(hooks, sublayer)
-            for features in batches:
-                features = features.detach().requires_grad_()
+                self._watch_sublayer(hooks, sublayer, trace)
+            for audio in batches:
+                features = trace.add(audio).detach().requires_grad_()
                 self._taps.append((self.features, features, (1, 1)))
                 states = encode_features(self.model, features)
                 probes = self._backward(states)
@@ -127,7 +123,7 @@ class Statistics:
     def _tap_output(self, hooks: ExitStack, module: nn.Module, curvature: Curvature) -> None:
         hooks.enter_context(module.register_forward_hook(lambda *call: self._taps.append((curvature, call[2], (1, 1)))))
 
-    def _watch_sublayer(self, hooks: ExitStack, sublayer: Sublayer) -> None:
+    def _watch_sublayer(self, hooks: ExitStack, sublayer: Sublayer, trace: Trace) -> None:
         if sublayer.output is None:
             return
         size = self.model.config.head_width if sublayer.is_attention else 1
@@ -145,12 +141,8 @@ class Statistics:
         hooks.enter_context(sublayer.module.register_forward_pre_hook(branch))
         self._watch_input(hooks, sublayer.output, units.inputs)
         self._tap_output(hooks, sublayer.output, units.curvature)
-        if sublayer.is_attention and not self.model.config.reuse_maps:
-            keys = self.keys[sublayer.group] = StreamStatistics(curvature=Curvature(evened=True))
-            hooks.enter_context(
-                sublayer.readers["k_proj"].register_forward_hook(lambda *call: keys.values.add(call[2]))
-            )
-            self._tap_output(hooks, sublayer.readers["k_proj"], keys.curvature)
+        branches = trace.branches[sublayer.group]
+        hooks.enter_context(sublayer.output.register_forward_hook(lambda *call: branches.append(call[2])))
 
     def _watch_conv(self, hooks: ExitStack, group: int) -> None:
         config, layer = self.model.config, conv_layers(self.model)[group + 1]
