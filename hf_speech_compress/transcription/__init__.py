@@ -1,1 +1,1 @@
-"""From audio files to words with times. On an export, it imports neither torch nor Transformers."""
+"""From recordings to words, labels and embeddings. On an export, it imports neither torch nor Transformers."""

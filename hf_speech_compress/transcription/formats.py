@@ -1,55 +1,75 @@
-"""A transcript as text, a JSON line or subtitles."""
+"""Results as text, JSON lines or subtitles."""
 
 from __future__ import annotations
 
 import html
 import json
-from collections.abc import Iterator
-from typing import TypedDict
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
 
-from .pieces import Word
+from .runner import Result
 
 SUFFIXES = {"text": ".txt", "jsonl": ".jsonl", "srt": ".srt", "vtt": ".vtt"}
-CUE_CHARACTERS, CUE_SECONDS, CUE_PAUSE_SECONDS = 84, 6.0, 0.7  # two lines, as subtitlers have it
+LINE_CHARACTERS, CUE_LINES = 42, 2  # as subtitlers have it
+SHORTEST_CUE, LONGEST_CUE, CUE_PAUSE = 0.5, 6.0, 0.7  # seconds
 
 
-class Transcript(TypedDict):
-    """`audio` is the file's name, and None for audio in memory."""
-
-    audio: str | None
-    text: str
-    words: list[Word]
+class Cue(NamedTuple):
+    start: float
+    end: float
+    lines: list[str]
 
 
-def formatted(transcript: Transcript, kind: str) -> str:
-    if kind == "text":
-        return f"{transcript['text']}\n"
+def formatted(results: Sequence[Result], kind: str) -> str:
+    """The results of one recording: one, or one for each channel."""
     if kind == "jsonl":
-        return json.dumps(transcript, ensure_ascii=False) + "\n"
+        return "".join(json.dumps(result, ensure_ascii=False) + "\n" for result in results)
+    if kind == "text":
+        return "".join(_speaker(result, results, "{}\t") + result["text"] + "\n" for result in results)
+    cues = sorted(cue for result in results for cue in _cues(result, _speaker(result, results, "[{}] ")))
     if kind == "srt":
-        cues = enumerate(_cues(transcript), 1)
-        return "".join(f"{n}\n{_time(start, ',')} --> {_time(end, ',')}\n{text}\n\n" for n, (start, end, text) in cues)
-    escaped = ((start, end, html.escape(text, quote=False)) for start, end, text in _cues(transcript))
-    return "WEBVTT\n\n" + "".join(
-        f"{_time(start, '.')} --> {_time(end, '.')}\n{text}\n\n" for start, end, text in escaped
-    )
+        blocks = ((str(number), _times(cue, ","), *cue.lines) for number, cue in enumerate(cues, 1))
+        return "".join("\n".join(block) + "\n\n" for block in blocks)
+    escaped = ([_times(cue, "."), *(html.escape(line, quote=False) for line in cue.lines)] for cue in cues)
+    return "WEBVTT\n\n" + "".join("\n".join(block) + "\n\n" for block in escaped)
 
 
-def _cues(transcript: Transcript) -> Iterator[tuple[float, float, str]]:
-    """Each one's start, end and stretch of the text."""
-    text, words = transcript["text"], transcript["words"]
-    first, begin, end = 0, 0, 0
-    for position, word in enumerate(words):
-        end = text.index(word["word"], end) + len(word["word"])
-        after = words[position + 1] if position + 1 < len(words) else None
-        if (
-            after is None
-            or after["start"] - word["end"] > CUE_PAUSE_SECONDS
-            or after["end"] - words[first]["start"] > CUE_SECONDS
-            or end + 1 + len(after["word"]) - begin > CUE_CHARACTERS
-        ):
-            yield words[first]["start"], word["end"], text[begin:end].strip()
-            first, begin = position + 1, end
+def _speaker(result: Result, results: Sequence[Result], template: str) -> str:
+    return template.format(result["channel"]) if len(results) > 1 else ""
+
+
+def _cues(result: Result, prefix: str) -> Iterator[Cue]:
+    """Cues that end at pauses, and that last long enough to be read. Each begins with `prefix`."""
+    earliest = 0.0
+    for cue in _grouped(result, prefix):
+        start = max(cue.start, earliest)
+        earliest = max(cue.end, start + SHORTEST_CUE)
+        yield Cue(start, earliest, cue.lines)
+
+
+def _grouped(result: Result, prefix: str) -> Iterator[Cue]:
+    text = result["text"]
+    cue = None
+    position = 0
+    for word in result["words"]:
+        end = text.index(word["word"], position) + len(word["word"])
+        written = text[position:end]  # with the space before it, in a script that has one
+        position = end
+        if cue is not None:
+            fits = len(cue.lines[-1] + written) <= LINE_CHARACTERS
+            lines = [*cue.lines[:-1], cue.lines[-1] + written] if fits else [*cue.lines, word["word"]]
+            is_near = word["start"] - cue.end <= CUE_PAUSE and word["end"] - cue.start <= LONGEST_CUE
+            if is_near and len(lines) <= CUE_LINES:
+                cue = Cue(cue.start, word["end"], lines)
+                continue
+            yield cue
+        cue = Cue(word["start"], word["end"], [prefix + word["word"]])
+    if cue is not None:
+        yield cue
+
+
+def _times(cue: Cue, comma: str) -> str:
+    return f"{_time(cue.start, comma)} --> {_time(cue.end, comma)}"
 
 
 def _time(seconds: float, comma: str) -> str:

@@ -8,6 +8,21 @@ from numpy.lib.stride_tricks import sliding_window_view
 FRAME = 320  # samples; the lengths below are in such frames
 PAUSE, SPEECH_REACH, LEAST_PIECE = 23, 150, 100
 QUIET_SHARE = 0.01  # of the energy of the speech on its softer side
+DITHER, FAINT = 4.5 / 2**15, 3 / 2**15  # in steps of 16-bit audio: from peak to peak, and as a deviation
+STEADY = 2.0  # of the usual energy of a tenth of a second, at most
+
+
+def is_silent(wave: np.ndarray) -> bool:
+    """Whether (samples,) are digital silence or faint steady noise, of which normalising would make words.
+
+    Speech may be as faint, but its loudness rises and falls.
+    """
+    if not len(wave) or np.ptp(wave) <= DITHER:
+        return True
+    if wave.std() >= FAINT:
+        return False
+    energies = [part.var() for part in np.array_split(wave, max(1, len(wave) // (5 * FRAME)))]
+    return bool(max(energies) < STEADY * np.median(energies))
 
 
 def first_pause(wave: np.ndarray) -> int | None:

@@ -1,121 +1,128 @@
-"""A recording of any length as timed words. It is cut at its pauses, and where it has none into pieces that overlap."""
+"""A recording of any length as timed tokens. It is cut at its pauses, or else into pieces that overlap."""
 
 from __future__ import annotations
 
-import re
-import unicodedata
-from collections.abc import Iterator
-from itertools import groupby
-from typing import NamedTuple, TypedDict
-
 import numpy as np
 
-from ..data import audio as decoding
-from ..data.parts import SAMPLING_RATE
-from ..log import progress
-from .pauses import first_pause
-from .recogniser import SPACE, Recogniser
+from ..data.decoding import SAMPLING_RATE
+from .loaded import LoadedModel
+from .pauses import first_pause, is_silent
+from .words import Span, read_tokens
 
-PIECE_SECONDS, LAST_PIECE_SECONDS = 16, 24
-SEAM_SECONDS, CONTEXT_SECONDS = 4, 1  # the stretch in which a seam is sought, and what a piece hears beyond a seam
-SILENT_LEVEL, SILENT_REACH_SECONDS = 1e-4, 0.2  # three steps of 16-bit audio; normalising would make words of that
-NO_TEXT = re.compile(r"<[^<>]+>|\[(PAD|UNK|pad|unk)\]")  # the blank, and the tokenizer's other special tokens
-UNSPACED_SCRIPTS = ("CJK", "HIRAGANA", "KATAKANA", "THAI", "LAO", "KHMER", "MYANMAR", "TIBETAN")
-
-
-class Token(NamedTuple):
-    """Times are in samples. `follows_space` if it begins a word."""
-
-    text: str
-    start: int
-    end: int
-    follows_space: bool
+PIECE = 16 * SAMPLING_RATE
+LONGEST_PIECE = 24 * SAMPLING_RATE  # a shorter recording is heard whole
+SEAM_STRETCH = 4 * SAMPLING_RATE  # at a piece's end, in which a seam is sought
+CONTEXT = SAMPLING_RATE  # what a piece hears beyond a seam
+TOKEN_REACH = SAMPLING_RATE // 5
+SILENT_LEVEL, SILENT_SHARE = (
+    1e-4,
+    0.01,
+)  # no token is heard below both: three steps of 16-bit audio; of its piece's level
 
 
-class Word(TypedDict):
-    word: str
-    start: float
-    end: float
+class Pieces:
+    """Transcribes one channel as its samples come, and holds no more of them than one piece.
 
+    Attributes:
+        start: Where the samples that it still holds begin in the recording.
+        seam: The tokens before this sample are settled.
+    """
 
-def _tokens_in(recogniser: Recogniser, wave: np.ndarray, offset: int) -> list[Token]:
-    """Of a piece (samples,) that begins `offset` samples into the recording."""
-    if not len(wave) or wave.std() < SILENT_LEVEL:
-        return []
-    heard = (wave - wave.mean()) / np.sqrt(wave.var() + 1e-7) if recogniser.normalize else wave
-    best = recogniser.logits(np.pad(heard, (0, max(0, recogniser.least_samples - len(wave))))).argmax(-1)
-    found, end, follows_space, reach = list[Token](), 0, False, round(SILENT_REACH_SECONDS * SAMPLING_RATE)
-    for number, frames in groupby(best.tolist()):
-        start, end = end, min(end + recogniser.hop * len(list(frames)), len(wave))
-        for position, text in enumerate(recogniser.tokens[number].split(SPACE)):
-            follows_space |= position > 0
-            if text and not NO_TEXT.fullmatch(text) and wave[max(0, start - reach) : end + reach].std() >= SILENT_LEVEL:
-                found.append(Token(text, offset + start, offset + end, follows_space))
-                follows_space = False
-    return found
+    def __init__(self, model: LoadedModel) -> None:
+        assert model.vocabulary is not None
+        self.model = model
+        self.vocabulary = model.vocabulary
+        self.start = 0
+        self.seam = 0
+        self._wave = np.zeros(0, np.float32)
+        self._tokens: list[Span] = []
+        self._is_long = False
+        self._seam_has_space = True
 
+    def hear(self, wave: np.ndarray) -> None:
+        """Take the next samples (samples,)."""
+        self._wave = np.concatenate([self._wave, wave])
+        while len(self._wave) > LONGEST_PIECE:
+            self._is_long = True
+            pause = first_pause(self._wave[:LONGEST_PIECE])
+            if pause is None:
+                self._settle_up_to_a_seam()
+            else:
+                self._settle(pause)
 
-def _seam(tokens: list[Token], earliest: int, latest: int) -> tuple[int, bool]:
-    """The middle of the longest pause in this stretch, between two words if there is one; and whether it is."""
-    starts, ends = [earliest, *(own.end for own in tokens)], [*(own.start for own in tokens), latest]
-    spaces = [*(own.follows_space for own in tokens), False]
-    pauses = [
-        (max(start, earliest), min(end, latest), has_space) for start, end, has_space in zip(starts, ends, spaces)
-    ]
-    # Inside a word, the blanks between two letters seldom last this long.
-    start, end, has_space = max(pauses, key=lambda pause: pause[1] - pause[0] + pause[2] * SAMPLING_RATE // 10)
-    return (max(start, earliest) + max(end, earliest)) // 2, has_space
+    def finish(self) -> list[Span]:
+        """All the recording's tokens, timed in samples."""
+        while len(self._wave):
+            pause = first_pause(self._wave) if self._is_long else None
+            self._settle(pause or len(self._wave))
+        return self._tokens
 
+    def _settle(self, length: int) -> None:
+        """Hear so many samples as one utterance."""
+        end = self.start + length
+        self._keep(self._tokens_in(length), end, has_space=True)
+        self._move_to(end)
 
-def _topped_up(known: np.ndarray, audio: decoding.Audio, start: int, length: int) -> np.ndarray:
-    """(length,) from `start` on, of which `known` is decoded already. A read of under a second may seem truncated."""
-    known = known[: max(0, length - SAMPLING_RATE)]
-    return np.concatenate([known, decoding.read(audio, start + len(known), length - len(known))])
+    def _settle_up_to_a_seam(self) -> None:
+        """Hear a piece that ends in the middle of speech. Two pieces may time a token a frame apart, so the seam lies
+        where neither has one."""
+        tokens = self._tokens_in(PIECE)
+        latest = self.start + PIECE - CONTEXT
+        seam, has_space = _seam(tokens, latest - SEAM_STRETCH, latest)
+        self._keep(tokens, seam, has_space)
+        self._move_to(self.start + (seam - CONTEXT - self.start) // self.model.hop * self.model.hop)
 
+    def _move_to(self, start: int) -> None:
+        self._wave = self._wave[start - self.start :]
+        self.start = start
 
-def tokens_of(recogniser: Recogniser, audio: decoding.Audio, title: str) -> Iterator[Token]:
-    """Two pieces may time a token a frame apart, so a seam lies where neither has one."""
-    length, hop = round(decoding.duration(audio) * SAMPLING_RATE), recogniser.hop
-    piece, context = PIECE_SECONDS * SAMPLING_RATE, CONTEXT_SECONDS * SAMPLING_RATE
-    start, seam, follows_space, last_end = 0, 0, True, 0
-    wave, read_from, most = np.zeros(0, np.float32), 0, LAST_PIECE_SECONDS * SAMPLING_RATE
-    for second in progress(range(length // SAMPLING_RATE + 1), title):
-        if second < seam // SAMPLING_RATE:
-            continue
-        wave = _topped_up(wave[start - read_from :], audio, start, min(length - start, most))
-        read_from = start
-        pause = first_pause(wave) if length > most else None
-        is_last = pause is None and start + len(wave) == length
-        heard = _tokens_in(recogniser, wave if is_last else wave[: pause or piece], start)
-        tokens, latest = [own for own in heard if own.start >= seam], start + piece - context
-        if is_last or pause:
-            start = seam = start + (pause or len(wave))
-            has_space = True
-        else:
-            seam, has_space = _seam(tokens, latest - SEAM_SECONDS * SAMPLING_RATE, latest)
-            start = (seam - context) // hop * hop
-        for position, token in enumerate(own for own in tokens if own.start < seam):
+    def _keep(self, tokens: list[Span], seam: int, has_space: bool) -> None:
+        """Settle the tokens before a new seam."""
+        kept = [token for token in tokens if token.start < seam]
+        if kept:
             # The space in a pause may have fallen to neither piece.
-            lost_space = not position and (follows_space or token.start - last_end > context // 2)
-            yield token._replace(follows_space=token.follows_space or lost_space)
-            follows_space, last_end = False, token.end
-        follows_space |= has_space
-        if is_last:
-            return
+            is_after_pause = not self._tokens or kept[0].start - self._tokens[-1].end > CONTEXT // 2
+            if self._seam_has_space or is_after_pause:
+                kept[0] = kept[0]._replace(follows_space=True)
+            self._seam_has_space = False
+        self._tokens += kept
+        self._seam_has_space |= has_space
+        self.seam = seam
+
+    def _tokens_in(self, length: int) -> list[Span]:
+        """The tokens after the last seam in the next so many samples."""
+        wave = self._wave[:length]
+        if is_silent(wave):
+            return []
+        least_level = min(SILENT_LEVEL, SILENT_SHARE * float(wave.std()))
+        found = []
+        lost_space = False
+        for token in read_tokens(self.model(wave), self.vocabulary):
+            first = min(token.start * self.model.hop, len(wave) - 1)
+            last = min(token.end * self.model.hop, len(wave))
+            if wave[max(0, first - TOKEN_REACH) : last + TOKEN_REACH].std() < least_level:
+                lost_space |= token.follows_space
+                continue
+            if self.start + first >= self.seam:
+                found.append(
+                    Span(
+                        token.text,
+                        self.start + first,
+                        self.start + last,
+                        token.follows_space or lost_space,
+                        token.margin,
+                    )
+                )
+            lost_space = False
+        return found
 
 
-def _is_unspaced(text: str) -> bool:
-    return unicodedata.name(text[0], "").startswith(UNSPACED_SCRIPTS)
-
-
-def as_words(tokens: Iterator[Token]) -> tuple[str, list[Word]]:
-    """The text, and its words. In a script without spaces, each character with its marks has its own times."""
-    parts, words = list[str](), list[Word]()
-    for text, start, end, follows_space in tokens:
-        is_mark = unicodedata.category(text[0]).startswith("M")
-        if follows_space or not words or (not is_mark and (_is_unspaced(text) or _is_unspaced(words[-1]["word"]))):
-            words.append({"word": "", "start": round(start / SAMPLING_RATE, 3), "end": 0.0})
-        words[-1]["word"] += text
-        words[-1]["end"] = round(end / SAMPLING_RATE, 3)
-        parts.append(f" {text}" if follows_space else text)
-    return "".join(parts).strip(), words
+def _seam(tokens: list[Span], earliest: int, latest: int) -> tuple[int, bool]:
+    """The middle of the longest pause in this stretch, between two words if there is one; and whether it is."""
+    starts = [max(start, earliest) for start in (earliest, *(token.end for token in tokens))]
+    ends = [min(end, latest) for end in (*(token.start for token in tokens), latest)]
+    spaces = [*(token.follows_space for token in tokens), False]
+    # Inside a word, the blanks between two letters seldom last a tenth of a second.
+    pauses = zip(starts, ends, spaces)
+    start, end, has_space = max(pauses, key=lambda pause: pause[1] - pause[0] + pause[2] * SAMPLING_RATE // 10)
+    return (start + max(end, earliest)) // 2, has_space

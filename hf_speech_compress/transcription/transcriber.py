@@ -1,77 +1,89 @@
-"""`Transcriber`: load a recogniser, then call it on audio."""
+"""`Transcriber`: load a CTC recogniser, then call it on audio."""
 
 from __future__ import annotations
 
-import os
-from collections.abc import Iterable
-from pathlib import Path
-from typing import Any
+from functools import cached_property
+from typing import TYPE_CHECKING
 
-from ..data.audio import as_audio
-from ..data.parts import AUDIO_SUFFIXES, BadAudio
+import numpy as np
+
+from ..data.decoding import SAMPLING_RATE
 from ..errors import UserError
-from ..files import walk
+from ..log import Counter
 from ..options import require
-from .exports import find_export, open_export
-from .formats import Transcript
-from .pieces import as_words, tokens_of
-from .recogniser import Recogniser
+from .loaded import LoadedModel
+from .pieces import Pieces
+from .recordings import Recording
+from .runner import Listener, Result, Runner
+from .words import confidence, join_words, text_of
+
+if TYPE_CHECKING:
+    from .spelling import Alphabet
+
+LONG_SECONDS = 600  # from here on, a recording says how far it has got
 
 
-class Transcriber:
-    """Args:
-    model: An export, a run's folder, a checkpoint or a Hub id. An export is taken where there is one.
-    target_lang, device: For a checkpoint: an MMS model's language, and where it runs.
+class Transcriber(Runner):
+    """Turns recordings into text.
+
+    A result has the `audio`'s name, the `text`, and its `words`, each with a `start` and an `end` in seconds and a
+    `confidence` from 0 to 1. A manifest's row with text also gets its `reference` and the number of `word_errors`.
     """
 
-    def __init__(
-        self, model: str | os.PathLike[str], target_lang: str | None = None, device: str | None = None
-    ) -> None:
-        export = None if target_lang or device not in (None, "cpu") else find_export(os.fspath(model))
-        self.recogniser = open_export(export) if export else _open_checkpoint(os.fspath(model), target_lang, device)
+    def _check(self, model: LoadedModel) -> None:
+        advice = " `predict` runs a classifier." * (model.task not in (None, "ForCTC"))
+        require(
+            model.vocabulary is not None,
+            f"{self.name} cannot transcribe: that takes a CTC head and a tokenizer.{advice}",
+        )
+        self._vocabulary = model.vocabulary
 
-    def __call__(self, audio: Any) -> Any:
-        """The `audio`, `text` and `words` of one recording; a list of those for a list or a folder.
+    def _listener(self, model: LoadedModel, recording: Recording) -> Listener:
+        return _Transcript(self, model, recording)
 
-        Args:
-            audio: A path, a file's bytes, samples at 16 kHz, `(samples, rate)`, or a dict as `datasets` has them.
+    @cached_property
+    def _alphabet(self) -> Alphabet:
+        from .spelling import Alphabet
 
-        Raises:
-            UserError: If it cannot be decoded.
-        """
-        if isinstance(audio, str | os.PathLike) and os.path.isdir(os.path.expanduser(audio)):
-            audio = files_in([os.fspath(audio)])
-        if isinstance(audio, list) and not (audio and isinstance(audio[0], int | float)):
-            return [self.transcribe(own) for own in audio]
-        return self.transcribe(audio)
+        assert self._vocabulary is not None
+        return Alphabet.of(self._vocabulary)
 
-    def transcribe(self, audio: object) -> Transcript:
-        name = os.fspath(audio) if isinstance(audio, str | os.PathLike) else None
+    def score(self, text: str, reference: str) -> tuple[int, int]:
+        """The word errors of a text, and the reference's number of words. Case and punctuation do not count."""
         try:
-            source = as_audio(audio, Path.cwd())
-            text, words = as_words(tokens_of(self.recogniser, source, f"Transcribing {name or 'the audio'}"))
-        except BadAudio as error:
-            raise UserError(f"{name or 'The audio'}: {error}") from None
-        return {"audio": name, "text": text, "words": words}
+            return self._alphabet.count_errors(text, reference)
+        except ImportError as error:
+            raise UserError(f"Counting word errors needs a package: pip install {error.name}") from None
 
 
-def _open_checkpoint(name: str, target_lang: str | None, device: str | None) -> Recogniser:
-    try:
-        from .in_pytorch import open_checkpoint
-    except ImportError as error:
-        raise UserError(f"{name} holds no export, and its checkpoint needs {error.name}. Export it first.") from None
-    return open_checkpoint(name, target_lang, device)
+class _Transcript(Listener):
+    def __init__(self, transcriber: Transcriber, model: LoadedModel, recording: Recording) -> None:
+        self.transcriber = transcriber
+        self.recording = recording
+        self.pieces = Pieces(model)
+        self.counter = Counter("A long recording: {:.0f} minutes are transcribed.")
 
+    def skip(self, samples: int) -> None:
+        self.pieces.start = self.pieces.seam = samples
 
-def files_in(names: Iterable[str]) -> list[str]:
-    """In the order given, with each folder's audio files in its place."""
-    files = []
-    for name in names:
-        folder = Path(name).expanduser()
-        if not folder.is_dir():
-            files.append(name)
-            continue
-        inside = [os.path.join(name, own) for own in walk(folder) if own.lower().endswith(AUDIO_SUFFIXES)]
-        require(bool(inside), f"{name} holds no audio files ({' '.join(AUDIO_SUFFIXES)}).")
-        files += inside
-    return files
+    def hear(self, wave: np.ndarray) -> None:
+        self.pieces.hear(wave)
+        if (seconds := self.pieces.start / SAMPLING_RATE) > LONG_SECONDS:
+            self.counter.show(seconds / 60)
+
+    def result(self) -> Result:
+        words = join_words(self.pieces.finish(), self.pieces.vocabulary)
+        timed = [
+            {
+                "word": word.text,
+                "start": round(word.start / SAMPLING_RATE, 3),
+                "end": round(word.end / SAMPLING_RATE, 3),
+                "confidence": round(confidence(word.margin), 4),
+            }
+            for word in words
+        ]
+        result: Result = {"text": text_of(words), "words": timed}
+        if self.recording.text is not None:
+            result["reference"] = self.recording.text
+            result["word_errors"] = self.transcriber.score(result["text"], self.recording.text)[0]
+        return result
