@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Sequence
-from functools import partial
+from dataclasses import asdict
 from pathlib import Path
 
 import onnx
@@ -16,14 +17,17 @@ from ..checkpoints.own_head import call
 from ..checkpoints.speech_model import OTHER_WEIGHTS_FILE, SpeechModel
 from ..data.batches import normalize
 from ..devices import Timing
+from ..evaluation.subjects import InPyTorch, Subject
+from ..evaluation.timing import time_models
 from ..files import move_files, new_folder, remove, require_empty, write_json
 from ..modeling.compact_pretrained import copy_code
 from ..modeling.configuration_compact import SAMPLING_RATE
 from ..modeling.modeling_compact import least_xvector_samples
 from ..options import require
 from ..transcription.exports import frame_hop
-from ..transcription.in_pytorch import tokens_of
-from ..transcription.recogniser import EXPORT_REPORT, TOKENS_FILE
+from ..transcription.in_pytorch import vocabulary_in
+from ..transcription.loaded import EXPORT_REPORT, TOKENS_FILE
+from ..transcription.words import Vocabulary
 from .exported import Exported, HeadRecord, head_record
 from .graph import Traceable, output_names, traced, weights_folder
 from .merging import ChangeGate
@@ -36,6 +40,7 @@ from .web_layout import add_web_layout
 CHECKED_SHAPES = ((1, 11_111), (3, 24_400), (1, 83_001))  # none is the shape that was traced
 TOLERANCE = 2e-3  # of the largest output
 MASK_MODES = ("optional", "required", "none")
+TIMED_SECONDS = 20.0
 WARNING_COSINE = 0.995
 STAYS_IN_FLOAT = "No part of this model both bears int8 and gains from it, so the export is in float."
 
@@ -51,6 +56,7 @@ class ExportReport(Int8Report, total=False):
     head: HeadRecord
     least_samples: int
     normalize: bool
+    vocabulary: dict[str, object]
     merged_frames: int
     audio: str
     largest_relative_error: float
@@ -135,7 +141,7 @@ def export_model(
     mask = mask if model.head is None or model.head.takes_mask else "none"
     model = model.on("cpu")
     form = form_to_quantise(model, speech) if quantise else model
-    module, tokens = Traceable(form, layers, runtime.native_convs, gate), tokens_of(model)
+    module = Traceable(form, layers, runtime.native_convs, gate)
     report: ExportReport = {"format": 1, "runtime": runtime.title, "file": runtime.file_name, "attention_mask": mask}
     report.update({"precision": "int8" if quantise else "fp32", "outputs": module.output_names, "audio": audio_words})
     if mask == "optional" and runtime.padding_value is not None:
@@ -178,24 +184,35 @@ def export_model(
         report["default_precision_cosine"] = checks.cosine(sessions["fp32"])
         if quantise:
             report["int8_largest_relative_error"] = checks.largest_error(sessions["int8"])
-        calls = {name: partial(session.run, timing.noise()) for name, session in sessions.items()}
-        report["seconds_for_10_s"] = timing.in_turn({"pytorch": partial(model.whole(), timing.noise()), **calls}, 15, 2)
+        rivals: dict[str, Subject] = {"pytorch": InPyTorch(model), **sessions}
+        seconds = time_models(list(rivals.values()), timing, timing.batches(speech, TIMED_SECONDS))
+        report["seconds_for_10_s"] = dict(zip(rivals, seconds))
         report["bytes"] = {
             name: sum(each.stat().st_size for each in file.parent.glob(f"{file.stem}.*"))
             for name, file in files.items()
         }
         report["hardware"], report["warnings"] = timing.hardware(), _warnings(report, runtime)
-        del sessions, calls  # they hold the files open
+        del sessions, rivals  # they hold the files open
         report["notes"] = notes + _save_beside(model, scratch, report)
-        if tokens is not None:
-            lines = "".join(f"{token} {number}\n" for number, token in enumerate(tokens))
-            (scratch / TOKENS_FILE).write_text(lines, encoding="utf-8", newline="\n")
+        if (vocabulary := vocabulary_in(model)) is not None:
+            report["vocabulary"] = asdict(vocabulary)
+            (scratch / TOKENS_FILE).write_text(_token_lines(vocabulary), encoding="utf-8", newline="\n")
         if isinstance(runtime, OnnxRuntime) and weights is None:
             add_web_layout(model, scratch, files["fp32"] if quantise else None)
         remove(scratch / "fp32")
         remove(scratch / "weights")
         write_json(scratch / EXPORT_REPORT, report)
     return report
+
+
+def _token_lines(vocabulary: Vocabulary) -> str:
+    """`tokens.txt`, as sherpa-onnx reads it. A lone byte is written as SentencePiece writes one."""
+    lines = []
+    for number, token in enumerate(vocabulary.tokens):
+        cased = token.lower() if vocabulary.lowercase else token
+        written = re.sub("[\udc80-\udcff]", lambda byte: f"<0x{ord(byte[0]) - 0xDC00:02X}>", cased)
+        lines.append(f"{written} {number}\n")
+    return "".join(lines)
 
 
 def _metadata(model: SpeechModel) -> dict[str, str]:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
-from itertools import cycle, islice
+from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, TypedDict
 
@@ -17,12 +17,11 @@ from ..checkpoints.processor import read_processor
 from ..checkpoints.task_head import Head, OutputKind, TaskHead
 from ..checkpoints.teachers import task_of
 from ..data.batches import normalize
-from ..devices import MOST_ROUNDS, Timing
 from ..evaluation.subjects import OUTPUT
 from ..files import read_json
 from ..modeling.configuration_compact import CompactConfig
 from ..options import require
-from ..transcription.recogniser import EXPORT_REPORT
+from ..transcription.loaded import EXPORT_REPORT
 from .runtimes import RUNTIME_FILES, open_runtime
 
 if TYPE_CHECKING:
@@ -101,10 +100,8 @@ class Exported:
     def _prepared(self, audio: Tensor) -> Tensor:
         return normalize(audio) if self.normalize else audio
 
-    def timed_call(self, timing: Timing) -> Callable[[], object]:
-        """Each call is on other speech, since a graph that merges frames would skip most of any noise."""
-        ready = cycle([self._prepared(audio) for audio in islice(timing.batches(), MOST_ROUNDS)])
-        return lambda: self.run(next(ready))
+    def timed_calls(self, batches: Sequence[Tensor], device: torch.device) -> list[Callable[[], object]]:
+        return [partial(self.run, self._prepared(audio)) for audio in batches]
 
     @property
     def states(self) -> list[int]:

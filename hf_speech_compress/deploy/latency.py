@@ -14,7 +14,6 @@ import onnx
 import torch
 from onnx import TensorProto, helper, numpy_helper
 
-from .. import processes
 from ..checkpoints.speech_model import SpeechModel
 from ..devices import Timing
 from ..modeling.compact_backbone import CompactBackbone
@@ -80,7 +79,7 @@ class RuntimeLatencyMeter(LatencyMeter):
             "torch": in_pytorch,
         }
         times = self.timing.in_turn(calls, rounds=15, seconds=2.0)
-        return processes.mean(times["runtime"] / times["torch"])
+        return times["runtime"] / times["torch"]
 
     def _whole_table(self, config: CompactConfig) -> Cost:
         cost, ratio = super()._whole_table(config), self._weight_ratio

@@ -22,7 +22,7 @@ from ..checkpoints.speech_model import SpeechModel
 from ..checkpoints.task_head import TaskHead
 from ..files import read_json, write_json
 from ..modeling.compact_layer import CompactEncoderLayer
-from ..transcription.recogniser import EXPORT_REPORT
+from ..transcription.loaded import EXPORT_REPORT
 
 GATE_DEPTH = 1 / 6  # of the layers. An earlier gate knows too little of the labels
 GATE_CHANNELS, GATE_EPOCHS, GATE_RATE = 64, 8, 2e-3  # longer training makes it too sure of itself

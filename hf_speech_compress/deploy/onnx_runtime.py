@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 from collections.abc import Mapping
 from functools import partial
 from pathlib import Path
@@ -85,6 +86,18 @@ class OnnxRuntime:
         options.add_session_config_entry("session.force_spinning_stop", "1")
         onnxruntime.disable_telemetry_events()
         return partial(onnxruntime.InferenceSession(str(file), options, providers=["CPUExecutionProvider"]).run, None)
+
+
+def require_mask(graph: onnx.ModelProto) -> bool:
+    """Undo `with_default_mask`, in place. Returns whether there was anything to undo."""
+    masks = [value for value in graph.graph.input if value.type.HasField("optional_type")]
+    if not masks:
+        return False
+    masks[0].type.CopyFrom(copy.deepcopy(masks[0].type.optional_type.elem_type))
+    by_output = {node.output[0]: node for node in graph.graph.node}
+    by_output["mask.any"].CopyFrom(helper.make_node("Identity", [masks[0].name], ["mask.any"]))
+    graph.graph.node.remove(by_output["mask.is_given"])
+    return True
 
 
 def _by_tensor(patch: Patch, source: str, own: str) -> tuple[str, str, str]:

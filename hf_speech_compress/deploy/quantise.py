@@ -138,11 +138,11 @@ class Quantiser:
             tried.append(chosen)
             runtime.save(runtime.quantised(self.graph, operators, chosen), file, self.weights)
             exported = self.open(file)
-            judged = [Clip(audio, {}, number, "") for number, audio in enumerate(unseen)]
+            judged = [Clip.of(audio, {}, number) for number, audio in enumerate(unseen)]
             judge = judge or Judge(InPyTorch(self.model), judged, lambda: speech[::2], exported.states, False)
-            quality, cosines = judge.quality(judge.decisions(exported)), self._cosines(exported, unseen[:2])
+            quality, cosines = judge.assess(exported).quality(), self._cosines(exported, unseen[:2])
             least_cosine = -1.0 if self.model.head else LEAST_COSINE  # either fails on non-finite outputs
-            if all(cosine >= least_cosine for cosine in cosines) and is_tolerable(quality, judge.scale.good):
+            if all(cosine >= least_cosine for cosine in cosines) and is_tolerable(quality, judge.limits.good):
                 break
         else:
             return None

@@ -6,10 +6,22 @@ import os
 import shutil
 from pathlib import Path
 
+import onnx
+
 from ..checkpoints.families import is_compact
 from ..checkpoints.processor import load_tokenizer
 from ..checkpoints.speech_model import SpeechModel
 from ..files import read_json, write_json
+from .onnx_runtime import require_mask
+
+
+def _with_required_mask(source: Path, target: Path) -> None:
+    """transformers.js always gives a mask, and its runtime in a browser lacks ONNX's optional type."""
+    graph = onnx.load(source)
+    if require_mask(graph):
+        onnx.save(graph, target)
+    else:
+        _link(source, target)
 
 
 def _link(source: Path, target: Path) -> None:
@@ -24,9 +36,9 @@ def add_web_layout(model: SpeechModel, folder: Path, float_file: Path | None) ->
     if is_compact(model.whole().config) or (model.head is not None and not model.head.is_saved):
         return  # it knows the stock classes only
     (folder / "onnx").mkdir()
-    _link(float_file or folder / "model.onnx", folder / "onnx" / "model.onnx")
+    _with_required_mask(float_file or folder / "model.onnx", folder / "onnx" / "model.onnx")
     if float_file is not None:
-        _link(folder / "model.onnx", folder / "onnx" / "model_quantized.onnx")
+        _with_required_mask(folder / "model.onnx", folder / "onnx" / "model_quantized.onnx")
     if not (folder / "preprocessor_config.json").is_file():  # newer Transformers keep it inside the processor's
         write_json(
             folder / "preprocessor_config.json", read_json(folder / "processor_config.json")["feature_extractor"]

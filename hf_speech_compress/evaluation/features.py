@@ -2,53 +2,62 @@
 
 from __future__ import annotations
 
+import hashlib
 import math
 import tempfile
-from collections.abc import Sequence
-from concurrent.futures import ThreadPoolExecutor
+from collections.abc import Callable, Iterable
 
 import numpy as np
 import torch
 from torch import Tensor
 from torch.nn import functional as F
 
-from ..checkpoints.speech_model import SpeechModel
-from ..data.batches import normalize
-from ..devices import device_of
+from ..data.held_out import Clip
 from ..files import cache_root
 from ..modeling.configuration_compact import SAMPLING_RATE
-from .splits import Clip
 
 WINDOW_SECONDS = 30
-CLIPS_READ_AHEAD = 16
+
+
+def by_frame(states: Tensor) -> Tensor:
+    """(layers, frames, width) -> (frames, layers, width), normalised as probes read them."""
+    return F.layer_norm(states.transpose(0, 1), states.shape[-1:])
 
 
 class FeatureStore:
-    """Each layer is normalised frame by frame, so that the layers' weights compare and fp16 holds it."""
+    """The hidden states of some clips. Each frame is normalised, so that the layers compare and fp16 holds it.
 
-    def __init__(self, model: SpeechModel, clips: Sequence[Clip]) -> None:
-        config, self.device = model.encoder.config, device_of(model.encoder)
-        self.layers, self.width = config.num_hidden_layers + 1, config.hidden_size
+    Args:
+        states_of: Audio (1, samples) -> hidden states (layers, 1, frames, width).
+
+    Attributes:
+        sounds: For each clip that could be read, a digest that is equal for copies of its samples.
+    """
+
+    def __init__(self, states_of: Callable[[Tensor], Tensor], clips: Iterable[Clip]) -> None:
         cache_root().mkdir(parents=True, exist_ok=True)  # not the system's temporary folder, which may live in memory
         self._file = tempfile.TemporaryFile(dir=cache_root())  # noqa: SIM115 - lives as long as the store
         self._places: dict[Clip, tuple[int, int]] = {}
-        with ThreadPoolExecutor(2) as pool:
-            for start in range(0, len(clips), CLIPS_READ_AHEAD):
-                some = clips[start : start + CLIPS_READ_AHEAD]
-                for clip, wave in zip(some, pool.map(Clip.read, some)):
-                    if wave is not None:
-                        self._add(model, clip, torch.from_numpy(wave))
+        self.sounds: dict[Clip, str] = {}
+        for clip in clips:
+            if (wave := clip.read()) is not None:
+                self.sounds[clip] = hashlib.sha256(wave.tobytes()).hexdigest()
+                self._add(states_of, clip, torch.from_numpy(wave))
 
     @torch.no_grad()
-    def _add(self, model: SpeechModel, clip: Clip, wave: Tensor) -> None:
-        start, frames, total = self._file.tell(), 0, torch.zeros(self.layers, self.width)
+    def _add(self, states_of: Callable[[Tensor], Tensor], clip: Clip, wave: Tensor) -> None:
+        start = self._file.tell()
+        frames = 0
+        total = torch.zeros(())
         for piece in wave.tensor_split(math.ceil(len(wave) / (WINDOW_SECONDS * SAMPLING_RATE))):
-            audio = (normalize(piece) if model.normalize else piece).to(self.device)[None]
-            states = F.layer_norm(torch.cat(model.encoder.encode(audio).hidden_states).transpose(0, 1), (self.width,))
+            states = by_frame(states_of(piece[None])[:, 0])
             self._file.write(states.half().contiguous().cpu().numpy().data)
-            frames, total = frames + len(states), total + states.sum(0).cpu()
+            frames += len(states)
+            total = total + states.sum(0).cpu()
         self._file.write((total / frames).half().numpy().data)
         self._places[clip] = (start, frames)
+        self.layers, self.width = total.shape
+        self.device = states.device
 
     def __contains__(self, clip: Clip) -> bool:
         return clip in self._places

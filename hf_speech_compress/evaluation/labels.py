@@ -12,11 +12,11 @@ import regex
 
 from ..data.columns import CLASS_NUMBER, column_key
 from ..errors import UserError
+from ..transcription.spelling import UNSPACED
 
 CLASS_COLUMNS = ("label", "labels", "class", "category", "keyword", "intent", "intent_class", "emotion", "language")
 NUMBER_COLUMNS = ("score", "mos", "rating", "target", "value", "label", "labels")
 SILENCES = {"SIL", "sil", "sp", "h#", "pau", "<sil>"}
-UNSPACED = r"[\p{Han}\p{Hiragana}\p{Katakana}\p{Thai}\p{Lao}\p{Khmer}\p{Myanmar}\p{Tibetan}\u30fc]"
 
 
 def plain_text(text: object) -> str:
@@ -24,11 +24,6 @@ def plain_text(text: object) -> str:
     written = unicodedata.normalize("NFKC", str(text)).replace("\u2019", "'").replace("\u200b", " ")
     visible = regex.sub(r"\p{Cf}", "", written)
     return unicodedata.normalize("NFC", " ".join(regex.sub(r"[^\p{L}\p{M}\p{N}']", " ", visible).upper().split()))
-
-
-def as_words(text: str) -> str:
-    """In a script without spaces, each character with its marks counts as a word."""
-    return " ".join(regex.sub(rf"({UNSPACED}\p{{M}}*)", r" \1 ", text).split())
 
 
 def without_optional_spaces(text: str) -> str:

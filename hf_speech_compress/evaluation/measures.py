@@ -1,44 +1,54 @@
-"""Each kind of teacher's own measure of quality: against labels where there are some, else against the teacher."""
+"""What a measure of quality is, and those of classifiers and of regression heads."""
 
 from __future__ import annotations
 
 import math
 from collections.abc import Callable, Mapping, Sequence
-from functools import cache, partial
-from typing import Generic, NamedTuple, TypeVar
+from typing import Any, Generic, NamedTuple, TypeVar
 
 import numpy as np
-import torch
 from torch import Tensor
-from torch.nn import functional as F
 
-from .kmeans import nearest_clusters
+from ..report.schema import Basis
+from . import estimate
 from .labels import CLASS_COLUMNS, class_index, class_set, number_in
 
 Decision = TypeVar("Decision")
 Labels = Mapping[str, object]
 Score = Callable[[np.ndarray], float]  # how often each clip counts (clips,) -> points of error
-ACCEPTED_SHARE = 0.1  # without speakers, the teacher is taken to accept this share of the pairs of clips
-MAX_TRIAL_CLIPS = 400
+ERRORS_A_POINT = 15.0  # of the teacher's, for each point that a good student may lose: at least one, at most two
 
 
-class Scale(NamedTuple):
-    """A measure's name, and the largest losses that count as good and as fair."""
+class Limits(NamedTuple):
+    """The largest losses that count as good and as fair."""
 
-    name: str
     good: float
     fair: float
 
 
 class Measure(Generic[Decision]):
-    """Attributes:
-    with_labels, without_labels: The two forms that it takes.
-    chance: The score against labels of a model that only guesses.
+    """A task's error: counted against labels, or estimated from the teacher's own behaviour.
+
+    Attributes:
+        name, difference: Of the task's error, and of the raw disagreement with the teacher.
+        basis: What its loss rests on where there are no labels.
+        chance: The score against labels of a model that only guesses.
+        reads_states: It decides from hidden states (states, frames, width), and not from a head's outputs.
+        pools: It decides once for a whole clip.
+        shift: The harmless delay that it is calibrated by, in frames.
     """
 
-    with_labels: Scale
-    without_labels: Scale
+    name: str
+    difference: str
+    basis: Basis = "confidence"
     chance = 100.0
+    reads_states = False
+    pools = False
+    shift = 0.5
+
+    def limits(self, teacher_errors: float) -> Limits:
+        """A point matters less to a teacher with many errors of its own."""
+        return Limits(round(min(max(teacher_errors / ERRORS_A_POINT, 1.0), 2.0), 1), 3.0)
 
     def decide(self, outputs: Tensor) -> Decision:
         """What a user would take from one clip's outputs, which have no batch axis."""
@@ -48,74 +58,126 @@ class Measure(Generic[Decision]):
         """Whether a clip has a label of this kind, be it one that the teacher cannot give."""
         return False
 
-    def reference(self, labels: Labels, teachers: Decision) -> Decision | None:
-        """The right decision, if a clip's labels give it."""
+    def reference(self, labels: Labels, teachers: Decision) -> Any:
+        """The right answer, if a clip's labels give it; else None."""
         return None
 
-    def fits(self, references: Sequence[Decision]) -> bool:
+    def fits(self, references: Sequence[Any]) -> bool:
         """Whether a score against these means anything."""
         return True
 
-    def items(self, references: Sequence[Decision]) -> float:
-        """How many separate things can be right or wrong; infinite where errors are not counted but measured."""
+    def items(self, references: Sequence[Any]) -> float:
+        """How many things can be right or wrong in these references or decisions; infinite if errors are measured."""
         return math.inf
 
-    def score(self, decisions: Sequence[Decision], references: Sequence[Decision]) -> Score:
+    def score(self, decisions: Sequence[Decision], references: Sequence[Any]) -> Score:
+        """The task's error."""
         raise NotImplementedError
 
     def disagreement(self, decisions: Sequence[Decision], teachers: Sequence[Decision]) -> Score:
+        """How much differs from the teacher, harmless or not."""
         return self.score(decisions, teachers)
+
+    def noise(self, teachers: Sequence[Decision], disturbed: Sequence[Decision]) -> Any:
+        """How far a harmless change of the audio moves the teacher, from its decisions before and after."""
+        raise NotImplementedError
+
+    def margins(self, teachers: Sequence[Decision]) -> np.ndarray | None:
+        """(items,) the margin of each of the teacher's decisions; None if they have none."""
+        return None
+
+    def estimate(self, decisions: Sequence[Decision], teachers: Sequence[Decision], noise: Any) -> Score:
+        """The loss that labels would show."""
+        raise NotImplementedError
 
 
 def rate(counts: Sequence[tuple[float, float]]) -> Score:
-    """From each clip's errors and its number of items."""
+    """The score in percent, from each clip's errors and its number of items."""
     errors, items = np.array(counts, dtype=float).T
     return lambda weights: 100 * float(weights @ errors) / max(float(weights @ items), 1.0)
 
 
-class Classes(Measure[np.ndarray]):
-    """One label or several, for a clip or for each of its frames."""
+def resampled(rows: np.ndarray, frames: int) -> np.ndarray:
+    """The rows at so many frames. A student may have another frame rate, or one frame more or less."""
+    step = 1 if abs(len(rows) - frames) <= 2 else len(rows) / frames
+    return rows[np.minimum((np.arange(frames) * step).astype(int), len(rows) - 1)]
 
-    with_labels, without_labels = Scale("errors", 1.0, 3.0), Scale("labels that differ from the teacher's", 2.0, 6.0)
+
+class Classes(Measure[np.ndarray]):
+    """One label or several, for a clip or for each of its frames. A decision is the logits (frames or 1, classes)."""
+
+    name = "errors"
+    difference = "labels that differ from the teacher's"
 
     def __init__(self, names: Mapping[int, str], several: bool, is_framewise: bool) -> None:
-        self.names, self.several, self.is_framewise = names, several, is_framewise
+        self.names = names
+        self.several = several
+        self.pools = not is_framewise
         self.chance = 100.0 if several else 100 * (1 - 1 / max(len(names), 2))
 
     def is_labelled(self, labels: Labels) -> bool:
-        return not self.is_framewise and any(column in labels for column in CLASS_COLUMNS)
+        return self.pools and any(column in labels for column in CLASS_COLUMNS)
 
     def decide(self, outputs: Tensor) -> np.ndarray:
-        """(frames or 1, labels or 1)."""
-        rows = outputs.reshape(-1, outputs.shape[-1])
-        return (rows > 0 if self.several else rows.argmax(-1, keepdim=True)).cpu().numpy()
+        return outputs.reshape(-1, outputs.shape[-1]).float().cpu().numpy()
+
+    def chosen(self, logits: np.ndarray) -> np.ndarray:
+        """(rows, classes) -> whether each class is present, or else (rows, 1) the likeliest."""
+        return logits > 0 if self.several else logits.argmax(-1)[:, None]
 
     def reference(self, labels: Labels, teachers: np.ndarray) -> np.ndarray | None:
-        found = None if self.is_framewise else (class_set if self.several else class_index)(labels, self.names)
+        found = (class_set if self.several else class_index)(labels, self.names) if self.pools else None
         return None if found is None else np.array(found).reshape(1, -1)
 
     def items(self, references: Sequence[np.ndarray]) -> float:
         return sum(map(len, references))
 
+    def _is_wrong(self, logits: np.ndarray, labels: np.ndarray) -> np.ndarray:
+        return np.asarray((self.chosen(resampled(logits, len(labels))) != labels).any(1))
+
     def score(self, decisions: Sequence[np.ndarray], references: Sequence[np.ndarray]) -> Score:
-        pairs = zip(decisions, references)
-        return rate([((_resampled(ours, len(theirs)) != theirs).any(1).sum(), len(theirs)) for ours, theirs in pairs])
+        return rate([(self._is_wrong(ours, right).sum(), len(right)) for ours, right in zip(decisions, references)])
 
+    def disagreement(self, decisions: Sequence[np.ndarray], teachers: Sequence[np.ndarray]) -> Score:
+        return self.score(decisions, [self.chosen(logits) for logits in teachers])
 
-def _resampled(rows: np.ndarray, frames: int) -> np.ndarray:
-    """A student may have another frame rate, or one frame more or less."""
-    step = 1 if abs(len(rows) - frames) <= 2 else len(rows) / frames
-    return rows[np.minimum((np.arange(frames) * step).astype(int), len(rows) - 1)]
+    def _lead(self, logits: np.ndarray, labels: np.ndarray) -> np.ndarray:
+        """(rows,) by how much the logits favour these labels over any others; negative where they choose others."""
+        if self.several:
+            return np.asarray(np.where(labels, logits, -logits).min(1))
+        rivals = logits.copy()
+        np.put_along_axis(rivals, labels, -np.inf, 1)
+        return np.asarray(np.take_along_axis(logits, labels, 1)[:, 0] - rivals.max(1))
+
+    def margins(self, teachers: Sequence[np.ndarray]) -> np.ndarray:
+        logits = np.concatenate(teachers)
+        return self._lead(logits, self.chosen(logits))
+
+    def noise(self, teachers: Sequence[np.ndarray], disturbed: Sequence[np.ndarray]) -> float:
+        after = np.concatenate([resampled(moved, len(logits)) for logits, moved in zip(teachers, disturbed)])
+        return estimate.noise_of(self.margins(teachers), self._lead(after, self.chosen(np.concatenate(teachers))))
+
+    def estimate(self, decisions: Sequence[np.ndarray], teachers: Sequence[np.ndarray], noise: float) -> Score:
+        """Each changed label counts by how far the teacher puts the student's choice behind its own."""
+        counts = []
+        for ours, theirs in zip(decisions, teachers):
+            behind = -self._lead(theirs, self.chosen(resampled(ours, len(theirs))))
+            counts.append((estimate.harm(behind[behind > 0], noise).sum(), len(theirs)))
+        return rate(counts)
 
 
 class Values(Measure[np.ndarray]):
-    """The root mean square error, as a share of the references' standard deviation."""
+    """The root mean square error, in percent of the references' standard deviation."""
 
-    with_labels = Scale("error, in % of the labels' deviation", 2.0, 6.0)
-    without_labels = Scale("error, in % of the deviation of the teacher's scores", 15.0, 30.0)
+    name = "error, in % of the scores' deviation"
+    difference = "distance from the teacher's scores, in % of their deviation"
 
-    def __init__(self, names: Mapping[int, str]) -> None:
+    def __init__(self, names: Mapping[int, str], is_framewise: bool = False) -> None:
         self.names = names
+        self.pools = not is_framewise
+
+    def limits(self, teacher_errors: float) -> Limits:
+        return Limits(2.0, 6.0)
 
     def decide(self, outputs: Tensor) -> np.ndarray:
         """(frames or 1, outputs)."""
@@ -131,99 +193,15 @@ class Values(Measure[np.ndarray]):
     def score(self, decisions: Sequence[np.ndarray], references: Sequence[np.ndarray]) -> Score:
         everything = np.concatenate(references)
         deviation = everything.std(0) + 1e-6 * np.abs(everything).mean(0) + 1e-12
-        errors = [(_resampled(ours, len(theirs)) - theirs) / deviation for ours, theirs in zip(decisions, references)]
+        errors = [(resampled(ours, len(theirs)) - theirs) / deviation for ours, theirs in zip(decisions, references)]
         mean_square = rate([(np.square(error).sum(), error.size) for error in errors])
         return lambda weights: 10 * mean_square(weights) ** 0.5
 
+    def noise(self, teachers: Sequence[np.ndarray], disturbed: Sequence[np.ndarray]) -> float:
+        return self.score(disturbed, teachers)(np.ones(len(teachers)))
 
-class Embeddings(Measure[np.ndarray]):
-    """Every pair of clips is a trial. A reference is the speaker's name."""
-
-    with_labels, without_labels = Scale("equal error rate", 0.5, 2.0), Scale("trials decided otherwise", 3.0, 10.0)
-    chance = 50.0
-
-    def decide(self, outputs: Tensor) -> np.ndarray:
-        return F.normalize(outputs.cpu().double(), dim=-1).numpy()
-
-    def reference(self, labels: Labels, teachers: np.ndarray) -> np.ndarray | None:
-        return np.array(str(labels["speaker"])) if "speaker" in labels else None
-
-    def fits(self, references: Sequence[np.ndarray]) -> bool:
-        return 1 < len(np.unique(references[:MAX_TRIAL_CLIPS])) < len(references[:MAX_TRIAL_CLIPS])
-
-    def items(self, references: Sequence[np.ndarray]) -> float:
-        """The rarer kind of trial."""
-        return ACCEPTED_SHARE * min(len(references), MAX_TRIAL_CLIPS) ** 2 / 2
-
-    @staticmethod
-    def _trials(embeddings: Sequence[np.ndarray]) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """Each trial's two clips, and its cosine."""
-        rows = np.stack(embeddings[:MAX_TRIAL_CLIPS])
-        first, second = np.triu_indices(len(rows), 1 if len(rows) > 1 else 0)
-        return first, second, (rows @ rows.T)[first, second]
-
-    def score(self, decisions: Sequence[np.ndarray], references: Sequence[np.ndarray]) -> Score:
-        first, second, cosines = self._trials(decisions)
-        order, names = np.argsort(cosines), np.array(references)
-        return partial(_equal_error_rate, first[order], second[order], (names[first] == names[second])[order])
-
-    def disagreement(self, decisions: Sequence[np.ndarray], teachers: Sequence[np.ndarray]) -> Score:
-        """The mean of the two shares, among the trials that the teacher accepts and among those that it rejects."""
-        (first, second, theirs), ours = self._trials(teachers), self._trials(decisions)[2]
-        accepted, also = (cosines >= np.quantile(cosines, 1 - ACCEPTED_SHARE) for cosines in (theirs, ours))
-
-        def score(weights: np.ndarray) -> float:
-            counts = weights[first] * weights[second]
-            shares = [
-                counts[side] @ (accepted != also)[side] / max(counts[side].sum(), 1) for side in (accepted, ~accepted)
-            ]
-            return 50 * float(sum(shares))
-
-        return score
-
-
-def _equal_error_rate(first: np.ndarray, second: np.ndarray, is_same: np.ndarray, weights: np.ndarray) -> float:
-    """Of trials in ascending order of their scores."""
-    same, other = weights[first] * weights[second] * is_same, weights[first] * weights[second] * ~is_same
-    missed = np.r_[0, np.cumsum(same)] / max(same.sum(), 1)
-    accepted = 1 - np.r_[0, np.cumsum(other)] / max(other.sum(), 1)
-    return 100 * float(np.interp(0.0, missed - accepted, missed))
-
-
-class Clusters(Measure[np.ndarray]):
-    """The hidden state whose units change most decides, since a user reads one state and not their mean.
-
-    Args:
-        centroids: Gives the teacher's k-means (clusters, width) for each hidden state that matters.
-    """
-
-    with_labels = without_labels = Scale("frames whose k-means unit differs from the teacher's", 15.0, 30.0)
-
-    def __init__(self, centroids: Callable[[], Sequence[Tensor]]) -> None:
-        self.centroids = cache(centroids)
-
-    @classmethod
-    def of_codebook(cls, codebook: Tensor) -> Clusters:
-        own, name = (
-            cls(lambda: [codebook]),
-            f"frames whose unit, of the {len(codebook):,} given, differs from the teacher's",
-        )
-        own.with_labels = own.without_labels = cls.without_labels._replace(name=name)
-        return own
-
-    def decide(self, outputs: Tensor) -> np.ndarray:
-        """(states, frames, width) -> (frames, states)."""
-        return torch.stack(list(map(nearest_clusters, self.centroids(), outputs)), 1).cpu().numpy()
-
-    def items(self, references: Sequence[np.ndarray]) -> float:
-        return sum(map(len, references))
-
-    @staticmethod
-    def changed(decisions: Sequence[np.ndarray], references: Sequence[np.ndarray]) -> np.ndarray:
-        """(clips, states): how many frames have another unit."""
-        pairs = zip(decisions, references)
-        return np.stack([(_resampled(ours, len(theirs)) != theirs).sum(0) for ours, theirs in pairs])
-
-    def score(self, decisions: Sequence[np.ndarray], references: Sequence[np.ndarray]) -> Score:
-        changed, frames = self.changed(decisions, references), np.array(list(map(len, references)))
-        return lambda weights: 100 * float((weights @ changed).max()) / max(float(weights @ frames), 1.0)
+    def estimate(self, decisions: Sequence[np.ndarray], teachers: Sequence[np.ndarray], noise: float) -> Score:
+        """Independent errors add in squares. The teacher's own is at least what a harmless change does to it."""
+        distance = self.score(decisions, teachers)
+        teachers_error = min(noise, self.chance / 2)
+        return lambda weights: math.hypot(distance(weights), teachers_error) - teachers_error

@@ -8,9 +8,9 @@ import datasets
 import evaluate
 import jiwer
 import numpy as np
-from sklearn.metrics import roc_curve
 
-from .labels import as_words, without_optional_spaces
+from ..transcription.spelling import as_words
+from .labels import without_optional_spaces
 
 
 class _OfflineMetric(evaluate.Metric):
@@ -46,13 +46,3 @@ class ErrorRates(_OfflineMetric):
             "word_error_rate": 100 * jiwer.wer(words[0], words[1]),
             "character_error_rate": 100 * jiwer.cer(characters[0], characters[1]),
         }
-
-
-class EqualErrorRate(_OfflineMetric):
-    """Where false acceptances equal false rejections. Predictions are scores; a reference is 1 for a true pair."""
-
-    types = ("float32", "int64")
-
-    def _compute(self, predictions: Sequence[object], references: Sequence[object]) -> dict[str, float]:
-        accepted, found, _ = roc_curve(np.asarray(references), np.asarray(predictions))
-        return {"eer": 100 * float(np.interp(1.0, accepted + found, accepted))}

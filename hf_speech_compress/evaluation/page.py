@@ -12,8 +12,9 @@ from typing import TYPE_CHECKING, Any
 
 from ..options import require
 from ..report.schema import ChangedTranscript, Evaluation, Quality
-from ..report.wording import AGREEMENT_NAMES, MEASURE_NAMES, amount, mean_of, score_name
-from .labels import as_words
+from ..report.verdicts import measure_words
+from ..report.wording import MEASURE_NAMES, amount, mean_of, score_name
+from ..transcription.spelling import as_words
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -38,6 +39,8 @@ img { width: 100%; } summary { cursor: pointer; padding: .5rem 0; }
 QUALITY_ROWS: dict[str, Callable[[Quality], str]] = {
     "Points lost: {}": lambda quality: f"{quality['loss']:.1f}",
     "  95% interval": lambda quality: "{:.1f} to {:.1f}".format(*quality["interval"]),
+    "  Estimated, without labels": lambda quality: "yes" if quality["estimated"] else "no",
+    "  Differs from the teacher (%)": lambda quality: f"{quality['disagreement']['percent']:.1f}",
     "  Verdict": lambda quality: quality["verdict"],
 }
 
@@ -50,7 +53,6 @@ def _quality(result: Evaluation) -> dict[str, float]:
             states = [len(similarity["layers"]) - 1] if key == "unit_agreement" else None
             if (mean := mean_of(similarity, key, states)) is not None:
                 figures[f"{name}, last layer" if states else name] = mean
-        figures.update({AGREEMENT_NAMES[key]: value for key, value in similarity.get("agreement", {}).items()})
     return figures
 
 
@@ -66,7 +68,9 @@ def comparison_rows(results: Sequence[Evaluation]) -> list[tuple[str, ...]]:
     for measure in dict.fromkeys(result["quality"]["measure"] for result in results if "quality" in result):
         own = [result["quality"] if result.get("quality", {}).get("measure") == measure else None for result in results]
         for name, show in QUALITY_ROWS.items():
-            rows.append((name.format(measure), *("" if quality is None else show(quality) for quality in own)))
+            rows.append(
+                (name.format(measure_words(measure)), *("" if quality is None else show(quality) for quality in own))
+            )
     for name in dict.fromkeys(name for quality in qualities for name in quality):
         digits = 2 if "%" in name else 3
         rows.append((name, *(f"{quality[name]:.{digits}f}" if name in quality else "" for quality in qualities)))
@@ -163,7 +167,7 @@ def comparison_page(results: Sequence[Evaluation], curves: Sequence[Curves], har
         for name, *cells in comparison_rows(results)
     )
     notes = [
-        f"Timed in turn, at batch 1 in fp32 ({hardware}).",
+        f"Timed in turn, on whole clips in fp32 ({hardware}).",
         "Probes are small heads on the frozen encoder. They are not official SUPERB scores.",
         *results[0]["notes"],
     ]

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -10,7 +10,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
-from ..report.schema import Candidate, KeptUnits
+from ..report.schema import CandidateRecord, KeptUnits
 
 PANEL = (4.2, 3.0)
 UNIT_TITLES = {"conv": "Conv channels", "heads": "Attention heads", "ffn": "FFN units"}
@@ -50,7 +50,7 @@ def kept_units_picture(ours: KeptUnits, theirs: KeptUnits | None) -> Figure:
     return figure
 
 
-def candidates_picture(candidates: Sequence[Candidate], allowed: float) -> Figure:
+def candidates_picture(candidates: Sequence[CandidateRecord], allowed: float) -> Figure:
     """Each size's loss against its speed, with a line up to the loss's upper bound."""
     figure, axes = _panel("measured speed, times the teacher's", "points lost")
     figure.set_size_inches(5.6, 3.4)
@@ -64,6 +64,28 @@ def candidates_picture(candidates: Sequence[Candidate], allowed: float) -> Figur
             axes.scatter(each["speedup"], each["loss"], s=200, facecolors="none", edgecolors="black", label="chosen")
     axes.margins(0.12)
     figure.legend(loc="outside right upper", frameon=False)
+    return figure
+
+
+def curves_picture(stages: Sequence[Sequence[Mapping[str, float]]]) -> Figure:
+    """The loss in each training stage, from its logged rows; and the gates' expected sparsity against its target."""
+    has_gates = any("expected_sparsity" in rows[0] for rows in stages)
+    figure = Figure((PANEL[0] * (1 + has_gates), PANEL[1]), layout="constrained")
+    panels = figure.subplots(1, 1 + has_gates, squeeze=False)[0]
+    done = 0.0
+    for rows in stages:
+        steps = [done + row["step"] for row in rows]
+        done = steps[-1]
+        panels[0].plot(steps, [row["loss"] for row in rows], marker=".", markersize=3)
+        if "expected_sparsity" in rows[0]:
+            panels[1].plot(
+                steps, [row["expected_sparsity"] for row in rows], marker=".", markersize=3, label="expected"
+            )
+            panels[1].plot(steps, [row["target_sparsity"] for row in rows], "--", color="grey", label="target")
+            panels[1].legend(frameon=False)
+    for axes, name in zip(panels, ("loss", "sparsity")):
+        axes.set(xlabel="step", ylabel=name)
+        axes.spines[["top", "right"]].set_visible(False)
     return figure
 
 

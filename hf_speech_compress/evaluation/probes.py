@@ -3,17 +3,19 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from itertools import groupby
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 from torch.nn import functional as F
 
+from ..data.held_out import Clip
 from .features import FeatureStore
 from .labels import SILENCES, plain_text, read_phones
-from .metrics import Accuracy, EqualErrorRate, ErrorRates
-from .splits import Clip
+from .metrics import Accuracy, ErrorRates
+from .trials import equal_error_rate
 
 Clips = Sequence[Clip]
 Scores = dict[str, float]
@@ -67,53 +69,80 @@ def _fit(
     return probe.requires_grad_(False)
 
 
-def frame_phones(store: FeatureStore, fit: Clips, test: Clips) -> Scores:
-    phones = {clip: read_phones(clip.labels["phones"], clip.name) for clip in (*fit, *test)}
-    ids = {name: number for number, name in enumerate(sorted({name for names, _ in phones.values() for name in names}))}
+def phone_labels(value: object, ids: Mapping[str, int], frames: int, seconds: float, where: str) -> Tensor:
+    """(frames,) the id of the phone at each frame's centre, from timed phones; `IGNORED` where there is none."""
+    names, times = read_phones(value, where)
+    starts, ends = torch.tensor(times).t().contiguous()
+    centres = (torch.arange(frames) + 0.5) * seconds / frames
+    which = torch.searchsorted(ends, centres).clamp(max=len(names) - 1)
+    inside = (centres >= starts[which]) & (centres <= ends[which])
+    return torch.tensor([ids.get(name, len(ids)) for name in names])[which].where(inside, IGNORED)
 
-    def labels(clip: Clip, frames: int) -> Tensor:
-        names, times = phones[clip]
-        starts, ends = torch.tensor(times).t().contiguous()
-        centres = (torch.arange(frames) + 0.5) * clip.seconds / frames
-        which = torch.searchsorted(ends, centres).clamp(max=len(names) - 1)
-        inside = (centres >= starts[which]) & (centres <= ends[which])
-        return torch.tensor([ids[name] for name in names])[which].where(inside, IGNORED)
+
+def fit_frame_phones(store: FeatureStore, fit: Clips) -> tuple[Probe, dict[str, int]]:
+    """A linear probe for each frame's phone, and the phones' ids."""
+    names = {name for clip in fit for name in read_phones(clip.labels["phones"], clip.name)[0]}
+    ids = {name: number for number, name in enumerate(sorted(names))}
 
     def loss(probe: Probe, some: Clips) -> Tensor:
         logits = [probe(store.frames(clip)) for clip in some]
-        wanted = torch.cat([labels(clip, len(own)) for clip, own in zip(some, logits)]).to(store.device)
+        labels = [
+            phone_labels(clip.labels["phones"], ids, len(rows), clip.seconds, clip.name)
+            for clip, rows in zip(some, logits)
+        ]
+        wanted = torch.cat(labels).to(store.device)
         return F.cross_entropy(torch.cat(logits), wanted, reduction="sum") / len(wanted)
 
-    probe, metric = _fit(store, nn.Linear(store.width, len(ids)), fit, loss, 4, 6), Accuracy()
+    return _fit(store, nn.Linear(store.width, len(ids)), fit, loss, 4, 6), ids
+
+
+def frame_phones(store: FeatureStore, fit: Clips, test: Clips) -> Scores:
+    probe, ids = fit_frame_phones(store, fit)
+    metric = Accuracy()
     for clip in test:
         found = probe(store.frames(clip)).argmax(-1).cpu()
-        wanted = labels(clip, len(found))
+        wanted = phone_labels(clip.labels["phones"], ids, len(found), clip.seconds, clip.name)
         if (known := wanted != IGNORED).any():
             metric.add_batch(predictions=found[known].numpy(), references=wanted[known].numpy())
     return {"phone_accuracy": metric.compute()["accuracy"]}
 
 
-def _ctc(store: FeatureStore, fit: Clips, test: Clips, tokens: dict[Clip, list[str]], spelling: bool) -> Scores:
-    names = ["", *sorted({token for clip in fit for token in tokens[clip]})]
+def fit_ctc(store: FeatureStore, tokens: Mapping[Clip, list[str]], spelling: bool) -> tuple[Probe, list[str]]:
+    """A CTC probe on the clips of `tokens`, and its outputs' names. The first is the blank."""
+    names = ["", *sorted({token for written in tokens.values() for token in written})]
     ids = {name: number for number, name in enumerate(names)}
 
     def loss(probe: Probe, some: Clips) -> Tensor:
         rows = [probe(store.frames(clip)).log_softmax(-1) for clip in some]
         device = store.device if store.device.type == "cuda" else torch.device("cpu")  # others may lack ctc_loss
         wanted = torch.tensor([ids[token] for clip in some for token in tokens[clip]], device=device)
-        frames, lengths = torch.tensor([[len(own), len(tokens[clip])] for own, clip in zip(rows, some)]).unbind(1)
+        frames = torch.tensor([len(clip_rows) for clip_rows in rows])
+        lengths = torch.tensor([len(tokens[clip]) for clip in some])
         return F.ctc_loss(nn.utils.rnn.pad_sequence(rows).to(device), wanted, frames, lengths, zero_infinity=True)
 
-    probe = _fit(store, (_Context if spelling else nn.Linear)(store.width, len(names)), fit, loss, 2, 8)
+    head = (_Context if spelling else nn.Linear)(store.width, len(names))
+    return _fit(store, head, list(tokens), loss, 2, 8), names
+
+
+def ctc_tokens(logits: Tensor, names: Sequence[str]) -> list[str]:
+    """Greedy decoding of a CTC probe's (frames, outputs)."""
+    return [names[number] for number, _ in groupby(logits.argmax(-1).tolist()) if number]
+
+
+def spoken_phones(value: object, where: str) -> list[str]:
+    names = read_phones(value, where)[0]
+    return [name for name in names if name not in SILENCES] or names
+
+
+def _ctc(store: FeatureStore, fit: Clips, test: Clips, tokens: dict[Clip, list[str]], spelling: bool) -> Scores:
+    probe, names = fit_ctc(store, {clip: tokens[clip] for clip in fit}, spelling)
     glue = "" if spelling else " "
-    paths = (probe(store.frames(clip)).argmax(-1).tolist() for clip in test)
-    found = [glue.join(names[number] for number, _ in groupby(path) if number) for path in paths]
+    found = [glue.join(ctc_tokens(probe(store.frames(clip)), names)) for clip in test]
     return dict(ErrorRates().compute(predictions=found, references=[glue.join(tokens[clip]) for clip in test]))
 
 
 def phone_recognition(store: FeatureStore, fit: Clips, test: Clips) -> Scores:
-    phones = {clip: read_phones(clip.labels["phones"], clip.name)[0] for clip in (*fit, *test)}
-    spoken = {clip: [name for name in names if name not in SILENCES] or names for clip, names in phones.items()}
+    spoken = {clip: spoken_phones(clip.labels["phones"], clip.name) for clip in (*fit, *test)}
     return {"phone_error_rate": _ctc(store, fit, test, spoken, spelling=False)["word_error_rate"]}
 
 
@@ -122,7 +151,7 @@ def speech_recognition(store: FeatureStore, fit: Clips, test: Clips) -> Scores:
     return _ctc(store, fit, test, letters, spelling=True)
 
 
-def _classifier(
+def fit_classifier(
     store: FeatureStore, fit: Clips, column: str, embedding: int | None = None
 ) -> tuple[Probe, dict[str, int]]:
     ids = {name: number for number, name in enumerate(sorted({str(clip.labels[column]) for clip in fit}))}
@@ -139,7 +168,7 @@ def _classifier(
 
 
 def classification(store: FeatureStore, fit: Clips, test: Clips, column: str) -> Scores:
-    probe, ids = _classifier(store, fit, column)
+    probe, ids = fit_classifier(store, fit, column)
     found = [int(probe(store.mean(clip)).argmax()) for clip in test]
     wanted = [ids.get(str(clip.labels[column]), -1) for clip in test]
     return {f"{column}_accuracy": Accuracy().compute(predictions=found, references=wanted)["accuracy"]}
@@ -147,7 +176,7 @@ def classification(store: FeatureStore, fit: Clips, test: Clips, column: str) ->
 
 def verification(store: FeatureStore, fit: Clips, test: Clips) -> Scores:
     """Cosine scores, over all pairs of test clips from different recordings, of an embedding learned on `fit`."""
-    probe, test = _classifier(store, fit, "speaker", embedding=128)[0], test[:MAX_VERIFICATION_CLIPS]
+    probe, test = fit_classifier(store, fit, "speaker", embedding=128)[0], test[:MAX_VERIFICATION_CLIPS]
     probe.head = probe.head[:-1]  # type: ignore[index]
     vectors = F.normalize(torch.cat([probe(store.mean(clip)) for clip in test]), dim=-1).cpu()
     pairs = [(a, b) for a in range(len(test)) for b in range(a) if test[a].recording != test[b].recording]
@@ -155,4 +184,4 @@ def verification(store: FeatureStore, fit: Clips, test: Clips) -> Scores:
     if len(set(same)) < 2:
         return {}
     scores = (vectors @ vectors.t())[tuple(torch.tensor(pairs).t())]
-    return {"speaker_eer": EqualErrorRate().compute(predictions=scores.numpy(), references=same)["eer"]}
+    return {"speaker_eer": equal_error_rate(scores.numpy(), np.array(same, bool))}

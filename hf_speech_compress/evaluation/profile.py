@@ -20,7 +20,7 @@ from torch.utils._pytree import tree_leaves
 
 from ..checkpoints.families import count_parameters, to_stock
 from ..checkpoints.speech_model import SpeechModel
-from ..devices import MOST_ROUNDS, PRECISIONS, REFERENCE_SECONDS, Timing, describe
+from ..devices import PRECISIONS, REFERENCE_SECONDS, Timing, describe
 from ..modeling.compact_attention import Attention
 from ..modeling.compact_layer import CompactEncoderLayer
 from ..modeling.configuration_compact import CompactConfig
@@ -28,7 +28,8 @@ from ..options import require
 from ..pruning.budget.cost import mac_cost, parameter_cost
 from ..pruning.groups import kinds, widths
 from ..report.schema import KeptUnits, Size
-from .subjects import InPyTorch, Subject
+from .subjects import InPyTorch
+from .timing import time_models
 
 PARTS = {
     "front_end": ("feature_extractor", "feature_projection"),
@@ -37,6 +38,7 @@ PARTS = {
 }
 OTHER = "other"  # mostly the positional convolution; also norms and residual sums
 MAX_BATCH_SECONDS = 7200
+PROFILED_PASSES = 3
 
 
 def _part_of(name: str) -> str:
@@ -70,17 +72,6 @@ def size_figures(model: SpeechModel, compressed: bool = False) -> Size:
     if compressed:
         figures["compressed_bytes"] = sum(len(zlib.compress(tensor.cpu().numpy().tobytes(), 1)) for tensor in tensors)
     return figures
-
-
-def time_models(models: Sequence[Subject], timing: Timing, seconds: float = 2.0) -> list[float]:
-    """Median seconds for one pass of each, in turn for about so many `seconds`.
-
-    An encoder that comes twice is timed once, so that noise cannot make it faster or slower than itself.
-    """
-    keys = [id(model.model.encoder if isinstance(model, InPyTorch) else model) for model in models]
-    calls = {key: model.timed_call(timing) for key, model in zip(keys, models)}
-    times = timing.in_turn(calls, rounds=MOST_ROUNDS, seconds=max(seconds, len(calls)))
-    return [times[key] for key in keys]
 
 
 class LiveBytes(TorchDispatchMode):
@@ -179,7 +170,7 @@ def profile_models(
     require(seconds * batch <= MAX_BATCH_SECONDS, f"A batch may hold {MAX_BATCH_SECONDS} s of audio at most.")
     timing = Timing(device, precision, None, seconds, batch)
     audio, results, models = timing.noise(), [], [model.to(device) for model in models]
-    for model, elapsed in zip(models, time_models(list(map(InPyTorch, models)), timing)):
+    for model, elapsed in zip(models, time_models(list(map(InPyTorch, models)), timing, [audio] * PROFILED_PASSES)):
         with timing.applied():
             loaded = to_stock(model.encoder)
             loaded(audio)  # fills the caches that a warm model has

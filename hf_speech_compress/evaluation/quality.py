@@ -1,9 +1,10 @@
-"""The one measure of quality that the search, the Trainer, int8 and the report all ask, with its interval."""
+"""The one evaluation of a student against its teacher, which the search, int8, `evaluate` and the report all ask."""
 
 from __future__ import annotations
 
-import math
+import copy
 from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass
 from functools import cached_property, partial
 from typing import Any
 
@@ -12,35 +13,44 @@ import torch
 from torch import Tensor
 from torch.nn import functional as F
 
-from ..data.held_out import MIN_OWNERS, Clip
+from ..data.held_out import Clip, first_seconds
 from ..distillation.matching import align
 from ..log import progress
 from ..modeling.compact_front_end import frame_geometry
 from ..modeling.configuration_compact import SAMPLING_RATE
 from ..numerics.moments import Moments
 from ..options import require
-from ..report.schema import Quality, Verdict
-from .bootstrap import Bootstrap, least_items
+from ..report.schema import Quality, StateRecord
+from ..report.verdicts import BASIS_WORDS, measure_words
+from . import estimate
+from .criterion import Comparison, Criterion, Decisions
 from .fidelity import partners
 from .kmeans import fit_centroids
-from .measures import Classes, Clusters, Embeddings, Measure, Scale, Score, Values
-from .subjects import OUTPUT, Predictor, Subject
+from .measures import Classes, Limits, Measure, Values
+from .subjects import OUTPUT, Outputs, Subject
 from .transcripts import Transcripts
+from .trials import Embeddings
+from .units import Clusters, Codebook
 
-MIN_SECONDS = 60.0  # less cannot stand for a kind of speech, however many frames it has
-MATCHED_SHARE = 2 / 3  # of a guess's errors. A teacher with more leaves a student too little to lose
-Decisions = list[Any]  # one a clip, of whatever type the measure makes
+# The teacher hears a quarter of the audio again with a harmless change, within these seconds; a head that decides once
+# for a clip hears so many clips.
+DISTURBED_SHARE, LEAST_DISTURBED_SECONDS, MOST_DISTURBED_SECONDS = 0.25, 30.0, 150.0
+DISTURBED_CLIPS = 100
+LEARNT = "the student has learnt from the held-out audio, since there was no other"
 
 
 class Judge:
-    """Compares students with one teacher on the same whole clips. The teacher runs once.
+    """Evaluates students against one teacher on the same whole clips. The teacher runs once, when this is made.
+
+    A teacher with a head is judged at the head, and at any `states` too. One without is judged at its hidden states.
 
     Args:
-        other_audio: Gives batches on which the k-means of a teacher without a head is fitted.
-        states: The hidden states that matter in such a teacher. Default: all that it can give.
-        use_labels: If most clips have fitting labels, errors are counted against those, on those clips.
-        is_learnt: The student has learnt from the clips, so they prove nothing.
+        other_audio: Gives batches on which the teacher's k-means is fitted.
+        states: The hidden states that matter. Default for a teacher without a head: all that it can give.
+        use_labels: If most clips have fitting labels, errors are counted against those.
+        is_learnt: The student has learnt from the clips, so they show nothing.
         codebook: The user's centroids (units, width) for the one state, in place of that k-means.
+        probe_clips: Other clips. If they have labels, probes are fitted on them for a teacher without a head.
     """
 
     def __init__(
@@ -53,166 +63,240 @@ class Judge:
         unseen_speakers: bool | None = None,
         is_learnt: bool = False,
         codebook: Tensor | None = None,
+        probe_clips: Iterable[Clip] = (),
     ) -> None:
-        self.teacher, self.other_audio, self.clips = teacher, other_audio, list(clips)
-        require(bool(self.clips), "None of the held-out audio can be read any more.")
-        self.use_labels, self.unseen_speakers, self.is_learnt = use_labels, unseen_speakers, is_learnt
-        self.states = list(states or teacher.states or range(teacher.config.num_hidden_layers + 1))
-        self.measure = _measure_of(teacher, self._centroids) if codebook is None else Clusters.of_codebook(codebook)
+        self.teacher = teacher
+        self.other_audio = other_audio
+        self.use_labels = use_labels
+        self.unseen_speakers = unseen_speakers
+        self.is_learnt = is_learnt
+        self.states = list(states) or ([] if teacher.head is not None else _all_states(teacher))
+        self.measures = self._measures(codebook, probe_clips)
+        self._hear(clips)
+        if isinstance(self.measures[0], Codebook):
+            self.measures[0].require_in_use(self.criteria[0].teachers)
 
-    def _centroids(self) -> list[Tensor]:
-        return fit_centroids(list(self.teacher.hidden_states(self.states, audio)) for audio in self.other_audio())
+    @torch.no_grad()
+    def _measures(self, codebook: Tensor | None, probe_clips: Iterable[Clip]) -> list[Measure[Any]]:
+        if codebook is not None:
+            return [Codebook(codebook)]
+        measures = [] if self.teacher.head is None else [_measure_of_head(self.teacher)]
+        states_of = partial(self.teacher.hidden_states, self.states)
+        if self.teacher.head is None and self.use_labels:
+            from .probed import fit_probes  # its metrics take seconds to import
+
+            measures += fit_probes(states_of, probe_clips, frame_geometry(self.teacher.config)[1] / SAMPLING_RATE)
+        if self.states:
+            measures.append(Clusters(fit_centroids(list(states_of(audio)) for audio in self.other_audio())))
+        return measures
+
+    def _hear(self, clips: Iterable[Clip]) -> None:
+        """Run the teacher on the clips, one by one as they come."""
+        self.clips: list[Clip] = []
+
+        def audio() -> Iterable[Tensor]:
+            for clip in clips:
+                self.clips.append(clip)
+                yield clip.audio
+
+        title = "Running the teacher on the held-out audio"
+        teachers = self._decide(self.teacher, True, self.measures, progress(audio(), title))
+        require(bool(self.clips), "None of the held-out audio can be read any more.")
+        criteria = [
+            Criterion(measure, self.clips, decisions, partial(self._disturbed, measure), self.use_labels)
+            for measure, decisions in zip(self.measures, teachers)
+        ]
+        self.criteria = [each for each in criteria if not _is_probe(each) or each.is_labelled]
 
     def on(self, clips: Iterable[Clip]) -> Judge:
-        """The same measure on other clips."""
-        other = Judge(self.teacher, clips, self.other_audio, self.states, self.has_labels, self.unseen_speakers)
-        other.measure = self.measure  # with its k-means
+        """A judge with the same measures, on other clips."""
+        other = copy.copy(self)
+        other.use_labels = self.criteria[0].basis == "labels"
+        other.measures = [criterion.measure for criterion in self.criteria]
+        other._hear(clips)
         return other
 
-    @cached_property
-    def teachers(self) -> Decisions:
-        return self.decisions(self.teacher, title="Running the teacher on the held-out audio")
+    def _disturbed(self, measure: Measure[Any]) -> Decisions:
+        """The teacher's decisions on the first clips, after a change that no label would notice."""
+        seconds = DISTURBED_SHARE * sum(clip.seconds for clip in self.clips)
+        clips = first_seconds(self.clips, min(max(seconds, LEAST_DISTURBED_SECONDS), MOST_DISTURBED_SECONDS))
+        if measure.pools:
+            clips = self.clips[: max(len(clips), DISTURBED_CLIPS)]
+        delay = round(measure.shift * frame_geometry(self.teacher.config)[1])
+        audio = (estimate.disturbed(clip.audio, delay, measure.pools, seed) for seed, clip in enumerate(clips))
+        return self._decide(self.teacher, True, [measure], audio)[0]
 
-    @cached_property
-    def references(self) -> dict[int, Any]:
-        """By the clip's position, if most clips have a label that the teacher could give."""
-        pairs = zip(self.clips, self.teachers) if self.use_labels else ()
-        found = [self.measure.reference(clip.labels, teachers) for clip, teachers in pairs]
-        references = {position: each for position, each in enumerate(found) if each is not None}
-        is_usable = 2 * len(references) >= len(self.clips) and self.measure.fits(list(references.values()))
-        return references if is_usable and self.measure.items(list(references.values())) else {}
+    @torch.no_grad()
+    def _decide(
+        self, subject: Subject, same_space: bool, measures: Sequence[Measure[Any]], clips: Iterable[Tensor]
+    ) -> list[Decisions]:
+        """For each measure, the subject's decision on each clip (1, samples)."""
+        readers: dict[bool, Outputs] = {}
+        if any(measure.reads_states for measure in measures):
+            readers[True] = self._states_reader(subject, same_space)
+        if not all(measure.reads_states for measure in measures):
+            readers[False] = lambda audio: subject.head_outputs(audio)[0]
+        decisions: list[Decisions] = [[] for _ in measures]
+        for audio in clips:
+            outputs = {reads_states: read(audio) for reads_states, read in readers.items()}
+            for measure, made in zip(measures, decisions):
+                made.append(measure.decide(outputs[measure.reads_states]))
+        return decisions
 
-    def against_labels(self, decisions: Decisions) -> Score:
-        """On the clips that have `references`."""
-        return self.measure.score([decisions[n] for n in self.references], list(self.references.values()))
+    def _states_reader(self, student: Subject, same_space: bool) -> Outputs:
+        """One clip -> (states, frames, width). States of another width or space get the best linear map to ours."""
+        ours, theirs = student.config, self.teacher.config
+        stand_for = np.array(partners(ours, theirs))
+        states = [state if state < 0 else int(np.abs(stand_for - state).argmin()) for state in self.states]
+        states_of = partial(student.hidden_states, states)
+        if same_space and ours.hidden_size == theirs.hidden_size:
+            return lambda audio: states_of(audio)[:, 0]
+        moments = [Moments() for _ in states]
+        for audio in self.other_audio():
+            for sums, inputs, wanted in zip(moments, states_of(audio), self.teacher.hidden_states(self.states, audio)):
+                aligned = align(wanted, frame_geometry(theirs)[1], inputs.shape[1], frame_geometry(ours)[1])
+                sums.add(inputs, aligned.to(inputs.device))
+        maps = [sums.regress(1e-3) for sums in moments]
+        return lambda audio: torch.stack([F.linear(state[0], *each) for state, each in zip(states_of(audio), maps)])
 
-    @cached_property
-    def _teachers_errors(self) -> float:
-        return self.against_labels(self.teachers)(np.ones(len(self.references)))
+    def assess(self, student: Subject, same_space: bool = True) -> Assessment:
+        """Run a student on the clips.
+
+        Args:
+            same_space: Its hidden states were held to the teacher's, so they are compared as they are.
+        """
+        measures = [criterion.measure for criterion in self.criteria]
+        audio = (clip.audio for clip in progress(self.clips, "Evaluating the student"))
+        decisions = self._decide(student, same_space, measures, audio)
+        return Assessment(self, [Comparison(*pair) for pair in zip(self.criteria, decisions)], same_space)
 
     @property
-    def has_labels(self) -> bool:
-        """Whether the loss is counted against labels."""
-        return bool(self.references) and self._teachers_errors <= MATCHED_SHARE * self.measure.chance
+    def limits(self) -> Limits:
+        """The strictest of the criteria that decide."""
+        return min(criterion.limits for criterion in self.deciding)
 
     @property
-    def scale(self) -> Scale:
-        return self.measure.with_labels if self.has_labels else self.measure.without_labels
-
-    @property
-    def counted(self) -> list[Clip]:
-        return [self.clips[n] for n in self.references] if self.has_labels else self.clips
+    def deciding(self) -> list[Criterion]:
+        """The probes, if there are any; else all criteria."""
+        return [criterion for criterion in self.criteria if _is_probe(criterion)] or self.criteria
 
     @property
     def seconds(self) -> float:
-        return sum(clip.audio.numel() for clip in self.counted) / SAMPLING_RATE
+        return self.criteria[0].seconds
 
     @property
     def items(self) -> float:
-        """How many words, labels or the like the measure counts."""
-        return self.measure.items(list(self.references.values()) if self.has_labels else self.teachers)
+        return min(criterion.items for criterion in self.deciding)
 
-    def _predictor(self, student: Subject, same_space: bool) -> Predictor:
-        """For one clip. Hidden states of another width or space get the best linear map to the teacher's."""
-        if self.teacher.head is not None:
-            return lambda audio: student.head_outputs(audio)[0]
-        own, its = student.config, self.teacher.config
-        stand_for = np.array(partners(own, its))
-        states = [state if state < 0 else int(np.abs(stand_for - state).argmin()) for state in self.states]
-        ours = partial(student.hidden_states, states)
-        if same_space and own.hidden_size == its.hidden_size:
-            return lambda audio: ours(audio)[:, 0]
-        moments, hops = [Moments() for _ in states], (frame_geometry(its)[1], frame_geometry(own)[1])
-        for audio in self.other_audio():
-            for sums, inputs, wanted in zip(moments, ours(audio), self.teacher.hidden_states(self.states, audio)):
-                sums.add(inputs, align(wanted, hops[0], inputs.shape[1], hops[1]).to(inputs.device))
-        maps = [sums.regress(1e-3) for sums in moments]
-        return lambda audio: torch.stack([F.linear(state[0], *each) for state, each in zip(ours(audio), maps)])
+    @property
+    def doubt(self) -> str | None:
+        """Why no student can be shown to be good on these clips, however many there are."""
+        return LEARNT if self.is_learnt else self.criteria[0].doubt
 
-    @torch.no_grad()
-    def decisions(self, student: Subject, same_space: bool = True, title: str = "Judging") -> Decisions:
-        predict = self._predictor(student, same_space)
-        return [self.measure.decide(predict(clip.audio)) for clip in progress(self.clips, title)]
-
-    def _scores(self, decisions: Decisions) -> tuple[Score, Score]:
-        """The teacher's and the student's."""
-        if self.has_labels:
-            return self.against_labels(self.teachers), self.against_labels(decisions)
-        return (lambda weights: 0.0), self.measure.disagreement(decisions, self.teachers)
-
-    def bootstrap(self, decisions: Decisions) -> Bootstrap:
-        (theirs, ours), owners = self._scores(decisions), [clip.owner for clip in self.counted]
-        return Bootstrap(lambda weights: ours(weights) - theirs(weights), owners, self.items)
+    @property
+    def description(self) -> str:
+        """What a point of loss is, in a few words."""
+        criterion = self.deciding[0]
+        return f"{measure_words(criterion.measure.name)}, {BASIS_WORDS[criterion.basis]}"
 
     def shortfall(self) -> float:
-        """How many times as much audio would let a flawless student be proved good; at most 1 if there is enough."""
-        owners = len({clip.owner for clip in self.counted})
-        return max(least_items(self.scale.good) / max(self.items, 1), MIN_SECONDS / self.seconds, MIN_OWNERS / owners)
-
-    def quality(self, decisions: Decisions, misses: int = 0) -> Quality:
-        """Args:
-        misses: How many students failed on these clips before this one was tried. The interval allows for that.
-        """
-        theirs, ours = (score(np.ones(len(self.counted))) for score in self._scores(decisions))
-        loss, (low, high) = ours - theirs, self.bootstrap(decisions).interval(misses)
-        low, high = max(low, -theirs), min(high, max(100.0, ours) - theirs)
-        found: Quality = {
-            "measure": self.scale.name,
-            "teacher": round(theirs, 2),
-            "student": round(ours, 2),
-            "loss": round(loss, 2),
-            "interval": [round(low, 2) + 0.0, round(high, 2)],
-            "clips": len(self.counted),
-            "unseen_speakers": self.unseen_speakers,
-            "verdict": "unproven" if self.is_learnt else verdict(loss, low, high, self.scale, self.shortfall() <= 1),
-        }
-        if found["verdict"] == "unproven":
-            found["minutes_needed"] = self._minutes_needed(loss, low, high)
-        if isinstance(self.measure, Clusters):
-            state = self.states[int(self.measure.changed(decisions, self.teachers).sum(0).argmax())]
-            found["state"] = "last_hidden_state" if state == OUTPUT else f"hidden_states[{state}]"
-        self._explain_labels(found)
-        return found
-
-    def _minutes_needed(self, loss: float, low: float, high: float) -> int:
-        """A margin shrinks with the root of the audio."""
-        times = self.shortfall()
-        if times <= 1:
-            good, fair = self.scale.good, self.scale.fair
-            times = min((high - loss) / max(fair - loss, 1e-9), (loss - low) / max(loss - good, 1e-9)) ** 2
-        return math.ceil(max(times, 1.0) * self.seconds / 60)
-
-    def _explain_labels(self, quality: Quality) -> None:
-        labelled = [self.use_labels and self.measure.is_labelled(clip.labels) for clip in self.clips]
-        if self.has_labels:
-            if left_out := sum(has for position, has in enumerate(labelled) if position not in self.references):
-                quality["left_out"] = left_out
-        elif self.references:
-            quality["labels_unused"] = f"the teacher itself scores {self._teachers_errors:.0f}% on them"
-        elif any(labelled):
-            quality["labels_unused"] = "fewer than half of the clips have one that the teacher could give"
+        """How many times as much audio it would take to show a flawless student to be good; at most 1 with enough."""
+        return max(criterion.shortfall() for criterion in self.deciding)
 
 
-def _measure_of(teacher: Subject, centroids: Callable[[], Sequence[Tensor]]) -> Measure[Any]:
+@dataclass
+class Assessment:
+    """One student under all of a judge's criteria. The worst decides."""
+
+    judge: Judge
+    comparisons: list[Comparison]
+    same_space: bool
+
+    @cached_property
+    def worst(self) -> Comparison:
+        """Probes may miss what they do not read, so beside them the yardstick still counts where it says poor."""
+        deciding = self.judge.deciding
+        counted = [
+            each for each in self.comparisons if each.criterion in deciding or each.loss > each.criterion.limits.fair
+        ]
+        return max(counted, key=lambda each: each.loss / each.criterion.limits.good)
+
+    @property
+    def loss(self) -> float:
+        return self.worst.loss
+
+    @property
+    def counted(self) -> Sequence[Clip]:
+        return self.comparisons[0].criterion.counted
+
+    def interval(self, misses: int = 0) -> tuple[float, float]:
+        return self.worst.interval(misses)
+
+    def quality(self, misses: int = 0) -> Quality:
+        """The report's record, after so many students failed on the same clips."""
+        judge = self.judge
+        quality = self.worst.quality(misses)
+        quality["unseen_speakers"] = judge.unseen_speakers
+        quality["judged"] = ["head"] * (judge.teacher.head is not None) + list(map(state_name, judge.states))
+        if judge.is_learnt:
+            quality["verdict"] = "unproven"
+            quality["reason"] = LEARNT
+        if isinstance(self.worst.criterion.measure, Clusters):
+            quality["state"] = state_name(judge.states[int(self._by_state(self.worst).argmax())])
+        return quality
+
+    def _by_state(self, comparison: Comparison) -> np.ndarray:
+        """(states,) the loss in each hidden state."""
+        criterion = comparison.criterion
+        assert isinstance(criterion.measure, Clusters)
+        changed = criterion.measure.changed(comparison.decisions, criterion.teachers, np.ones(len(criterion.clips)))
+        return criterion.measure.losses(changed, criterion.noise) if criterion.basis == "shift" else changed
+
+    def states(self) -> list[StateRecord]:
+        """What each judged hidden state has kept: its units, against the yardstick, and its speakers."""
+        from .identity import identified  # scikit-learn takes a second to import
+
+        comparison = self.comparisons[-1]
+        criterion = comparison.criterion
+        if not isinstance(criterion.measure, Clusters) or criterion.basis != "shift":
+            return []
+        changed = criterion.measure.changed(comparison.decisions, criterion.teachers, np.ones(len(criterion.clips)))
+        speakers = identified([clip.owner for clip in criterion.clips], criterion.teachers, comparison.decisions)
+        return [
+            {
+                "state": state_name(state),
+                "units_changed": round(100 * float(changed[position]), 1),
+                "units_changed_by_shift": round(100 * float(criterion.noise[position]), 1),
+                "speakers": None if speakers is None else speakers[:, position].round(1).tolist(),
+            }
+            for position, state in enumerate(self.judge.states)
+        ]
+
+
+def state_name(state: int) -> str:
+    return "last_hidden_state" if state == OUTPUT else f"hidden_states[{state}]"
+
+
+def _is_probe(criterion: Criterion) -> bool:
+    return criterion.measure.reads_states and not isinstance(criterion.measure, Clusters)
+
+
+def _all_states(teacher: Subject) -> list[int]:
+    """Every hidden state that it can give, and the output too where a final norm makes that another."""
+    if teacher.states is not None:
+        return teacher.states
+    config = teacher.config
+    return [*range(config.num_hidden_layers + 1), *[OUTPUT] * config.do_stable_layer_norm]
+
+
+def _measure_of_head(teacher: Subject) -> Measure[Any]:
     head = teacher.head
-    if head is None:
-        return Clusters(centroids)
+    assert head is not None
     config = head.config
     if head.task == "ForCTC":
         return Transcripts(teacher.processor_files, config.pad_token_id)
     if head.output_kind == "embedding":
         return Embeddings()
     if head.output_kind == "values":
-        return Values(config.id2label if len(config.id2label) == head.size else {})
+        return Values(config.id2label if len(config.id2label) == head.size else {}, head.is_framewise)
     return Classes(config.id2label, head.output_kind == "several labels", head.is_framewise)
-
-
-def verdict(loss: float, low: float, high: float, scale: Scale, has_enough_audio: bool) -> Verdict:
-    """An interval that allows both a good and a poor student proves nothing. Little audio can only prove a poor one."""
-    if low > scale.fair:
-        return "poor"
-    if not has_enough_audio or (low <= scale.good and high > scale.fair):
-        return "unproven"
-    if loss <= scale.good:
-        return "good"
-    return "fair" if loss <= scale.fair else "poor"

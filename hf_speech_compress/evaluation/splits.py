@@ -2,64 +2,44 @@
 
 from __future__ import annotations
 
-import hashlib
 import math
 import os
 from collections import defaultdict
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import replace
+from functools import partial
 from itertools import compress
-from typing import Any
 
 import numpy as np
 
 from ..data.corpus import Corpus
-from ..data.held_out import MIN_OWNERS, choose_owners
-from ..data.speakers import in_turns
+from ..data.held_out import Clip, choose_owners, set_aside, whole_clips
+from ..data.speakers import Speakers, in_turns
 from ..modeling.configuration_compact import SAMPLING_RATE
 
 TEST_SHARE = 0.2
+LEAST_TESTED_SPEAKERS = 2.5  # of average size. Verification needs two
 
 
-@dataclass(eq=False)
-class Clip:
-    """Attributes:
-    recording: Equal for segments of one file.
-    sound: Equal for copies of the same samples; known once the clip has been read.
-    """
-
-    corpus: Corpus
-    index: int
-    name: str
-    labels: dict[str, Any]
-    seconds: float
-    recording: str
-    sound: str = ""
-
-    @property
-    def speaker(self) -> str | None:
-        return str(self.labels["speaker"]) if "speaker" in self.labels else None
-
-    def crop(self, seconds: float) -> None:
-        """Keep the beginning. What is said in it is then unknown."""
-        self.seconds = seconds
-        self.labels = {name: value for name, value in self.labels.items() if name not in ("text", "phones")}
-
-    def read(self) -> np.ndarray | None:
-        wave = self.corpus.read(self.index, 0, round(self.seconds * SAMPLING_RATE))
-        self.sound = "" if wave is None else hashlib.sha256(wave.tobytes()).hexdigest()
-        return wave
-
-
-def list_clips(corpus: Corpus) -> list[Clip]:
-    clips = []
+def list_clips(corpus: Corpus) -> dict[int, Clip]:
+    """Each usable entry, by its index. Nothing is read yet."""
+    clips = {}
     for index in np.flatnonzero(corpus.lengths).tolist():
         entry = corpus.entry(index)
-        recording = (
-            f"{os.path.realpath(entry.path)} {entry.span}" if entry.row is None else f"{corpus.fingerprint} {index}"
-        )
-        clips.append(Clip(corpus, index, entry.path, entry.labels, corpus.lengths[index] / SAMPLING_RATE, recording))
+        is_file = entry.row is None
+        recording = f"{os.path.realpath(entry.path)} {entry.span}" if is_file else f"{corpus.fingerprint} {index}"
+        seconds = corpus.lengths[index] / SAMPLING_RATE
+        clips[index] = Clip(partial(corpus.read, index), seconds, entry.labels, index, entry.path, recording)
     return clips
+
+
+def cropped(clip: Clip, corpus: Corpus, seconds: float) -> Clip:
+    """The beginning of a clip from `list_clips`. What is said in it is then unknown."""
+    if clip.seconds <= seconds:
+        return clip
+    labels = {name: value for name, value in clip.labels.items() if name not in ("text", "phones")}
+    read = partial(corpus.read, clip.owner, 0, round(seconds * SAMPLING_RATE))
+    return replace(clip, read=read, seconds=seconds, labels=labels)
 
 
 def limit_hours(clips: Sequence[Clip], hours: float, seed: int) -> list[Clip]:
@@ -69,26 +49,31 @@ def limit_hours(clips: Sequence[Clip], hours: float, seed: int) -> list[Clip]:
     return ordered[: int(np.searchsorted(np.cumsum([clip.seconds for clip in ordered]), 3600 * hours)) + 1]
 
 
-def split(clips: Sequence[Clip], seed: int, by_speaker: bool = True) -> tuple[list[Clip], list[Clip]]:
-    """Hold out a fifth of the speakers; where there are too few, or without `by_speaker`, of the recordings."""
-    by_speaker = by_speaker and len({clip.speaker for clip in clips} - {None}) >= MIN_OWNERS
-    owners = np.unique([(by_speaker and clip.speaker) or clip.recording for clip in clips], return_inverse=True)[1]
-    share = max(TEST_SHARE, (2 if by_speaker else 1) / (owners.max() + 1))  # verification needs two speakers
-    held = choose_owners(owners, 1 / np.bincount(owners)[owners], math.inf, share + 1e-9, seed)
-    test = list(compress(clips, held))
-    return without_leaks(list(compress(clips, ~held)), test), test
+def tested_entries(corpus: Corpus, seed: int) -> set[int]:
+    """The entries of about a fifth of the speakers, set aside as a run sets aside its own."""
+    speakers = Speakers.of(corpus)
+    share = max(TEST_SHARE, LEAST_TESTED_SPEAKERS / len(speakers.names)) if len(speakers.names) > 3 else TEST_SHARE
+    held_out = set_aside(corpus, speakers, whole_clips(corpus.lengths), math.inf, share, seed)[1]
+    return set(held_out.windows[:, 0].tolist())
 
 
 def split_within_speakers(clips: Sequence[Clip], seed: int) -> tuple[list[Clip], list[Clip]]:
-    """For identification, where each tested speaker must also be learned."""
+    """Hold out a fifth of each speaker's recordings, for identification, where every tested speaker is learned too."""
     by_speaker = defaultdict(list)
     for clip in clips:
         by_speaker[clip.speaker].append(clip)
-    halves = [split(own, seed, by_speaker=False) for own in by_speaker.values()]
-    test = [clip for fit, held in halves if fit for clip in held]
-    return without_leaks([clip for fit, _ in halves for clip in fit], test), test
+    test: list[Clip] = []
+    for spoken in by_speaker.values():
+        recordings = np.unique([clip.recording for clip in spoken], return_inverse=True)[1]
+        if recordings.any():
+            share = max(TEST_SHARE, 1 / (recordings.max() + 1)) + 1e-9
+            test += compress(
+                spoken, choose_owners(recordings, 1 / np.bincount(recordings)[recordings], math.inf, share, seed)
+            )
+    return without_leaks(clips, test), test
 
 
 def without_leaks(fit: Sequence[Clip], test: Sequence[Clip]) -> list[Clip]:
-    tested = {key for clip in test for key in (clip.recording, clip.sound)} - {""}
-    return [clip for clip in fit if clip.recording not in tested and clip.sound not in tested]
+    """The clips of `fit` that share no recording with `test`."""
+    tested = {clip.recording for clip in test}
+    return [clip for clip in fit if clip.recording not in tested]

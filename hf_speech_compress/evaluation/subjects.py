@@ -14,10 +14,9 @@ from ..checkpoints.families import to_stock
 from ..checkpoints.speech_model import SpeechModel
 from ..checkpoints.task_head import Head
 from ..data.batches import normalize
-from ..devices import Timing
 from ..modeling.configuration_compact import CompactConfig
 
-Predictor = Callable[[Tensor], Tensor]  # audio (batch, samples), not normalised -> outputs
+Outputs = Callable[[Tensor], Tensor]  # audio (batch, samples), not normalised -> outputs
 OUTPUT = -1  # among hidden states: the encoder's output, after any final norm
 
 
@@ -42,8 +41,8 @@ class Subject(Protocol):
     def hidden_states(self, states: Sequence[int], audio: Tensor) -> Tensor:
         """(states, batch, frames, width)."""
 
-    def timed_call(self, timing: Timing) -> Callable[[], object]:
-        """One pass over the timed batch, as a user would make it."""
+    def timed_calls(self, batches: Sequence[Tensor], device: torch.device) -> list[Callable[[], object]]:
+        """For each batch (batch, samples), one pass over it as a user would make it. Preparing it is not timed."""
 
 
 @dataclass(frozen=True)
@@ -63,8 +62,9 @@ class InPyTorch:
     def processor_files(self) -> Mapping[str, bytes]:
         return self.model.processor_files
 
-    def timed_call(self, timing: Timing) -> Callable[[], object]:
-        return partial(to_stock(self.model.on(timing.device).encoder), timing.noise())
+    def timed_calls(self, batches: Sequence[Tensor], device: torch.device) -> list[Callable[[], object]]:
+        loaded = to_stock(self.model.on(device).encoder)
+        return [partial(loaded, self._prepared(audio).to(device)) for audio in batches]
 
     def _prepared(self, audio: Tensor) -> Tensor:
         return (normalize(audio) if self.model.normalize else audio).to(self.model.encoder.device)

@@ -16,7 +16,7 @@ from ..checkpoints.stored_report import keeps_states
 from ..data.batches import Batches, cut_windows
 from ..data.columns import column_key
 from ..data.corpus import Corpus
-from ..data.held_out import HeldOut, whole_clips
+from ..data.held_out import Clip, HeldOut, first_seconds, whole_clips
 from ..data.overlap import shared_windows
 from ..data.speakers import Speakers
 from ..devices import Timing
@@ -31,15 +31,15 @@ from .codebook import read_codebook
 from .features import FeatureStore
 from .fidelity import compare_with_teacher, partners
 from .labels import CLASS_COLUMNS, plain_text, read_phones
-from .profile import config_figures, kept_units, size_figures, time_models
+from .profile import config_figures, kept_units, size_figures
 from .quality import Judge
-from .splits import Clip
-from .subjects import InPyTorch, Subject
+from .subjects import OUTPUT, InPyTorch, Subject
 from .task_scores import task_scores
+from .timing import TIMED_SECONDS, time_models
 from .transcripts import Transcripts, most_changed
 
 PROBES = ("phone_frames", "phone_ctc", "text_ctc", "speaker_id", "speaker_verification", "classes")
-SIMILARITY_SECONDS = 300.0
+SIMILARITY_SECONDS, PROBE_SECONDS = 300.0, 600.0
 MAX_CTC_SECONDS, MAX_CLIP_SECONDS = 120, 600
 Task = tuple[str, Callable[..., dict[str, float]], list[Clip], list[Clip]]
 
@@ -101,10 +101,19 @@ class Suite:
         for name in probes:
             require(name in PROBES, f"Unknown probe {name!r}. {suggest(name, PROBES)}")
         require(0 < max_hours < math.inf and seed >= 0, "--max_hours must be above 0, and --seed 0 or more.")
-        clips, self.unlabelled, self.chosen, self.seed = splits.list_clips(data), eval_data or data, probes, seed
-        fit, test = splits.split(clips, seed) if eval_data is None else (clips, splits.list_clips(eval_data))
-        shared = set() if eval_data is None else _shared_entries(data, eval_data)
-        clean = [clip for clip in splits.without_leaks(fit, test) if clip.index not in shared]
+        self.unlabelled = eval_data or data
+        self.chosen = probes
+        self.seed = seed
+        self.has_own_test = eval_data is not None
+        clips = splits.list_clips(data)
+        if eval_data is None:
+            shared = set[int]()
+            tested = splits.tested_entries(data, seed)
+            test = [clip for index, clip in clips.items() if index in tested]
+        else:
+            shared = _shared_entries(data, eval_data)
+            test = list(splits.list_clips(eval_data).values())
+        clean = splits.without_leaks([clip for index, clip in clips.items() if index not in shared], test)
         self.notes, self.max_seconds = list[str](), 3600 * max_hours
         judged = self.unlabelled
         self.clips = HeldOut.of(judged, whole_clips(judged.lengths), Speakers.of(judged), None).first(self.max_seconds)
@@ -117,12 +126,12 @@ class Suite:
             self.notes.append(
                 f"{len(long)} long clips, such as {Path(long[0].name).name}, are cropped to {longest:g} s."
             )
-            for clip in long:
-                clip.crop(longest)
+        clean = [splits.cropped(clip, data, longest) for clip in clean]
+        test = [splits.cropped(clip, self.unlabelled, longest) for clip in test]
         self.fit, self.test = (splits.limit_hours(side, max_hours, seed) for side in (clean, test))
         if {clip.speaker for clip in self.fit} & {clip.speaker for clip in self.test} - {None}:
             self.notes.append("Some speakers are on both sides of the probes, so content scores are optimistic.")
-        present = {name for clip in clips for name in clip.labels}
+        present = {name for clip in clips.values() for name in clip.labels}
         self.columns = [column_key(name) for name in label_column] or [
             name for name in CLASS_COLUMNS if name in present
         ]
@@ -137,9 +146,12 @@ class Suite:
     def probe(self, model: SpeechModel) -> dict[str, float]:
         if not self.has_probes:
             return {}
-        store, scores = FeatureStore(model, [*self.fit, *self.test]), {}
+        states = range(model.encoder.config.num_hidden_layers + 1)
+        store = FeatureStore(partial(InPyTorch(model).hidden_states, states), [*self.fit, *self.test])
         test = [clip for clip in self.test if clip in store]
-        fit = splits.without_leaks([clip for clip in self.fit if clip in store], test)
+        tested_sounds = {store.sounds[clip] for clip in test}
+        fit = [clip for clip in self.fit if clip in store and store.sounds[clip] not in tested_sounds]
+        scores = {}
         for name, run, own_fit, own_test in _tasks(fit, test, self.columns, self.seed):
             if name in self.chosen and len(own_fit) > 1 and own_test:
                 with torch.random.fork_rng(devices=[]), torch.enable_grad():
@@ -157,8 +169,9 @@ class Suite:
                 + " ".join(self.notes)
             )
         require(teacher is not None or not (self.layers or self.codebook), "--layers and --codebook need a --teacher.")
-        timing = Timing(device).on(clip.audio for clip in self.clips)
-        times, results = time_models(subjects, timing), list[Evaluation]()
+        timing = Timing(device)
+        times = time_models(subjects, timing, timing.batches((clip.audio for clip in self.clips), TIMED_SECONDS))
+        results: list[Evaluation] = []
         if isinstance(teacher, InPyTorch):
             teacher.model.to(device)
         for name, subject, seconds in zip(names, subjects, times):
@@ -188,16 +201,21 @@ class Suite:
         judge = None if teacher is None else self._judge(teacher, subject)
         if judge is None and teacher is not None:
             self.notes.append(f"{name} and the teacher have no output in common, so no loss is given.")
+        at_head = None
         if judge is not None:
-            decisions = judge.decisions(subject, keeps_states(name))
-            result["quality"] = judge.quality(decisions)
-            if isinstance(judge.measure, Transcripts):
-                result["changed"] = most_changed([clip.name for clip in judge.clips], judge.teachers, decisions)
+            assessment = judge.assess(subject, keeps_states(name))
+            result["quality"] = assessment.quality()
+            criterion = assessment.comparisons[0].criterion
+            decisions = assessment.comparisons[0].decisions
+            if judge.teacher.head is not None:
+                at_head = criterion
+            if isinstance(criterion.measure, Transcripts):
+                result["changed"] = most_changed([clip.name for clip in judge.clips], criterion.teachers, decisions)
         if subject.head is not None:
-            if judge is None or judge.teacher.head is None:
-                judge = Judge(subject, self.clips)
-                decisions = judge.teachers
-            result["task_scores"] = {key: own["scores"][0] for key, own in task_scores(judge, [decisions]).items()}
+            if at_head is None:
+                at_head = Judge(subject, self.clips).criteria[0]
+                decisions = at_head.teachers
+            result["task_scores"] = {key: pair["scores"][0] for key, pair in task_scores(at_head, [decisions]).items()}
         return result
 
     def _judge(self, teacher: Subject, student: Subject) -> Judge | None:
@@ -212,14 +230,20 @@ class Suite:
                 else sorted({*partners(student.config, teacher.config)})
             )
             require(set(self.layers) <= set(states), f"--layers: both models give only the hidden states {states}.")
-            states = self.layers or states
+            has_final_norm = (
+                not offered and teacher.config.do_stable_layer_norm and teacher.config.num_hidden_layers in states
+            )
+            states = self.layers or [*states, *[OUTPUT] * has_final_norm]
             if not states or (teacher.head and not isinstance(teacher, InPyTorch)):
                 return None
             teacher = InPyTorch(replace(teacher.model, head=None)) if isinstance(teacher, InPyTorch) else teacher
         if tuple(states) not in self._judges:
             codebook = read_codebook(self.codebook, self.layers, teacher.config.hidden_size) if self.codebook else None
             other_audio = partial(self._sample, self.corpora[0])
-            self._judges[tuple(states)] = Judge(teacher, self.clips, other_audio, states, codebook=codebook)
+            # Without evaluation data of their own, the judged clips are also those that a probe would learn from.
+            labelled = first_seconds(self.fit, PROBE_SECONDS) if self.has_own_test and self.chosen else ()
+            judge = Judge(teacher, self.clips, other_audio, states, codebook=codebook, probe_clips=labelled)
+            self._judges[tuple(states)] = judge
         return self._judges[tuple(states)]
 
     def _sample(self, corpus: Corpus, device: torch.device | None = None) -> Iterator[Tensor]:

@@ -7,27 +7,28 @@ from collections.abc import Sequence
 import numpy as np
 
 from ..report.schema import TaskScore
+from .criterion import Criterion, Decisions
 from .measures import Classes, Values
-from .quality import Decisions, Judge
 from .transcripts import Transcripts
 
 
-def task_scores(judge: Judge, models: Sequence[Decisions]) -> dict[str, TaskScore]:
-    """For each metric, one score a model and the number of clips. Empty without fitting labels."""
-    references, measure = list(judge.references.values()), judge.measure
-    if not references:
+def task_scores(criterion: Criterion, models: Sequence[Decisions]) -> dict[str, TaskScore]:
+    """For each metric, one score a model and the number of clips. Empty unless most clips have fitting labels."""
+    references = list(criterion.references.values())
+    measure = criterion.measure
+    if 2 * len(references) < len(criterion.clips):
         return {}
     results: list[dict[str, float]] = []
     for decisions in models:
-        labelled = [decisions[position] for position in judge.references]
+        labelled = [decisions[position] for position in criterion.references]
         if isinstance(measure, Transcripts):
             from .metrics import ErrorRates  # evaluate takes seconds to import
 
-            texts = [measure.as_reference(text) for text in labelled]
+            texts = [measure.as_reference(heard.text) for heard in labelled]
             results.append(ErrorRates().compute(predictions=texts, references=references))
         elif isinstance(measure, Values):
             results.append({"rmse": float(np.square(np.array(labelled) - references).mean() ** 0.5)})
         else:
-            errors = judge.against_labels(decisions)(np.ones(len(references)))
+            errors = criterion.against_labels(decisions)(np.ones(len(references)))
             results.append({"accuracy": 100 - errors} if isinstance(measure, Classes) else {"speaker_eer": errors})
     return {key: {"scores": [result[key] for result in results], "clips": len(references)} for key in results[0]}

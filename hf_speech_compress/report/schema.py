@@ -5,11 +5,15 @@ from __future__ import annotations
 from typing import Literal, TypedDict, get_args
 
 REPORT_FILE, REPORT_FORMAT = "compression_report.json", 1
-Axis = Literal["front_end", "frame_rate", "width", "positions", "rank", "head_size"]
+# The parts that --keep and a recipe may name. The last two stay as in the teacher in any case.
+Axis = Literal["front_end", "frame_rate", "width", "rank", "positions", "head_size"]
 AXES: tuple[Axis, ...] = get_args(Axis)
-Choice = int | tuple[int, int] | None  # on one axis of a shape
+Choice = int | None  # on one axis of a shape
 Option = str | int | float | list[str] | list[int] | None
 Verdict = Literal["good", "fair", "poor", "unproven"]
+# What a loss rests on: labels; the teacher's confidence; a yardstick for hidden states; the user's own units; or, where
+# the teacher is too unsure for an estimate, the raw disagreement, which the true loss cannot exceed.
+Basis = Literal["labels", "confidence", "shift", "codebook", "disagreement"]
 
 
 class KeptUnits(TypedDict):
@@ -45,7 +49,6 @@ class LayerSimilarity(TypedDict):
 class Similarity(TypedDict, total=False):
     seconds: float
     layers: list[LayerSimilarity]
-    agreement: dict[str, float]
 
 
 class TaskScore(TypedDict):
@@ -53,43 +56,73 @@ class TaskScore(TypedDict):
     clips: int
 
 
+class LabelCheck(TypedDict):
+    """The true loss on the few clips that have labels. If it `overrules` the estimate, it is the report's loss."""
+
+    clips: int
+    loss: float
+    interval: list[float]
+    overrules: bool
+
+
+class Disagreement(TypedDict):
+    measure: str
+    percent: float
+
+
 class QualityRemarks(TypedDict, total=False):
-    """Attributes:
-    minutes_needed: Of held-out audio, where the verdict is unproven.
-    state: Of a bare encoder, the one that loses most.
-    left_out: Clips whose label the teacher could not give.
-    labels_unused: Why, if the audio has labels and the teacher's outputs were used in their place.
+    """What only some verdicts have.
+
+    Attributes:
+        minutes_needed, reason: Where the verdict is unproven: the held-out audio that would decide, or another cause.
+        judged: "head", and the names of the hidden states, that the verdict covers.
+        state: Of those states, the one that loses most.
+        left_out: Clips whose label the teacher could not give.
+        labels_unused: Why, if the audio has labels and the loss is estimated all the same.
     """
 
     minutes_needed: int
+    reason: str
+    judged: list[str]
     state: str
+    checked: LabelCheck
     left_out: int
     labels_unused: str
 
 
-class Quality(QualityRemarks):
+class HarderSpeech(TypedDict):
+    """A loss, in points of the task's error. Where it is `estimated`, so are the two models' errors."""
+
     measure: str
+    estimated: bool
+    basis: Basis
     teacher: float
     student: float
     loss: float
     interval: list[float]
     clips: int
+
+
+class Quality(HarderSpeech, QualityRemarks):
+    """The loss on the held-out audio, and the verdict. `limits` are the largest good and fair losses."""
+
+    limits: list[float]
+    disagreement: Disagreement
+    minutes: float
     unseen_speakers: bool | None
     verdict: Verdict
 
 
-class HarderSpeech(TypedDict):
-    """The loss on changed copies of some of the held-out audio."""
+class StateRecord(TypedDict):
+    """One hidden state, in percent. `speakers` are those identified from the teacher's state and from the student's."""
 
-    measure: str
-    teacher: float
-    student: float
-    loss: float
-    interval: list[float]
-    clips: int
+    state: str
+    units_changed: float
+    units_changed_by_shift: float
+    speakers: list[float] | None
 
 
-class Candidate(TypedDict):
+class CandidateRecord(TypedDict):
     """One size that a quality budget tried. `bound` is the upper end of the loss's interval."""
 
     speedup: float
@@ -123,8 +156,6 @@ class ShapeRecord(TypedDict):
     error: float | None
     error_in_teachers_shape: float | None
     error_if_kept: dict[str, float | None]
-    trials: int
-    conservative: bool
 
 
 class StageRecord(TypedDict, total=False):
@@ -155,6 +186,7 @@ class TimingRecord(TypedDict, total=False):
     precision: str
     seconds: float
     batch_size: int
+    whole_clips: bool
 
 
 class Skipped(TypedDict):
@@ -192,8 +224,9 @@ class Report(TypedDict, total=False):
     drop_in: bool
     quality: Quality | None
     harder_speech: dict[str, HarderSpeech]
+    states: list[StateRecord]
     next_flags: str
-    candidates: list[Candidate]
+    candidates: list[CandidateRecord]
     export: ExportRecord
     similarity: Similarity
     task_scores: dict[str, TaskScore]

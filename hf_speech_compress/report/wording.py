@@ -7,7 +7,7 @@ from collections.abc import Callable, Collection, Iterator
 from pathlib import Path
 from typing import Literal
 
-from .schema import Figures, Quality, Report, Similarity, Skipped
+from .schema import Figures, Report, Similarity, Skipped
 
 SCORE_NAMES = {
     "phone_accuracy": "Frame phone accuracy (%)",
@@ -35,22 +35,11 @@ MEASURE_NAMES: dict[Measure, str] = {
 SHAPE_WORDS = {
     "front_end": "its light front end ({} channels on log-mel)",
     "frame_rate": "its half frame rate after layer {}",
-    "width": "its narrower stream ({} channels)",
+    "width": "its narrower residual stream ({} channels)",
     "positions": "its cheaper positional convolution (kernel {})",
-    "rank": "its low-rank maps",
+    "rank": "its low-rank layers",
     "head_size": "its narrower heads",
     "depth": "its cut to {} layers",
-}
-SPEAKER_WORDS = {
-    True: " of speakers that it was not trained on",
-    False: " of speakers that it was trained on",
-    None: "",
-}
-HARDER_SPEECH = {"noisy": "noisy ones", "8_khz": "those at 8 kHz"}
-AGREEMENT_NAMES = {
-    "same_label": "Same label as the teacher (%)",
-    "embedding_cosine": "Embedding cosine to the teacher",
-    "output_rmse": "Output RMSE to the teacher",
 }
 
 
@@ -119,13 +108,13 @@ def figure_rows(report: Report) -> list[tuple[str, ...]]:
     return rows
 
 
-def _wanted_layers(report: Report) -> list[int]:
+def wanted_layers(report: Report) -> list[int]:
     layers = report["options"].get("layers")
     return [int(layer) for layer in layers] if isinstance(layers, list) else []
 
 
 def _similarity_rows(report: Report) -> Iterator[tuple[str, str]]:
-    similarity, wanted = report["similarity"], _wanted_layers(report)
+    similarity, wanted = report["similarity"], wanted_layers(report)
     last = len(similarity["layers"]) - 1
     places = {f"layer {layer}": [layer] for layer in wanted} or {
         "mean of layers": list(range(last + 1)),
@@ -136,81 +125,28 @@ def _similarity_rows(report: Report) -> Iterator[tuple[str, str]]:
         for place, states in (unit_places if key == "unit_agreement" else places).items():
             if key != "l1" and (mean := mean_of(similarity, key, states)) is not None:
                 yield f"{name}, {place}", f"{mean:.1f}" if key == "unit_agreement" else f"{mean:.3f}"
-    for head_key, value in similarity.get("agreement", {}).items():
-        yield AGREEMENT_NAMES[head_key], f"{value:.4g}"
+    if (quality := report.get("quality")) and "disagreement" in quality:
+        name = quality["disagreement"]["measure"]
+        yield f"{name[0].upper()}{name[1:]} (%)", f"{quality['disagreement']['percent']:.1f}"
+
+
+def timed_on(report: Report) -> str:
+    """How the speed was measured, such as "on whole held-out clips (CPU, 2 threads)"."""
+    timing = report["timing"]
+    audio = f"on batches of {timing.get('batch_size', 1)} x {timing.get('seconds', 10):g} s"
+    return f"{'on whole held-out clips' if timing.get('whole_clips') else audio} ({timing['hardware']})"
 
 
 def method_sentence(report: Report) -> str:
-    timing = report["timing"]
-    text = f"Timed at batch {timing.get('batch_size', 1)} in {timing['precision']} ({timing['hardware']})"
+    text = f"Timed {timed_on(report)}"
     if not report["teacher"]:
         return f"{text}."
     audio = f"{report['similarity']['seconds']:.0f} s of {report['data']['held_out']}"
-    text = f"{text}, the two models in turn. Similarity is measured on {audio}."
+    text += f", the two models in turn, with PyTorch in {report['timing']['precision']}."
+    text += f" Similarity is measured on {audio}."
     if mean_of(report["similarity"], "unit_agreement") is None:
         return text
     return f"{text} Unit agreement is the share of frames that the teacher's k-means (100 clusters) labels alike."
-
-
-def quality_sentence(quality: Quality) -> str:
-    low, high = (round(end, 1) + 0.0 for end in quality["interval"])  # without "-0.0"
-    measure = quality["measure"] + (f", in {quality['state']}, the worst state" if "state" in quality else "")
-    speakers = SPEAKER_WORDS[quality["unseen_speakers"]]
-    figures = f"{quality['student']:.1f}%"
-    if "teacher's" not in measure and "otherwise" not in measure:
-        figures += f" against the teacher's {quality['teacher']:.1f}%"
-    sentences = [
-        f"Verdict: {quality['verdict']}. {measure[0].upper()}{measure[1:]}: {figures}, a loss of {quality['loss']:.1f} "
-        f"points (95% interval {low:.1f} to {high:.1f}), on {quality['clips']} clips{speakers}."
-    ]
-    if "minutes_needed" in quality:
-        sentences.append(f"A proof needs about {minutes(quality['minutes_needed'])} of held-out audio.")
-    if "left_out" in quality:
-        sentences.append(f"{quality['left_out']} more were left out: the teacher cannot spell or give their labels.")
-    if "labels_unused" in quality:
-        sentences.append(f"The labels are not used: {quality['labels_unused']}.")
-    return " ".join(sentences)
-
-
-def harder_speech_sentence(report: Report) -> str:
-    """Empty for a report that does not say."""
-    parts = [
-        f"{'gains' if own['loss'] < 0 else 'loses'} {abs(own['loss']):.1f} points on {HARDER_SPEECH[kind]}"
-        + (f" ({own['measure']})" if report["quality"] and own["measure"] != report["quality"]["measure"] else "")
-        for kind, own in report.get("harder_speech", {}).items()
-    ]
-    return f"On copies of some of that audio, it {', and '.join(parts)}." if parts else ""
-
-
-def verdict_sentence(report: Report) -> str:
-    """Empty without a teacher, and for a report of an earlier release."""
-    quality, export = report.get("quality"), report.get("export")
-    if not quality:
-        return ""
-    return quality_sentence(quality) + (f" That is of {export['file']}, in {export['precision']}." if export else "")
-
-
-def drop_in_sentence(report: Report) -> str:
-    """Empty without a teacher, and for a report that does not say."""
-    if "drop_in" not in report:
-        return ""
-    quality = report.get("quality")
-    words = "A drop-in for" if quality and quality["verdict"] == "good" else "The same interface as"
-    if not report["drop_in"] and report["task"]:
-        return (
-            f"{words} the teacher at its task head's outputs. Its hidden states were not held to the teacher's, so "
-            "refit whatever else reads them."
-        )
-    if not report["drop_in"]:
-        return (
-            "Not a drop-in for the teacher's features: its hidden states have another shape or lie in a space of "
-            "their own, so refit whatever reads them."
-            + " Its units were compared through the best linear map."
-            * bool(quality)
-        )
-    if wanted := _wanted_layers(report):
-        return f"{words} the teacher's hidden_states at {wanted}. The others were not trained to match."
-    return f"{words} the teacher: its hidden states have the teacher's number, rate and width, in its space."
 
 
 def candidate_rows(report: Report) -> list[tuple[str, ...]]:
@@ -241,6 +177,18 @@ def shape_rows(report: Report) -> list[tuple[str, ...]]:
     if not record["chosen"]:
         return [rows[0], ("The teacher's, pruned; no other was better", shown(record["error"]))]
     return [*rows, ("The teacher's, only pruned", shown(record["error_in_teachers_shape"]))]
+
+
+def state_rows(report: Report) -> list[tuple[str, ...]]:
+    """A header, then what each hidden state has kept. Empty unless the verdict covers hidden states."""
+    rows: list[tuple[str, ...]] = []
+    for state in report.get("states", ()):
+        speakers = [f"{percent:.0f}" for percent in state["speakers"] or ()] or ["", ""]
+        rows.append(
+            (state["state"], f"{state['units_changed']:.1f}", f"{state['units_changed_by_shift']:.1f}", *speakers)
+        )
+    header = ("State", "Units changed (%)", "By a 5 ms delay (%)", "Speakers identified, teacher (%)", "Student (%)")
+    return [header, *rows] if rows else []
 
 
 def skipped_sentence(record: Skipped) -> str:

@@ -40,6 +40,14 @@ def test_the_measure_and_the_budget_are_in_the_users_units(run, cli, teacher, cl
         run(eval_data=other, layers=2, codebook=book, max_loss=30, max_steps=0)
 
 
+def test_one_of_another_model_or_layer_is_refused_before_any_pruning(run, teacher, clips, tmp_path, capsys):
+    frames = states(teacher, sorted(clips.iterdir()))
+    np.save(tmp_path / "units.npy", torch.cat([frames[:1], 50 + frames[1:100]]).numpy())
+    with pytest.raises(UserError, match="about 1 of its 100 units, so it is of another model"):
+        run(codebook=tmp_path / "units.npy", layers=2)
+    assert "Measuring" not in capsys.readouterr().err
+
+
 @pytest.mark.parametrize(
     ("values", "layers", "message"),
     [

@@ -2,6 +2,7 @@ import json
 import shutil
 import sys
 import types
+from functools import partial
 
 import numpy as np
 import pytest
@@ -15,8 +16,10 @@ from hf_speech_compress.data.corpus import Corpus
 from hf_speech_compress.evaluation import probes, splits
 from hf_speech_compress.evaluation.features import FeatureStore
 from hf_speech_compress.evaluation.fidelity import compare_with_teacher
-from hf_speech_compress.evaluation.metrics import Accuracy, EqualErrorRate, ErrorRates
+from hf_speech_compress.evaluation.metrics import Accuracy, ErrorRates
+from hf_speech_compress.evaluation.subjects import InPyTorch
 from hf_speech_compress.evaluation.suite import Suite
+from hf_speech_compress.evaluation.trials import equal_error_rate
 from tests.support.models import assert_close, noise, stock_model, write_lines
 
 PITCHES = {"A": 300, "B": 900, "C": 2000}
@@ -65,7 +68,12 @@ def test_probes_solve_what_the_features_hold_and_nothing_else(manifest, log_mel)
     assert scores["character_error_rate"] < 30
     # A hum that was never heard says nothing to the embedding, so this check meets the same speakers again.
     fit, test = splits.split_within_speakers(suite.fit, 0)
-    assert probes.verification(FeatureStore(model, suite.fit), fit, test)["speaker_eer"] < 15
+    assert (
+        probes.verification(FeatureStore(partial(InPyTorch(model).hidden_states, [0, 1]), suite.fit), fit, test)[
+            "speaker_eer"
+        ]
+        < 15
+    )
     model.encoder.feature_projection.projection.weight.data.zero_()
     deaf = Suite(Corpus(manifest), None, ["phone_frames", "phone_ctc", "speaker_id"]).probe(model)
     assert deaf["phone_accuracy"] < 55 and deaf["speaker_accuracy"] < 55
@@ -101,16 +109,15 @@ def test_splits_never_leak(manifest, tmp_path):
         for n in range(10)
         for start in (0, 0.5)
     ]
-    fit, test = splits.split_within_speakers(splits.list_clips(Corpus(write_lines(tmp_path / "parts.jsonl", rows))), 0)
+    fit, test = splits.split_within_speakers(
+        [*splits.list_clips(Corpus(write_lines(tmp_path / "parts.jsonl", rows))).values()], 0
+    )
     assert not {clip.name for clip in fit} & {clip.name for clip in test} and {clip.speaker for clip in test} == {
         "0",
         "1",
     }
     shutil.copy(fit[0].name, tmp_path / "copy.wav")
-    originals, copies = splits.list_clips(Corpus(manifest)), splits.list_clips(Corpus(tmp_path / "copy.wav"))
-    for clip in (*originals, *copies):
-        clip.read()
-    assert len(splits.without_leaks(originals, copies)) == 59
+    assert len(Suite(Corpus(manifest), Corpus(tmp_path / "copy.wav")).fit) == 59
 
 
 @torch.no_grad()
@@ -127,7 +134,7 @@ def test_metrics_on_worked_examples():
     rates = ErrorRates().compute(predictions=["A B", ""], references=["A C", "D E"])
     assert rates == pytest.approx({"word_error_rate": 75, "character_error_rate": 400 / 6})
     scores = [0.9, 0.8, 0.7, 0.3, 0.6, 0.2, 0.1, 0.0]
-    assert EqualErrorRate().compute(predictions=scores, references=[1] * 4 + [0] * 4) == {"eer": 25}
+    assert equal_error_rate(np.array(scores), np.arange(8) < 4) == 25
 
 
 @pytest.mark.parametrize("which", ["teacher", "student"])

@@ -30,8 +30,8 @@ def pair(task, **changes):
 
 def quality(models, labels=None):
     teacher, student = (InPyTorch(load_model(model)) for model in models)
-    judge = Judge(teacher, [Clip(audio, labels[n] if labels else {}, n // 2, "") for n, audio in enumerate(AUDIO)])
-    return judge.quality(judge.decisions(student))
+    judge = Judge(teacher, [Clip.of(audio, labels[n] if labels else {}, n // 2) for n, audio in enumerate(AUDIO)])
+    return judge.assess(student).quality()
 
 
 @pytest.fixture(scope="module")
@@ -49,11 +49,11 @@ def test_words_equal_jiwers_count_on_the_pipelines_transcripts(recognisers):
     recognise = [transformers.pipeline("automatic-speech-recognition", str(folder)) for folder in recognisers]
     theirs, ours = ([own(audio[0].numpy())["text"] for audio in AUDIO] for own in recognise)
     found = quality(recognisers)
-    assert found["measure"] == "words that differ from the teacher's" and found["teacher"] == 0
-    assert 0 < found["loss"] == pytest.approx(100 * jiwer.wer(theirs, ours), abs=0.01)
+    assert found["measure"] == "word errors" and found["estimated"]
+    assert 0 < found["disagreement"]["percent"] == pytest.approx(100 * jiwer.wer(theirs, ours), abs=0.01)
     texts = [f"{text} BAD" for text in theirs]
     found = quality(recognisers, [{"text": f"{text.capitalize()}."} for text in texts])
-    assert found["measure"] == "word errors" and found["interval"][0] <= found["loss"] <= found["interval"][1]
+    assert not found["estimated"] and found["interval"][0] <= found["loss"] <= found["interval"][1]
     assert [found["teacher"], found["student"]] == pytest.approx(
         [100 * jiwer.wer(texts, own) for own in (theirs, ours)], abs=0.01
     )
@@ -76,8 +76,12 @@ def test_a_classifier_counts_errors_and_several_labels_count_as_one_decision():
 def test_one_output_is_judged_by_its_error_and_never_by_accuracy():
     models = pair("ForSequenceClassification", num_labels=1)
     theirs, ours = (np.array([float(model(audio).logits) for audio in AUDIO]) for model in models)
-    assert quality(models)["loss"] == pytest.approx(
-        100 * np.sqrt(np.mean((ours - theirs) ** 2)) / theirs.std(), rel=0.01
+    found = quality(models)
+    assert (
+        0
+        < found["loss"]
+        < found["disagreement"]["percent"]
+        == pytest.approx(100 * np.sqrt(np.mean((ours - theirs) ** 2)) / theirs.std(), rel=0.01)
     )
     ratings = theirs + np.linspace(-0.5, 0.5, 12) * theirs.std()
     found = quality(models, [{"mos": rating} for rating in ratings])
@@ -93,7 +97,7 @@ def test_an_x_vector_model_gets_its_equal_error_rate():
     accepted, found, _ = roc_curve(speakers[first] == speakers[second], (rows @ rows.t())[first, second])
     wanted = 100 * np.interp(1.0, accepted + found, accepted)
     assert quality(models, [{"speaker": name} for name in speakers])["student"] == pytest.approx(wanted, abs=0.1)
-    assert quality([models[0]] * 2)["loss"] == 0 and quality(models)["measure"] == "trials decided otherwise"
+    assert quality([models[0]] * 2)["loss"] == 0 and quality(models)["measure"] == "equal error rate"
 
 
 def test_the_interval_covers_a_known_loss_when_speakers_differ():

@@ -1,6 +1,7 @@
 """The verdict, and the bound that a student is handed over by."""
 
 import string
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -10,11 +11,13 @@ from hf_speech_compress.checkpoints.speech_model import load_model
 from hf_speech_compress.data.held_out import Clip
 from hf_speech_compress.evaluation import bootstrap
 from hf_speech_compress.evaluation.bootstrap import Bootstrap
-from hf_speech_compress.evaluation.measures import Scale, rate
-from hf_speech_compress.evaluation.quality import Judge, verdict
+from hf_speech_compress.evaluation.criterion import verdict
+from hf_speech_compress.evaluation.measures import Limits, rate
+from hf_speech_compress.evaluation.quality import Judge
 from hf_speech_compress.evaluation.subjects import InPyTorch
-from hf_speech_compress.pipeline.candidates import Tried, fastest_within, rated
-from hf_speech_compress.report.wording import quality_sentence
+from hf_speech_compress.pipeline.candidates import Candidate
+from hf_speech_compress.pipeline.size_search import SizeSearch
+from hf_speech_compress.report.verdicts import quality_sentence
 from tests.support.models import stock_model, tones
 from tests.support.scripted import words_quality
 
@@ -24,13 +27,13 @@ SAID = "a b c d e f g h i j k l m n o p q r s t"
 @pytest.mark.parametrize("student", [SAID, SAID.replace("a", "x"), "x " * 60])
 def test_two_clips_prove_nothing_and_say_what_would(student):
     found = words_quality(string.ascii_lowercase, [SAID] * 2, [student, SAID], seconds=9)
-    assert found["verdict"] == "unproven" and found["minutes_needed"] == 2  # 183 words, at 40 in 18 s
+    assert found["verdict"] == "unproven" and found["minutes_needed"] == 3  # 367 words, at 40 in 18 s
     assert 0 <= found["interval"][0] <= found["loss"] <= found["interval"][1] <= 100
-    assert "about 2 minutes" in quality_sentence(found)
+    assert "about 3 minutes" in quality_sentence(found)
 
 
 def test_the_minutes_that_it_asks_for_do_prove_a_flawless_student():
-    assert words_quality(string.ascii_lowercase, [SAID] * 13, [SAID] * 13, seconds=9)["verdict"] == "good"
+    assert words_quality(string.ascii_lowercase, [SAID] * 20, [SAID] * 20, seconds=9)["verdict"] == "good"
 
 
 @pytest.mark.parametrize(
@@ -46,7 +49,7 @@ def test_the_minutes_that_it_asks_for_do_prove_a_flawless_student():
     ],
 )
 def test_the_verdict(figures, has_enough_audio, wanted):
-    assert verdict(*figures, Scale("errors", 1, 3), has_enough_audio) == wanted
+    assert verdict(*figures, Limits(1, 3), has_enough_audio) == wanted
 
 
 def handed_over(random, speakers, words, true_losses, allowed=2.0):
@@ -57,9 +60,8 @@ def handed_over(random, speakers, words, true_losses, allowed=2.0):
         errors = random.binomial(words, np.minimum(loss / 100 * own, 1))
         spread = Bootstrap(rate([(count, words) for count in errors]), range(speakers), speakers * words)
         bounds = tuple(spread.interval(misses)[1] for misses in range(len(true_losses)))
-        tried.append(Tried(None, 0, {}, speedup=number, loss=spread.estimate, bounds=bounds))
-    best = fastest_within(rated(tried, allowed, allowed))
-    return best and best.speedup
+        tried.append(Candidate(Path(), teacher_seconds=2 + number, seconds=1, loss=spread.estimate, bounds=bounds))
+    return SizeSearch(allowed, allowed).fastest(tried)
 
 
 @pytest.mark.parametrize(("speakers", "words"), [(10, 200), (10, 1500), (30, 150)])
@@ -80,7 +82,7 @@ def test_a_bare_encoder_is_judged_by_its_worst_state():
     teacher, student = (load_model(stock_model()) for _ in range(2))
     student.encoder.encoder.layers[2].feed_forward.output_dense.weight *= 0.3
     audio = [torch.from_numpy(tones(2, seed))[None] for seed in range(12)]
-    clips = [Clip(own, {}, number, "") for number, own in enumerate(audio[:6])]
+    clips = [Clip.of(own, {}, number, "") for number, own in enumerate(audio[:6])]
     judges = [Judge(InPyTorch(teacher), clips, lambda: audio[6:], states) for states in ((), [3])]
     of_all, of_last = (judge.quality(judge.decisions(InPyTorch(student))) for judge in judges)
     assert of_all["loss"] == of_last["loss"] > 10 and "hidden_states[3]" in quality_sentence(of_all)

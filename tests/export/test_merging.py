@@ -12,7 +12,6 @@ from hf_speech_compress.checkpoints.speech_model import load_model
 from hf_speech_compress.deploy import merging
 from hf_speech_compress.deploy.export import export_model
 from hf_speech_compress.deploy.exported import Exported
-from hf_speech_compress.devices import Timing
 from tests.support.models import SPECTRAL, TINY, assert_close, noise, stock_model, tones, write_clips
 
 pytestmark = pytest.mark.xdist_group("merging")
@@ -94,16 +93,6 @@ def test_only_a_compact_recogniser_with_even_frames_merges():
     assert not any(map(merging.can_merge, [*others, load_model(stock_model(task="ForCTC"))]))
 
 
-def test_an_export_is_timed_on_the_speech_in_turn(exported, monkeypatch):
-    heard, clips = [], [noise(1, 24_000, seed=seed) for seed in range(2)]
-    monkeypatch.setattr(Exported, "run", lambda _, audio: heard.append(audio))
-    call = Exported.open(exported[2]).timed_call(Timing(torch.device("cpu"), seconds=1).on(clips))
-    for _ in range(3):
-        call()
-    for found, wanted in zip(heard, torch.cat(clips, 1).split(16_000, 1), strict=True):
-        assert torch.cosine_similarity(found, wanted).item() > 0.99
-
-
 @pytest.mark.usefixtures("time_follows_macs")
 def test_a_search_merges_until_a_step_fails_and_hands_over_the_file_that_it_judged(run, cli, tmp_path, monkeypatch):
     def spoiling(export, most_frames):
@@ -114,15 +103,16 @@ def test_a_search_merges_until_a_step_fails_and_hands_over_the_file_that_it_judg
     turn_on, audio = merging.turn_on, write_clips(tmp_path / "audio", 40, seed=100)
     monkeypatch.setattr(merging, "turn_on", spoiling)
     monkeypatch.setattr("hf_speech_compress.deploy.graph.MAX_PARAMETERS_IN_ONE_FILE", 1000)
-    monkeypatch.setattr("hf_speech_compress.pipeline.evaluator.time_models", lambda *_: [1.1, 1.0])
-    monkeypatch.setattr("hf_speech_compress.pipeline.to_loss.MAX_CANDIDATES", 1)
+    speeds = iter([1.5, 1.6, 1.7, 1.2])
+    monkeypatch.setattr("hf_speech_compress.pipeline.evaluator.speed_of", lambda *_: (next(speeds), 1.0))
+    monkeypatch.setattr("hf_speech_compress.pipeline.to_loss.MAX_SIZES", 1)
     stock_model("Wav2Vec2", task="ForCTC", vocab_size=8, num_hidden_layers=2).save_pretrained(
         teacher := tmp_path / "ctc"
     )
     result = run(teacher=teacher, eval_data=audio, max_loss=30, runtime="onnx", max_steps=0)
     rows = result.report["candidates"]
     assert [(row["merged_frames"], row["chosen"]) for row in rows] == [(1, False), (2, True), (4, False)]
-    assert rows[1]["speedup"] == pytest.approx(1.1 * rows[0]["speedup"], abs=0.02) and rows[2]["bound"] > 30
+    assert rows[1]["speedup"] == result.report["export"]["speedup"] == 1.6 and rows[2]["bound"] > 30
     assert json.loads((result.output_dir / "export" / "export_report.json").read_text())["merged_frames"] == 2
     assert "merges up to 2 frames" in (result.output_dir / "README.md").read_text()
     (judged,) = json.loads(

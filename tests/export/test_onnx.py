@@ -19,8 +19,8 @@ from hf_speech_compress.data.corpus import Corpus
 from hf_speech_compress.deploy import export, quantise, rounding
 from hf_speech_compress.deploy.rewriting import nodes_of
 from hf_speech_compress.evaluation.bootstrap import Bootstrap
-from hf_speech_compress.evaluation.measures import Scale
-from hf_speech_compress.evaluation.quality import verdict
+from hf_speech_compress.evaluation.criterion import verdict
+from hf_speech_compress.evaluation.measures import Limits
 from hf_speech_compress.pruning.methods.one_shot.pruner import OneShotPruner
 from hf_speech_compress.pruning.pruner import Calibration
 from hf_speech_compress.pruning.reshape.shape import SearchSpace
@@ -144,7 +144,7 @@ def test_int8_is_given_up_only_for_more_changed_words_than_chance_explains(chang
     quality = {
         "loss": spread.estimate,
         "interval": [low, high],
-        "verdict": verdict(spread.estimate, low, high, Scale("", 2, 6), True),
+        "verdict": verdict(spread.estimate, low, high, Limits(2, 6), True),
     }
     assert quantise.is_tolerable(quality, good=2) == tolerable
 
@@ -216,9 +216,15 @@ def test_int8_of_one_output_is_judged_by_its_error_and_each_dtype_has_its_file(t
     wanted, errors = np.array([float(model(audio).logits) for audio in speech[1::2]]), []
     for name in ("model.onnx", "model_quantized.onnx"):
         session = onnxruntime.InferenceSession(tmp_path / "onnx" / name)
-        found = np.array([session.run(None, {"input_values": audio.numpy()})[0].item() for audio in speech[1::2]])
+        types = [value.type for value in session.get_inputs()]
+        assert types == ["tensor(float)", "tensor(int64)"]  # a browser's runtime has no optional type
+        feeds = [{"input_values": each.numpy(), "attention_mask": np.ones(each.shape, "i8")} for each in speech[1::2]]
+        found = np.array([session.run(None, feed)[0].item() for feed in feeds])
         errors.append(100 * np.sqrt(np.mean((found - wanted) ** 2)) / wanted.std())
-    assert errors[0] < 0.1 < errors[1] == pytest.approx(report["int8_quality"]["loss"], abs=0.05) and errors[1] < 15
+    assert (
+        errors[0] < 0.1 < errors[1] == pytest.approx(report["int8_quality"]["disagreement"]["percent"], abs=0.05)
+        and errors[1] < 15
+    )
 
 
 @torch.no_grad()
@@ -227,7 +233,7 @@ def test_int8_takes_a_model_with_shortcuts_in_its_even_form_and_fuses_attention(
     audio = Calibration(lambda seconds: iter(speech[:-1]))
     search = OneShotPruner(calibration_seconds=30).prepare(teacher.encoder, None, audio, SearchSpace(("rank",), ()))
     budget = Budget.from_sparsity(teacher.encoder.config, 0.3)
-    student = search.student(search.choose(budget, conservative=True)[0], budget)
+    student = search.build(search.plan(budget))
     report = export.export_model(replace(teacher, encoder=student), tmp_path, speech[:-1], quantise=True)
     found = onnxruntime.InferenceSession(tmp_path / "model.onnx").run(None, {"input_values": speech[-1].numpy()})[0]
     assert student.config.rank_shortcuts
