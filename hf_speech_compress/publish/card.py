@@ -10,33 +10,31 @@ from pathlib import Path
 from typing import Any, cast
 
 import yaml
-from huggingface_hub import EvalResult, ModelCard, ModelCardData
+from huggingface_hub import EvalResult, ModelCard, ModelCardData, try_to_load_from_cache
 
 from ..checkpoints.repository import find_file
 from ..errors import UserError
 from ..files import atomic, read_json
 from ..modeling.configuration_compact import AUTO_CLASSES
 from ..report.schema import Report
-from ..report.wording import (
-    candidate_rows,
-    drop_in_sentence,
-    figure_rows,
-    harder_speech_sentence,
-    method_sentence,
-    score_name,
-    shape_rows,
-    verdict_sentence,
-)
+from ..report.verdicts import drop_in_sentence, harder_speech_sentence, speakers_sentence, verdict_sentence
+from ..report.wording import candidate_rows, figure_rows, method_sentence, score_name, shape_rows, state_rows
 from .privacy import is_path
 
 CARD_FILE, RECIPE_FILE = "README.md", "recipe.yaml"
 UNITS_PICTURE, SIMILARITY_PICTURE = "kept_units.png", "layer_similarity.png"
-CANDIDATES_PICTURE = "sizes_tried.png"
+CANDIDATES_PICTURE, CURVES_PICTURE = "sizes_tried.png", "training_curves.png"
 PIPELINES = {None: "feature-extraction", "ForCTC": "automatic-speech-recognition"}
 INHERITED = ("license", "license_name", "license_link", "language")
+LANGUAGE = r"[a-z]{2,3}|code|multilingual"
 TRANSCRIBE = (
     "For long recordings, word times and subtitles: `hf-speech-compress transcribe MODEL AUDIO...`, with this model's "
     "name or folder. That runs the export, if there is one."
+)
+PREDICT = "For many files: `hf-speech-compress predict MODEL AUDIO...`, with this model's name or folder."
+STATES = (
+    "A unit is a frame's nearest of 100 k-means centroids of the teacher's. Speakers are identified from 0.4 s of "
+    "held-out audio, by a linear probe that was fitted on the teacher."
 )
 MAX_CARD_BYTES = 1 << 20
 
@@ -50,19 +48,42 @@ def inherited_metadata(teacher: str) -> dict[str, object]:
     """The teacher's licence and language, and the teacher as `base_model` if it is on the Hub."""
     if not teacher:
         return {}
+    if not Path(teacher).is_dir() and not _came_from_hub(teacher):  # a model in memory may outlive its folder
+        return {}
     metadata: dict[str, object] = {} if Path(teacher).is_dir() else {"base_model": teacher}
     try:
         file = find_file(teacher, CARD_FILE)
         text = file.read_text("utf-8-sig", "replace") if file and file.stat().st_size < MAX_CARD_BYTES else ""
         header = re.match(r"\s*---\n(.*?)\n---", text, re.DOTALL)
-        written = yaml.safe_load(header[1]) if header else None
+        # Every value as text, or Norwegian's code would be a boolean.
+        written = yaml.load(header[1], yaml.BaseLoader) if header else None
     except Exception:  # a teacher's unreadable card must not cost a finished run
         return metadata
     for name in INHERITED:
         value = written.get(name) if isinstance(written, dict) else None
-        if isinstance(value, str) or (isinstance(value, list) and all(isinstance(item, str) for item in value)):
+        if (isinstance(value, str) and value not in ("", "null", "~")) or (
+            isinstance(value, list) and all(isinstance(item, str) for item in value)
+        ):
             metadata[name] = value
-    return metadata
+    return _with_valid_languages(metadata)
+
+
+def _came_from_hub(name: str) -> bool:
+    try:
+        return isinstance(try_to_load_from_cache(name, "config.json"), str)
+    except ValueError:  # no valid id
+        return False
+
+
+def _with_valid_languages(metadata: dict[str, object]) -> dict[str, object]:
+    """The Hub takes only ISO 639 codes as `language`. A longer tag, such as zh-CN, goes under `language_bcp47`."""
+    given = metadata.get("language", [])
+    tags = [str(tag).replace("_", "-") for tag in (given if isinstance(given, list) else [given])]
+    if all(re.fullmatch(LANGUAGE, tag) for tag in tags):
+        return metadata
+    tags = [tag for tag in tags if re.fullmatch(LANGUAGE, tag.partition("-")[0].lower())]
+    codes = list(dict.fromkeys(tag.partition("-")[0].lower() for tag in tags))
+    return {**metadata, "language": codes or None, "language_bcp47": [tag for tag in tags if "-" in tag] or None}
 
 
 def loading_line(folder: Path, name: str) -> str:
@@ -109,7 +130,9 @@ with torch.no_grad():
     outputs = model(**extractor(audio, sampling_rate=16_000, return_tensors="pt"))
 {_result_lines(task, config, has_tokenizer)}
 ```"""
-    return f"{snippet}\n\n{TRANSCRIBE}" if has_tokenizer else snippet
+    if task in (None, "ForCTC"):
+        return f"{snippet}\n\n{TRANSCRIBE}" if has_tokenizer else snippet
+    return f"{snippet}\n\n{PREDICT}"
 
 
 def _flag_value(value: object) -> str:
@@ -120,11 +143,11 @@ def _literal(name: str) -> str:
     return json.dumps(name, ensure_ascii=False).replace("`", "\\x60")
 
 
-def with_name(card: str, name: str) -> str:
-    """The card, with its snippet loading `name`. A title that is the local folder's name changes too."""
+def with_name(card: str, name: str, folder: Path) -> str:
+    """The card of `folder`, with its snippet loading `name`. A title that is a local folder's name changes too."""
     if local := re.search(r'(?m)^name = (".*")$', card):
-        titles = [as_text(own) for own in (Path(json.loads(local[1].replace("\\x60", "`"))).name, Path(name).name)]
-        card = card.replace(f"\n# {titles[0]}\n", f"\n# {titles[1]}\n", 1)
+        for title in (Path(json.loads(local[1].replace("\\x60", "`"))).name, folder.resolve().name):
+            card = card.replace(f"\n# {as_text(title)}\n", f"\n# {as_text(Path(name).name)}\n", 1)
     return re.sub(r'(?m)^name = ".*"$', lambda _: f"name = {_literal(name)}", card, count=1)
 
 
@@ -156,12 +179,13 @@ def _table(rows: Sequence[Sequence[str]]) -> str:
 
 
 def write_card(folder: Path, report: Report, inherited: Mapping[str, object], name: str) -> None:
-    """The card of a compressed model, and its pictures. The config and the recipe must be in `folder`."""
+    """The card of a compressed model, and its pictures. The config, and any recipe, must be in `folder`."""
     from ..evaluation import pictures
 
     teacher, recipe, data, training = report["teacher"], report["recipe"], report["data"], report["training"]
     origin = f"Made from {as_text(teacher['name'] or 'a model in memory')}" if teacher else "Pre-trained"
     budget = f", to a budget of {report['budget']['words']}" if report["budget"] else ""
+    method = "the `hf-speech-compress` recipe {}" if (folder / RECIPE_FILE).is_file() else "{}, in `hf-speech-compress`"
     units = pictures.kept_units_picture(report["student"]["units"], teacher["units"] if teacher else None)
     units.savefig(folder / UNITS_PICTURE, dpi=110)
     verdict = as_text(f"{verdict_sentence(report)} {harder_speech_sentence(report)}")
@@ -169,15 +193,17 @@ def write_card(folder: Path, report: Report, inherited: Mapping[str, object], na
         verdict += f" To do better, run the command again with `{report['next_flags']}`."
     sections = [
         f"{verdict}\n\n" * bool(verdict)
-        + f"{origin} with the `hf-speech-compress` recipe {as_text(recipe['name'])}{budget}. "
+        + f"{origin} with {method.format(as_text(recipe['name']))}{budget}. "
         + "It takes 16 kHz mono audio. "
-        + as_text(drop_in_sentence(report)),
+        + as_text(f"{drop_in_sentence(report)} {speakers_sentence(report)}"),
         "## Measured",
         _table(figure_rows(report)),
         as_text(method_sentence(report))
         + " Audio that the teacher was trained on flatters a student, and harder speech loses more.",
         *(f"- {as_text(note)}" for note in report["notes"]),
     ]
+    if states := state_rows(report):
+        sections += ["## Hidden states", _table(states), STATES]
     if (tried := candidate_rows(report)) and report["budget"]:
         pictures.candidates_picture(report["candidates"], report["budget"]["limit"]).savefig(
             folder / CANDIDATES_PICTURE, dpi=110
@@ -197,8 +223,6 @@ def write_card(folder: Path, report: Report, inherited: Mapping[str, object], na
         )
         sections.append(f"Clusters of teacher layers: {as_text(clustered['clusters'])}.")
         sections.append(f"![Linear CKA between the teacher's layers]({SIMILARITY_PICTURE})")
-    text = (folder / RECIPE_FILE).read_text(encoding="utf-8")
-    fence = "`" * max([3, *(len(run) + 1 for run in re.findall("`+", text))])
     shown = {key: value for key, value in report["options"].items() if not is_path(value)}
     options = " ".join(f"--{key} {_flag_value(value)}".rstrip() for key, value in shown.items())
     sections += [
@@ -207,8 +231,16 @@ def write_card(folder: Path, report: Report, inherited: Mapping[str, object], na
         f"from {data['hours']:.3g} hours ({data['skipped']:,} of {data['entries']:,} entries skipped). "
         f"The run took {training['minutes']:.3g} minutes." + f" Options: {as_text(options)}." * bool(options),
         *([f"Method: {as_text(recipe['reference'])}."] if recipe["reference"] else []),
-        f"<details><summary>The recipe</summary>\n\n{fence}yaml\n{text}{fence}\n\n</details>",
     ]
+    if curves := [
+        rows for stage in report["stages"] if (rows := [row for row in stage.get("curve", ()) if "loss" in row])
+    ]:
+        pictures.curves_picture(curves).savefig(folder / CURVES_PICTURE, dpi=110)
+        sections.append(f"![The loss, and any gates' sparsity, over training]({CURVES_PICTURE})")
+    if (folder / RECIPE_FILE).is_file():
+        text = (folder / RECIPE_FILE).read_text(encoding="utf-8")
+        fence = "`" * max([3, *(len(run) + 1 for run in re.findall("`+", text))])
+        sections.append(f"<details><summary>The recipe</summary>\n\n{fence}yaml\n{text}{fence}\n\n</details>")
     if teacher and "license" not in inherited:
         sections.append("The teacher's card names no licence. Check its terms before you share this model.")
     metadata = {**inherited, "datasets": data["datasets"] or None, "tags": ["compression", "distillation"]}

@@ -7,12 +7,12 @@ from collections.abc import Collection
 from pathlib import Path
 
 from .. import modeling
-from ..checkpoints.processor import PROCESSOR_FILES
+from ..checkpoints.processor import PROCESSOR_FILES, SETTINGS_FILES, code_named_by
 from ..checkpoints.speech_model import OTHER_WEIGHTS_FILE
 from ..files import read_json
 from ..report.schema import REPORT_FILE
-from ..transcription.recogniser import EXPORT_REPORT, TOKENS_FILE
-from .card import CANDIDATES_PICTURE, CARD_FILE, RECIPE_FILE, SIMILARITY_PICTURE, UNITS_PICTURE
+from ..transcription.loaded import EXPORT_REPORT, TOKENS_FILE
+from .card import CANDIDATES_PICTURE, CARD_FILE, CURVES_PICTURE, RECIPE_FILE, SIMILARITY_PICTURE, UNITS_PICTURE
 
 CODE_FILES = {file.name for file in Path(modeling.__file__).parent.glob("*compact*.py")}
 MODEL_FILES = {"config.json", OTHER_WEIGHTS_FILE, *PROCESSOR_FILES, *CODE_FILES}
@@ -26,15 +26,25 @@ GRAPH_FILES = (
 )
 KNOWN_FILES = {
     *MODEL_FILES,
-    *(CARD_FILE, RECIPE_FILE, REPORT_FILE, CANDIDATES_PICTURE, UNITS_PICTURE, SIMILARITY_PICTURE),
+    *(CARD_FILE, RECIPE_FILE, REPORT_FILE, CANDIDATES_PICTURE, CURVES_PICTURE, UNITS_PICTURE, SIMILARITY_PICTURE),
     *(f"export/{name}" for name in (*MODEL_FILES, *GRAPH_FILES, EXPORT_REPORT, TOKENS_FILE)),
 }
 KNOWN_PATTERNS = (
     r"model(-\d+-of-\d+)?\.safetensors(\.index\.json)?",
     r"adapter\.[\w-]+\.safetensors",
-    r"(export/)?(tokenization|processing|feature_extraction)\w*\.py",
     r"language_model/(attrs\.json|unigrams\.txt|[^./][^/]*\.(bin|binary|arpa))",
 )
+# Weights in the formats that other tools write. Left in a repository, they would be a second, older model.
+OTHER_WEIGHTS = (
+    r"(pytorch_model|tf_model|flax_model|rust_model)(-\d+-of-\d+)?\.(bin|h5|msgpack|ot)(\.index\.json)?",
+    r"(onnx/|openvino/)?(openvino_)?model(_\w+)?\.(onnx|onnx\.data|onnx_data|xml|bin)",
+    r"adapter\.[\w-]+\.bin",
+)
+
+
+def is_of_a_model(name: str) -> bool:
+    """Whether a file at this relative path belongs to some model, be it one that another tool saved."""
+    return has_known_name(name) or any(re.fullmatch(pattern, name) for pattern in OTHER_WEIGHTS)
 
 
 def has_known_name(name: str) -> bool:
@@ -53,4 +63,6 @@ def checkpoint_files(folder: Path) -> list[str]:
     listed: Collection[str] | None = read_json(folder / REPORT_FILE).get("files") if has_report else None
     if listed is not None:
         return [name for name in names_in(folder) if name in listed]
-    return [name for name in names_in(folder) if has_known_name(name) and (has_report or "export/" not in name)]
+    code = {name for file in SETTINGS_FILES if (folder / file).is_file() for name in code_named_by(folder / file)}
+    known = [name for name in names_in(folder) if has_known_name(name) or name.removeprefix("export/") in code]
+    return [name for name in known if has_report or "export/" not in name]

@@ -17,8 +17,8 @@ from .. import processes
 from ..files import atomic, remove
 from ..log import logger
 from .arguments import DistillPruneArguments
-from .clock import Clock
 from .rate import slow_down
+from .schedule import Schedule
 
 # Margins are shares of a loss's size, since one that subtracts a cosine is below zero.
 RUINED = 2.0  # a loss so far above the best is no noise
@@ -37,17 +37,23 @@ class BestWeights(TrainerCallback):
     """
 
     def __init__(
-        self, learner: nn.Module, loss: Callable[[], float], checks: int, clock: Clock, folder: Path, ends_early: bool
+        self,
+        learner: nn.Module,
+        loss: Callable[[], float],
+        checks: int,
+        schedule: Schedule,
+        folder: Path,
+        ends_early: bool,
     ) -> None:
-        self.learner, self.loss, self.checks, self.clock, self.folder = learner, loss, checks, clock, folder
+        self.learner, self.loss, self.checks, self.schedule, self.folder = learner, loss, checks, schedule, folder
         self.history: list[list[float]] = []
         self.ends_early, self._passed, self._is_in_points = ends_early, 0, False
 
     def state_dict(self) -> dict[str, object]:
-        return {"history": self.history, "passed": self._passed, "wind_down": self.clock.wind_down}
+        return {"history": self.history, "passed": self._passed, "wind_down": self.schedule.wind_down}
 
     def load_state_dict(self, state: Mapping[str, Any]) -> None:
-        self.history, self._passed, self.clock.wind_down = state["history"], state["passed"], state.get("wind_down")
+        self.history, self._passed, self.schedule.wind_down = state["history"], state["passed"], state.get("wind_down")
         self._is_in_points = "wind_down" not in state  # as run folders of format 2 have it
 
     @property
@@ -104,16 +110,16 @@ class BestWeights(TrainerCallback):
         lr_scheduler: LRScheduler,
         **kwargs: object,
     ) -> None:
-        step, passed = state.global_step, int(self.clock.progress(state.global_step) * self.checks)
-        may_end = self.ends_early and self.clock.wind_down is None and self.clock.progress(step) < 1
+        step, passed = state.global_step, int(self.schedule.progress(state.global_step) * self.checks)
+        may_end = self.ends_early and self.schedule.wind_down is None and self.schedule.progress(step) < 1
         has_doubled = may_end and step % FIRST_DOUBLING == 0 and (step // FIRST_DOUBLING).bit_count() == 1
-        if has_doubled or (self._passed < passed < self.checks and self.clock.wind_down is None):
+        if has_doubled or (self._passed < passed < self.checks and self.schedule.wind_down is None):
             self._passed = passed
             self._check(step, True)
             at_half = next((loss for own, loss in self.history if 2 * own == step), None)
             if has_doubled and at_half is not None and at_half - self.history[-1][1] < LEAST_GAIN * abs(at_half):
                 logger.info("The held-out error has stopped falling, so training winds down.")
-                self.clock.wind_down = [step, self.clock.progress(step), math.ceil(WIND_DOWN * step)]
+                self.schedule.wind_down = [step, self.schedule.progress(step), math.ceil(WIND_DOWN * step)]
             if args.find_rate and self._is_ruined():
                 logger.warning("The rate was too high. Going on from step %d's weights, more slowly.", self.best_step)
                 processes.barrier()  # the first process writes the file

@@ -54,9 +54,7 @@ def calibrate(
 
     learner.eval()
     optimizer.calibrate(run_student)
-    with processes.sharing():
-        for state in optimizer.state.values():
-            state.update({name: processes.from_main(value) for name, value in state.items()})
+    processes.broadcast(value for state in optimizer.state.values() for value in state.values())
     if args.find_rate:
         optimizer.param_groups[0]["lr"] = processes.smallest(find_rate(optimizer, loss_on(0), loss_on(1)))
         logger.info("Measured a learning rate of %.2g.", optimizer.param_groups[0]["lr"])

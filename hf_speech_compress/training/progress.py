@@ -8,14 +8,14 @@ from rich.console import Console
 from rich.progress import BarColumn, Progress, TaskProgressColumn, TextColumn
 from transformers import TrainerCallback, TrainerControl, TrainerState, TrainingArguments
 
-from .clock import Clock
+from .schedule import Schedule
 
 SECONDS_BETWEEN_LINES = 20.0  # in a log file, where a bar cannot redraw itself
 
 
 class ProgressBar(TrainerCallback):
-    def __init__(self, clock: Clock) -> None:
-        self.clock, self.console, self.figures = clock, Console(stderr=True, highlight=False, markup=False), ""
+    def __init__(self, schedule: Schedule) -> None:
+        self.schedule, self.console, self.figures = schedule, Console(stderr=True, highlight=False, markup=False), ""
         columns = (BarColumn(20), TaskProgressColumn(), TextColumn("{task.description}", markup=False))
         self.bar = Progress(*columns, console=self.console, refresh_per_second=2, disable=not self.console.is_terminal)
         self.task = self.bar.add_task("", total=1.0)
@@ -23,7 +23,7 @@ class ProgressBar(TrainerCallback):
     def on_train_begin(
         self, args: TrainingArguments, state: TrainerState, control: TrainerControl, **kwargs: object
     ) -> None:
-        self.first, self.first_time = self.clock.progress(state.global_step), self.clock.elapsed
+        self.first, self.first_time = self.schedule.progress(state.global_step), self.schedule.elapsed
         self.printed = self.first_time
         if self.console.is_terminal:
             self.bar.start()
@@ -44,7 +44,7 @@ class ProgressBar(TrainerCallback):
     def on_step_end(
         self, args: TrainingArguments, state: TrainerState, control: TrainerControl, **kwargs: object
     ) -> None:
-        done, now = self.clock.progress(state.global_step), self.clock.elapsed
+        done, now = self.schedule.progress(state.global_step), self.schedule.elapsed
         left = timedelta(seconds=round((now - self.first_time) * (1 - done) / max(done - self.first, 1e-9)))
         text = f"step {state.global_step}, {left} left{self.figures}"
         self.bar.update(self.task, completed=done, description=text)

@@ -16,14 +16,6 @@ from ..files import flush_to_disk, read_json, remove, write_json
 MARK = "complete.json"
 
 
-class Interrupted(KeyboardInterrupt):
-    """Training stopped on a signal, after saving."""
-
-    def __init__(self, signal_number: int, step: int) -> None:
-        super().__init__(f"Stopped and saved at step {step}.")
-        self.signal_number = signal_number
-
-
 class SignalWatch:
     """Within the block, Ctrl-C and SIGTERM only set `received`. A second Ctrl-C stops at once."""
 

@@ -9,7 +9,7 @@ from contextlib import contextmanager
 from dataclasses import replace
 from itertools import count
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import torch
@@ -32,15 +32,15 @@ from transformers.trainer_utils import TrainOutput
 from .. import processes
 from ..checkpoints.families import is_compact
 from ..checkpoints.speech_model import SpeechModel, load_model
-from ..checkpoints.task_head import head_of
+from ..checkpoints.task_head import Head, head_of
 from ..data.batches import HELD_OUT_SECONDS, Batches, cut_windows
 from ..data.corpus import Corpus
 from ..data.sources import Data
 from ..devices import explain_out_of_memory, send
 from ..distillation.layerwise import LayerwiseObjective
 from ..distillation.objective import Objective, Tensors
-from ..errors import UserError, first_line
-from ..files import remove
+from ..errors import Stopped, UserError, first_line
+from ..files import new_folder, remove
 from ..numerics.strided_conv import fast_conv_backward
 from ..options import require
 from ..pruning.budget.budget import Budget
@@ -49,14 +49,18 @@ from ..pruning.methods.gates.gated import Gated
 from ..pruning.methods.gates.hard_concrete import pruned_kinds
 from . import safety
 from .arguments import DistillPruneArguments
-from .clock import ENDLESS, Clock, rate_schedule
 from .lagrangian import Lagrangian
 from .learner import Learner
 from .loss_meter import LossMeter
 from .optimizer import calibrate, make_optimizer
 from .progress import ProgressBar
+from .schedule import ENDLESS, Schedule, rate_schedule
 from .teacher import Teacher
 from .watchdog import Watchdog
+
+if TYPE_CHECKING:
+    from ..pipeline.compress import CompressionResult
+    from ..pipeline.script import CompressionRun
 
 Dataset = Data | Corpus | Batches | None
 
@@ -90,6 +94,7 @@ class DistillPruneTrainer(Trainer):
     """
 
     loss_is_scaled_for_ga = False
+    run: CompressionRun | None = None  # the one that has trained it, if any
 
     def __init__(
         self,
@@ -106,7 +111,7 @@ class DistillPruneTrainer(Trainer):
         self.student = self._student.encoder
         self._whole = model if getattr(model, "base_model", None) is self.student else self.student
         self.gates = self.student.gates if isinstance(self.student, Gated) else None
-        args = self._complete_arguments(args)
+        args = self.complete_arguments(args)
         self.objective = objective or LayerwiseObjective(self.teacher.encoder.config, self.student.config)
         require((self.gates is None) == (budget is None), "Gates and a budget go together: see add_gates.")
         require(self.gates is None or not args.whiten, "whiten does not work with gates.")
@@ -134,21 +139,24 @@ class DistillPruneTrainer(Trainer):
         if args.max_steps <= 0:
             steps = len(self.batches or ()) * args.num_train_epochs / args.world_size / args.gradient_accumulation_steps
             args.max_steps = ENDLESS if args.max_minutes is not None else max(1, math.ceil(steps))
-        self.clock, self.loss_meter = Clock(args.max_steps, args.max_minutes), LossMeter()
+        self.schedule, self.loss_meter = Schedule(args.max_steps, args.max_minutes), LossMeter()
         super().__init__(self.learner, args, train_dataset=self.batches, eval_dataset=self.eval_batches, **kwargs)
         self.accelerator.device_placement = False  # the model is on `args.device`, which need not be Accelerate's
         if args.fp16 and args.device.type == "cpu":  # Accelerate would quietly train in fp32
             self.accelerator.native_amp, self.accelerator.scaler = True, torch.amp.GradScaler("cpu")
-        for stock in (ProgressCallback, PrinterCallback):
-            self.remove_callback(stock)
-        self._watchdog = Watchdog(self.clock, self.loss_meter)
-        self._bar = ProgressBar(self.clock)
+        if self.pop_callback(ProgressCallback):  # our bar follows the clock too, and the log is printed above it
+            self.add_callback(PrinterCallback)
+        self.saved_files: set[Path] = set()
+        self._result: tuple[int, CompressionResult] | None = None
+        self._watchdog = Watchdog(self.schedule, self.loss_meter)
+        self._bar = ProgressBar(self.schedule)
         self.callback_handler.callbacks.insert(1, self._watchdog)
         if self.is_world_process_zero() and not args.disable_tqdm:
             self.add_callback(self._bar)
 
     @staticmethod
-    def _complete_arguments(given: TrainingArguments) -> DistillPruneArguments:
+    def complete_arguments(given: TrainingArguments) -> DistillPruneArguments:
+        """A copy of any `TrainingArguments` as this Trainer needs them."""
         args = copy.copy(given)
         if not isinstance(args, DistillPruneArguments):
             args.__class__ = DistillPruneArguments  # the added fields fall back on the class's defaults
@@ -190,7 +198,7 @@ class DistillPruneTrainer(Trainer):
         if self.gates is not None:
             self.gates.generator = torch.Generator().manual_seed(_seed(args.seed, 1, step))
         if self.learner.lagrangian is not None:
-            self.learner.lagrangian.hurry = self.clock.hurry(args.least_gate_steps, step)
+            self.learner.lagrangian.hurry = self.schedule.hurry(args.least_gate_steps, step)
         if args.ease_in_hours:
             hours = step * args.seconds_per_batch * args.gradient_accumulation_steps * args.world_size / 3600
             self.objective.difficulty = min(1.0, hours / args.ease_in_hours)
@@ -200,7 +208,7 @@ class DistillPruneTrainer(Trainer):
         return (loss, terms) if return_outputs else loss
 
     def _ramp(self) -> float:
-        return self.clock.progress(self.state.global_step) / self.args.target_ramp if self.args.target_ramp else 1.0
+        return self.schedule.progress(self.state.global_step) / self.args.target_ramp if self.args.target_ramp else 1.0
 
     def create_optimizer(self, model: nn.Module | None = None) -> torch.optim.Optimizer:
         if self.optimizer is None:
@@ -210,10 +218,10 @@ class DistillPruneTrainer(Trainer):
 
     def create_scheduler(self, num_training_steps: int, optimizer: torch.optim.Optimizer | None = None) -> LRScheduler:
         if self.lr_scheduler is None:
-            schedule, optimizer = rate_schedule(self.args, self.clock), optimizer or self.optimizer
-            schedules = [schedule] * len(optimizer.param_groups)
+            rate, optimizer = rate_schedule(self.args, self.schedule), optimizer or self.optimizer
+            schedules = [rate] * len(optimizer.param_groups)
             if self.args.least_gate_steps and self.gates is not None:  # their group is the last
-                schedules[-1] = lambda step: schedule(step) * self.clock.hurry(self.args.least_gate_steps, step)
+                schedules[-1] = lambda step: rate(step) * self.schedule.hurry(self.args.least_gate_steps, step)
             self.lr_scheduler: LRScheduler = LambdaLR(optimizer, schedules)
             self._created_lr_scheduler = True
         return self.lr_scheduler
@@ -261,7 +269,7 @@ class DistillPruneTrainer(Trainer):
         checkpoint = Path(resume_from_checkpoint) if isinstance(resume_from_checkpoint, str | Path) else None
         if resume_from_checkpoint is True:
             checkpoint = safety.last_complete(Path(self.args.output_dir))
-        self.clock.start(0.0)
+        self.schedule.start(0.0)
         if checkpoint is None:
             self.prepare_objective()
             with explain_out_of_memory(self.args.seconds_per_batch):
@@ -281,7 +289,7 @@ class DistillPruneTrainer(Trainer):
             self._bar.close()
             self.learner.eval()
         if self._watchdog.stopped_by:
-            raise safety.Interrupted(self._watchdog.stopped_by, self.state.global_step)
+            raise Stopped(self._watchdog.stopped_by, f"Stopped and saved at step {self.state.global_step}.")
         self.loss_meter.require_finite(self.learner.parameters(), self.state.global_step)
         return output
 
@@ -291,10 +299,10 @@ class DistillPruneTrainer(Trainer):
     def _restore(self, checkpoint: Path) -> bool:
         """Restore what `Trainer` does not. True if that state had already finished training."""
         mark = safety.read_mark(checkpoint)
-        self.clock.start(mark.get("elapsed", 0.0))
+        self.schedule.start(mark.get("elapsed", 0.0))
         for name, callback in self._stateful_callbacks().items():
             callback.load_state_dict(mark["callbacks"][name])
-        if self.clock.progress(mark.get("step", 0)) < 1:
+        if self.schedule.progress(mark.get("step", 0)) < 1:
             return False
         self._load_from_checkpoint(str(checkpoint))
         self.state: TrainerState = type(self.state).load_from_json(str(checkpoint / "trainer_state.json"))
@@ -318,7 +326,9 @@ class DistillPruneTrainer(Trainer):
             super()._save_checkpoint(model, trial)
             if self.args.should_save:
                 callbacks = {name: callback.state_dict() for name, callback in self._stateful_callbacks().items()}
-                safety.commit(checkpoint, {"step": step, "elapsed": self.clock.elapsed, "callbacks": callbacks}, keep)
+                safety.commit(
+                    checkpoint, {"step": step, "elapsed": self.schedule.elapsed, "callbacks": callbacks}, keep
+                )
         except (OSError, RuntimeError, SafetensorError) as error:
             if not (checkpoint / safety.MARK).exists():
                 remove(checkpoint)
@@ -371,6 +381,80 @@ class DistillPruneTrainer(Trainer):
             return self.student
         return finalize(self._whole, self.gates.plan_for(self.budget))
 
+    @property
+    def head(self) -> Head | None:
+        """The student's task head, if it has one."""
+        return self._student.head
+
+    def finish(self, method: str | None = None, reference: str = "") -> CompressionResult:
+        """End as `compress` does: save the student, measure it, and write its report and its model card.
+
+        They go to `args.output_dir`, or to the folder of the `CompressionRun` that trained it. The verdict is taken on
+        the `eval_dataset`. Every process must call it. With `push_to_hub`, it also pushes.
+
+        Args:
+            method, reference: The method's name and its paper, for the card. A `CompressionRun` has its own.
+        """
+        result = self._finished(method, reference)
+        if self.args.push_to_hub and self.args.should_save and result.url is None:
+            result.url = self._push(result.output_dir)
+        return result
+
+    def _finished(self, method: str | None = None, reference: str = "") -> CompressionResult:
+        from ..pipeline.script import OWN_METHOD, finish_alone
+
+        is_current = self._result is not None and self._result[0] == self.state.global_step and method is None
+        if self._result is None or not is_current:
+            result = finish_alone(self, method or OWN_METHOD, reference) if self.run is None else self.run.finish(self)
+            self._result = (self.state.global_step, result)
+        return self._result[1]
+
+    def create_model_card(self, *args: object, **kwargs: object) -> None:
+        """Write the card, with the student and the report that it describes. Its facts are measured, and not given."""
+        self._finished()
+
+    def push_to_hub(
+        self,
+        commit_message: str | None = "End of training",
+        blocking: bool = True,
+        token: str | None = None,
+        revision: str | None = None,
+        **kwargs: object,
+    ) -> str | None:
+        """Upload the student, its report and its card, and no training state. Returns its address."""
+        folder = self._finished().output_dir
+        return self._push(folder, commit_message, token, revision) if self.args.should_save else None
+
+    def _push(
+        self, folder: Path, message: str | None = None, token: str | None = None, revision: str | None = None
+    ) -> str:
+        from ..publish.hub import push
+
+        args = self.args
+        repository = args.hub_model_id or folder.resolve().name
+        token = token or args.hub_token
+        return push(
+            folder,
+            repository,
+            args.hub_private_repo,
+            token,
+            message or "End of training",
+            revision or args.hub_revision,
+        )
+
+    def init_hf_repo(self, *args: object, **kwargs: object) -> None:
+        """Check that the Hub will take the result, before any training."""
+        from ..publish.card import inherited_metadata
+        from ..publish.hub import require_access, require_valid_metadata
+
+        if self.is_world_process_zero():
+            repository = self.args.hub_model_id or Path(self.args.output_dir).resolve().name
+            self.hub_model_id = require_access(repository, self.args.hub_private_repo, self.args.hub_token)
+            require_valid_metadata(inherited_metadata(self.teacher.name), self.args.hub_token)
+
+    def _push_from_checkpoint(self, checkpoint_folder: str) -> None:
+        """Nothing to push: a training state holds the gates and the objective, and is no model that loads."""
+
     def save_model(self, output_dir: str | None = None, _internal_call: bool = False) -> None:
         """Save a checkpoint that `AutoModel` loads, with the teacher's preprocessor."""
         if not self.args.should_save:
@@ -382,4 +466,6 @@ class DistillPruneTrainer(Trainer):
             save_file(weights, folder / "model.safetensors")
         else:
             encoder = self.objective.finish(self.finalized().base_model)
-            replace(self.teacher, encoder=encoder, head=self._student.head).save(folder)
+            with new_folder(folder) as scratch:
+                replace(self.teacher, encoder=encoder, head=self.head).save(scratch)
+                self.saved_files.update(folder / file.name for file in scratch.iterdir())

@@ -106,7 +106,7 @@ class WeightPruning(TrainerCallback):
     def on_step_end(
         self, args: TrainingArguments, state: TrainerState, control: TrainerControl, **kwargs: object
     ) -> None:
-        step, progress = state.global_step, self.trainer.clock.progress(state.global_step)
+        step, progress = state.global_step, self.trainer.schedule.progress(state.global_step)
         steps_per_level = step / progress * PRUNING_SHARE / len(self.levels)
         window = max(8, min(self.options.window, round(steps_per_level / 2)))
         loss = self.trainer.accelerator.reduce(self.trainer.loss_meter.last_loss, "mean")

@@ -10,6 +10,7 @@ import transformers
 from huggingface_hub import ModelCard
 
 from hf_speech_compress import UserError
+from hf_speech_compress.publish.card import inherited_metadata
 from hf_speech_compress.recipes.catalog import read_recipe
 from tests.support import quick
 from tests.support.hub import READ_TOKEN, WRITE_TOKEN
@@ -71,6 +72,44 @@ def test_a_failed_upload_keeps_the_result_and_its_retry_works(run, hub, cli, tmp
     (tmp_path / "out" / "private notes.txt").write_text("not for the Hub")
     assert cli(*str(failure.value).partition("To retry: hf-speech-compress ")[2].split())[0] == 0
     assert "model.safetensors" in (files := hub.repos["models", "tester/retried"]) and "private notes.txt" not in files
+
+
+def test_a_repository_in_use_ends_with_one_model_and_its_owners_files(student, hub, cli, tmp_path, monkeypatch):
+    theirs = ["processing_mine.py", "notes.md", "data/model.txt"]
+    earlier = ["pytorch_model.bin", "model.onnx", "onnx/model_fp16.onnx", "tf_model.h5", "vocab.json"]
+    hub.repos["models", "tester/used"] = dict.fromkeys([*theirs, *earlier], b"old")
+    monkeypatch.chdir(shutil.copytree(student, tmp_path / "student"))
+    card = (tmp_path / "student" / "README.md").read_text()
+    (tmp_path / "student" / "README.md").write_text(re.sub(r'(?m)^name = ".*"$', 'name = "."', card))  # --output_dir .
+    assert cli("push", ".", "--hub_model_id", "tester/used", "--hub_token", WRITE_TOKEN)[0] == 0
+    files = hub.repos["models", "tester/used"]
+    assert set(theirs) <= set(files) and not set(earlier) & set(files) and b"\n# used\n" in files["README.md"]
+
+
+@pytest.mark.parametrize(
+    ("written", "wanted"), [("zh-CN", ["zh"]), ("[en_US, en-GB, fr]", ["en", "fr"]), ("no", "no"), ("English", None)]
+)
+def test_a_teachers_language_is_made_valid(teacher, tmp_path, written, wanted):
+    (tmp_path / "README.md").write_text(f"---\nlanguage: {written}\n---\n")
+    assert inherited_metadata(str(tmp_path))["language"] == wanted
+
+
+@pytest.mark.parametrize("gone", ["/nowhere/teacher", "models/teacher"])
+def test_a_folder_that_is_gone_is_no_base_model(gone):
+    assert inherited_metadata(gone) == {}
+
+
+def test_metadata_that_the_hub_refuses_is_named_before_the_work_and_in_full_after_it(
+    run, hub, cli, teacher, student, tmp_path
+):
+    odd = shutil.copytree(teacher, tmp_path / "teacher")
+    (odd / "README.md").write_text("---\nlicense: My Own\n---\n")
+    with pytest.raises(UserError, match="license: My Own is not valid"):
+        run(teacher=odd, push_to_hub=True, hub_model_id="tester/odd", hub_token=WRITE_TOKEN)
+    assert not (tmp_path / "out").exists()
+    shutil.copy(odd / "README.md", shutil.copytree(student, tmp_path / "student"))
+    error = cli("push", tmp_path / "student", "--hub_model_id", "tester/odd", "--hub_token", WRITE_TOKEN)[2]
+    assert "license: My Own is not valid" in error
 
 
 def test_an_unfinished_run_is_not_pushed(student, cli, tmp_path):

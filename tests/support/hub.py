@@ -9,6 +9,7 @@ from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 from pathlib import Path
 from urllib.parse import unquote, urlsplit
 
+import numpy as np
 import yaml
 
 WRITE_TOKEN, READ_TOKEN = "hf_writeTokenForTests", "hf_readTokenForTests"
@@ -53,7 +54,7 @@ class Handler(BaseHTTPRequestHandler):
         api = rf"/api/(?P<kind>models|datasets)/{REPO}"
         routes = {
             "/api/repos/create": self.create,
-            "/api/validate-yaml": lambda: self.reply({"errors": [], "warnings": []}),
+            "/api/validate-yaml": self.validate,
             r"/lfs/(?P<oid>\w+)": self.store_blob,
             rf"/{REPO}\.git/info/lfs/objects/batch": self.lfs_batch,
             rf"{api}/preupload/\w+": self.preupload,
@@ -77,6 +78,17 @@ class Handler(BaseHTTPRequestHandler):
         return self.reply({"error": "No such route"}, 404)
 
     do_GET = do_HEAD = do_POST = do_PUT = route
+
+    def validate(self):
+        """Some of the Hub's rules for a card's metadata."""
+        header = re.match(r"---\n(.*?)\n---", json.loads(self.body)["content"], re.DOTALL)
+        data = (yaml.safe_load(header[1]) if header else None) or {}
+        rules = {"language": r"[a-z]{2,3}|code|multilingual", "base_model": REPO, "license": r"[a-z\d.-]+"}
+        values = [(key, value) for key in rules if key in data for value in np.atleast_1d(data[key]).tolist()]
+        errors = [
+            {"message": f"{key}: {value} is not valid"} for key, value in values if not re.fullmatch(rules[key], value)
+        ]
+        self.reply({"errors": errors, "warnings": []}, 400 if errors else 200)
 
     def refused(self):
         token = self.headers.get("Authorization", "").removeprefix("Bearer ")

@@ -3,36 +3,38 @@
 from __future__ import annotations
 
 import math
-import time
 from collections.abc import Callable
 
 import torch
 from transformers import TrainingArguments, get_scheduler
+
+from ..clock import Clock
 
 ENDLESS = 10**9  # max_steps of a run that only the clock bounds
 MAX_HURRY = 25.0
 RESOLUTION = 10**6
 
 
-class Clock:
-    """Attributes:
-    wind_down: A step, the progress at it, and the steps in which the rest of the schedule is then run through.
+class Schedule:
+    """Training's progress from 0 to 1: by its steps or by its time limit, whichever is further.
+
+    Attributes:
+        elapsed: The seconds of training that the ranks last agreed on. `clock` is this rank's own.
+        wind_down: A step, the progress at it, and the steps in which the rest of the schedule is then run through.
     """
 
     def __init__(self, max_steps: int, max_minutes: float | None) -> None:
-        self.max_steps, self.limit = max_steps, None if max_minutes is None else 60 * max_minutes
+        self.max_steps = max_steps
+        self.clock = Clock(math.inf if max_minutes is None else 60 * max_minutes)
+        self.elapsed = 0.0
         self.wind_down: list[float] | None = None
-        self.start(0.0)
 
     def start(self, elapsed: float) -> None:
-        self.elapsed, self._origin = elapsed, time.monotonic() - elapsed
-
-    def read(self) -> float:
-        """Seconds of training on this rank. `elapsed` is the value that the ranks last agreed on."""
-        return time.monotonic() - self._origin
+        self.elapsed = elapsed
+        self.clock = Clock(self.clock.limit, elapsed)
 
     def progress(self, steps: float) -> float:
-        by_time = 0.0 if self.limit is None else self.elapsed / max(self.limit, 1e-9)
+        by_time = self.elapsed / max(self.clock.limit, 1e-9)
         first, before, length = self.wind_down or (0, 0.0, math.inf)
         return min(1.0, max(steps / self.max_steps, by_time, before + (1 - before) * (steps - first) / length))
 
@@ -42,10 +44,10 @@ class Clock:
         return min(max(least_steps / expected, 1.0), MAX_HURRY)
 
 
-def rate_schedule(args: TrainingArguments, clock: Clock) -> Callable[[int], float]:
-    """The stock schedule that `args` names, stretched over the clock's progress."""
+def rate_schedule(args: TrainingArguments, schedule: Schedule) -> Callable[[int], float]:
+    """The stock schedule that `args` names, stretched over the schedule's progress."""
     in_steps = args.warmup_steps >= 1
-    warmup = min(args.warmup_steps / clock.max_steps if in_steps else args.warmup_steps, 1.0)
+    warmup = min(args.warmup_steps / schedule.max_steps if in_steps else args.warmup_steps, 1.0)
     scheduler = get_scheduler(
         args.lr_scheduler_type,
         torch.optim.SGD([torch.zeros(())], lr=args.learning_rate),
@@ -57,7 +59,7 @@ def rate_schedule(args: TrainingArguments, clock: Clock) -> Callable[[int], floa
 
     def factor(step: int) -> float:
         # A step's midpoint, so that neither the first step nor the last has a rate of zero.
-        value = float(curve(clock.progress(step + 0.5) * RESOLUTION))
+        value = float(curve(schedule.progress(step + 0.5) * RESOLUTION))
         return min(value, (step + 0.5) / args.warmup_steps) if in_steps and step < args.warmup_steps else value
 
     return factor
