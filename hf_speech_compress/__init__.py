@@ -12,6 +12,7 @@ __version__ = "0.6.0"
 
 _PUBLIC = {
     "pipeline.compress": ("compress", "CompressionResult"),
+    "pipeline.script": ("CompressionRun",),
     "pipeline.config": ("CompressionConfig",),
     "checkpoints.loading": ("swap_encoder",),
     "training.trainer": ("DistillPruneTrainer",),
@@ -25,6 +26,7 @@ _PUBLIC = {
     "modeling.configuration_compact": ("CompactHubertConfig", "CompactWavLMConfig", "CompactWav2Vec2Config"),
     "modeling.modeling_compact": ("CompactHubertModel", "CompactWavLMModel", "CompactWav2Vec2Model"),
     "transcription.transcriber": ("Transcriber",),
+    "transcription.predictor": ("Predictor",),
     "publish.hub": ("push",),
     "errors": ("UserError",),
 }

@@ -7,7 +7,6 @@ import time
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import AbstractContextManager, contextmanager
 from dataclasses import dataclass, replace
-from itertools import count
 from typing import TypeVar
 
 import torch
@@ -20,7 +19,6 @@ from .modeling.configuration_compact import SAMPLING_RATE
 PRECISIONS = {"fp32": torch.float32, "bf16": torch.bfloat16, "fp16": torch.float16}
 REFERENCE_SECONDS = 10.0  # attention is quadratic, so MACs and latency are stated for clips of this length
 ACCELERATOR_TIMING_SECONDS = 160.0
-MOST_ROUNDS = 25  # when models are timed in turn
 Key = TypeVar("Key")
 
 
@@ -135,8 +133,8 @@ class Timing:
 
     Attributes:
         threads: Of a CPU; None for as many as torch now uses.
-        seconds, batch_size: Of the input.
-        speech: (samples,) for a model whose speed may depend on what it hears.
+        seconds, batch_size: Of one timed batch. Times are stated for this much audio.
+        has_whole_clips: Speech is timed clip by clip, and not cut into such batches.
     """
 
     device: torch.device
@@ -144,7 +142,7 @@ class Timing:
     threads: int | None = None
     seconds: float = REFERENCE_SECONDS
     batch_size: int = 1
-    speech: Tensor | None = None
+    has_whole_clips: bool = True
 
     def noise(self) -> Tensor:
         """(batch, samples)"""
@@ -153,22 +151,19 @@ class Timing:
             self.device
         )
 
-    def on(self, clips: Iterable[Tensor]) -> Timing:
-        """With as many of these clips (1, samples) as a timing can use."""
-        taken, lacking = list[Tensor](), MOST_ROUNDS * self.batch_size * self.seconds * SAMPLING_RATE
+    def batches(self, clips: Iterable[Tensor], seconds: float) -> list[Tensor]:
+        """About so many seconds of these clips (1, samples), as the batches (batch, samples) that are timed."""
+        taken: list[Tensor] = []
         for clip in clips:
-            taken.append(clip[0])
-            lacking -= clip.shape[1]
-            if lacking <= 0:
+            taken.append(clip)
+            if sum(each.numel() for each in taken) >= seconds * SAMPLING_RATE:
                 break
-        return replace(self, speech=torch.cat(taken) if taken else None)
-
-    def batches(self) -> Iterator[Tensor]:
-        """Endless (batch, samples) on the CPU: the speech in turn, or else the noise."""
-        noise = self.noise().cpu()
-        source = noise.flatten() if self.speech is None else self.speech
-        for start in count(0, noise.numel()):
-            yield source[(start + torch.arange(noise.numel())) % len(source)].view_as(noise)
+        if self.has_whole_clips:
+            return taken
+        speech = torch.cat(taken, 1)[0]
+        size = self.batch_size * round(self.seconds * SAMPLING_RATE)
+        count = max(1, len(speech) // size)
+        return list(speech[torch.arange(count * size) % len(speech)].view(count, self.batch_size, -1))
 
     @contextmanager
     def applied(self) -> Iterator[None]:

@@ -3,7 +3,12 @@
 from __future__ import annotations
 
 import difflib
-from collections.abc import Iterable
+import signal
+import sys
+import threading
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from types import FrameType
 
 COMMON_GUESSES = {
     **dict.fromkeys(["lr", "rate"], ("learning_rate",)),
@@ -24,6 +29,36 @@ COMMON_GUESSES = {
 
 class UserError(ValueError):
     """Bad input or a fault outside the program. The command line prints it without a traceback."""
+
+
+class Stopped(KeyboardInterrupt):
+    """A signal asked the program to stop."""
+
+    def __init__(self, signal_number: int, message: str = "") -> None:
+        super().__init__(message)
+        self.signal_number = signal_number
+
+
+@contextmanager
+def exiting_cleanly() -> Iterator[None]:
+    """End the program with one line and no traceback on a `UserError`, Ctrl-C or SIGTERM within the block."""
+
+    def stop(number: int, frame: FrameType | None) -> None:
+        raise Stopped(number)
+
+    is_main_thread = threading.current_thread() is threading.main_thread()
+    before = signal.signal(signal.SIGTERM, stop) if is_main_thread else None
+    try:
+        yield
+    except (UserError, OSError) as error:
+        print(f"error: {error}", file=sys.stderr)
+        sys.exit(2)
+    except KeyboardInterrupt as stopped:
+        print(f"\n{str(stopped) or 'Stopped.'}", file=sys.stderr)
+        sys.exit(128 + getattr(stopped, "signal_number", signal.SIGINT))
+    finally:
+        if before is not None:
+            signal.signal(signal.SIGTERM, before)
 
 
 def suggest(name: str, known: Iterable[str]) -> str:

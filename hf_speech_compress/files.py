@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import hashlib
 import json
 import os
 import shutil
@@ -13,6 +14,7 @@ from typing import Any
 from .errors import UserError
 
 MAX_JSON_BYTES = 16 << 20
+MAX_STEM_BYTES = 200  # so that a scratch file's name is legal wherever its target's is
 PARTIAL_FOLDER = ".partial"
 
 
@@ -36,7 +38,10 @@ def atomic(target: Path, shared: bool = False) -> Iterator[Path]:
     With `shared`, several processes may be writing the same target.
     """
     target.parent.mkdir(parents=True, exist_ok=True)
-    scratch = target.with_name(f".{target.name}.{os.urandom(4).hex() + '.' if shared else ''}partial")
+    stem = target.name
+    if len(os.fsencode(stem)) > MAX_STEM_BYTES:
+        stem = hashlib.sha256(os.fsencode(stem)).hexdigest()
+    scratch = target.with_name(f".{stem}.{os.urandom(4).hex() + '.' if shared else ''}partial")
     remove(scratch)
     try:
         yield scratch

@@ -3,19 +3,15 @@
 from __future__ import annotations
 
 import logging
-import math
 import os
 import sys
 import time
 from collections.abc import Collection, Iterable, Iterator
-from contextlib import contextmanager
-from contextvars import ContextVar
 from datetime import timedelta
 from typing import TypeVar
 
 Item = TypeVar("Item")
 SECONDS_BETWEEN_LINES = 20.0
-_deadline = ContextVar("deadline", default=math.inf)
 
 
 class _StandardError(logging.Handler):
@@ -45,28 +41,15 @@ class Counter:
             logger.info("%s", self.template.format(count))
 
 
-class OutOfTime(Exception):
-    pass
-
-
-@contextmanager
-def given_up_at(deadline: float) -> Iterator[None]:
-    """Within the block, `progress` raises `OutOfTime` once the monotonic clock has passed `deadline`."""
-    token = _deadline.set(deadline)
-    try:
-        yield
-    finally:
-        _deadline.reset(token)
-
-
 def progress(items: Iterable[Item], title: str, total: int | None = None) -> Iterator[Item]:
     """The items. Slow work prints its share and the time left now and then; quick work prints nothing."""
     total = len(items) if isinstance(items, Collection) else total
     began = shown = time.monotonic()
     for done, item in enumerate(items):
         now = time.monotonic()
-        if now > _deadline.get():
-            raise OutOfTime
+        if not total and done and now - shown >= SECONDS_BETWEEN_LINES:
+            shown = now
+            logger.info("%s: %d done", title, done)
         if total and 0 < done < total and now - shown >= SECONDS_BETWEEN_LINES:
             shown, left = now, timedelta(seconds=round((now - began) * (total - done) / done))
             logger.info("%s: %.0f%%, %s left", title, 100 * done / total, left)

@@ -1,10 +1,9 @@
-"""Agreement between processes, and work that they share."""
+"""Agreement between the processes of a distributed run."""
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
-from contextvars import ContextVar
 from datetime import timedelta
 from functools import cache
 from typing import TypeVar
@@ -14,10 +13,10 @@ import torch.distributed as dist
 from torch import Tensor
 
 from .devices import pick_device
+from .errors import UserError
 from .log import logger
 
 Item = TypeVar("Item")
-_is_sharing = ContextVar("is_sharing", default=False)
 
 
 def _distributed() -> bool:
@@ -61,55 +60,30 @@ def smallest(value: float) -> float:
     return -largest(-value)[0]
 
 
-@contextmanager
-def sharing(shares: bool = True) -> Iterator[None]:
-    """Within the block, every process runs the same code on its own share of the audio, and statistics are pooled."""
-    token = _is_sharing.set(shares and _distributed())
+def broadcast(tensors: Iterable[Tensor]) -> None:
+    """Give these tensors the first process's values, in place. Every rank must call it."""
+    if not _distributed():
+        return
+    group, device = _host_group()
+    for tensor in tensors:
+        shared = tensor.to(device, copy=True).contiguous()
+        dist.broadcast(shared, 0, group)
+        tensor.copy_(shared)
+
+
+def on_main(work: Callable[..., Item], *arguments: object) -> Item | None:
+    """Do the work on the first process while the others wait. A `UserError` there ends it on all of them."""
+    if not _distributed():
+        return work(*arguments)
+    result = None
+    failure = None
     try:
-        yield
-    finally:
-        _is_sharing.reset(token)
-
-
-def sharers() -> int:
-    """How many processes share the present work."""
-    return dist.get_world_size() if _is_sharing.get() else 1
-
-
-def is_my_turn(position: int) -> bool:
-    return sharers() == 1 or position % sharers() == dist.get_rank()
-
-
-def own_share(items: Iterable[Item]) -> Iterator[Item]:
-    """Every n-th item. A process that would get none takes the last."""
-    spare: list[Item] = []
-    has_any = False
-    for position, item in enumerate(items):
-        spare = [item]
-        if is_my_turn(position):
-            has_any = True
-            yield item
-    yield from () if has_any else spare
-
-
-def total(values: Tensor) -> Tensor:
-    """The sum over the processes that share the present work, on the same device."""
-    if sharers() == 1:
-        return values
-    group, device = (None, values.device) if values.is_cuda else _host_group()
-    summed = values.to(device, copy=True).contiguous()
-    dist.all_reduce(summed, dist.ReduceOp.SUM, group)
-    return summed.to(values.device)
-
-
-def mean(value: float) -> float:
-    """Over the processes that share the present work, so that all decide alike."""
-    return float(total(torch.tensor(value, dtype=torch.float64))) / sharers()
-
-
-def from_main(values: Tensor) -> Tensor:
-    """The first process's values, where work is shared."""
-    return total(values * is_my_turn(0))
+        result = work(*arguments) if is_main() else None
+    except UserError as error:
+        failure = error
+    if largest(failure is not None)[0]:
+        raise failure or UserError("The first process stopped, and says why.")
+    return result
 
 
 def barrier() -> None:

@@ -31,14 +31,6 @@ def short_runs(monkeypatch):
 
 
 @pytest.fixture
-def with_trials(monkeypatch, short_runs):
-    """Close calls between shapes are settled by building them, as in a user's run."""
-    from tests.support import quick
-
-    monkeypatch.setattr(quick.search, "MAX_TRIALS", quick.MAX_TRIALS)
-
-
-@pytest.fixture
 def time_follows_macs(monkeypatch):
     """A speed budget sees a device where time is proportional to MACs. A tiny model's real time is all overhead."""
     from hf_speech_compress import Budget
@@ -51,10 +43,9 @@ def time_follows_macs(monkeypatch):
         parts = (macs.constant, macs.per_unit, macs.per_pair, macs.per_group, macs.per_weight)
         return Cost(*(part / whole for part in parts), per_head_channel=macs.per_head_channel / whole)
 
-    def timed(context, result):
-        own, whole = (model.encoder.config for model in (result.student, context.original))
-        share = mac_cost(own)(widths(own)) / mac_cost(whole)(widths(whole))
-        return share, 1 / share
+    def timed(context, subject):
+        ours, whole = subject.config, context.original.encoder.config
+        return 1.0, mac_cost(ours)(widths(ours)) / mac_cost(whole)(widths(whole))
 
     monkeypatch.setattr("hf_speech_compress.pipeline.evaluator.speed_of", timed)
     monkeypatch.setattr(LatencyMeter, "fit_table", table)

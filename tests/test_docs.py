@@ -33,7 +33,7 @@ def workplace(hub, teacher, clips, time_follows_macs, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     monkeypatch.setenv("HF_TOKEN", WRITE_TOKEN)
     monkeypatch.setattr(probes, "MIN_UPDATES", 20)
-    monkeypatch.setattr("hf_speech_compress.pipeline.to_loss.MAX_CANDIDATES", 1)
+    monkeypatch.setattr("hf_speech_compress.pipeline.to_loss.MAX_SIZES", 1)
     files = sorted(write_clips(Path("speech"), 24, 15.1).iterdir())
     rows = [{"audio": str(file), "text": "AB CD", "speaker": number // 3} for number, file in enumerate(files)]
     write_lines(Path("train.jsonl"), rows[:6])
@@ -54,6 +54,8 @@ def run_command(line, cli):
     line = re.sub(r"--speedup \d+", "--speedup 4", line)  # the tiny teacher has no tenfold to give
     command, _, redirected = re.sub(r"--max_(minutes|steps) [1-9]\d*", "--max_steps 2", line).partition(" > ")
     program, *arguments = shlex.split(command.replace("your-name", "tester"))
+    if program == "accelerate":  # tests/training/test_example.py launches it
+        return runpy.run_path(ROOT / arguments[1])["main"]([*arguments[2:], "--max_steps", "2"])
     if program == "python":
         return runpy.run_path(ROOT / arguments[0])["main"](arguments[1:])
     unbounded = arguments[0] == "compress" and "--max_steps" not in arguments

@@ -41,9 +41,14 @@ def _find(sources: Sequence[str]) -> dict[str, Path]:
                 continue
             found[name] = path
             if name in SETTINGS_FILES and b"auto_map" in path.read_bytes():
-                modules = re.findall(r'"(\w+)\.\w+"', json.dumps(read_json(path).get("auto_map")))
-                names += [f"{module}.py" for module in modules]
+                names += code_named_by(path)
     return found
+
+
+def code_named_by(settings: Path) -> list[str]:
+    """The Python files that a processor's settings name in their `auto_map`."""
+    modules = re.findall(r'"(\w+)\.\w+"', json.dumps(read_json(settings).get("auto_map")))
+    return [f"{module}.py" for module in modules]
 
 
 def has_processor(source: str) -> bool:
@@ -120,7 +125,11 @@ def read_processor(
     if "preprocessor_config.json" in files:
         _amend(files, "preprocessor_config.json", {"feature_extractor_type": "Wav2Vec2FeatureExtractor", **processor})
     if has_tokenizer:
-        chosen = {"target_lang": language} if language else {}
+        chosen: dict[str, object] = {"target_lang": language} if language else {}
+        if language and language != contents.get("tokenizer_config.json", {}).get("target_lang"):
+            # These hold ids in the saved language's vocabulary, which are letters in this one.
+            chosen["added_tokens_decoder"] = {}
+            files.pop("added_tokens.json", None)
         _amend(files, "tokenizer_config.json", {"tokenizer_class": "Wav2Vec2CTCTokenizer", **processor}, **chosen)
     elif "tokenizer.json" in files:
         _amend(files, "tokenizer_config.json", {"tokenizer_class": "PreTrainedTokenizerFast"})

@@ -51,17 +51,17 @@ def _in_eval_mode(model: nn.Module) -> Iterator[None]:
 
 
 @contextmanager
-def _without_tf32() -> Iterator[None]:
-    """By default CUDA's convolutions round to ten bits, which would make a valid model seem changed."""
-    settings = (torch.backends.cudnn.conv, torch.backends.cuda.matmul)  # type: ignore[attr-defined]
-    before = [own.fp32_precision for own in settings]
+def _without_cudnn() -> Iterator[None]:
+    """By default cuDNN's convolutions round to TF32, which would make a valid model seem changed.
+
+    Its precision is left alone: once that is set, even to its old value, it no longer follows the user's own setting.
+    """
+    before = torch.backends.cudnn.enabled
     try:
-        for own in settings:
-            own.fp32_precision = "ieee"
+        torch.backends.cudnn.enabled = False
         yield
     finally:
-        for own, precision in zip(settings, before):
-            own.fp32_precision = precision
+        torch.backends.cudnn.enabled = before
 
 
 def verified(model: SpeechModel, parts: Parts) -> SpeechModel:
@@ -70,8 +70,10 @@ def verified(model: SpeechModel, parts: Parts) -> SpeechModel:
         return model
     whole, encoder = parts.source
     weight = next(encoder.parameters())
-    audio, tolerance = _clip().to(weight), TOLERANCE if weight.element_size() >= 4 else HALF_TOLERANCE
-    with _in_eval_mode(whole), _without_tf32():
+    audio = _clip().to(weight)
+    rounds_matmuls = weight.is_cuda and torch.backends.cuda.matmul.fp32_precision == "tf32"
+    tolerance = HALF_TOLERANCE if weight.element_size() < 4 or rounds_matmuls else TOLERANCE
+    with _in_eval_mode(whole), _without_cudnn():
         states = model.encoder.encode(audio.float().cpu())
         adapter = getattr(encoder, "adapter", None)
         ours = states.last if adapter is None else adapter(states.last.to(weight))

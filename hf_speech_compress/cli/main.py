@@ -3,13 +3,12 @@
 from __future__ import annotations
 
 import argparse
-import signal
 import sys
 import time
 from collections.abc import Sequence
 from importlib import import_module
 
-from ..errors import UserError, suggest_flag
+from ..errors import UserError, exiting_cleanly, suggest_flag
 from .parser import Parser, build_parser, with_underscores
 
 
@@ -51,16 +50,10 @@ def _run(given: Sequence[str] | None) -> None:
         # Where models are given without a flag, --teacher is something else, and no answer to --model.
         known = subparsers[command].flags()
         _refuse(rest, [flag for flag in known if flag != "--teacher" or "model" not in "".join(rest[:1])])
-    module = import_module(".transcribe" if command == "transcribe" else ".commands", __package__)
+    module = import_module(".transcribe" if command in ("transcribe", "predict") else ".commands", __package__)
     getattr(module, f"run_{command}")(**options)
 
 
 def main(arguments: Sequence[str] | None = None) -> None:
-    try:
+    with exiting_cleanly():
         _run(arguments)
-    except (UserError, OSError) as error:
-        print(f"error: {error}", file=sys.stderr)
-        sys.exit(2)
-    except KeyboardInterrupt as stop:
-        print(f"\n{str(stop) or 'Stopped.'}", file=sys.stderr)
-        sys.exit(128 + getattr(stop, "signal_number", signal.SIGINT))

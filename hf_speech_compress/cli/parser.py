@@ -91,13 +91,15 @@ def _add_evaluate(parser: Parser) -> None:
     parser.add_argument("--update_card", action="store_true", help="write the scores into each card's model-index")
 
 
-def _add_transcribe(parser: Parser) -> None:
+def _add_running(parser: Parser) -> None:
+    """What `transcribe` and `predict` share."""
     parser.add_argument("model", metavar="MODEL", help="an export, a run's folder, a checkpoint or a Hub id")
-    parser.add_argument("audio", nargs="+", metavar="AUDIO", help="files or folders")
-    parser.add_argument("--format", choices=("text", "jsonl", "srt", "vtt"), help="default: text")
+    parser.add_argument("audio", nargs="+", metavar="AUDIO", help="files, folders or manifests; - reads standard input")
     parser.add_argument(
-        "--output_dir", type=Path, metavar="OUT", help="write a file for each recording, and print none"
+        "--output_dir", type=Path, metavar="OUT", help="write a file for each recording; run it again to resume"
     )
+    parser.add_argument("--per_channel", action="store_true", help="a result for each channel, and not for their mix")
+    parser.add_argument("--threads", type=int, metavar="N", help="default: the cores that the process may use")
     parser.add_argument("--target_lang", metavar="CODE", help="an MMS checkpoint's language")
     parser.add_argument("--device", help="another than cpu runs the checkpoint there, and not its export")
 
@@ -110,6 +112,7 @@ def build_parser() -> tuple[Parser, dict[str, Parser]]:
         "demo": "compress a small packaged model, offline, in about a minute",
         "compress": "make the fastest student that is still good, or one of a given size",
         "transcribe": "turn audio files into text, words with times, or subtitles",
+        "predict": "run a classifier, a regression or an x-vector model on audio files",
         "recipes": "list the recipes, or print one to edit",
         "profile": "measure size, arithmetic, speed and memory",
         "evaluate": "measure the loss against a teacher, and probe scores",
@@ -120,7 +123,9 @@ def build_parser() -> tuple[Parser, dict[str, Parser]]:
     commands = {name: subparsers.add_parser(name, help=text, description=text) for name, text in summaries.items()}
     commands["demo"].add_argument("--output_dir", metavar="OUT", help="default: demo-student")
     _add_compress(commands["compress"])
-    _add_transcribe(commands["transcribe"])
+    _add_running(commands["transcribe"])
+    commands["transcribe"].add_argument("--format", choices=("text", "jsonl", "srt", "vtt"), help="default: text")
+    _add_running(commands["predict"])
     commands["recipes"].add_argument("name", nargs="?", default=None, metavar="NAME")
     _add_measuring(profile := commands["profile"])
     profile.add_argument("--precision", choices=PRECISIONS, help="default: fp32")

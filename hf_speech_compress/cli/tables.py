@@ -10,11 +10,8 @@ from rich.console import Console
 from rich.table import Table
 from rich.text import Text
 
-from ..report.wording import (
-    amount,
-    megabytes,
-    quality_sentence,
-)
+from ..report.verdicts import quality_sentence
+from ..report.wording import amount, megabytes
 
 if TYPE_CHECKING:
     from ..deploy.export import ExportReport

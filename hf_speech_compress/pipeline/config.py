@@ -72,7 +72,9 @@ class CompressionConfig:
 
     recipe: str | os.PathLike[str] | Mapping[str, object] = flag(MODELS, "from `recipes`, or a YAML file", "fast")
     runtime: str | None = option(MODELS, "export for it, and time and judge that (--int8: onnx)", choices=RUNTIMES)
-    keep: str | Sequence[str] = option(MODELS, f"as in the teacher: {', '.join(AXES)}", (), metavar="PART", **MANY)
+    keep: str | Sequence[str] = option(
+        MODELS, "as in the teacher: front_end, frame_rate, width, rank", (), metavar="PART", **MANY
+    )
     layers: int | Sequence[int] = option(MODELS, "only these hidden states matter", (), type=int, metavar="N", **MANY)
     codebook: str | os.PathLike[str] | None = flag(
         MODELS, "your centroids for one --layers, to judge by", metavar="F.npy"
@@ -92,7 +94,7 @@ class CompressionConfig:
 
     timing_device: str | torch.device | None = option(TIMING, "default: the one that trains", metavar="DEVICE")
     timing_threads: int | None = option(TIMING, "of a CPU (default: all)", type=int, metavar="N")
-    timing_seconds: float | None = option(TIMING, "the clip's length (default: 10)", type=float, metavar="S")
+    timing_seconds: float | None = option(TIMING, "cut the audio to it (default: whole clips)", type=float, metavar="S")
     timing_batch_size: int | None = option(TIMING, "default: 1 on a CPU, else 160 s of audio", type=int, metavar="N")
 
     device: str | torch.device | None = flag(TRAINING, "such as cpu or cuda:0 (default: the best available)")

@@ -1,119 +1,159 @@
-"""A student as its user will run it, judged and timed: in PyTorch, or as a file in its runtime."""
+"""A student as its user will run it, in PyTorch or as a file in its runtime: exported, evaluated and timed."""
 
 from __future__ import annotations
 
 import shutil
-from collections.abc import Callable
-from dataclasses import dataclass, field, replace
+import time
+from collections.abc import Callable, Iterator
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 import torch
 
 from ..checkpoints.speech_model import SpeechModel
 from ..data.augment import at_8_khz, with_noise
-from ..data.held_out import Clip
+from ..data.held_out import Clip, HeldOut, first_seconds
 from ..deploy.exported import EXPORT_REPORT, Exported
 from ..deploy.runtimes import open_runtime
 from ..errors import UserError, first_line
-from ..evaluation.profile import time_models
-from ..evaluation.quality import Decisions, Judge
+from ..evaluation.profile import config_figures
+from ..evaluation.quality import Assessment, Judge
 from ..evaluation.subjects import OUTPUT, InPyTorch, Subject
+from ..evaluation.timing import TIMED_SECONDS, time_models
 from ..files import read_json, remove, write_json
 from ..log import logger
-from ..modeling.configuration_compact import SAMPLING_RATE
-from ..report.schema import Candidate, HarderSpeech, ShapeRecord
+from ..report.schema import HarderSpeech
+from .candidates import Candidate
 from .context import Context
 
-INT8_SECONDS, GATE_SECONDS, GATE_AUGMENT = 160.0, 450.0, 0.3
+# Seconds of audio for each job, and the share of a time limit that one pass of the teacher over it may take.
+TEST_SECONDS, TEST_SHARE, TEST_SHARE_IN_SEARCH = 1800.0, 0.04, 0.12
+PROBE_SECONDS, PROBE_SHARE = 600.0, 0.04
+INT8_SECONDS, INT8_SHARE = 160.0, 0.015
+GATE_SECONDS, GATE_SHARE = 450.0, 0.02
+HARDER_SECONDS, HARDER_SHARE = 75.0, 0.005
+TIMED_SHARE = 0.01
+CLUSTER_SECONDS = 60.0  # whatever the limit, so that a resumed run has the same clusters
+GATE_AUGMENT = 0.3
+MOST_MISSES = 12
 HARDER_SPEECH = {"noisy": with_noise, "8_khz": at_8_khz}
 
 
-@dataclass
-class Result:
-    """A student, and what is known of it so far.
-
-    Attributes:
-        same_space: Its hidden states were held to the teacher's, so they are compared as they are.
-        export: Where its export is, or will be, if the run makes one.
-        merged_frames: The most that its export merges into one; None if that is to have no gate.
-        misses: The students that failed on the same audio before it was tried.
-        candidates, shape: Under a budget in quality, all that were tried, and its own shape.
-    """
-
-    student: SpeechModel
-    same_space: bool
-    export: Path
-    decisions: Decisions | None = None
-    merged_frames: int | None = None
-    misses: int = 0
-    candidates: list[Candidate] | None = None
-    shape: ShapeRecord | None = None
-    notes: list[str] = field(default_factory=list)
+class ExportFailed(UserError):
+    """The exporter or the runtime raised an error. Whoever lets this pass has saved the student."""
 
 
 def judge_of(context: Context, student: SpeechModel) -> Judge:
-    """On as much held-out audio as the time allows, and more where that alone stands in the way of a proof."""
+    """The run's judge for students with or without a head. The first call runs the teacher on the held-out audio."""
     has_head = student.head is not None and context.codebook is None
-    clock, test = context.clock, context.speech.test
     if has_head in context.judges:
         return context.judges[has_head]
-    teacher = InPyTorch(context.teacher if has_head else replace(context.teacher, head=None))
-    states = context.config.wanted_layers or [OUTPUT] * bool(context.config.runtime)  # all that a file gives
-    other_audio = partial(context.speech.sample, 2 * clock.judging_seconds("similarity"))
-
-    def on(seconds: float) -> Judge:
-        facts: dict[str, Any] = {
-            "unseen_speakers": test.unseen_speakers,
-            "is_learnt": test.is_learnt,
-            "codebook": context.codebook,
-        }
-        return Judge(teacher, test.first(seconds), other_audio, states, **facts)
-
-    # Losses from before and after a stop, and those of a command's several runs, must be of the same clips.
-    if (seconds := context.first_folder.test_seconds) is not None:
-        judge = on(seconds)
-    else:
-        clock.follow_pace(together=False)
-        judge = on(seconds := clock.judging_seconds("test"))
-        if judge.shortfall() > 1 and seconds < min(test.seconds, clock.judging_seconds("proof")):
-            judge = on(seconds := min(1.5 * judge.shortfall() * seconds, clock.judging_seconds("proof")))
-    context.folder.test_seconds = seconds
+    config, speech = context.config, context.speech
+    teacher = context.teacher if has_head else replace(context.teacher, head=None)
+    if config.runtime is not None and context.clock.is_limited:
+        teacher = teacher.on("cpu")  # an export runs there, so that is the pace which the limit must allow for
+    share = TEST_SHARE_IN_SEARCH if context.searches else TEST_SHARE
+    judge = Judge(
+        InPyTorch(teacher),
+        _timed(context, _in_time(context, "test", speech.test.first(TEST_SECONDS), share)),
+        partial(speech.sample, CLUSTER_SECONDS),
+        config.wanted_layers or [OUTPUT] * (config.runtime is not None and not has_head),  # all that a file gives
+        unseen_speakers=speech.test.unseen_speakers,
+        is_learnt=speech.test.is_learnt,
+        codebook=context.codebook,
+        probe_clips=_in_time(context, "probes", speech.labelled().first(PROBE_SECONDS), PROBE_SHARE),
+    )
     context.judges[has_head] = judge
     return judge
 
 
-def subject_of(context: Context, result: Result) -> Subject:
+def _in_time(context: Context, name: str, clips: HeldOut, share: float) -> Iterator[Clip]:
+    """The clips that there is time for. Their amount is stored, so that a resumed run measures on the same ones."""
+    stored = context.first_folder.state.get("measured_seconds", {}).get(name)
+    seconds = 0.0
+    for clip in context.clock.within(clips, share) if stored is None else clips.first(stored):
+        seconds += clip.seconds
+        yield clip
+    measured = context.folder.state.get("measured_seconds", {})
+    context.folder.update(measured_seconds={**measured, name: stored or seconds - 1e-3})
+
+
+def _timed(context: Context, clips: Iterator[Clip]) -> Iterator[Clip]:
+    """Pass the clips on, and note how long the teacher takes over them."""
+    began = time.monotonic()
+    seconds = 0.0
+    for clip in clips:
+        yield clip
+        seconds += clip.seconds
+        context.pass_seconds = time.monotonic() - began
+        context.pace = context.pass_seconds / seconds
+
+
+def subject_of(context: Context, candidate: Candidate, student: SpeechModel) -> Subject:
+    """The student as the user will run it."""
     if context.config.runtime is None:
-        return InPyTorch(result.student)
+        return InPyTorch(student)
     with context.timing.applied():  # a runtime takes its number of threads when it opens the file
-        return Exported.open(result.export)
+        return Exported.open(candidate.export)
 
 
-def export(context: Context, result: Result, int8: bool) -> None:
-    """int8 is calibrated and chosen on training audio, so that the test audio stays unseen."""
+def measure(context: Context, candidate: Candidate, student: SpeechModel, same_space: bool) -> None:
+    """Fill in the candidate's loss and speed. With a runtime they are its export's, which is written if need be."""
+    try:
+        if context.config.runtime is not None and not (candidate.export / EXPORT_REPORT).is_file():
+            export(context, candidate, student, context.config.int8)
+        subject = subject_of(context, candidate, student)
+        assessment = judge_of(context, student).assess(subject, same_space)
+        if not candidate.is_measured:
+            candidate.teacher_seconds, candidate.seconds = speed_of(context, subject)
+    except Exception as error:
+        if context.config.runtime is None or isinstance(error, OSError):
+            raise
+        advice = "`hf-speech-compress evaluate` measures it, and `hf-speech-compress export` tries the export again."
+        if not context.searches:
+            advice = "The same command without --runtime and --int8 gives it its report."
+        saved = f"The student is saved in {context.folder.output_dir}, and loads."
+        raise ExportFailed(f"The export failed: {first_line(error)} {saved} {advice}") from error
+    candidate.assessment = assessment
+    candidate.macs = config_figures(student.encoder.config)["macs"]
+    candidate.loss = assessment.loss
+    candidate.bounds = tuple(assessment.interval(misses)[1] for misses in range(MOST_MISSES))
+
+
+def speed_of(context: Context, subject: Subject) -> tuple[float, float]:
+    """The seconds of the stock teacher in PyTorch, and of the subject, on the first held-out clips."""
+    teacher_seconds, seconds = time_models([InPyTorch(context.original), subject], context.timing, timed_audio(context))
+    return teacher_seconds, seconds
+
+
+def timed_audio(context: Context) -> list[torch.Tensor]:
+    clips = (clip.audio for clip in context.speech.test)
+    return context.timing.batches(clips, context.affordable(TIMED_SECONDS, TIMED_SHARE))
+
+
+def export(context: Context, candidate: Candidate, student: SpeechModel, int8: bool) -> None:
+    """Write the candidate's export. int8 is calibrated on training audio, so that the held-out audio stays unseen."""
     from ..deploy.export import export_model  # these need an extra
     from ..deploy.merging import fit_gate, turn_on
 
-    config, student, gate = context.config, result.student, None
-    speech = [clip[None] for batch in context.speech.sample(INT8_SECONDS) for clip in batch.cpu()]
-    logger.info("Exporting%s.", ", and choosing what bears int8" * int8)
-    remove(result.export)
-    runtime = open_runtime(str(config.runtime))
-    if result.merged_frames is not None:
-        gate = fit_gate(student, context.speech.sample(GATE_SECONDS, GATE_AUGMENT))
-    export_model(
-        student, result.export, speech, int8, "optional", runtime, config.wanted_layers, "training audio", gate
-    )
-    if result.merged_frames and result.merged_frames > 1:
-        turn_on(result.export, result.merged_frames)
-    record = read_json(result.export / EXPORT_REPORT)
+    logger.info("Exporting, and choosing the layers that bear int8." if int8 else "Exporting.")
+    remove(candidate.export)
+    batches = context.speech.sample(context.affordable(INT8_SECONDS, INT8_SHARE))
+    speech = [clip[None] for batch in batches for clip in batch.cpu()]
+    gate = None
+    if candidate.merged_frames is not None:
+        gate = fit_gate(student, context.speech.sample(context.affordable(GATE_SECONDS, GATE_SHARE), GATE_AUGMENT))
+    runtime = open_runtime(str(context.config.runtime))
+    layers = context.config.wanted_layers
+    export_model(student, candidate.export, speech, int8, "optional", runtime, layers, "training audio", gate)
+    if candidate.merged_frames is not None and candidate.merged_frames > 1:
+        turn_on(candidate.export, candidate.merged_frames)
+    record = read_json(candidate.export / EXPORT_REPORT)
     for key in ("verdict", "minutes_needed"):  # the one verdict is the run's, against the teacher
         record.get("int8_quality", {}).pop(key, None)
-    write_json(result.export / EXPORT_REPORT, record)
-    result.decisions = None
+    write_json(candidate.export / EXPORT_REPORT, record)
 
 
 def may_merge(context: Context, student: SpeechModel) -> bool:
@@ -125,78 +165,30 @@ def may_merge(context: Context, student: SpeechModel) -> bool:
     return can_merge(student)
 
 
-def copy_export(context: Context, source: Path, result: Result) -> float:
-    """The same graph with the result's `merged_frames`. Returns its speed over that of the source."""
+def copy_export(source: Path, candidate: Candidate) -> None:
+    """Give the candidate the graph in `source`, with its own `merged_frames`."""
     from ..deploy.merging import turn_on
 
-    assert result.merged_frames
-    shutil.copytree(source, result.export)
-    turn_on(result.export, result.merged_frames)
-    return _in_turn(context, subject_of(context, replace(result, export=source)), result)[1]
+    assert candidate.merged_frames is not None
+    shutil.copytree(source, candidate.export)
+    turn_on(candidate.export, candidate.merged_frames)
 
 
-def judge(context: Context, result: Result) -> Decisions:
-    """With a runtime, the export is what counts. It is written first if it is not there."""
-    if context.config.runtime is not None and not (result.export / EXPORT_REPORT).is_file():
-        export(context, result, context.config.int8)
-    if result.decisions is None:
-        own = judge_of(context, result.student)
-        is_teacher = context.config.runtime is None and result.student is context.teacher
-        result.decisions = own.teachers if is_teacher else own.decisions(subject_of(context, result), result.same_space)
-    return result.decisions
+def is_int8(context: Context, candidate: Candidate) -> bool:
+    return context.config.int8 and read_json(candidate.export / EXPORT_REPORT)["precision"] == "int8"
 
 
-def export_and_judge(context: Context, result: Result) -> None:
-    """For the student that is handed over, which is on disk by now. int8 may not cost it a good verdict."""
-    own = judge_of(context, result.student)
-    try:
-        verdict = own.quality(judge(context, result), result.misses)["verdict"]
-        may_blame_int8 = verdict in ("fair", "poor") and result.candidates is None and is_int8(context, result)
-        in_float = own.decisions(InPyTorch(result.student), result.same_space) if may_blame_int8 else None
-        if in_float is not None and own.quality(in_float)["verdict"] == "good":
-            fall_back_to_float(context, result)
-    except Exception as error:
-        if context.config.runtime is None or isinstance(error, OSError):
-            raise
-        raise UserError(
-            f"The export failed: {first_line(error)} The student is saved in {context.folder.output_dir}, and loads. "
-            "The same command without --runtime and --int8 gives it its report."
-        ) from error
-
-
-def is_int8(context: Context, result: Result) -> bool:
-    return context.config.int8 and read_json(result.export / EXPORT_REPORT)["precision"] == "int8"
-
-
-def fall_back_to_float(context: Context, result: Result) -> None:
-    export(context, result, int8=False)
-    judge(context, result)
-    result.notes.append("int8 lost too much on the held-out audio, so the export is in float.")
-
-
-def speed_of(context: Context, result: Result) -> tuple[float, float]:
-    """The student's seconds for the timed batch, and its speed over the stock teacher's, in turn."""
-    return _in_turn(context, InPyTorch(context.original), result)
-
-
-def _in_turn(context: Context, rival: Subject, result: Result) -> tuple[float, float]:
-    timing = context.timing.on(clip.audio for clip in context.speech.test) if context.config.runtime else context.timing
-    theirs, ours = time_models([rival, subject_of(context, result)], timing, min(12.0, 0.01 * context.clock.limit))
-    return ours, theirs / ours
-
-
-def on_harder_speech(context: Context, result: Result) -> dict[str, HarderSpeech]:
-    """The loss on changed copies of the first held-out clips."""
-    whole, subject = judge_of(context, result.student), subject_of(context, result)
-    ends = np.cumsum([clip.audio.numel() for clip in whole.counted]) / SAMPLING_RATE
-    clips = whole.counted[: np.searchsorted(ends, context.clock.judging_seconds("harder")) + 1]
-    found = {}
+def on_harder_speech(context: Context, assessment: Assessment, subject: Subject) -> dict[str, HarderSpeech]:
+    """The loss on noisy and on narrow-band copies of the first held-out clips."""
+    clips = first_seconds(assessment.counted, context.affordable(HARDER_SECONDS, HARDER_SHARE))
+    found: dict[str, HarderSpeech] = {}
     for name, change in HARDER_SPEECH.items():
-        own = whole.on(_changed(clip, change, number) for number, clip in enumerate(clips))
-        quality = own.quality(own.decisions(subject, result.same_space))
-        found[name] = {key: quality[key] for key in HarderSpeech.__annotations__}  # type: ignore[literal-required]
-    return found  # type: ignore[return-value]
+        judge = assessment.judge.on(_changed(clip, change, number) for number, clip in enumerate(clips))
+        quality = judge.assess(subject, assessment.same_space).quality()
+        found[name] = {key: quality[key] for key in HarderSpeech.__annotations__}  # type: ignore[literal-required,assignment]
+    return found
 
 
 def _changed(clip: Clip, change: Callable[[np.ndarray, np.random.Generator], np.ndarray], seed: int) -> Clip:
-    return clip._replace(audio=torch.from_numpy(change(clip.audio[0].numpy(), np.random.default_rng(seed)))[None])
+    wave = change(clip.audio[0].numpy(), np.random.default_rng(seed))
+    return replace(clip, read=lambda: wave)

@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 import hashlib
+import math
+import time
 from collections.abc import Sequence
 from dataclasses import replace
 
@@ -14,6 +16,10 @@ from ..checkpoints.loading import load_teacher
 from ..checkpoints.processor import VOCABULARY_FILES
 from ..checkpoints.shallow import ending_at
 from ..checkpoints.speech_model import SpeechModel, load_model
+from ..clock import Clock
+from ..data.corpus import Corpus
+from ..data.decoding import SAMPLING_RATE
+from ..data.headers import trusted_header
 from ..data.sources import DataOptions
 from ..deploy.runtimes import open_runtime
 from ..devices import REFERENCE_SECONDS, Timing, default_timing_batch, pick_device
@@ -22,7 +28,6 @@ from ..evaluation.profile import MAX_BATCH_SECONDS
 from ..log import logger
 from ..modeling.compact_front_end import frame_geometry
 from ..options import require
-from .clock import Clock
 from .config import CompressionConfig
 from .context import Context
 from .recipe import Recipe, load_recipe
@@ -39,7 +44,7 @@ def load(config: CompressionConfig, targets: Sequence[Target], began: float) -> 
     original = _load_teacher(config, recipe)
     settings = Settings(config, original.encoder.config, recipe.seconds_per_step, recipe.max_clip_seconds)
     original.to(settings.base.device)  # before any cut: a cut shares the weights, and would stay behind
-    timing = fitted_timing(timing_of(config, settings.base.device, settings.precision), original)
+    timing = fitted_timing(timing_of(config, settings.base.device), original)
     teacher = ending_at(original, max(config.wanted_layers), config.stock) if config.layers else original
     start = teacher if config.student is None else _load_student(config, teacher).to(settings.base.device)
     if start.encoder.config.num_hidden_layers < teacher.encoder.config.num_hidden_layers and _keeps_indices(start):
@@ -56,12 +61,16 @@ def load(config: CompressionConfig, targets: Sequence[Target], began: float) -> 
     stored = next(filter(None, (target.folder.stored_state() for target in targets)), RunState())
     validates = any(stage.training and stage.training.checks for stage in recipe.stages)
     speech = open_speech(config, settings.base, original.normalize, validates, stored)
-    clock, folder = Clock(began, config, teacher.encoder, speech.test.seconds), targets[0].folder
-    return Context(config, settings, timing, original, teacher, start, speech, clock, folder, folder, codebook)
+    clock = Clock(60 * (config.max_minutes or math.inf), time.monotonic() - began)
+    folder = targets[0].folder
+    searches = targets[0].flag == "max_loss"
+    return Context(
+        config, settings, timing, original, teacher, start, speech, searches, clock, folder, folder, codebook
+    )
 
 
-def timing_of(config: CompressionConfig, training_device: torch.device, training_precision: str) -> Timing:
-    """Another device than the one that trains is timed in fp32, as `from_pretrained` loads the student."""
+def timing_of(config: CompressionConfig, training_device: torch.device) -> Timing:
+    """What speed is measured on. It is always in fp32, as `from_pretrained` loads the student."""
     named = "cpu" if config.runtime else config.timing_device
     device = training_device if named is None else pick_device(named)
     require(device.type == "cpu" or not config.timing_threads, "--timing_threads needs --timing_device cpu.")
@@ -70,7 +79,8 @@ def timing_of(config: CompressionConfig, training_device: torch.device, training
     require(
         seconds * batch_size <= MAX_BATCH_SECONDS, f"A timed batch may hold {MAX_BATCH_SECONDS} s of audio at most."
     )
-    return Timing(device, training_precision if named is None else "fp32", config.timing_threads, seconds, batch_size)
+    has_whole_clips = config.timing_seconds is None and batch_size == 1
+    return Timing(device, "fp32", config.timing_threads, seconds, batch_size, has_whole_clips)
 
 
 def fitted_timing(timing: Timing, teacher: SpeechModel) -> Timing:
@@ -137,10 +147,23 @@ def identity(context: Context, recipe: Recipe) -> tuple[dict[str, object], Equiv
     if config.student is not None:
         found["student"] = _fingerprint(context.start)
     return found, {
-        "data": lambda stored: stored == corpus.fingerprint,
-        "eval_data": lambda stored: stored == held.fingerprint,
+        "data": lambda stored: stored == corpus.fingerprint or _may_have_decoded_otherwise(context, corpus),
+        "eval_data": lambda stored: stored == held.fingerprint or _may_have_decoded_otherwise(context, held),
         "recipe": lambda stored: load_recipe(stored).to_dict() == found["recipe"],  # newer options take their defaults
     }
+
+
+def _may_have_decoded_otherwise(context: Context, corpus: Corpus) -> bool:
+    """Whether a run folder before format 4 would have other samples for the same files, and so another signature.
+
+    That holds for lossy and for resampled audio, which had another decoder then.
+    """
+    stored = context.first_folder.stored_state()
+    if stored is None or stored["format"] >= 4:
+        return False
+    entries = (corpus.entry(index) for index in corpus.signed_entries)
+    headers = (None if entry.row or entry.span else trusted_header(entry.path) for entry in entries)
+    return any(header is None or header.rate != SAMPLING_RATE for header in headers)
 
 
 def _fingerprint(model: SpeechModel) -> str:

@@ -13,9 +13,10 @@ from ..checkpoints.speech_model import OTHER_WEIGHTS_FILE, SpeechModel
 from ..data.sources import hub_ids
 from ..deploy.exported import EXPORT_REPORT
 from ..evaluation.fidelity import compare_with_teacher
-from ..evaluation.profile import kept_units, size_figures, time_models
+from ..evaluation.profile import kept_units, size_figures
 from ..evaluation.subjects import InPyTorch
 from ..evaluation.task_scores import task_scores
+from ..evaluation.timing import time_models
 from ..files import read_json, remove, write_json
 from ..log import logger
 from ..publish.card import RECIPE_FILE, inherited_metadata, write_card
@@ -23,43 +24,70 @@ from ..publish.contents import names_in
 from ..report.schema import REPORT_FILE, REPORT_FORMAT, BudgetRecord, DataRecord, Figures, Report
 from ..report.wording import MAX_NAMED_FILES, RAN_OVER, budget_notes, points, short_name, skipped_record
 from . import evaluator
+from .candidates import Candidate
 from .config import GOOD
 from .context import Context
-from .evaluator import Result
-from .loading import fitted_timing
 from .targets import Target
+from .to_size import Result
+
+SIMILARITY_SECONDS, SIMILARITY_SHARE = 30.0, 0.002  # of audio; of a time limit for the teacher's pass
+
+
+def finish(context: Context, target: Target, result: Result) -> None:
+    """Put the student in the output folder, measure what is not yet known of it, and write its report and card."""
+    faults = target.folder.keep(result.student)
+    if context.config.teacher is not None and result.candidate.assessment is None:
+        evaluator.measure(context, result.candidate, result.student, result.same_space)
+        if not context.searches:
+            _undo_harmful_int8(context, result)
+    write_report(context, target, result, faults)
+
+
+def _undo_harmful_int8(context: Context, result: Result) -> None:
+    """Export in float, if only int8 stands between the student and a good verdict."""
+    assessment = result.candidate.assessment
+    assert assessment is not None
+    if assessment.quality()["verdict"] not in ("fair", "poor") or not evaluator.is_int8(context, result.candidate):
+        return
+    if assessment.judge.assess(InPyTorch(result.student), result.same_space).quality()["verdict"] == "good":
+        note = "int8 lost too much on the held-out audio, so the export is in float."
+        result.candidate = Candidate(result.candidate.folder, notes=[note])
+        evaluator.export(context, result.candidate, result.student, int8=False)
+        evaluator.measure(context, result.candidate, result.student, result.same_space)
 
 
 def write_report(context: Context, target: Target, result: Result, faults: list[str]) -> None:
-    """Beside the student, with its export, recipe and card. That finishes the run."""
-    config, folder, clock = context.config, target.folder, context.clock
+    """Write the report, the export, the recipe and the card beside the student. That finishes the run."""
+    config = context.config
+    folder = target.folder
+    clock = context.clock
+    candidate = result.candidate
     logger.info("Taking the closing measurements.")
-    clock.follow_pace(together=False)
-    context.timing = fitted_timing(context.timing, context.original)  # less memory may be free by now
     report = _of_the_run(context, target, result)
-    report.update(_size_and_speed(context, result.student, any("density" in own for own in report["stages"])))
+    report.update(_size_and_speed(context, result, any("density" in stage for stage in report["stages"])))
     weights = [name for name in folder.state["files"] if name.startswith("model") and name.endswith(".safetensors")]
     report["student"]["file_bytes"] = sum((folder.output_dir / name).stat().st_size for name in weights)
     folder.staged.mkdir()
     if config.teacher is not None:
         report.update(_quality(context, target, result))
     if config.runtime is not None:
-        own, (seconds, speedup) = read_json(result.export / EXPORT_REPORT), evaluator.speed_of(context, result)
+        exported = read_json(candidate.export / EXPORT_REPORT)
         report["export"] = {
-            "runtime": own["runtime"],
-            "precision": own["precision"],
-            "file": f"export/{own['file']}",
-            "bytes": own["bytes"][own["precision"]],
-            "seconds": seconds,
-            "speedup": speedup,
+            "runtime": exported["runtime"],
+            "precision": exported["precision"],
+            "file": f"export/{exported['file']}",
+            "bytes": exported["bytes"][exported["precision"]],
+            "seconds": candidate.seconds,
+            "speedup": candidate.speedup,
         }
-        report["notes"] += [*own["notes"], *own["warnings"]]
-        shutil.copytree(result.export, folder.staged / "export")
+        report["notes"] += [*exported["notes"], *exported["warnings"]]
+        shutil.copytree(candidate.export, folder.staged / "export")
     report["notes"] += [*budget_notes(report), *_fit_notes(result.student, context.teacher), *faults]
     report["notes"] += [RAN_OVER] * (clock.used() > clock.limit)
     report["training"]["minutes"] = round(clock.used() / 60, 2)
-    text = yaml.safe_dump(target.recipe.to_dict(), sort_keys=False, allow_unicode=True, default_flow_style=None)
-    (folder.staged / RECIPE_FILE).write_text(text, encoding="utf-8")
+    if target.recipe.stages:  # a script has none
+        text = yaml.safe_dump(target.recipe.to_dict(), sort_keys=False, allow_unicode=True, default_flow_style=None)
+        (folder.staged / RECIPE_FILE).write_text(text, encoding="utf-8")
     shutil.copyfile(folder.output_dir / "config.json", folder.staged / "config.json")
     report["files"] = folder.state["files"]
     write_card(folder.staged, report, inherited_metadata(context.original.name), str(folder.output_dir))
@@ -68,7 +96,7 @@ def write_report(context: Context, target: Target, result: Result, faults: list[
     folder.move_up()
     folder.delete_models(set())
     remove(folder.trained)
-    remove(folder.path / "export")
+    remove(folder.path / "unpruned")
 
 
 def _of_the_run(context: Context, target: Target, result: Result) -> Report:
@@ -91,20 +119,20 @@ def _of_the_run(context: Context, target: Target, result: Result) -> Report:
         "versions": {"hf_speech_compress": __version__, "torch": torch.__version__},
     }
     report["versions"]["transformers"] = transformers.__version__
-    if result.candidates is not None:
-        report["candidates"] = result.candidates
+    if result.rows is not None:
+        report["candidates"] = result.rows
         records[0].pop("shape", None)
-        records[0].update({"shape": result.shape} if result.shape else {})
-        if not any(row["trained"] and row["chosen"] for row in result.candidates):
+        records[0].update({"shape": result.candidate.shape} if result.candidate.shape else {})
+        if not any(row["trained"] and row["chosen"] for row in result.rows):
             records = records[:1]  # training's notes would be of weights that nobody gets
     notes = [*context.teacher.notes, *(note for record in records for note in record.get("notes", ()))]
-    report["notes"] = list(dict.fromkeys([*notes, *result.notes]))
+    report["notes"] = list(dict.fromkeys([*notes, *result.candidate.notes]))
     return report
 
 
 def _budget_record(context: Context, target: Target, result: Result) -> BudgetRecord | None:
     if target.value == GOOD:
-        limit = evaluator.judge_of(context, result.student).scale.good
+        limit = evaluator.judge_of(context, result.student).limits.good
         return {"unit": "loss", "limit": limit, "words": "the verdict good"}
     if target.flag == "max_loss":
         return {"unit": "loss", "limit": float(target.value), "words": f"a loss of {points(float(target.value))}"}
@@ -112,10 +140,17 @@ def _budget_record(context: Context, target: Target, result: Result) -> BudgetRe
     return None if budget is None else {"unit": budget.unit, "limit": budget.limit, "words": budget.words(budget.limit)}
 
 
-def _size_and_speed(context: Context, student: SpeechModel, sparse: bool) -> Report:
-    timing, models = context.timing, [student] if context.config.teacher is None else [context.original, student]
+def _size_and_speed(context: Context, result: Result, sparse: bool) -> Report:
+    """The figures of the checkpoints in PyTorch. A student that the search timed there is not timed again."""
+    timing = context.timing
+    models = [context.original, result.student]
+    times = [result.candidate.teacher_seconds, result.candidate.seconds]
+    if context.config.teacher is None:
+        models = [result.student]
+        times = time_models([InPyTorch(result.student)], timing, evaluator.timed_audio(context))
+    elif context.config.runtime is not None:
+        times = list(evaluator.speed_of(context, InPyTorch(result.student)))
     figures: list[Figures] = []
-    times = time_models([InPyTorch(model) for model in models], timing, min(4.0, 0.01 * context.clock.limit))
     for model, seconds in zip(models, times):
         figures.append({**size_figures(model, sparse), "seconds": seconds, "units": kept_units(model.encoder.config)})
     measured: Report = {"teacher": None, "quality": None, "student": figures[-1]}
@@ -124,6 +159,7 @@ def _size_and_speed(context: Context, student: SpeechModel, sparse: bool) -> Rep
         "precision": timing.precision,
         "seconds": timing.seconds,
         "batch_size": timing.batch_size,
+        "whole_clips": timing.has_whole_clips,
     }
     if context.config.teacher is not None:
         theirs, ours = figures
@@ -134,18 +170,24 @@ def _size_and_speed(context: Context, student: SpeechModel, sparse: bool) -> Rep
 
 
 def _quality(context: Context, target: Target, result: Result) -> Report:
-    judge, decisions = evaluator.judge_of(context, result.student), evaluator.judge(context, result)
-    quality, speech = judge.quality(decisions, result.misses), context.speech
-    seconds = context.clock.judging_seconds("similarity")
-    audio, other_audio = speech.test_batches.sample(seconds, speech.device), speech.sample(2 * seconds)
+    assessment = result.candidate.assessment
+    assert assessment is not None
+    quality = assessment.quality(result.misses)
+    speech = context.speech
+    seconds = context.affordable(SIMILARITY_SECONDS, SIMILARITY_SHARE)
+    audio = speech.test_batches.sample(seconds, speech.device)
+    subject = evaluator.subject_of(context, result.candidate, result.student)
     found: Report = {
         "quality": quality,
-        "harder_speech": evaluator.on_harder_speech(context, result),
+        "harder_speech": evaluator.on_harder_speech(context, assessment, subject),
         "drop_in": result.same_space,
-        "similarity": compare_with_teacher(result.student, context.teacher, audio, other_audio),
+        "similarity": compare_with_teacher(result.student, context.teacher, audio, speech.sample(seconds)),
     }
+    if states := assessment.states():
+        found["states"] = states
     if result.student.head is not None:
-        found["task_scores"] = task_scores(judge, [judge.teachers, decisions])
+        first = assessment.comparisons[0]
+        found["task_scores"] = task_scores(first.criterion, [first.criterion.teachers, first.decisions])
     if quality["verdict"] == "poor":
         found["next_flags"] = f"--max_loss {GOOD}" if target.recipe.name == "fast" else "--recipe fast"
     return found

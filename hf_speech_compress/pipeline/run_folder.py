@@ -27,7 +27,7 @@ from ..report.schema import REPORT_FILE, StageRecord
 from ..training import safety
 
 Equivalents = Mapping[str, Callable[[Any], bool]]
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 MEMORY_FLAGS = (
     "seconds_per_batch",
     "gradient_accumulation_steps",
@@ -47,8 +47,9 @@ class RunState(TypedDict, total=False):
     release: The version that began the run.
     jobs: The finished ones.
     teacher: The job whose model is the teacher, after a `promote`.
-    measured_seconds: Under "test", how much of the held-out audio is judged.
+    measured_seconds: How much of the held-out audio is evaluated on ("test"), and probes learn from ("probes").
     files: Those in the output folder that the run wrote. No other is ever replaced.
+    is_taken_over: It was begun by the example script of release 0.6, which held no audio out.
     """
 
     format: int
@@ -59,6 +60,7 @@ class RunState(TypedDict, total=False):
     seconds: float
     measured_seconds: dict[str, float]
     files: list[str]
+    is_taken_over: bool
 
 
 def _as_json(value: object) -> Any:
@@ -139,9 +141,8 @@ class RunFolder:
             isinstance(state, dict) and state.get("format") in range(1, FORMAT_VERSION + 1),
             f"{file} is not a run of format 1 to {FORMAT_VERSION}. Upgrade hf-speech-compress, or use another folder.",
         )
-        has_work = (
-            state["jobs"] or safety.last_complete(self.training(0)) or any(self.candidates.glob("*/candidate.json"))
-        )
+        has_candidates = any(self.candidates.glob("*/candidate.json"))
+        has_work = state["jobs"] or state.get("files") or has_candidates or safety.last_complete(self.training(0))
         return state if has_work else None
 
     def _start_or_resume(self, settings: dict[str, Any], equivalents: Equivalents) -> None:
@@ -189,14 +190,6 @@ class RunFolder:
         teacher = job if promoted else self.state["teacher"]
         self.update(jobs=[*self.state["jobs"], record], teacher=teacher, seconds=seconds)
         self.delete_models({self.result(job), *([] if teacher is None else [self.result(teacher)])})
-
-    @property
-    def test_seconds(self) -> float | None:
-        return self.state.get("measured_seconds", {}).get("test")
-
-    @test_seconds.setter
-    def test_seconds(self, seconds: float) -> None:
-        self.update(measured_seconds={"test": seconds})
 
     def delete_models(self, kept: set[Path]) -> None:
         for folder in {

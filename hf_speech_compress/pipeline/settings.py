@@ -21,7 +21,7 @@ from .flags import with_implied
 from .memory import default_batch
 
 MIN_HALF_PRECISION_CPU_WIDTH = 512
-_WITHOUT_EFFECT_ON_WEIGHTS = (
+WITHOUT_EFFECT_ON_WEIGHTS = (
     *("log", "save_", "eval_", "hub_", "ddp_", "dataloader_", "report_to", "run_name", "project", "trackio"),
     *("disable_tqdm", "local_rank", "do_", "resume_from_checkpoint"),
 )
@@ -88,5 +88,5 @@ class Settings:
 
     def that_shape_the_result(self) -> dict[str, Option]:
         """As JSON values. Tokens are not among them."""
-        kept = {name: value for name, value in self.flags.items() if not name.startswith(_WITHOUT_EFFECT_ON_WEIGHTS)}
+        kept = {name: value for name, value in self.flags.items() if not name.startswith(WITHOUT_EFFECT_ON_WEIGHTS)}
         return {name: value if isinstance(value, int | float | None) else str(value) for name, value in kept.items()}

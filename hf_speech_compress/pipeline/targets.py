@@ -20,6 +20,7 @@ from .recipe import Recipe, load_recipe
 from .run_folder import RunFolder, foreign_files
 from .stages.prune import Prune
 from .stages.stage import Configs, Job, Stage
+from .stages.train import Train
 
 
 @dataclass
@@ -82,14 +83,15 @@ def plan(context: Context, target: Target) -> None:
         _require_one_shot(recipe)
         jobs = [Job(recipe.stages[0]), *check_stages(recipe, configs, None, config.stock, first=1)]
     else:
-        target.budget = _budget(context, target)
+        target.budget = budget_of(context, target)
         jobs = check_stages(recipe, configs, target.budget, config.stock)
     target.jobs = in_order(jobs, config.max_steps)
     own: dict[str, Option] = {} if target.flag is None else {target.flag: target.value}
     target.options = {**own, **config.options(), **context.settings.that_shape_the_result()}
 
 
-def _budget(context: Context, target: Target) -> Budget | None:
+def budget_of(context: Context, target: Target) -> Budget | None:
+    """The target's budget in size; None if it has none."""
     teacher = context.original.encoder
     if target.flag == "speedup":
         return replace(Budget.from_speedup(teacher, float(target.value), timing=context.timing), meter=context.meter)
@@ -104,7 +106,7 @@ def _require_one_shot(recipe: Recipe) -> None:
     first, *others = recipe.stages
     is_one_shot = isinstance(first, Prune) and first.rounds == 1 and first.one_shot and first.pruner["refit"]
     require(
-        bool(is_one_shot) and all(stage.training is stage and not stage.prunes for stage in others),
+        bool(is_one_shot) and all(isinstance(stage, Train) and not stage.prunes for stage in others),
         f"--max_loss needs a recipe that prunes in one shot and then only trains, as fast does. {recipe.name} is none.",
     )
 
@@ -136,5 +138,5 @@ def in_order(jobs: list[Job], max_steps: int | None) -> list[Job]:
     for position, job in enumerate(jobs):
         job = replace(job, steps=int(steps[position]), later_steps=int(steps[position + 1 :].sum()), turn=turn)
         placed.append(replace(job, position=position, is_last=position == len(jobs) - 1, first_rate=first_rate))
-        turn += job.stage.training is job.stage
+        turn += isinstance(job.stage, Train)
     return placed

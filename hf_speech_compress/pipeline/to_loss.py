@@ -1,4 +1,4 @@
-"""A budget in quality: build and judge a few sizes, train a near miss, and hand over the fastest that is proved."""
+"""A budget in quality: build and evaluate a few sizes, train a near miss, and hand over the fastest within it."""
 
 from __future__ import annotations
 
@@ -9,291 +9,355 @@ from functools import cached_property
 from pathlib import Path
 
 from .. import processes
+from ..checkpoints.families import count_parameters
 from ..checkpoints.speech_model import SpeechModel
-from ..data.speech import Speech
+from ..errors import UserError
 from ..evaluation.bootstrap import items_needed
 from ..evaluation.profile import config_figures
-from ..evaluation.quality import Decisions
 from ..files import remove
-from ..log import OutOfTime, given_up_at, logger
-from ..options import require
+from ..log import logger
 from ..pruning.budget.budget import Budget
 from ..pruning.groups import widths
-from ..report.schema import Candidate
+from ..pruning.methods.one_shot.search import OutOfReach, ShapeSearch
+from ..report.schema import CandidateRecord, StageRecord
 from ..report.wording import MERGES, minutes, points
 from . import evaluator
-from .candidates import Tried, fastest_within, one_a_size, rated, stored_in
+from .candidates import Candidate, stored_in
 from .config import GOOD
 from .context import Context
-from .evaluator import Result
-from .size_search import SizeSearch
+from .evaluator import ExportFailed
+from .size_search import MAX_SIZES, Rating, SizeSearch, Step
 from .speech import TEST_SHARE
-from .stages.one_shot import KEPT_SECONDS, OneShot
-from .stages.prune import Prune
+from .stages.one_shot import HEAD_REFITTED, OneShot, needs_new_head
 from .stages.stage import Outcome
 from .targets import Target
-from .to_size import finish_job, holds_states, run_jobs
+from .to_size import Result, holds_states, record_job, run_jobs
 
-MAX_CANDIDATES = 6  # sizes, for each value of --max_loss
-MERGED_FRAMES = (2, 4, 8)  # into one, at most: what a recogniser's export tries in turn
 SHARE_BEFORE_TRAINING = 0.55  # of a time limit
-TRIALS_UNTIL = 0.3  # of it: later, trial builds of other shapes would take the place of a size
-TRAINING_GAIN = 1.3  # training is trusted to divide the loss by this; the judge then says whether it did
+TRAINING_GAIN = 1.3  # training is trusted to divide the loss by this; the evaluation then says whether it did
+SMALLEST_FIRST, LARGEST = 0.35, 0.97  # of the whole model's cost
+# The predicted error at which the search begins for a loss of one point: at a task head, and in hidden states. Set on
+# wav2vec 2.0 Base. For another model, a wrong guess costs a step of the search and nothing else.
+FIRST_ERROR_AT_HEAD, FIRST_ERROR = 1.6e-3, 3e-2
 LOSS_IN_BOUND = 0.6  # on half an hour of speech, about so much of a bound is the loss, and the rest its margin
-CLOSE_ENOUGH = {False: 0.8, True: 0.7}  # of a budget. The loss that `good` goes by is too noisy to aim closer
+CLOSE_ENOUGH_TO_GOOD = 0.5  # one more size would double the loss
 
 
-def shrink(context: Context, target: Target) -> Result | None:
-    """None on all processes but the first."""
-    sizes = Sizes(context, target)
+class NothingCompressed(UserError):
+    """No student is within a budget in quality."""
+
+    def __init__(self, reason: str) -> None:
+        super().__init__(f"Nothing was compressed. {reason}")
+
+
+def shrink(context: Context, target: Target, trains: bool) -> Result | None:
+    """Search on the first process, train on all, and give the first one the result.
+
+    Raises:
+        NothingCompressed: On every process.
+    """
+    run = processes.on_main(_Run, context, target, trains)
     if not target.folder.state["jobs"]:
         began = time.monotonic()
-        sizes.try_in_turn()
-        tried = sizes.tried()
-        best = fastest_within(tried, sizes.gain) or min(tried, key=lambda each: each.spent, default=None)
-        outcome = Outcome(sizes.student(best), None, {"shape": best.shape} if best else {})
-        finish_job(context, target.jobs[0], outcome if processes.is_main() else None, began)
-    if sizes.should_train():
+        outcome = processes.on_main(_Run.try_sizes, run)
+        record_job(context, target.jobs[0], outcome, began)
+    if processes.largest(run is not None and run.should_train())[0]:
         student = run_jobs(context, target.jobs)
-        if student is not None and any(own.get("kept_step", own.get("steps")) for own in target.folder.state["jobs"]):
-            sizes.add_trained(student)
-    return sizes.hand_over() if processes.is_main() else None
+        processes.on_main(_Run.add_trained, run, student)
+    return processes.on_main(_Run.result, run)
 
 
-class Sizes:
-    """The students that are tried for one value of --max_loss. A command's values share the untrained ones.
+class _Run:
+    """The students that are tried for one value of --max_loss. A command's values share the untrained ones."""
 
-    Attributes:
-        most_loss, most_bound: What a student's loss, and the upper end of its interval, may be.
-        times_good: The first size's aim. It should pass, since a miss widens the intervals of all that follow.
-    """
+    def __init__(self, context: Context, target: Target, trains: bool) -> None:
+        self.context = context
+        self.target = target
+        self.trains = trains
+        self.search = _search_for(context, target, trains)
+        self.step_seconds = 0.0  # of the last step, which the next should take too
+        self.is_out_of_time = False
+        self.candidates = [*stored_in(context.first_folder.candidates), *stored_in(target.folder.trained)]
+        for candidate in self.candidates:
+            if not candidate.is_measured:
+                logger.info("Evaluating a stored student again, since this release measures loss in another way.")
+                self._measure(candidate, self._student(candidate))
+        self._keep_best()
 
-    def __init__(self, context: Context, target: Target) -> None:
-        self.context, self.target, self.clock = context, target, context.clock
-        self.gain = TRAINING_GAIN if self.clock.trains else 1.0
-        self.decisions: dict[object, Decisions] = {}  # by folder, of those that this process has judged
-        good, fair, lacking = processes.largest(*(self._scale() if processes.is_main() else (0, 0, 0)))
-        self.most_loss, self.most_bound, self.times_good = good, fair, 1.0
-        if target.value != GOOD:
-            self.most_loss = self.most_bound = float(target.value)
-            self.times_good = LOSS_IN_BOUND * self.most_bound / good
-        require(target.value != GOOD or not lacking, _too_little_audio(context.speech, int(lacking)))
-        if processes.is_main():
-            for earlier in stored_in(context.first_folder.candidates):
-                if not earlier.bounds:
-                    self._judge(earlier, self.student(earlier))
-            self._keep_best()
-        processes.barrier()
+    def _student(self, candidate: Candidate) -> SpeechModel:
+        return self.context.start.reloaded(candidate.weights)
 
-    def _scale(self) -> tuple[float, float, int]:
-        """The limits of a good and a fair loss, and the minutes that any proof needs if the audio is less."""
-        judge = evaluator.judge_of(self.context, self.context.start)
-        scale, held = judge.scale, judge.seconds / 60
-        if self.target.value == GOOD:
-            logger.info("Good means: %s, at most %s lost.", scale.name, points(scale.good))
-        elif judge.items < (needed := items_needed(float(self.target.value))):
-            wanted, there = math.ceil(held * needed / max(judge.items, 1)), self.context.speech.test.seconds / 60
-            steps = []
-            if there < wanted:
-                steps.append("give them with --eval_data")
-            if there > 1.2 * held:
-                steps.append("allow more --max_minutes")
-            logger.warning(
-                f"Warning: {held:.2g} minutes of held-out audio are too little to certify a loss of "
-                f"{points(float(self.target.value))} closely, so the student will be larger than it need be. "
-                f"About {wanted} minutes would do: {', and '.join(steps) or 'give a little more'}."
-            )
-        return scale.good, scale.fair, math.ceil(held * judge.shortfall()) if judge.shortfall() > 1 else 0
-
-    def tried(self) -> list[Tried]:
-        stored = [*stored_in(self.context.first_folder.candidates), *stored_in(self.target.folder.trained)]
-        return rated(stored, self.most_loss, self.most_bound)
-
-    def best(self) -> Tried | None:
-        return fastest_within(each for each in self.tried() if each.speedup > 1)
-
-    def student(self, tried: Tried | None) -> SpeechModel:
-        return self.context.start if tried is None else self.context.start.reloaded(tried.folder)
+    @property
+    def one_shot(self) -> OneShot:
+        one_shot = self.target.jobs[0].stage.one_shot
+        assert one_shot is not None
+        return one_shot
 
     @cached_property
-    def one_shot(self) -> OneShot:
-        stage = self.target.jobs[0].stage
-        assert isinstance(stage, Prune) and stage.one_shot is not None
-        return stage.one_shot
+    def whole(self) -> Budget:
+        """The budget that the unpruned model just meets. Its table of latencies is trusted, and no shape is timed."""
+        logger.info("Timing the teacher's parts.")
+        config = self.context.start.encoder.config
+        cost = self.context.meter.fit_table(config)(widths(config))
+        return Budget("latency", cost, cost, self.context.meter, is_exact=False)
 
-    def try_in_turn(self) -> None:
-        """Until no other size would gain much, or the time is up. All processes share the building."""
-        context, config, duration = self.context, self.context.start.encoder.config, 0.0
-        most = MAX_CANDIDATES * (1 + self.target.position)
+    @cached_property
+    def measured(self) -> ShapeSearch:
+        began = time.monotonic()
+        measured = self.one_shot.measure(self.context.start, self.context, is_start=True)
+        self.step_seconds = time.monotonic() - began  # a build reads the same audio, and takes about as long
+        return measured
+
+    def try_sizes(self) -> Outcome:
+        """Run the search. Returns the student that training would start from."""
+        largest = LARGEST * self.whole.limit
+        first = self.candidates[0].limit if self.candidates else min(self._first_limit(), largest)
+        self.search.run(self.candidates, first, largest, self._attempt, self._has_time)
+        rating = self.search.fastest(self.candidates, self.search.training_gain)
+        built = [rating for rating in self.search.rate(self.candidates) if rating.candidate.folder]
+        rating = rating or min(built, key=lambda rating: rating.spent, default=None)
+        if rating is None or (self.is_out_of_time and rating.spent > self.search.training_gain):
+            self.result()  # this fails, unless the model that the run began with will do; more time may then follow
+        if rating is None:
+            return Outcome(self.context.start, None, {})
+        shape = rating.candidate.shape
+        student = self._student(rating.candidate)
+        record: StageRecord = {"notes": [HEAD_REFITTED] * needs_new_head(student, self.context.start)}
+        return Outcome(student, None, {**record, "shape": shape} if shape else record)
+
+    def _first_limit(self) -> float:
+        """Where the predicted error suits the budget. It should pass, since a miss widens all later intervals."""
+        judge = evaluator.judge_of(self.context, self.context.start)
+        times_good = 1.0 if self.target.value == GOOD else LOSS_IN_BOUND * self.search.most_bound / judge.limits.good
+        error = FIRST_ERROR if self.measured.error.head is None else FIRST_ERROR_AT_HEAD
+        smallest = replace(self.whole, limit=SMALLEST_FIRST * self.whole.limit)
+        return self.measured.limit_for(times_good * error, smallest)
+
+    def _has_time(self) -> bool:
+        clock = self.context.clock
+        left = clock.left() - self.context.closing_seconds(is_evaluated=True)
+        if self.search.near_miss(self.candidates):
+            left = min(left, SHARE_BEFORE_TRAINING * clock.limit - clock.used())
+        first_export = 0.0 if self.candidates else self.context.export_seconds()
+        self.is_out_of_time = left < self.step_seconds + first_export
+        if self.is_out_of_time:
+            logger.info("The time that is left is too short for another size.")
+        return not self.is_out_of_time
+
+    def _attempt(self, step: Step) -> Candidate:
+        same_size = next((each for each in self.candidates if each.limit == step.limit), None)
+        if same_size is not None:
+            return self._with_more_merging(same_size, step)
+        measured = self.measured
+        began = time.monotonic()
         try:
-            with processes.sharing():
-                with given_up_at(self._deadline()):
-                    logger.info("Timing the teacher's parts.")
-                    whole = Budget("latency", context.meter.fit_table(config)(widths(config)), 1.0, context.meter)
-                    whole = replace(whole, is_exact=False)
-                    shapes = self.one_shot.measure(context.start, self.target.jobs[0], context)
-                search = SizeSearch(shapes, whole, self.gain, CLOSE_ENOUGH[self.target.value == GOOD])
-                while True:
-                    self.merge_further()
-                    if len(tried := one_a_size(self.tried())) >= most:
-                        break
-                    end = SHARE_BEFORE_TRAINING * self.clock.limit if search.is_worth_training(tried) else self._end()
-                    if processes.largest(self.clock.used() + duration - end)[0] > 0:
-                        break
-                    with given_up_at(self._deadline()):
-                        limit = search.next_limit(tried) if tried else search.first_limit(self.times_good)
-                        if limit is None:
-                            break
-                        duration = self.try_size(search, limit, tried)
-        except OutOfTime:
-            logger.info("The time for trying sizes is up.")
+            plan = measured.plan(replace(self.whole, limit=step.limit))
+        except OutOfReach:
+            return Candidate(None, step.limit)
+        macs = config_figures(plan.config)["macs"]
+        # A light front end alone may save more than a size asks for, and then several sizes have one student.
+        if twin := next((each for each in self.candidates if each.macs == macs), None):
+            return replace(twin, folder=None, limit=step.limit)
+        student = self.one_shot.prune(measured, plan, self.context.start, self.context)
+        candidate = Candidate(self._next_folder(), step.limit, plan.record, macs)
+        if evaluator.may_merge(self.context, student):
+            candidate.merged_frames = step.merged_frames or 1
+        self._add(candidate, student)
+        self.step_seconds = time.monotonic() - began
+        return candidate
 
-    def _end(self) -> float:
-        """In seconds of the run. Until a student is proved, the teacher's own export may be yet to come."""
-        return self.clock.limit - self.clock.closing_seconds(is_judged=self.best() is not None)
-
-    def _deadline(self) -> float:
-        """Several processes would not give up at the same point."""
-        return self.clock.began + self._end() if processes.sharers() == 1 else math.inf
-
-    def try_size(self, search: SizeSearch, limit: float, tried: list[Tried]) -> float:
-        """Returns the seconds that the next size should take too."""
-        is_early = processes.largest(self.clock.used())[0] <= TRIALS_UNTIL * self.clock.limit
-        budget, shape, record = search.shape_at(limit, tried, may_compare=is_early)
-        began, seconds = self.clock.used(), min(KEPT_SECONDS, self.clock.refit_seconds())
-        outcome = self.one_shot.build(search.shapes, shape, budget, seconds, self.context.start, self.context)
-        with processes.sharing(False):
-            if outcome is not None:
-                frames = self._merged_frames(outcome.student, like=self.best())
-                self._add(Tried(self._next_folder(), budget.limit, record, merged_frames=frames), outcome.student)
-        processes.barrier()
-        return self.clock.used() - began
+    def _with_more_merging(self, source: Candidate, step: Step) -> Candidate:
+        logger.info("Merging up to %d frames in its export.", step.merged_frames)
+        candidate = Candidate(self._next_folder(), source.limit, source.shape, source.macs, False, step.merged_frames)
+        self._add(candidate, self._student(source), source.export)
+        return candidate
 
     def _next_folder(self) -> Path:
-        folder = self.context.first_folder.candidates
-        return folder / str(len(stored_in(folder)))
+        count = sum(each.folder is not None and not each.trained for each in self.candidates)
+        return self.context.first_folder.candidates / str(count)
 
-    def _merged_frames(self, student: SpeechModel, like: Tried | None) -> int | None:
-        """A new student begins where another has got to."""
-        if not evaluator.may_merge(self.context, student):
-            return None
-        return (like and like.merged_frames) or 1
+    def _add(self, candidate: Candidate, student: SpeechModel, export: Path | None = None) -> None:
+        """Save and measure a new candidate. With an `export`, its own is that graph with other merging."""
+        remove(candidate.weights)
+        student.save(candidate.weights)
+        if export is not None:
+            evaluator.copy_export(export, candidate)
+        self._measure(candidate, student)
+        self.target.folder.update(seconds=self.context.clock.used())
+        candidates = [*self.candidates, candidate]
+        logger.info("%s", self._result_line(self.search.rate(candidates)[-1]))
+        if (best := self.search.fastest(candidates)) and best.candidate is candidate:
+            self._keep(candidate, student)
 
-    def merge_further(self) -> None:
-        """In the best student's export. That takes no build, and costs fewer words than further thinning."""
-        with given_up_at(self._deadline()), processes.sharing(False):
-            while processes.is_main() and (best := self.best()) and (frames := self._more_frames(best)):
-                logger.info("Merging up to %d frames in its export.", frames)
-                merged = Tried(self._next_folder(), best.limit, best.shape, merged_frames=frames)
-                self._add(merged, self.student(best), milder=best)
-        processes.barrier()
+    def _measure(self, candidate: Candidate, student: SpeechModel) -> None:
+        try:
+            evaluator.measure(self.context, candidate, student, self._holds_states(candidate, student))
+        except ExportFailed:
+            if self.search.fastest(self.candidates) is None:
+                self.target.folder.keep(student)
+            raise
+        candidate.store()
 
-    def _more_frames(self, best: Tried) -> int | None:
-        """The next step for this size, unless one has failed."""
-        exports = [each for each in self.tried() if each.limit == best.limit]
-        if best.merged_frames is None or any(each.spent > 1 or each.trained for each in exports):
-            return None
-        reached = max(each.merged_frames or 1 for each in exports)
-        return next((frames for frames in MERGED_FRAMES if frames > reached), None)
+    def _holds_states(self, candidate: Candidate, student: SpeechModel) -> bool:
+        return holds_states(self.context, self.target.jobs[: None if candidate.trained else 1], student)
 
-    def should_train(self) -> bool:
-        """Unless steps were asked for, only a size that came close to the budget, and missed it."""
-        tried = self.tried()
-        if not tried or not self.clock.trains or any(each.trained for each in tried):
-            return False
-        is_asked = self.context.config.max_steps is not None or len(self.target.folder.state["jobs"]) > 1
-        return is_asked or fastest_within(tried, self.gain) != fastest_within(tried)
-
-    def add_trained(self, student: SpeechModel) -> None:
-        shape, tried = self.target.folder.state["jobs"][0]["shape"], self.tried()
-        alike = [each for each in tried if each.shape == shape] or tried
-        before = fastest_within(alike, self.gain) or alike[0]
-        trained = Tried(self.target.folder.trained / "0", before.limit, shape, before.speedup, trained=True)
-        self._add(replace(trained, merged_frames=self._merged_frames(student, like=before)), student)
-
-    def _add(self, tried: Tried, student: SpeechModel, milder: Tried | None = None) -> None:
-        """With `milder`, it is that student, and only its export merges more frames."""
-        remove(tried.folder)
-        student.save(tried.folder)
-        if milder is not None:
-            gain = evaluator.copy_export(self.context, milder.folder / "export", self._result(tried, student))
-            tried = replace(tried, speedup=gain * milder.speedup)
-        self._judge(tried, student)
-        self.context.folder.update(seconds=self.clock.used())
-        own = self.tried()[-1]
-        outcome = "within the budget" if own.spent <= 1 else "too much"
-        logger.info(
-            "At %.2fx the speed, it loses %.2f points, and at most %.2f: %s.", own.speedup, own.loss, own.bound, outcome
+    def _result_line(self, rating: Rating) -> str:
+        candidate = rating.candidate
+        line = f"At {candidate.speedup:.2f}x the speed, the loss is {candidate.loss:.2f} points"
+        if rating.spent <= 1:
+            return f"{line}: within the budget."
+        if candidate.loss > self.search.most_loss:
+            return f"{line}: over the budget of {self.search.most_loss:g}."
+        return (
+            f"{line}, but its 95% interval reaches {rating.bound:.2f}, and may reach only {self.search.most_bound:g}."
         )
-        if own == self.best():
-            self._keep_best()
-
-    def _result(self, tried: Tried, student: SpeechModel) -> Result:
-        same_space = holds_states(self.context, self.target.jobs[: None if tried.trained else 1], student)
-        return Result(
-            student, same_space, tried.folder / "export", merged_frames=tried.merged_frames, misses=tried.misses
-        )
-
-    def _judge(self, tried: Tried, student: SpeechModel) -> None:
-        result = self._result(tried, student)
-        self.decisions[tried.folder] = decisions = evaluator.judge(self.context, result)
-        spread = evaluator.judge_of(self.context, student).bootstrap(decisions)
-        bounds = tuple(min(spread.interval(misses)[1], 100.0) for misses in range(2 * MAX_CANDIDATES))
-        speedup = tried.speedup or evaluator.speed_of(self.context, result)[1]
-        macs = config_figures(student.encoder.config)["macs"]
-        replace(tried, speedup=speedup, macs=macs, loss=spread.estimate, bounds=bounds).record()
 
     def _keep_best(self) -> None:
-        if (best := self.best()) is not None:
-            self.target.folder.keep(self.student(best), best.folder / "export")
-            logger.info("That is the best so far. It is safe in %s, and loads.", self.target.folder.output_dir)
+        if best := self.search.fastest(self.candidates):
+            self._keep(best.candidate, self._student(best.candidate))
 
-    def hand_over(self) -> Result:
-        """The fastest proved student; else the model that the run began with."""
-        tried, best = self.tried(), self.best()
-        rows = [_row(each, each == best) for each in tried]
-        if best is not None:
-            result = self._result(best, self.student(best))
-            result.decisions, result.candidates, result.shape = self.decisions.get(best.folder), rows, best.shape
-            if (best.merged_frames or 1) > 1:
-                result.notes.append(MERGES.format(best.merged_frames))
-            if tried[-1].trained and not best.trained:
-                result.notes.append("The trained student was not proved any better, so this one is untrained.")
-            return result
-        wanted = "to be good" if self.target.value == GOOD else f"to lose at most {points(self.most_loss)}"
-        start = self.context.start
-        result = Result(
-            start, holds_states(self.context, (), start), self.target.folder.path / "export", candidates=rows
+    def _keep(self, candidate: Candidate, student: SpeechModel) -> None:
+        self.target.folder.keep(student, candidate.export)
+        logger.info("That is the best so far. It is safe in %s, and loads.", self.target.folder.output_dir)
+
+    def should_train(self) -> bool:
+        """Whether a size came close to the budget and missed it, or the user asked for steps."""
+        built = [each for each in self.candidates if each.folder]
+        if not built or not self.trains or any(each.trained for each in built):
+            return False
+        is_asked = self.context.config.max_steps is not None or len(self.target.folder.state["jobs"]) > 1
+        return is_asked or self.search.near_miss(self.candidates) is not None
+
+    def add_trained(self, student: SpeechModel) -> None:
+        """Let the trained student compete, unless training kept the weights that it began with."""
+        jobs = self.target.folder.state["jobs"]
+        if not any(job.get("kept_step", job.get("steps")) for job in jobs):
+            return
+        macs = config_figures(student.encoder.config)["macs"]
+        alike = [each for each in self.candidates if each.macs == macs and each.folder]
+        before = max(alike, key=lambda each: each.speedup, default=Candidate(None))
+        trained = Candidate(self.target.folder.trained / "0", before.limit, before.shape, macs, True)
+        trained.merged_frames = before.merged_frames
+        self._add(trained, student)
+        self.candidates.append(trained)
+
+    def result(self) -> Result:
+        """The fastest student within the budget; else the model that the run began with, if that gains anything."""
+        best = self.search.fastest(self.candidates)
+        rows = [_row(rating, best) for rating in self.search.rate(self.candidates) if rating.candidate.folder]
+        if best is None:
+            return replace(self._unpruned, rows=rows)
+        candidate = best.candidate
+        if (candidate.merged_frames or 1) > 1:
+            candidate.notes.append(MERGES.format(candidate.merged_frames))
+        if self.candidates[-1].trained and not candidate.trained:
+            candidate.notes.append("The trained student was no better, so this one is untrained.")
+        student = self._student(candidate)
+        return Result(candidate, student, self._holds_states(candidate, student), best.misses, rows)
+
+    @cached_property
+    def _unpruned(self) -> Result:
+        """An int8 file of the whole teacher is a result, and so is a teacher that --layers has cut short."""
+        context, config = self.context, self.context.config
+        start = context.start
+        is_cut = config.student is None and count_parameters(start.encoder) < count_parameters(context.original.encoder)
+        has_time = context.clock.left() > context.closing_seconds(is_evaluated=False)
+        if is_cut or (config.int8 and has_time):
+            candidate = Candidate(self.target.folder.path / "unpruned")
+            same_space = holds_states(context, (), start)
+            remove(candidate.weights)
+            evaluator.measure(context, candidate, start, same_space)
+            if self.search.rate([candidate])[0].spent <= 1 and (is_cut or evaluator.is_int8(context, candidate)):
+                candidate.notes.append("No pruned student was within the budget, so this model is not pruned.")
+                return Result(candidate, start, same_space)
+        raise NothingCompressed(self._why_nothing())
+
+    def _why_nothing(self) -> str:
+        built = [rating for rating in self.search.rate(self.candidates) if rating.candidate.folder]
+        more_time = (
+            f"Run the command again with --max_minutes {math.ceil(2.5 * self.context.clock.limit / 60)} or more."
         )
-        result.notes.append(f"No smaller model was proved {wanted}, so this one is not pruned.")
-        self.target.folder.keep(result.student)
-        spread = evaluator.judge_of(self.context, result.student).bootstrap(evaluator.judge(self.context, result))
-        is_within = spread.estimate <= self.most_loss and spread.interval()[1] <= self.most_bound
-        if evaluator.is_int8(self.context, result) and not is_within:
-            evaluator.fall_back_to_float(self.context, result)
-        return result
+        if not built and self.is_out_of_time:
+            return f"--max_minutes {self.context.config.max_minutes:g} left no time to build a student. {more_time}"
+        if not built:
+            return "No size could be built. A budget in size, such as --sparsity 0.3, says which one can be reached."
+        closest = min(built, key=lambda rating: rating.spent)
+        if closest.spent <= 1:
+            return "No student within the budget was faster than the teacher. Try one in size, such as --sparsity 0.3."
+        reason = f"No student was within the budget. {self._result_line(closest)}"
+        if self.is_out_of_time:
+            return f"{reason} There was no time for another size. {more_time}"
+        looser = math.ceil(closest.bound * 10) / 10
+        return (
+            f"{reason} In another --output_dir, allow that student with --max_loss {looser:g}, "
+            "or narrow the interval with more held-out speakers in --eval_data."
+        )
 
 
-def _too_little_audio(speech: Speech, lacking: int) -> str:
-    corpus, test = speech.corpus, speech.test
+def _search_for(context: Context, target: Target, trains: bool) -> SizeSearch:
+    """The search for this target's budget. Where no student could be shown to meet it, nothing is built."""
+    judge = evaluator.judge_of(context, context.start)
+    gain = TRAINING_GAIN if trains else 1.0
+    most_sizes = MAX_SIZES * (1 + target.position)
+    held_out = judge.seconds / 60
+    if target.value != GOOD:
+        loss = float(target.value)
+        if judge.items < items_needed(loss):
+            _warn_of_little_audio(context, loss, held_out, held_out * items_needed(loss) / max(judge.items, 1))
+        return SizeSearch(loss, loss, training_gain=gain, most_sizes=most_sizes)
+    if judge.shortfall() > 1:
+        raise NothingCompressed(_too_little_audio(context, held_out, math.ceil(held_out * judge.shortfall())))
+    if judge.doubt is not None:
+        raise NothingCompressed(
+            f"No student can be shown to be good: {judge.doubt}. Give labelled audio with --eval_data, or a budget in "
+            "size, such as --speedup 2."
+        )
+    good, fair = judge.limits
+    logger.info("%s", f"A good student loses at most {points(good)} ({judge.description}).")
+    return SizeSearch(good, fair, CLOSE_ENOUGH_TO_GOOD, gain, most_sizes)
+
+
+def _warn_of_little_audio(context: Context, loss: float, used: float, wanted: float) -> None:
+    """`used` and `wanted` are minutes of held-out audio."""
+    available = context.speech.test.seconds / 60
+    steps = []
+    if available < wanted:
+        steps.append("give them with --eval_data")
+    if available > 1.2 * used:
+        steps.append("allow more --max_minutes")
+    logger.warning(
+        f"Warning: {used:.2g} minutes of held-out audio are too little to certify a loss of {points(loss)} closely, so "
+        f"the student will be larger than it need be. About {minutes(math.ceil(wanted))} would do: "
+        f"{', and '.join(steps) or 'give a little more'}."
+    )
+
+
+def _too_little_audio(context: Context, used: float, wanted: int) -> str:
+    """`used` and `wanted` are minutes of held-out audio."""
+    corpus = context.speech.corpus
+    test = context.speech.test
+    if context.clock.is_limited and test.seconds / 60 > max(wanted, 1.2 * used):
+        return (
+            f"--max_minutes {context.config.max_minutes:g} leaves time to evaluate on {used:.1f} minutes of audio, and "
+            f"a good student takes about {minutes(wanted)} to show. Allow more --max_minutes."
+        )
     share = min(TEST_SHARE, test.seconds / corpus.seconds) if test.corpus is corpus else TEST_SHARE
     return (
-        f"No student can be proved good on {test.seconds / 60:.1f} minutes of held-out audio. That takes about "
-        f"{minutes(lacking)}, in at least four recordings: give them with --eval_data, or "
-        f"{minutes(math.ceil(lacking / share))} with --data. A budget in size, such as --speedup 2 or "
+        f"No student can be shown to be good on {test.seconds / 60:.1f} minutes of held-out audio. That takes about "
+        f"{minutes(wanted)}, in at least four recordings: give them with --eval_data, or "
+        f"{minutes(math.ceil(wanted / share))} with --data. A budget in size, such as --speedup 2 or "
         "--sparsity 0.3, works without."
     )
 
 
-def _row(tried: Tried, chosen: bool) -> Candidate:
-    bound = math.ceil(100 * tried.bound) / 100  # so that one just over the budget does not seem within it
-    speedup, loss = round(tried.speedup, 2), round(tried.loss, 2)
+def _row(rating: Rating, best: Rating | None) -> CandidateRecord:
+    candidate = rating.candidate
     return {
-        "speedup": speedup,
-        "macs": tried.macs,
-        "loss": loss,
-        "bound": bound,
-        "trained": tried.trained,
-        "merged_frames": tried.merged_frames or 1,
-        "chosen": chosen,
+        "speedup": round(candidate.speedup, 2),
+        "macs": candidate.macs,
+        "loss": round(candidate.loss, 2),
+        "bound": math.ceil(100 * rating.bound) / 100,  # so that one just over the budget does not seem within it
+        "trained": candidate.trained,
+        "merged_frames": candidate.merged_frames or 1,
+        "chosen": best is not None and candidate is best.candidate,
     }

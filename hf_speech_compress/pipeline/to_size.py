@@ -7,6 +7,7 @@ import os
 import shutil
 import time
 from collections.abc import Sequence
+from dataclasses import dataclass
 from pathlib import Path
 
 from safetensors import safe_open
@@ -21,25 +22,44 @@ from ..distillation.objective import Objective
 from ..files import atomic, read_json, remove, write_json
 from ..log import logger
 from ..modeling.compact_front_end import frame_geometry
-from ..report.schema import StageRecord
+from ..report.schema import CandidateRecord, StageRecord
+from .candidates import Candidate
 from .context import Context
-from .evaluator import Result
 from .run_folder import RunFolder
 from .stages.methods import resolve_method
 from .stages.stage import Configs, Job, LearnedObjective, Models, Outcome
+from .stages.train import Train
 from .targets import Target
 
 OBJECTIVE_FILE, STAGES_FILE = "objective.safetensors", "stages.json"
 
 
+@dataclass
+class Result:
+    """The student that a run hands over.
+
+    Attributes:
+        same_space: Its hidden states were held to the teacher's, so they are compared as they are.
+        misses: The students that failed on the same audio before it was tried.
+        rows: Under a budget in quality, all the students that were tried.
+    """
+
+    candidate: Candidate
+    student: SpeechModel
+    same_space: bool
+    misses: int = 0
+    rows: list[CandidateRecord] | None = None
+
+
 def shrink(context: Context, target: Target) -> Result | None:
-    """None on all processes but the first."""
+    """Run the jobs on all processes, and give the first one the result."""
     _take_trained_supernet(target.jobs, target.folder, context.first_folder)
     student = run_jobs(context, target.jobs)
     if student is None:
         return None
-    remove(export := target.folder.path / "export")
-    return Result(student, holds_states(context, target.jobs, student), export)
+    candidate = Candidate(target.folder.result(len(target.jobs) - 1))
+    remove(candidate.export)  # a resumed run may have another runtime
+    return Result(candidate, student, holds_states(context, target.jobs, student))
 
 
 def run_jobs(context: Context, jobs: Sequence[Job]) -> SpeechModel | None:
@@ -47,18 +67,21 @@ def run_jobs(context: Context, jobs: Sequence[Job]) -> SpeechModel | None:
     folder = context.folder
     for job in jobs[len(folder.state["jobs"]) :]:
         models, began = _load_latest(context), time.monotonic()
-        logger.info("Stage %d of %d: %s", job.position + 1, len(jobs), job.stage.title)
-        context.clock.follow_pace()
+        if job.steps or not isinstance(job.stage, Train):
+            logger.info("Stage %d: %s", job.position + 1, job.stage.title)
         set_seed((context.speech.seed * 1000 + job.position) % 2**32)
         if job.stage.keeps_input and processes.is_main():
             _keep_supernet(models.student, folder)
-        takes_part = job.stage.runs_on_all_processes or processes.is_main()
-        finish_job(context, job, job.stage.run(models, job, context) if takes_part else None, began)
+        if job.stage.runs_on_all_processes:
+            outcome = job.stage.run(models, job, context)
+        else:
+            outcome = processes.on_main(job.stage.run, models, job, context)
+        record_job(context, job, outcome, began)
     return _load_latest(context).student if processes.is_main() else None
 
 
-def finish_job(context: Context, job: Job, outcome: Outcome | None, began: float) -> None:
-    """Every process must call it. The first has the outcome."""
+def record_job(context: Context, job: Job, outcome: Outcome | None, began: float) -> None:
+    """Save a job's model, and count the job as done. Every process must call it, and the first has the outcome."""
     processes.barrier()  # recording deletes the files that this job started from, which a slow rank may be reading
     if outcome is not None:
         _save(outcome, context.folder.result(job.position))

@@ -217,8 +217,10 @@ def test_the_papers_recipes_take_data2vec(run, recipe):
     assert isinstance(model, transformers.Data2VecAudioModel) and model(AUDIO)[0].isfinite().all()
 
 
-def test_a_teacher_is_compared_without_tf32():
+def test_a_teacher_is_compared_without_tf32_and_the_users_setting_still_works():
     model, seen = stock_model(), []
-    model.feature_extractor.register_forward_hook(lambda *_: seen.append(torch.backends.cudnn.conv.fp32_precision))
+    model.feature_extractor.register_forward_hook(lambda *_: seen.append(torch.backends.cudnn.enabled))
     load_teacher(model)
-    assert set(seen) == {"ieee"} and torch.backends.cudnn.conv.fp32_precision == "tf32"
+    assert set(seen) == {False} and torch.backends.cudnn.enabled
+    with torch.backends.flags(fp32_precision="ieee"):  # what --tf32 false sets
+        assert torch.backends.cudnn.conv.fp32_precision == "ieee"

@@ -9,7 +9,8 @@ from hf_speech_compress.checkpoints.families import compact_config
 from hf_speech_compress.data.speech import Speech
 from hf_speech_compress.devices import Timing
 from hf_speech_compress.evaluation.profile import config_figures
-from hf_speech_compress.pipeline import clock
+from hf_speech_compress.evaluation.subjects import InPyTorch
+from hf_speech_compress.pipeline.context import Context
 from hf_speech_compress.pipeline.memory import default_batch
 from hf_speech_compress.pipeline.recipe import load_recipe
 from hf_speech_compress.pipeline.stages.student import student_config
@@ -61,7 +62,7 @@ def test_whoever_may_read_the_config_may_read_the_weights(run):
 @pytest.mark.parametrize("measured", [3.0, 1.5])
 def test_a_speed_budget_is_timed_and_a_miss_is_explained(run, time_follows_macs, monkeypatch, measured):
     whole = Budget.from_macs(stock_model().config, 1).reference
-    monkeypatch.setattr("hf_speech_compress.pipeline.report.time_models", lambda *_: [measured, 1.0])
+    monkeypatch.setattr("hf_speech_compress.pipeline.evaluator.speed_of", lambda *_: (measured, 1.0))
     report = run(speedup=3, max_steps=0).report
     assert report["student"]["macs"] == pytest.approx(whole / 3, rel=0.04)
     assert ("timed at 1.50x, and 3.00x was asked for" in " ".join(report["notes"])) == (measured == 1.5)
@@ -75,12 +76,24 @@ def test_the_timing_flags_say_what_is_timed(run, monkeypatch):
             seen.add((torch.get_num_threads(), timing.noise().shape))
         return timed(timing, rivals, 1, 0)
 
+    def calls(subject, batches, device):
+        seen.update((2, audio.shape) for audio in batches)
+        return timed_calls(subject, batches, device)
+
+    timed_calls = InPyTorch.timed_calls
+    monkeypatch.setattr(InPyTorch, "timed_calls", calls)
     monkeypatch.setattr(Timing, "in_turn", watching)
     monkeypatch.setattr(Budget, "require_reachable", lambda *_: None)  # one round of timing is mostly noise
     flags = {"timing_device": "cpu", "timing_threads": 2, "timing_seconds": 0.5, "timing_batch_size": 3}
     report = run(speedup=1.2, max_steps=0, **flags).report
     assert seen == {(2, (3, 8000))} and torch.get_num_threads() == 1
-    assert report["timing"] == {"hardware": "CPU, 2 threads", "precision": "fp32", "seconds": 0.5, "batch_size": 3}
+    assert report["timing"] == {
+        "hardware": "CPU, 2 threads",
+        "precision": "fp32",
+        "seconds": 0.5,
+        "batch_size": 3,
+        "whole_clips": False,
+    }
 
 
 def test_several_budgets_share_one_calibration(run, monkeypatch):
@@ -118,11 +131,10 @@ def test_minutes_are_shared_between_stages_by_the_clock(run, monkeypatch):
         return step(*args, **kwargs)
 
     monkeypatch.setattr(DistillPruneTrainer, "training_step", slow_step)
-    monkeypatch.setattr(clock.time, "monotonic", lambda: now[0])
-    monkeypatch.setattr(clock.Clock, "retime", lambda own, together=True: setattr(own, "pace", 2.5e-4))
-    monkeypatch.setattr(clock, "CLOSING_SECONDS", 21)
+    monkeypatch.setattr("time.monotonic", lambda: now[0])
+    monkeypatch.setattr(Context, "step_seconds", 20.0)
     report = run(recipe="dphubert", max_steps=None, max_minutes=10).report
-    assert [stage["steps"] for stage in report["stages"]] == [20, 9] and report["training"]["minutes"] <= 10
+    assert [stage["steps"] for stage in report["stages"]] == [18, 9] and report["training"]["minutes"] <= 10
 
 
 def test_step_two_goes_on_with_the_learned_projections(run, monkeypatch):

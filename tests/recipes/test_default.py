@@ -3,6 +3,7 @@
 import json
 import shlex
 import shutil
+from contextlib import nullcontext
 from dataclasses import fields
 
 import pytest
@@ -10,7 +11,7 @@ import transformers
 
 from hf_speech_compress import CompressionConfig, DistillPruneTrainer, UserError, compress, log
 from hf_speech_compress.cli.parser import build_parser
-from hf_speech_compress.pipeline import to_loss
+from hf_speech_compress.pipeline.run_folder import RunFolder
 from hf_speech_compress.pipeline.stages import train
 from hf_speech_compress.training import best_weights
 from tests.support.models import ROOT, size, write_clips, write_lines
@@ -33,17 +34,14 @@ def test_the_plain_command_gives_a_good_student_and_ends_on_one_screen(cli, teac
     code, output, error = cli("compress", "--teacher", teacher, "--data", audio, "--output_dir", tmp_path)
     report = json.loads((tmp_path / "compression_report.json").read_text())
     (chosen,) = (row for row in report["candidates"] if row["chosen"])
-    good = [row for row in report["candidates"] if row["loss"] <= 15 and row["bound"] <= 30]
+    good = [row for row in report["candidates"] if row["loss"] <= 1 and row["bound"] <= 3]
     assert code == 0 and report["quality"]["verdict"] == "good" and report["training"]["steps"] == 0
     assert chosen["macs"] == report["student"]["macs"] == min(row["macs"] for row in good) < report["teacher"]["macs"]
-    assert "fastest student that is proved good" in "".join(error.splitlines()[:3]) and len(output.splitlines()) <= 12
+    assert "fastest student that is still good" in error and "train (" not in error and len(output.splitlines()) <= 12
     assert all(words in output for words in ("Speed:", "Size:", "Verdict: good", "A drop-in", f"Saved in {tmp_path}"))
     assert f"--data {audio} --output_dir {tmp_path}-2 --int8\n" in output
     assert set(report["harder_speech"]) == {"noisy", "8_khz"}
-    assert (
-        f"{abs(report['harder_speech']['8_khz']['loss']):.1f} points on those at 8 kHz"
-        in (tmp_path / "README.md").read_text()
-    )
+    assert f"{report['harder_speech']['8_khz']['loss']:.1f} points at 8 kHz" in (tmp_path / "README.md").read_text()
 
 
 def test_too_little_audio_is_refused_before_any_pruning(teacher, clips, tmp_path, capsys):
@@ -59,16 +57,15 @@ def test_too_little_audio_is_refused_before_any_pruning(teacher, clips, tmp_path
 
 def test_after_ctrl_c_the_best_so_far_loads_and_the_command_goes_on(cli, teacher, audio, tmp_path, monkeypatch):
     command = ["compress", "--teacher", teacher, "--data", audio, "--output_dir", tmp_path, "--max_steps", 0]
-    keep, kept = to_loss.Sizes._keep_best, []
+    keep, kept = RunFolder.keep, []
 
-    def stopping(sizes):
-        keep(sizes)
-        if best := sizes.best():
-            kept.append(size(sizes.student(best).encoder))
-            raise KeyboardInterrupt
+    def stopping(folder, student, export):
+        keep(folder, student, export)
+        kept.append(size(student.encoder))
+        raise KeyboardInterrupt
 
     with monkeypatch.context() as patch:
-        patch.setattr(to_loss.Sizes, "_keep_best", stopping)
+        patch.setattr(RunFolder, "keep", stopping)
         code, _, error = cli(*command)
     assert code == 130 and f"The best student so far is in {tmp_path}" in error
     assert [size(transformers.AutoModel.from_pretrained(tmp_path))] == kept
@@ -96,11 +93,19 @@ def test_a_slow_device_trains_only_when_asked(run, slow_device, student, tmp_pat
         run(student=student, max_steps=None, output_dir=tmp_path / "more")
 
 
+def test_whether_to_train_follows_from_real_steps(run, monkeypatch, tmp_path):
+    for seconds, trains in ((0.01, True), (10.0, False)):
+        monkeypatch.setattr("hf_speech_compress.pipeline.context.time_training_pass", lambda *_, s=seconds: s)
+        monkeypatch.setattr(DistillPruneTrainer, "train", lambda *_, **__: 1 / 0)
+        with pytest.raises(ZeroDivisionError) if trains else nullcontext():
+            run(sparsity=0.5, max_steps=None, output_dir=tmp_path / str(trains))
+
+
 def test_long_phases_show_their_progress(run, monkeypatch, capsys):
     monkeypatch.setattr(log, "SECONDS_BETWEEN_LINES", 0.0)
     run(sparsity=0.5, max_steps=0)
     lines = [line.partition(":")[0] for line in capsys.readouterr().err.splitlines() if line.endswith(" left")]
-    assert {"Measuring the teacher", "Ranking the units", "Refitting", "Judging"} <= set(lines)
+    assert {"Measuring the teacher", "Ranking the units", "Refitting", "Evaluating the student"} <= set(lines)
 
 
 def test_a_config_declares_each_flag_and_gives_its_command_back(teacher, clips, tmp_path):
@@ -125,13 +130,15 @@ def test_labels_are_part_of_a_runs_identity(run, tmp_path):
         run(eval_data=write_lines(tmp_path / "dev.jsonl", [{**row, "text": "A"} for row in rows]), max_steps=0)
 
 
-def test_a_stopped_search_of_run_folder_2_goes_on_with_its_sizes(tmp_path):
-    folder = shutil.copytree(ROOT / "tests/fixtures/run-folder-2-search", tmp_path / "out")
+@pytest.mark.parametrize("name", ["run-folder-2-search", "run-folder-3-search"])
+def test_a_stopped_search_of_an_earlier_release_goes_on_with_its_sizes_in_one_measure(tmp_path, name):
+    folder = shutil.copytree(ROOT / "tests/fixtures" / name, tmp_path / "out")
     stored = json.loads((folder / "run/candidates/0/candidate.json").read_text())
     report = compress(
         STORED / "checkpoint", CLIPS, output_dir=folder, max_loss=60, max_steps=0, seconds_per_batch=1
     ).report
     assert report["candidates"][0]["macs"] == stored["macs"] and report["options"]["max_loss"] == 60
+    assert report["candidates"][0]["loss"] != round(stored["loss"], 2)
 
 
 def test_a_stopped_run_without_a_budget_keeps_its_stored_size(tmp_path):

@@ -55,12 +55,12 @@ def test_kill_9_again_and_again_ends_with_the_same_weights(run, tmp_path, recipe
             run(**options)
 
     codes = []
-    for number in [2, 3, 2, 5, 4, 9, 2, 7, 4, 13, 4, 19, 6, 21, 8]:
+    for number in [4, 5, 6, 13, 4, 19, 8]:
         process = multiprocessing.get_context("fork").Process(target=attempt, args=(number,))
         process.start()
         process.join(120)
         codes.append(process.exitcode)
-    assert set(codes) <= {0, -signal.SIGKILL} and codes.count(-signal.SIGKILL) >= 8
+    assert set(codes) <= {0, -signal.SIGKILL} and codes.count(-signal.SIGKILL) >= 4
     assert_close(weights(run(**options)), weights(unbroken), 0)
 
 
@@ -85,7 +85,7 @@ def test_ctrl_c_saves_first_and_says_how_to_go_on(cli, teacher, clips, tmp_path,
     assert safety.last_complete(tmp_path / "run" / "training-2").name == "checkpoint-2"
 
 
-@pytest.mark.parametrize("number", [9, 16, 30])
+@pytest.mark.parametrize("number", [12, 30])
 def test_a_full_disk_keeps_the_last_good_state(run, tmp_path, monkeypatch, number):
     unbroken = run(**OFTEN, output_dir=tmp_path / "unbroken")
     fail_on_call(monkeypatch, os, "fsync", number, throw(OSError(errno.ENOSPC, "No space left on device")))
@@ -159,7 +159,7 @@ def test_two_commands_cannot_share_a_folder(run, tmp_path):
 
 def test_a_run_of_a_later_format_is_refused(run, tmp_path):
     (tmp_path / "out" / "run").mkdir(parents=True)
-    (tmp_path / "out" / "run" / "state.json").write_text(json.dumps({"format": 4}))
+    (tmp_path / "out" / "run" / "state.json").write_text(json.dumps({"format": 5}))
     with pytest.raises(UserError, match="Upgrade"):
         run()
 

@@ -2,6 +2,7 @@
 
 import os
 import signal
+from contextlib import suppress
 from functools import partial
 
 import pytest
@@ -29,11 +30,29 @@ from tests.support.quick import DISTINCT_RECIPES
 RECIPES = list(packaged())
 
 
-@pytest.mark.parametrize("recipe", RECIPES)
+@pytest.mark.parametrize("recipe", sorted(set(RECIPES) - set(DISTINCT_RECIPES)))
+def test_any_other_recipe_plans_all_its_stages_and_takes_a_step(run, recipe, monkeypatch):
+    """Its stages, objectives and pruners run to their end in the distinct recipes."""
+    losses, step = [], DistillPruneTrainer.training_step
+
+    def first_step(*args, **kwargs):
+        losses.append(step(*args, **kwargs))
+        raise KeyboardInterrupt
+
+    turn = RECIPES.index(recipe)
+    teacher = stock_model(FAMILIES[turn % 3], ["base", "large"][turn % 2], num_hidden_layers=4, conv_dim=[20] * 7)
+    monkeypatch.setattr(DistillPruneTrainer, "training_step", first_step)
+    with suppress(KeyboardInterrupt):
+        run(teacher=teacher, recipe=recipe, max_steps=100)
+    assert len(losses) == (recipe != "truncate") and all(loss.isfinite() for loss in losses)
+    assert load_recipe(load_recipe(recipe).to_dict()) == load_recipe(recipe)
+
+
+@pytest.mark.parametrize("recipe", DISTINCT_RECIPES)
 def test_runs_loads_shrinks_and_resumes_exactly(run, recipe, tmp_path, monkeypatch):
     turn = RECIPES.index(recipe)
     teacher = stock_model(FAMILIES[turn % 3], ["base", "large"][turn % 2], num_hidden_layers=4, conv_dim=[20] * 7)
-    options = {"teacher": teacher, "recipe": recipe, "max_steps": 24 if recipe.endswith("pruning") else 8}
+    options = {"teacher": teacher, "recipe": recipe, "max_steps": 24 if recipe == "weight-pruning" else 8}
     result = run(**options)
     model = transformers.AutoModel.from_pretrained(result.output_dir)
     states = model(noise(2, 8000), output_hidden_states=True).hidden_states
@@ -41,10 +60,9 @@ def test_runs_loads_shrinks_and_resumes_exactly(run, recipe, tmp_path, monkeypat
     assert result.report["student"]["parameters"] == size(model)
     assert sum(int(parameter.count_nonzero()) for parameter in model.parameters()) < 0.95 * size(teacher)
     assert load_recipe(result.output_dir / "recipe.yaml") == load_recipe(recipe)
-    assert result.report["training"]["steps"] == (0 if recipe == "truncate" else options["max_steps"])
-    if recipe in DISTINCT_RECIPES:
-        resumed = stopped_twice(partial(run, **options, output_dir=tmp_path / "broken"), monkeypatch)
-        assert_close(*(load_file(each.output_dir / "model.safetensors") for each in (resumed, result)), 0)
+    assert result.report["training"]["steps"] == options["max_steps"]
+    resumed = stopped_twice(partial(run, **options, output_dir=tmp_path / "broken"), monkeypatch)
+    assert_close(*(load_file(each.output_dir / "model.safetensors") for each in (resumed, result)), 0)
 
 
 def stopped_twice(run, monkeypatch):

@@ -2,6 +2,8 @@
 
 import json
 import re
+import shutil
+import weakref
 
 import pytest
 import torch
@@ -9,9 +11,9 @@ import transformers
 
 from hf_speech_compress import UserError
 from hf_speech_compress.pipeline import compress as pipeline
-from hf_speech_compress.pipeline import to_loss
-from hf_speech_compress.pipeline.clock import Clock
+from hf_speech_compress.pipeline import forecast, to_loss
 from hf_speech_compress.pruning.methods.one_shot.search import ShapeSearch
+from hf_speech_compress.pruning.refit.cache import ActivationCache
 from hf_speech_compress.training.best_weights import BestWeights
 from tests.support.models import ctc_processor, size, stock_model, write_clips
 
@@ -34,8 +36,8 @@ def chosen(report):
 
 
 def test_a_looser_budget_gives_a_faster_student_and_the_values_share_their_work(run, audio):
-    tight, loose = run(data=audio, max_loss=[6, "50%"], max_steps=2)
-    for result, allowed in ((tight, 6), (loose, 50)):
+    tight, loose = run(data=audio, max_loss=[0.5, "20%"], max_steps=2)
+    for result, allowed in ((tight, 0.5), (loose, 20)):
         report, row = result.report, chosen(result.report)
         assert (
             row["loss"] == report["quality"]["loss"] < row["bound"] <= allowed
@@ -48,95 +50,92 @@ def test_a_looser_budget_gives_a_faster_student_and_the_values_share_their_work(
     assert not list(tight.output_dir.rglob("candidate.json"))
 
 
-def test_a_loss_that_nothing_meets_gives_the_teacher_and_says_that_the_audio_is_too_little(run, capsys):
-    result = run(max_loss=0.1, max_steps=0)
-    assert type(result.model) is transformers.HubertModel and size(result.model) == size(stock_model())
-    assert result.report["quality"]["loss"] == 0 and "No smaller model" in " ".join(result.report["notes"])
-    assert result.report["speedup"] == 1
-    before_pruning = capsys.readouterr().err.partition("Measuring the teacher")[0]
-    assert "too little to certify" in before_pruning and "minutes would do" in before_pruning
+def test_a_loss_that_nothing_meets_fails_and_says_what_would_do(cli, teacher, clips, tmp_path):
+    flags = ["--teacher", teacher, "--data", clips, "--max_loss", 0.1, "--max_steps", 0, "--output_dir", tmp_path]
+    code, output, error = cli("compress", *flags)
+    assert (code, output) == (2, "") and [path.name for path in tmp_path.iterdir()] == ["run"]
+    assert re.match(r"error: Nothing was compressed\. No student was within .* --max_loss \d", error.splitlines()[-1])
+    assert "Verdict" not in error and "drop-in" not in error
 
 
-def test_the_forecast_of_disk_covers_the_sizes_tried(run, audio, tmp_path, capsys, monkeypatch):
-    used, remove = [], pipeline.remove
+def test_a_good_int8_file_of_the_whole_teacher_is_a_result(run, audio, monkeypatch):
+    monkeypatch.setattr("hf_speech_compress.deploy.quantise.is_tolerable", lambda *_: True)  # random weights bear none
+    monkeypatch.setattr("hf_speech_compress.deploy.quantise.LEAST_COSINE", 0.9)
+    monkeypatch.setattr(to_loss.SizeSearch, "next_step", lambda *_: None)
+    teacher = stock_model(hidden_size=64, num_hidden_layers=1)
+    report = run(teacher=teacher, data=audio, max_loss=2, int8=True, max_steps=0).report
+    assert report["export"]["precision"] == "int8" and report["sparsity"] == 0 and "not pruned" in report["notes"][0]
+
+
+def test_a_search_whose_exporter_fails_saves_its_student(run, audio, tmp_path, monkeypatch):
+    monkeypatch.setattr("hf_speech_compress.deploy.export.export_model", lambda *_: 1 / 0)
+    with pytest.raises(UserError, match="The export failed: division by zero The student is saved"):
+        run(data=audio, max_loss=20, runtime="onnx", max_steps=0)
+    assert size(transformers.AutoModel.from_pretrained(tmp_path / "out")) < size(stock_model())
+
+
+def test_the_forecast_of_disk_covers_the_sizes_tried_and_the_cache(run, audio, tmp_path, monkeypatch):
+    used, remove, forecasts, disk_bytes = [], pipeline.remove, [], forecast.disk_bytes
+    caches, peaks, append = weakref.WeakSet(), [0], ActivationCache.append
 
     def measure_first(folder):
-        used.append(sum(file.stat().st_size for file in tmp_path.rglob("*.safetensors") if "out" in file.parts))
+        used.append(sum(file.stat().st_size for file in (tmp_path / "out").rglob("*.safetensors")))
         remove(folder)
 
+    def appending(cache, tensor):
+        append(cache, tensor)
+        caches.add(cache)
+        peaks.append(max(peaks.pop(), sum(each._size for each in caches)))
+
     monkeypatch.setattr(pipeline, "remove", measure_first)
-    monkeypatch.setattr("hf_speech_compress.pipeline.stages.one_shot.OneShot.cache_bytes", lambda *_: 0)
-    result, said = run(data=audio, max_loss=40, max_steps=0), capsys.readouterr().err
-    assert len(result.report["candidates"]) > 2 and "memory for training" not in said
-    assert used[0] <= 1e9 * float(re.search(r"(\S+) GB of disk", said)[1])
+    monkeypatch.setattr(ActivationCache, "append", appending)
+    monkeypatch.setattr(forecast, "disk_bytes", lambda *both: forecasts.append(disk_bytes(*both)) or forecasts[-1])
+    assert len(run(data=audio, max_loss=20, max_steps=0).report["candidates"]) > 1
+    in_output, in_cache = forecasts[0].values()
+    assert used[0] <= in_output and in_cache / 3 < peaks[0] <= in_cache
+
+
+def test_a_full_cache_disk_is_named_though_the_outputs_has_room(run, tmp_path, monkeypatch, capsys):
+    (cache := tmp_path / "cache").mkdir()
+    usage = shutil.disk_usage(tmp_path)
+    monkeypatch.setenv("HF_SPEECH_COMPRESS_CACHE", str(cache))
+    monkeypatch.setattr(shutil, "disk_usage", lambda folder: usage._replace(free=1000) if folder == cache else usage)
+    run(sparsity=0.3, max_steps=0)
+    (warning,) = (line for line in capsys.readouterr().err.splitlines() if line.startswith("Warning"))
+    assert str(cache) in warning and "HF_SPEECH_COMPRESS_CACHE" in warning
+
+
+@pytest.mark.parametrize("budget", [5, [0.5, 20]], ids=str)
+def test_a_killed_search_repeats_no_size_and_ends_alike(run, audio, tmp_path, monkeypatch, budget):
+    def rows(**options):
+        found = run(data=audio, max_loss=budget, max_steps=0, **options)
+        return (found[-1] if isinstance(found, list) else found).report["candidates"]
+
+    def dying(search, plan):
+        builds.append(plan.record["error"])
+        if len(builds) == len(whole):
+            raise KeyboardInterrupt
+        return build(search, plan)
+
+    whole, builds, build = rows(), [], ShapeSearch.build
+    monkeypatch.setattr(ShapeSearch, "build", dying)
+    with pytest.raises(KeyboardInterrupt):
+        rows(output_dir=tmp_path / "broken")
+    assert rows(output_dir=tmp_path / "broken") == whole and 1 < len(whole) == len(builds) - 1
 
 
 def test_a_trained_student_that_misses_the_budget_gives_way_to_a_proved_one(run, audio, monkeypatch):
-    monkeypatch.setattr(to_loss, "TRAINING_GAIN", 1.9)
+    monkeypatch.setattr(to_loss, "TRAINING_GAIN", 4.0)
     monkeypatch.setattr(BestWeights, "kept_step", 1)
     monkeypatch.setattr(BestWeights, "_load_best", lambda _: None)
-    report = run(data=audio, max_loss=15, max_steps=2).report
+    report = run(data=audio, max_loss=2, max_steps=2).report
     notes = " ".join(report["notes"])
     assert not chosen(report)["trained"] and "this one is untrained" in notes and "weights were kept" not in notes
-    assert chosen(report)["bound"] <= 15 < max(each["bound"] for each in report["candidates"])
+    assert chosen(report)["bound"] <= 2 < max(each["bound"] for each in report["candidates"])
     assert chosen(report)["macs"] == report["student"]["macs"]
 
 
-def test_a_killed_search_repeats_no_size_and_ends_alike(run, audio, tmp_path, monkeypatch):
-    whole, sizes, attempt = run(data=audio, max_loss=25, max_steps=0), [], to_loss.Sizes.try_size
-
-    def dying(own, search, limit, tried):
-        sizes.append(limit)
-        if len(sizes) == 2:
-            raise KeyboardInterrupt
-        return attempt(own, search, limit, tried)
-
-    monkeypatch.setattr(to_loss.Sizes, "try_size", dying)
-    with pytest.raises(KeyboardInterrupt):
-        run(data=audio, max_loss=25, max_steps=0, output_dir=tmp_path / "broken")
-    resumed = run(data=audio, max_loss=25, max_steps=0, output_dir=tmp_path / "broken")
-    assert resumed.report["candidates"] == whole.report["candidates"] and sizes.count(sizes[0]) == 1
-
-
-def test_a_run_that_resumes_on_a_slower_machine_judges_on_the_same_clips(
-    run, audio, other_audio, tmp_path, monkeypatch
-):
-    def on_machine(seconds, **options):
-        monkeypatch.setattr(Clock, "retime", lambda own, together=True: setattr(own, "pace", seconds))
-        return run(data=audio, eval_data=other_audio, max_loss=25, max_steps=0, max_minutes=60, **options).report
-
-    def killed(*_):
-        raise KeyboardInterrupt
-
-    with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
-        patch.setattr(pipeline, "write_report", killed)
-        on_machine(1e-3, output_dir=tmp_path / "broken")
-    resumed, slow = on_machine(8, output_dir=tmp_path / "broken"), on_machine(8)
-    assert resumed["quality"]["loss"] == chosen(resumed)["loss"]
-    assert resumed["quality"]["clips"] == 40 > slow["quality"]["clips"]
-
-
-@pytest.mark.parametrize("measuring_seconds", [0, 2000])
-def test_trial_builds_do_not_take_the_place_of_a_second_size(run, audio, with_trials, monkeypatch, measuring_seconds):
-    clock, choose, attempt = [measuring_seconds], ShapeSearch.choose, to_loss.Sizes.try_size
-
-    def choosing(search, budget, conservative=None, space=None):
-        clock[0] += 2000 * (conservative is None)
-        return choose(search, budget, conservative, space)
-
-    def trying(*arguments):
-        seconds = attempt(*arguments)
-        clock[0] += 600
-        return seconds + 600
-
-    monkeypatch.setattr(Clock, "used", lambda _: clock[0])
-    monkeypatch.setattr(ShapeSearch, "choose", choosing)
-    monkeypatch.setattr(to_loss.Sizes, "try_size", trying)
-    report = run(data=audio, max_loss=25, max_steps=0, max_minutes=60).report
-    assert len(report["candidates"]) == 2 and report["training"]["minutes"] < 60
-
-
-@pytest.mark.parametrize(("task", "measure"), [("ForSequenceClassification", "labels"), ("ForXVector", "trials")])
+@pytest.mark.parametrize(("task", "measure"), [("ForSequenceClassification", "errors"), ("ForXVector", "equal")])
 def test_other_heads_meet_a_budget_in_their_own_measure(run, audio, other_audio, task, measure):
     report = run(
         teacher=stock_model("WavLM", task=task), data=audio, eval_data=other_audio, max_loss=30, max_steps=0
@@ -168,6 +167,12 @@ def test_a_poor_student_is_saved_called_poor_and_comes_with_the_next_command(cli
     assert "Verdict: poor" in output and "Verdict: poor" in card.partition("## Use")[0]
     assert f"Try next: hf-speech-compress {start}-2 --max_loss good {kept} --weight_decay 0.1\n" in output
     assert "drop-in" not in (output + card).lower() and "same interface" in card
+
+
+def test_the_next_command_of_several_budgets_has_a_folder_beside_theirs(cli, teacher, other_audio, clips, tmp_path):
+    flags = ["--teacher", teacher, "--data", clips, "--eval_data", other_audio, "--max_steps", 0]
+    output = cli("compress", *flags, "--sparsity", 0.01, 0.02, "--output_dir", f"{tmp_path}/out/")[1]
+    assert set(re.findall(r"Try next: .* --output_dir (\S+)", output)) == {f"{tmp_path}/out-2"}
 
 
 def test_only_a_good_student_is_called_a_drop_in(run, other_audio, tmp_path):

@@ -1,60 +1,101 @@
-"""Which size --max_loss tries next, given predictions and the sizes that were judged."""
+"""The search over sizes, on made-up losses and timings."""
 
-from types import SimpleNamespace
+import math
+from pathlib import Path
 
+import numpy as np
 import pytest
 
-from hf_speech_compress import Budget
-from hf_speech_compress.pipeline.candidates import Tried, rated
-from hf_speech_compress.pipeline.size_search import SizeSearch
-from hf_speech_compress.pruning.reshape.shape import SearchSpace
+from hf_speech_compress.pipeline.candidates import Candidate
+from hf_speech_compress.pipeline.size_search import MAX_SIZES, MERGED_FRAMES, SizeSearch, Step
+
+LARGEST = 0.97
 
 
-def search(predicted):
-    shapes = SimpleNamespace(space=SearchSpace(("front_end", "rank"), ()), predicted_error=predicted)
-    return SizeSearch(shapes, Budget("latency", 1.0, 1.0), 1.0)
+def candidate(limit, loss, speedup=None, merged_frames=None):
+    bounds = tuple(loss + 0.2 * (1 + misses) for misses in range(12))
+    speedup = speedup or 1 / limit
+    return Candidate(Path(), limit, None, 0, False, merged_frames, speedup, 1.0, loss, bounds)
 
 
-def sizes(figures, allowed):
-    tried = [Tried(None, limit, {"chosen": shape}, 1 / limit, bounds=(bound,)) for limit, shape, bound in figures]
-    return rated(tried, allowed, allowed)
+def searched(search, attempt, first=0.5, has_time=lambda: True):
+    candidates = []
+    search.run(candidates, first, LARGEST, attempt, has_time)
+    return candidates
 
 
-def next_limit(figures, allowed, predicted):
-    return search(predicted).next_limit(sizes(figures, allowed))
+@pytest.mark.parametrize("seed", range(300))
+def test_it_ends_builds_no_size_twice_and_hands_over_the_fastest_within_the_budget(seed):
+    random = np.random.default_rng(seed)
+    edge, steepness, smallest = random.uniform(0.02, 1.3), random.uniform(0, 12), random.choice([0, 0.1, 0.4])
+    noise, merges, steps = random.choice([0, 0.3, 2]), random.random() < 0.4, []
+
+    def attempt(step):
+        steps.append(step)
+        assert len(steps) <= MAX_SIZES * (1 + len(MERGED_FRAMES))
+        if step.limit < smallest:
+            return Candidate(None, step.limit)
+        frames = (step.merged_frames or 1) if merges else None
+        loss = (edge / step.limit) ** steepness * random.lognormal(0, noise) + random.normal(0, noise / 3)
+        return candidate(step.limit, loss, random.lognormal(0, noise / 2) * (frames or 1) ** 0.1 / step.limit, frames)
+
+    search = SizeSearch(1.0, 3.0, random.choice([0.5, 0.7]), random.choice([1.0, 1.3]))
+    candidates = searched(search, attempt, random.uniform(0.05, LARGEST))
+    assert len({(each.limit, each.merged_frames) for each in candidates}) == len(candidates)
+    sizes = sorted({each.limit for each in candidates})
+    assert len(sizes) <= MAX_SIZES and sizes[-1] <= LARGEST and all(np.diff(np.log(sizes)) > 0.04)
+    within, misses = [], 0
+    for each in (each for each in candidates if each.folder):
+        passes = each.loss <= 1 and each.bounds[min(misses, 11)] <= 3
+        within += [each.speedup] * (passes and each.speedup > 1)
+        misses += not passes
+    best = search.fastest(candidates)
+    assert (best and best.candidate.speedup) == max(within, default=None)
+    for done, step in enumerate(steps):  # so a resumed search goes on as an unbroken one would
+        assert search.next_step(candidates[:done], steps[0].limit, LARGEST) == step
 
 
-def test_a_size_that_a_smaller_one_beat_does_not_mislead_the_search():
-    def predicted(shape, budget):
-        return 0.01 * (1 - budget.limit) / budget.limit / (10 if shape.frame_rate else 1)
-
-    figures = [(0.65, {"frame_rate": 1}, 6.6), (0.83, {}, 9.0), (0.91, {}, 5.4)]
-    assert next_limit(figures, 12, predicted) < 0.5
-
-
-def test_a_size_that_leaves_much_of_the_budget_is_followed_by_a_smaller_one_whatever_is_predicted():
-    def steep(shape, budget):
-        return 1e-12 * budget.limit**-40
-
-    assert next_limit([(0.6, {}, 1.1)], 2, steep) < 0.55
-    assert 0.5 < next_limit([(0.6, {}, 1.1), (0.5, {}, 9.0)], 2, steep) < 0.57
-    assert next_limit([(0.6, {}, 1.1), (0.54, {}, 9.0)], 2, steep) is None  # a size between would gain too little
-    assert next_limit([(0.6, {}, 1.8)], 2, steep) is None
+@pytest.mark.parametrize("edge", [0.15, 0.3, 0.5, 0.8])
+def test_on_a_smooth_curve_it_lands_near_the_edge(edge):
+    search = SizeSearch(1.0, 3.0)
+    candidates = searched(search, lambda step: candidate(step.limit, (edge / step.limit) ** 5))
+    assert edge <= search.fastest(candidates).candidate.limit < 1.12 * edge
 
 
-def with_a_costly_front_end(shape, budget):
-    return 1 + max(0, 0.7 - budget.limit) if shape.front_end else 10 * (1 - budget.limit)
+def test_a_first_size_that_takes_most_of_the_budget_is_the_only_one():
+    assert len(searched(SizeSearch(1.0, 3.0), lambda step: candidate(step.limit, 0.8))) == 1
 
 
-@pytest.mark.parametrize(
-    ("limit", "bound", "is_given_up"), [(0.7, 17, True), (0.3, 17, False), (0.7, 14, False), (0.85, 17, False)]
-)
-def test_a_front_end_that_alone_breaks_the_budget_is_given_up_for_larger_sizes(limit, bound, is_given_up):
-    space = search(with_a_costly_front_end).space_at(0.8, sizes([(limit, {"front_end": 128}, bound)], 15))
-    assert space.axes == (("rank",) if is_given_up else ("front_end", "rank"))
+def test_where_even_the_smallest_student_is_good_it_still_ends():
+    def attempt(step):
+        return candidate(step.limit, 0.0) if step.limit > 0.3 else Candidate(None, step.limit)
+
+    search = SizeSearch(1.0, 3.0)
+    assert 0.3 < search.fastest(searched(search, attempt)).candidate.limit < 0.33
 
 
-def test_the_size_after_that_is_placed_by_the_error_of_the_teachers_shape():
-    error = (0.85 * 15 / 17) ** (1 / 0.8)
-    found = next_limit([(0.7, {"front_end": 128}, 17)], 15, with_a_costly_front_end)
-    assert found == pytest.approx(1 - error / 10, abs=0.01)
+def test_merging_goes_before_another_size_and_stops_at_its_first_failure():
+    losses = {None: 0.1, 2: 0.2, 4: 5.0}
+    tried = searched(
+        SizeSearch(1.0, 3.0, most_sizes=2),
+        lambda step: candidate(
+            step.limit, losses[step.merged_frames], 2 + (step.merged_frames or 1), step.merged_frames or 1
+        ),
+    )
+    assert [(each.limit == 0.5, each.merged_frames) for each in tried[:4]] == [
+        (True, 1),
+        (True, 2),
+        (True, 4),
+        (False, 2),
+    ]
+
+
+def test_with_training_it_also_looks_for_a_near_miss():
+    search = SizeSearch(1.0, 3.0, training_gain=1.3)
+    candidates = searched(search, lambda step: candidate(step.limit, 0.8 * (0.5 / step.limit) ** 6))
+    assert 1 < search.near_miss(candidates).candidate.loss <= 1.3 and search.fastest(candidates).candidate.limit == 0.5
+
+
+def test_without_time_nothing_is_tried():
+    search = SizeSearch(1.0, math.inf)
+    assert searched(search, None, has_time=lambda: False) == [] and search.next_step([], 0.5, 1) == Step(0.5, None)

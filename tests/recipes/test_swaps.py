@@ -102,7 +102,7 @@ def test_a_stock_student_needs_no_remote_code_and_its_head_is_refitted(run, tmp_
     assert not list(result.output_dir.glob("*.py")) and size(model.base_model) <= 0.2 * size(teacher.base_model)
     assert set(model.state_dict()) == set(load_file(result.output_dir / "model.safetensors"))
     assert model.config.hidden_size < 32 and "refitted" in (result.output_dir / "README.md").read_text()
-    assert result.report["similarity"]["agreement"]["same_label"] > 40
+    assert result.report["similarity"]["layers"][-1]["cka"] > 0.5
 
 
 def test_a_stock_student_gives_the_same_logits_in_ctranslate2(run, tmp_path):

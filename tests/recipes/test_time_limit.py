@@ -1,42 +1,60 @@
-"""--max_minutes is a ceiling, and its plan follows the pace."""
+"""--max_minutes is a ceiling. Here the clock moves only with the audio that the models hear."""
 
+import json
 import time
 
 import pytest
 
-from hf_speech_compress import CompressionConfig, UserError
-from hf_speech_compress.checkpoints.families import to_compact
-from hf_speech_compress.pipeline import clock
-from hf_speech_compress.pipeline.clock import Clock
-from hf_speech_compress.pruning.methods.one_shot.pruner import OneShotPruner
-from hf_speech_compress.pruning.methods.one_shot.search import ShapeSearch, affordable_trials, trial_seconds
-from tests.support.models import stock_model, write_clips
+from hf_speech_compress import UserError
+from hf_speech_compress.modeling.compact_backbone import CompactBackbone
+from hf_speech_compress.pipeline import compress as pipeline
+from hf_speech_compress.pipeline import report
+from hf_speech_compress.pruning.methods.one_shot.search import ShapeSearch
+from hf_speech_compress.pruning.refit.trace import Trace
+from tests.support.models import write_clips
 
-WANTED = 1000
-
-
-def within(seconds, monkeypatch, **work):
-    """The clock of a machine that calibrates on a second of audio in a second, and has no fixed costs."""
-    monkeypatch.setattr(Clock, "least_seconds", lambda _: 0.0)
-    own = Clock(0.0, CompressionConfig("t", "d", "out", max_minutes=seconds / 60), None, 600)
-    vars(own).update(pace=1 / (clock.MEASURING_PASSES + clock.REFIT_PASSES), **work)
-    return own
+pytestmark = pytest.mark.usefixtures("time_follows_macs")
 
 
-@pytest.mark.parametrize(("limit", "seconds"), [(600, 300), (2000, WANTED), (3600, WANTED), (8000, 2000)])
-def test_a_refit_gets_its_audio_before_training_gets_over_half_the_time(monkeypatch, limit, seconds):
-    assert within(limit, monkeypatch, trains=True).calibration_seconds(WANTED) == pytest.approx(seconds)
+@pytest.fixture(scope="module")
+def audio(tmp_path_factory):
+    return write_clips(tmp_path_factory.mktemp("audio"), 100, 4.0)
 
 
-def test_a_run_without_training_calibrates_longer(monkeypatch):
-    untrained, usual = (within(1000, monkeypatch, trains=own).calibration_seconds(WANTED) for own in (False, True))
-    assert untrained > usual
+@pytest.fixture
+def machine(monkeypatch):
+    """Its `pace` is the seconds for a pass over a second of audio. Measuring takes three passes, and a build too."""
+    state = {"now": 0.0, "pace": 1.0, "builds": 0, "measured": 0.0}
+    encode, add, build = CompactBackbone.encode, Trace.add, ShapeSearch.build
+
+    def hear(audio, passes):
+        state["now"] += passes * state["pace"] * audio.numel() / 16_000
+
+    def building(search, plan):
+        state["builds"] += 1
+        state["measured"] = sum(audio.numel() for audio in search.trace.audio) / 16_000
+        state["now"] += 3 * state["pace"] * state["measured"]
+        return build(search, plan)
+
+    monkeypatch.setattr(time, "monotonic", lambda: state["now"])
+    monkeypatch.setattr(CompactBackbone, "encode", lambda own, x, *a, **k: hear(x, 1) or encode(own, x, *a, **k))
+    monkeypatch.setattr(Trace, "add", lambda own, x: hear(x, 3 if own.branches else 0.3) or add(own, x))
+    monkeypatch.setattr(ShapeSearch, "build", building)
+    return state
 
 
-def test_trial_builds_read_no_more_audio_than_the_refit_may(with_trials):
-    model = to_compact(stock_model())
-    limits = [share * trial_seconds(model) for share in (1.5, 2.5, 100)]
-    assert [affordable_trials(model, limit) for limit in (*limits, None)] == [1, 2, 4, 4]
+@pytest.mark.parametrize("budget", [{"sparsity": 0.3}, {"max_loss": 90}], ids=str)
+def test_a_slow_machine_hears_less_audio_and_keeps_the_limit(run, audio, machine, budget):
+    report = run(data=audio, max_steps=0, max_minutes=12, **budget).report
+    assert machine["now"] <= 12 * 60 and not any("took longer" in note for note in report["notes"])
+    assert 10 < machine["measured"] < 100 and report["student"]["macs"] < report["teacher"]["macs"]
+
+
+def test_a_quick_machine_hears_no_more_than_without_a_limit(run, audio, machine, tmp_path):
+    machine["pace"] = 1e-3
+    limited = run(data=audio, sparsity=0.3, max_steps=0, max_minutes=12).output_dir / "model.safetensors"
+    free = run(data=audio, sparsity=0.3, max_steps=0, output_dir=tmp_path / "free").output_dir / "model.safetensors"
+    assert limited.read_bytes() == free.read_bytes()
 
 
 def test_a_limit_that_cannot_hold_is_refused_at_once(run, tmp_path):
@@ -45,32 +63,25 @@ def test_a_limit_that_cannot_hold_is_refused_at_once(run, tmp_path):
     assert not (tmp_path / "out").exists()
 
 
-def test_a_busy_start_does_not_set_the_plan(run, tmp_path, monkeypatch):
-    data, prepare, heard, is_busy = write_clips(tmp_path / "data", 60, 4), OneShotPruner.prepare, [], [True]
-
-    def preparing(pruner, model, head, calibration, space):
-        ask = calibration.affordable_seconds
-        calibration.affordable_seconds = lambda: (ask(), is_busy.clear())[0]
-        search = prepare(pruner, model, head, calibration, space)
-        heard.append(sum(audio.numel() for audio in search.trace.audio) / 16_000)
-        return search
-
-    monkeypatch.setattr(Clock, "retime", lambda own, together=True: setattr(own, "pace", 1.5 if is_busy else 1e-3))
-    monkeypatch.setattr(OneShotPruner, "prepare", preparing)
-    report = run(data=data, sparsity=0.3, max_steps=0, max_minutes=10).report
-    assert heard[0] > 150 and report["quality"]["clips"] >= 11
+def test_without_time_for_a_size_nothing_is_handed_over_and_more_time_goes_on(cli, teacher, audio, machine, tmp_path):
+    command = ["compress", "--teacher", teacher, "--data", audio, "--output_dir", tmp_path, "--max_loss", 90]
+    code, output, error = cli(*command, "--max_steps", 0, "--max_minutes", 2)
+    assert (code, output, machine["builds"]) == (2, "", 0) and [path.name for path in tmp_path.iterdir()] == ["run"]
+    assert error.splitlines()[-1].startswith("error: Nothing was compressed. --max_minutes 2 left no time")
+    assert cli(*command, "--max_steps", 0, "--max_minutes", 30)[0] == 0
 
 
-def test_a_size_that_runs_into_the_limit_is_given_up(run, tmp_path, time_follows_macs, monkeypatch):
-    late, now, student = [0.0], time.monotonic, ShapeSearch.student
+def test_a_run_that_resumes_on_a_slower_machine_keeps_its_measure(run, audio, machine, tmp_path, monkeypatch):
+    def killed(*_):
+        raise KeyboardInterrupt
 
-    def slower_each_time(search, *arguments, **options):
-        late[0] += 550 if late[0] else 30
-        return student(search, *arguments, **options)
-
-    monkeypatch.setattr(time, "monotonic", lambda: now() + late[0])
-    monkeypatch.setattr(ShapeSearch, "student", slower_each_time)
-    monkeypatch.setattr(clock, "CLOSING_SECONDS", 60.0)
-    monkeypatch.setattr(Clock, "retime", lambda own, together=True: setattr(own, "pace", 1e-3))
-    report = run(data=write_clips(tmp_path / "data", 40), max_loss=90, max_steps=0, max_minutes=10.5).report
-    assert [row["chosen"] for row in report["candidates"]] == [True] and report["training"]["minutes"] <= 10.5
+    options = {"data": audio, "max_loss": 90, "max_steps": 0, "max_minutes": 60}
+    machine["pace"] = 1e-3
+    with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
+        patch.setattr(pipeline, "finish", killed)
+        run(**options)
+    stored = [json.loads(file.read_text())["loss"] for file in (tmp_path / "out").rglob("candidate.json")]
+    machine["pace"] = 8.0
+    monkeypatch.setattr(report.evaluator, "on_harder_speech", lambda *_: {})
+    resumed = run(**options).report["quality"]
+    assert resumed["loss"] in [round(loss, 2) for loss in stored] and resumed["clips"] >= 19

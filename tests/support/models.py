@@ -92,8 +92,8 @@ def assert_close(found, wanted, tolerance=1e-4):
     torch.testing.assert_close(found, wanted, atol=tolerance, rtol=tolerance)
 
 
-def run_python(*arguments, python=sys.executable, **options):
+def run_python(*arguments, python=sys.executable, fails=False, **options):
     environment = {**os.environ, **options.pop("env", {})}
     done = subprocess.run([python, *map(str, arguments)], capture_output=True, text=True, env=environment, **options)
-    assert done.returncode == 0, done.stdout[-2000:] + done.stderr[-4000:]
+    assert bool(done.returncode) == fails, done.stdout[-2000:] + done.stderr[-4000:]
     return done

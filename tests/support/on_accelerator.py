@@ -76,7 +76,7 @@ class Line(torch.nn.Linear):
 if __name__ == "__main__":
     teacher, clips, folder, *recipes = sys.argv[1:]
     quick.shorten_runs()
-    quick.clock.JUDGING |= {"harder": (1.0, 1.0, 0.005), "similarity": (4.0, 4.0, 0.002)}  # each operator is slow here
+    quick.evaluator.CLUSTER_SECONDS = quick.report.SIMILARITY_SECONDS = 4.0  # each operator is slow here
     transformers.Trainer.training_step = counting(transformers.Trainer.training_step)
     arguments = DistillPruneArguments(folder, max_steps=4, dataloader_pin_memory=False, **QUIET).on(DEVICE)
     stock = transformers.Trainer(Line(3, 1), arguments, train_dataset=[{"input_values": torch.ones(3)}] * 64)
@@ -92,9 +92,8 @@ if __name__ == "__main__":
         compress(teacher, clips, output_dir=Path(folder, recipe), **own, **options)
         seen[recipe] = syncs_a_step()
     wavlm = stock_model("WavLM", "large", "ForCTC", vocab_size=8, conv_dim=[32] * 7)
-    quick.search.MAX_TRIALS = quick.MAX_TRIALS
     student = compress(wavlm, clips, output_dir=Path(folder, "reshaped"), macs="0.8M", max_steps=4, **options)
-    seen["reshaped"], quick.search.MAX_TRIALS = syncs_a_step(), 0
+    seen["reshaped"] = syncs_a_step()
     cut = compress(
         teacher, clips, output_dir=Path(folder, "cut"), layers=2, sparsity=0.5, max_steps=0, **options
     ).output_dir

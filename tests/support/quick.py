@@ -3,12 +3,11 @@
 from matplotlib.figure import Figure
 
 from hf_speech_compress import devices
-from hf_speech_compress.evaluation import pictures
-from hf_speech_compress.pipeline import clock
-from hf_speech_compress.pruning.methods.one_shot import search
+from hf_speech_compress.evaluation import pictures, timing
+from hf_speech_compress.pipeline import evaluator, report
 
 time_in_turn, kept_units_picture = devices.time_in_turn, pictures.kept_units_picture
-MAX_TRIALS = search.MAX_TRIALS
+curves_picture = pictures.curves_picture
 # Between them they have every stage, objective and pruner. What is slow to try on all recipes is tried on these.
 DISTINCT_RECIPES = (
     *("fast", "dphubert", "skill-warm", "combined", "weight-pruning"),
@@ -17,8 +16,10 @@ DISTINCT_RECIPES = (
 
 
 def shorten_runs(setattr=setattr):
-    setattr(search, "MAX_TRIALS", 0)
-    setattr(search, "MIN_TRIAL_SECONDS", 8.0)
-    setattr(clock, "JUDGING", {**clock.JUDGING, "harder": (4.0, 4.0, 0.005), "similarity": (10.0, 10.0, 0.002)})
+    setattr(evaluator, "HARDER_SECONDS", 2.0)
+    setattr(evaluator, "TIMED_SECONDS", 2.0)
+    setattr(report, "SIMILARITY_SECONDS", 8.0)
+    setattr(timing, "MOST_ROUNDS", 1)
     setattr(devices, "time_in_turn", lambda rivals, device, *limits: time_in_turn(rivals, device, rounds=1))
     setattr(pictures, "kept_units_picture", lambda *units: Figure((0.1, 0.1)))
+    setattr(pictures, "curves_picture", lambda *curves: Figure((0.1, 0.1)))

@@ -1,4 +1,4 @@
-"""Models that give the outputs that a test wrote for them. A clip's first sample is its number."""
+"""Models that give the outputs that a test wrote for them. A clip's middle sample is its number."""
 
 import json
 import tempfile
@@ -13,14 +13,18 @@ from hf_speech_compress.evaluation.quality import Judge
 
 
 def clips_with(labels, seconds=1.0):
-    return [Clip(torch.full((1, int(seconds * 16_000)), float(n)), own, n, "") for n, own in enumerate(labels)]
+    return [Clip.of(torch.full((1, int(seconds * 16_000)), float(n)), own, n) for n, own in enumerate(labels)]
 
 
 def scripted(outputs, task, files=None, **config):
     head = SimpleNamespace(task=task, config=SimpleNamespace(**config), output_kind="one label", is_framewise=False)
-    return SimpleNamespace(
-        head=head, states=[0], processor_files=files or {}, head_outputs=lambda audio: outputs[int(audio[0, 0])][None]
-    )
+    shape = SimpleNamespace(conv_kernel=[400], conv_stride=[320], front_end="conv")
+
+    def head_outputs(audio):
+        number = round(float(audio[0, audio.shape[1] // 2 :].mean()))
+        return outputs[number][None]
+
+    return SimpleNamespace(head=head, config=shape, states=[0], processor_files=files or {}, head_outputs=head_outputs)
 
 
 def recogniser(letters, texts):
@@ -39,7 +43,7 @@ def recogniser(letters, texts):
 def words_quality(letters, teachers, students, references=None, seconds=1.0):
     labels = [{"text": text} for text in references] if references else [{}] * len(teachers)
     judge = Judge(recogniser(letters, teachers), clips_with(labels, seconds))
-    return judge.quality(judge.decisions(recogniser(letters, students)))
+    return judge.assess(recogniser(letters, students)).quality()
 
 
 def classifier(names, choices):

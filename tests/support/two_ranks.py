@@ -11,6 +11,7 @@ from torch.nn.parallel import DistributedDataParallel
 
 from hf_speech_compress import Budget, DistillPruneArguments, DistillPruneTrainer, add_gates, compress
 from hf_speech_compress.checkpoints import speech_model
+from hf_speech_compress.pipeline import evaluator
 from tests.support import quick
 from tests.support.models import stock_model, tones
 
@@ -32,6 +33,7 @@ def train_with_sgd(folder, seconds_per_batch):
 if __name__ == "__main__":
     teacher, clips, folder, *recipes = sys.argv[1:]
     quick.shorten_runs()
+    evaluator.speed_of = lambda context, subject: (2.0, 1.0)  # a tiny model's real time is all noise
     save_file(train_with_sgd(Path(folder, "sgd"), 4), Path(folder, f"rank{torch.distributed.get_rank()}.safetensors"))
     options = {"seconds_per_batch": 4, "save_minutes": 0.002}
     for recipe in recipes:
@@ -46,8 +48,7 @@ if __name__ == "__main__":
 
     DistributedDataParallel.__init__ = noting
     compress(teacher, clips, output_dir=Path(folder, "both"), recipe="dphubert", max_steps=4, **options)
-    quick.search.MAX_TRIALS = quick.MAX_TRIALS
-    compress(teacher, clips, output_dir=Path(folder, "quality"), max_loss=60, max_steps=2, timing_seconds=1, **options)
+    compress(teacher, clips, output_dir=Path(folder, "quality"), max_loss=60, max_steps=2, **options)
     assert searching == [True, False, False], "only the stage with gates needs DDP's search"
     if torch.distributed.get_rank():  # a rank on a slow disk must still find the model that a stage starts from
         load = speech_model.load_parts

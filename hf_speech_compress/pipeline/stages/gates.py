@@ -55,8 +55,11 @@ class GateOptions:
         return required(budget).evenly_pruned(student, pruned_kinds(self.units))
 
     def set_start(self, gated: Gated, model: SpeechModel, job: Job, context: Context) -> None:
-        """All processes share this work."""
-        if one_shot := self.one_shot:
-            with processes.sharing():
-                search = one_shot.measure(model, job, context)
-                start_from(gated, *one_shot.pruner.with_plan(search, required(job.budget), conservative=True))
+        """Begin as the one-shot student, if the recipe says so. Every process must call it."""
+        one_shot = self.one_shot
+        if one_shot is None:
+            return
+        if processes.is_main():
+            measured = one_shot.measure(model, context, job.position == 0)
+            start_from(gated, *one_shot.pruner.with_plan(measured, required(job.budget)))
+        processes.broadcast(gated.state_dict().values())

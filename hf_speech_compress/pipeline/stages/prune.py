@@ -8,7 +8,6 @@ from typing import Any
 
 import torch
 
-from ... import processes
 from ...modeling.compact_backbone import CompactBackbone
 from ...options import Share, require
 from ...pruning.budget.budget import Budget
@@ -23,7 +22,7 @@ from ...training.teacher import Teacher
 from ..config import CompressionConfig
 from ..context import Context
 from .methods import build_method, method_class, resolve_method
-from .one_shot import OneShot
+from .one_shot import HEAD_REFITTED, OneShot, needs_new_head
 from .stage import Configs, Job, LearnedObjective, Models, Outcome, Stage, required
 from .train import UNEVEN, Train
 
@@ -35,7 +34,6 @@ class Prune(Stage):
     """Pruning without gradients on the weights, in equal rounds, each followed by `recovery`."""
 
     name = "prune"
-    runs_on_all_processes = calibrates = True
 
     pruner: Any = "one-shot"
     units: list[Kind] = field(default_factory=lambda: list(KINDS))
@@ -89,8 +87,7 @@ class Prune(Stage):
         return self.keep is None or not later
 
     def constrain(self, config: CompressionConfig) -> None:
-        kept = config.kept_axes + ["head_size"] * ("rank" in config.kept_axes)  # a narrower head has maps of low rank
-        self.reshape = [axis for axis in self.reshape if axis not in kept]
+        self.reshape = [axis for axis in self.reshape if axis not in config.kept_axes]
         if self.one_shot:
             self.stock |= config.stock
             self.pruner["layers"] = config.wanted_layers or self.pruner["layers"]
@@ -118,18 +115,21 @@ class Prune(Stage):
         recovery = self.recovery.check(configs, None)[1] if self.recovery else []
         return configs, [job for pruning in rounds for job in (pruning, *recovery)]
 
-    def run(self, models: Models, job: Job, context: Context) -> Outcome | None:
-        one_shot, before = self.one_shot, models.student
+    def run(self, models: Models, job: Job, context: Context) -> Outcome:
+        one_shot = self.one_shot
         if one_shot is None:
-            return self._by_scores(models, job, context) if processes.is_main() else None
-        with processes.sharing():
-            search, budget = one_shot.measure(before, job, context), _this_rounds_budget(job, before.encoder)
-            if not self.reshape and not self.stock:
-                student = replace(before, encoder=one_shot.pruner.in_own_shape(search, budget))
-                return Outcome(student, models.objective, {}) if processes.is_main() else None
-            shape, record = search.choose(budget)
-            outcome = one_shot.build(search, shape, budget, context.clock.refit_seconds(), before, context)
-        return outcome and outcome._replace(record={**outcome.record, "shape": record})
+            return self._by_scores(models, job, context)
+        before = models.student
+        measured = one_shot.measure(before, context, job.position == 0, self.rounds)
+        budget = _this_rounds_budget(job, before.encoder)
+        if not self.reshape and not self.stock:
+            student = replace(before, encoder=one_shot.pruner.in_own_shape(measured, budget))
+            return Outcome(student, models.objective, {})
+        plan = measured.plan(budget)
+        student = one_shot.prune(measured, plan, before, context)
+        return Outcome(
+            student, None, {"notes": [HEAD_REFITTED] * needs_new_head(student, before), "shape": plan.record}
+        )
 
     def _by_scores(self, models: Models, job: Job, context: Context) -> Outcome:
         model, pruner = models.student.encoder, build_method(Pruner, self.pruner)

@@ -9,7 +9,7 @@ from ...pruning.budget.budget import Budget
 from ...pruning.methods import supernet
 from ...pruning.methods.supernet import Space
 from ..context import Context
-from .one_shot import with_refitted_head
+from .one_shot import HEAD_REFITTED, with_refitted_head
 from .stage import Configs, Job, Models, Outcome, Stage, required
 
 SEARCH_SECONDS = 96.0
@@ -39,4 +39,7 @@ class Search(Stage):
     def run(self, models: Models, job: Job, context: Context) -> Outcome:
         teacher, budget, audio = models.teacher, required(job.budget), context.audio(SEARCH_SECONDS)
         found = supernet.search(models.student.encoder, teacher.encoder, self.subnets, budget, self.candidates, audio)
-        return with_refitted_head(replace(models.student, encoder=found), teacher, context.audio)
+        student = replace(models.student, encoder=found)
+        if teacher.head is None:
+            return Outcome(student, None, {})
+        return Outcome(with_refitted_head(student, teacher, context.audio), None, {"notes": [HEAD_REFITTED]})

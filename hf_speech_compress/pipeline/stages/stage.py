@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, ClassVar, NamedTuple
+from typing import ClassVar, NamedTuple, Protocol
 
 from ...checkpoints.speech_model import SpeechModel
 from ...distillation.objective import Tensors
@@ -15,10 +15,18 @@ from ...report.schema import StageRecord
 from ..config import CompressionConfig
 from ..context import Context
 from .methods import Method
+from .one_shot import OneShot
 
-if TYPE_CHECKING:
-    from .one_shot import OneShot
-    from .train import Train
+
+class Training(Protocol):
+    """What the rest of a run needs to know of a stage's training."""
+
+    learning_rate: float
+    checks: int
+    while_it_pays: bool
+    teacher_cache_gb: float
+
+    def pays(self, job: Job, context: Context) -> bool: ...
 
 
 class Configs(NamedTuple):
@@ -78,14 +86,12 @@ class Stage:
 
     Attributes:
         runs_on_all_processes: Otherwise the others wait for the first.
-        calibrates: It gets a share of a time limit for that.
         promotes: Its student is the teacher from then on.
         keeps_input: The model that it gets serves any budget, so it is stored for the others.
     """
 
     name: ClassVar[str]
     runs_on_all_processes = False
-    calibrates = False
     promotes = False
     keeps_input = False
 
@@ -94,7 +100,7 @@ class Stage:
         return self.name
 
     @property
-    def training(self) -> Train | None:
+    def training(self) -> Training | None:
         """The training that it is or holds."""
         return None
 

@@ -9,6 +9,7 @@ from dataclasses import asdict, dataclass, replace
 from typing import Any
 
 import torch
+from transformers import PrinterCallback
 
 from ... import processes
 from ...checkpoints.families import skeleton
@@ -24,11 +25,10 @@ from ...training import safety
 from ...training.arguments import DistillPruneArguments
 from ...training.back_off import trains_to_the_end, with_halved_passes
 from ...training.best_weights import BestWeights
-from ...training.clock import ENDLESS
 from ...training.forecast import Forecast
+from ...training.schedule import ENDLESS
 from ...training.trainer import DistillPruneTrainer
 from ...training.weight_pruning import WeightPruning, WeightSchedule, final_density
-from ..clock import STEP_PASSES
 from ..config import CompressionConfig
 from ..context import Context
 from .methods import build_method, resolve_method
@@ -39,7 +39,9 @@ from .train_options import DROPOUTS, BatchOptions, ModelOptions, OptimiserOption
 CURVE_POINTS = 200
 SEED_STEP = 1_000_003
 # A few hundred steps leave a good one-shot student as it is. One that a size was forced on gains from the first.
-PAYING_STEPS, PAYING_STEPS_AT_A_SIZE, PATIENCE_SECONDS = 1000, 20, 1800.0
+PAYING_HOURS, PAYING_STEPS_AT_A_SIZE = 10.0, 20
+PATIENCE_SECONDS = 1800.0  # in which those hours of audio must fit, without a time limit
+VALIDATION_SECONDS, VALIDATION_SHARE = 120.0, 0.008  # of audio for a check; of a time limit for the teacher's pass
 EARLY_WARMUP_STEPS = 20  # a share of the stage would be most of a training that ends early
 UNEVEN = "prunes each layer differently, which the stock class cannot express. Use --stock with the recipe fast."
 
@@ -68,7 +70,6 @@ class Train(Stage, OptimiserOptions, BatchOptions, ModelOptions):
             not (self.prunes and (self.whiten or self.checks)), "whiten and checks need a stage that does not prune."
         )
         require(bool(self.checks) or not self.while_it_pays, "while_it_pays needs checks.")
-        self.calibrates = self.one_shot is not None
 
     @property
     def one_shot(self) -> OneShot | None:
@@ -124,12 +125,13 @@ class Train(Stage, OptimiserOptions, BatchOptions, ModelOptions):
         has_begun = safety.last_complete(context.folder.training(job.position)) is not None
         if not self.while_it_pays or context.config.max_steps is not None or job.position == 0 or has_begun:
             return True
-        clock, args = context.clock, context.settings.base
-        clock.retime()
-        step_audio = args.seconds_per_batch * args.gradient_accumulation_steps
-        seconds = clock.training_seconds(1.0, step_audio, 0.0) if clock.is_limited else PATIENCE_SECONDS
-        least = PAYING_STEPS_AT_A_SIZE if clock.is_limited and not clock.searches else PAYING_STEPS
-        return seconds >= least * STEP_PASSES * clock.pace * step_audio
+        args = context.settings.base
+        is_limited = context.clock.is_limited
+        steps = (_training_seconds(context, 1.0, 0.0) if is_limited else PATIENCE_SECONDS) / context.step_seconds
+        if is_limited and not context.searches:
+            return steps >= PAYING_STEPS_AT_A_SIZE
+        step_audio = args.seconds_per_batch * args.gradient_accumulation_steps * args.world_size
+        return steps * step_audio >= 3600 * PAYING_HOURS
 
     def _ends_early(self, context: Context) -> bool:
         return self.while_it_pays and context.config.max_steps is None
@@ -156,28 +158,25 @@ class Train(Stage, OptimiserOptions, BatchOptions, ModelOptions):
             return replace(self, without_head=None, **asdict(self.without_head)).run(models, job, context)
         clock, before, folder = context.clock, models.student.encoder.config, context.folder.training(job.position)
         share = job.steps / max(1, job.steps + job.later_steps) if clock.is_limited else 1.0
-        if job.steps and not self.pays(job, context):
-            job = replace(job, steps=0)
         if job.steps and clock.is_limited and context.config.max_steps is None:
             job = replace(job, steps=ENDLESS)
         args = self.arguments(job, before.hidden_size, context)
         if (saved := safety.last_complete(folder)) is not None:
-            clock.add_earlier(safety.read_mark(saved).get("elapsed", 0.0))
+            clock.add(safety.read_mark(saved).get("elapsed", 0.0))
         while True:
             saved = safety.last_complete(folder)
             is_begun, spent = saved is not None, safety.read_mark(saved).get("elapsed", 0.0) if saved else 0.0
             student = self.trainable_copy(models)
             if self.gates and isinstance(student.encoder, Gated) and not is_begun:
                 self.gates.set_start(student.encoder, models.student, job, context)
-            step_audio = args.seconds_per_batch * args.gradient_accumulation_steps
-            will_begin = not is_begun and job.steps and clock.training_seconds(share, step_audio, spent) > 0
+            will_begin = not is_begun and job.steps and _training_seconds(context, share, spent) > 0
             objective = self.build_objective(models, context.audio if will_begin else None)
             trainer = self._trainer(student, models.teacher, objective, job, args, context)
             pruning = WeightPruning(trainer, self.weights, required(job.budget)) if self.weights else None
             best = self._best_weights(trainer, job, context)
-            seconds = clock.training_seconds(share, step_audio, spent)
-            trainer.clock.limit = seconds if math.isfinite(seconds) else None
-            forecast = Forecast(trainer.clock, job.later_steps) if math.isinf(seconds) and not job.turn else None
+            seconds = _training_seconds(context, share, spent)
+            trainer.schedule.clock.limit = seconds
+            forecast = Forecast(trainer.schedule, job.later_steps) if math.isinf(seconds) and not job.turn else None
             for callback in filter(None, (pruning, best, forecast)):
                 trainer.add_callback(callback)
             has_nothing_to_do = not is_begun and (job.steps == 0 or seconds <= 0)
@@ -196,7 +195,7 @@ class Train(Stage, OptimiserOptions, BatchOptions, ModelOptions):
         if job.is_last:
             trained = objective.finish(trained)
         learned = LearnedObjective(self.objective, objective.state_dict())
-        return Outcome(replace(student, encoder=trained), learned, _record(trainer, pruning, best))
+        return Outcome(replace(student, encoder=trained), learned, training_record(trainer, pruning, best))
 
     def build_objective(self, models: Models, audio: Audio | None) -> Objective:
         """With `audio`, it is prepared on that, unless an earlier stage has done so."""
@@ -224,13 +223,25 @@ class Train(Stage, OptimiserOptions, BatchOptions, ModelOptions):
         student, budget = replace(student, head=None) if self.subnets else student, job.budget if self.gates else None
         trainer = DistillPruneTrainer(student, teacher, args, batches, speech.test_batches, objective, budget)
         trainer.learner.subnets = self.subnets
+        if "logging_steps" not in context.settings.flags:  # the bar is enough, unless a log was asked for
+            trainer.remove_callback(PrinterCallback)
         return trainer
 
     def _best_weights(self, trainer: DistillPruneTrainer, job: Job, context: Context) -> BestWeights | None:
         if not self.checks or not any(context.speech.validation):  # its files may have gone
             return None
         folder, error = context.folder.training(job.position), _held_out_error(trainer, context)
-        return BestWeights(trainer.learner, error, self.checks, trainer.clock, folder, self._ends_early(context))
+        return BestWeights(trainer.learner, error, self.checks, trainer.schedule, folder, self._ends_early(context))
+
+
+def _training_seconds(context: Context, share: float, spent: float) -> float:
+    """This share of the time for training, of which `spent` is in a saved state. Every process must call it."""
+    clock = context.clock
+    if not clock.is_limited:
+        return math.inf
+    last_check = 2 * VALIDATION_SHARE * clock.limit
+    reserved = context.closing_seconds(is_evaluated=False) + context.step_seconds + last_check
+    return max(0.0, share * (processes.smallest(clock.left()) + spent - reserved))
 
 
 def _held_out_error(trainer: DistillPruneTrainer, context: Context) -> Callable[[], float]:
@@ -238,7 +249,7 @@ def _held_out_error(trainer: DistillPruneTrainer, context: Context) -> Callable[
     assert trainer.batches is not None
     held, like = context.speech.validation, context.speech.test_batches
     batches = Batches(held.corpus, held.windows, like.seconds, like.normalized, augment=trainer.batches.augment)
-    seconds = context.clock.judging_seconds("validation")
+    seconds = context.affordable(VALIDATION_SECONDS, VALIDATION_SHARE)
 
     def error() -> float:
         with torch.random.fork_rng(devices=[]):
@@ -249,7 +260,9 @@ def _held_out_error(trainer: DistillPruneTrainer, context: Context) -> Callable[
     return error
 
 
-def _record(trainer: DistillPruneTrainer, pruning: WeightPruning | None, best: BestWeights | None) -> StageRecord:
+def training_record(
+    trainer: DistillPruneTrainer, pruning: WeightPruning | None, best: BestWeights | None
+) -> StageRecord:
     curve = [row for row in trainer.state.log_history if "loss" in row or "eval_loss" in row]
     every = max(1, math.ceil(len(curve) / CURVE_POINTS))
     record: StageRecord = {
