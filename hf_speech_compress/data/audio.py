@@ -167,12 +167,9 @@ def _facts_of_stream(stream: decoding.Stream) -> Facts:
         for packet in decoding.packets(container, track, lambda: None):
             if packet.duration:
                 stamp = None if packet.pts is None else float(packet.pts * track.time_base)
-                timeline.place(stamp, float(packet.duration * track.time_base))
-                seconds = (
-                    timeline.end
-                    if stamp is None
-                    else stamp + float(packet.duration * track.time_base) - timeline.origin
-                )
+                length = float(packet.duration * track.time_base)
+                timeline.place(stamp, length)
+                seconds = timeline.end if stamp is None else stamp + length - timeline.origin
         name = decoding.format_of(container)
         is_seekable = timeline.is_regular and name != "aac" and not stream.runs_on
         found = Facts(seconds, track.rate, track.channels, is_seekable)

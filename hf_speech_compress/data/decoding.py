@@ -3,9 +3,11 @@
 from __future__ import annotations
 
 import io
+import math
 import os
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
+from functools import partial
 from typing import IO, NamedTuple
 
 import av
@@ -137,10 +139,9 @@ def decode(stream: Stream, note: Note, start: int = 0) -> Iterator[np.ndarray]:
     with opened(stream) as (container, track):
         timeline = Timeline(container, start)
         damaged: list[float] = []
-        if start:
-            container.seek(int((timeline.origin + start - 1) / track.time_base), stream=track)
-        frames = _frames(container, track, lambda: damaged.append(timeline.end))
-        yield from resample(_in_time(_from(frames, timeline.origin + start) if start else frames, timeline, note))
+        read_on = partial(_frames, container, track, lambda: damaged.append(timeline.end))
+        frames = _from(start, container, track, read_on) if start else read_on()
+        yield from resample(_in_time(frames, timeline, note))
         has_rate = bool(track.rate)
         stated = float((track.duration or 0) * track.time_base) if format_of(container) in SIZED_FORMATS else 0.0
     if timeline.end == start and (damaged or not has_rate):
@@ -163,12 +164,22 @@ def _frames(
             yield from frames
 
 
-def _from(frames: Iterator[av.AudioFrame], stamp: float) -> Iterator[av.AudioFrame]:
-    """The frames from this time stamp on, to the sample, so that the resampler keeps the phase of a whole pass."""
-    for frame in frames:
-        if frame.time is None:
-            continue
-        skipped = round((stamp - frame.time) * frame.sample_rate)
+def _from(
+    second: int,
+    container: av.container.InputContainer,
+    track: av.AudioStream,
+    read_on: Callable[[], Iterator[av.AudioFrame]],
+) -> Iterator[av.AudioFrame]:
+    """Seek, and yield the frames from this second on, to the sample, so that they resample as in a whole pass."""
+    first = next(read_on())
+    container.seek(int((first.time + second - 1) / track.time_base), stream=track)
+    frames = read_on()
+    for frame in (frame for frame in frames if frame.pts is not None):
+        position = round((frame.time - first.time) * frame.sample_rate)
+        rounding = math.remainder(position - first.samples, frame.samples)
+        if abs(rounding) <= track.time_base * frame.sample_rate:  # Matroska's time stamps are whole milliseconds
+            position -= round(rounding)
+        skipped = second * frame.sample_rate - position
         if skipped < -LEAST_GAP * frame.sample_rate:
             raise BadAudio("broken (it cannot be read from the middle)")
         if skipped < frame.samples:
