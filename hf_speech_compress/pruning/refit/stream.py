@@ -19,7 +19,7 @@ from ...numerics.moments import Affine, Moments, fit_channels, regress
 from ...numerics.ridge import ValidatedRidge
 from .bottlenecks import add_reading_bottleneck, add_writing_bottleneck
 from .cache import ActivationCache
-from .ffn import correct, gauss_newton_refit
+from .ffn import Neurons, correct, gauss_newton_refit
 from .positions import refit_positions
 from .trace import Step, Sublayer, Trace, project
 
@@ -138,10 +138,7 @@ class Refit:
                 fit.add(units, wanted - hidden)
             fitted, moments = fit.toward(own.output.weight, self._write_metric(own, step), self.damping), fit.fitted
             own.output.load_state_dict(fitted._asdict())
-            if self._refitted_first_map(own, step):
-                moments, activations = Moments(), ActivationCache(map(own.units, self._stream))
-                for units in activations:
-                    moments.add(units)
+            activations, moments = self._refit_both_layers(own, step) or (activations, moments)
             if rank := int(self.ranks[own.group, 1]):
                 whole, metric = Affine.of(own.output), self._write_metric(own, step)
                 narrowed = add_writing_bottleneck(own.module, whole, moments, metric, rank)
@@ -156,17 +153,16 @@ class Refit:
         metric = self.metrics[Sublayer(self.wide, step.position, step.is_attention).group].write
         return self._narrowed(self._narrowed(metric).t())
 
-    def _refitted_first_map(self, own: Sublayer, step: Step) -> bool:
-        ffn, whole = own.layer.feed_forward, self.trace.model.config.intermediate_sizes[step.position]
+    def _refit_both_layers(self, own: Sublayer, step: Step) -> Neurons | None:
+        """Refit an FFN that has lost most of its neurons. Returns its new activations, if it has any."""
+        ffn = own.layer.feed_forward
+        whole = self.trace.model.config.intermediate_sizes[step.position]
         if own.is_attention or not self.gauss_newton_steps or ffn.width > GAUSS_NEWTON_BELOW * whole:
-            return False
-
-        def pairs() -> Iterable[tuple[Tensor, Tensor]]:
-            for hidden, wanted in zip(self._stream, self._targets(step.sums)):
-                yield ffn.read(own.input(hidden)), wanted - hidden
-
-        gauss_newton_refit(ffn, pairs, self._write_metric(own, step), self.gauss_newton_steps, self.damping)
-        return True
+            return None
+        inputs = ActivationCache(ffn.read(own.input(hidden)) for hidden in self._stream)
+        wanted = ActivationCache(map(torch.sub, self._targets(step.sums), self._stream))
+        fisher = self._write_metric(own, step)
+        return gauss_newton_refit(ffn, inputs, wanted, fisher, self.gauss_newton_steps, self.damping)
 
     def _readers(self, own: Sublayer, step: Step) -> None:
         """Let the maps that read the stream read a guess of the original's input, through their bottleneck."""

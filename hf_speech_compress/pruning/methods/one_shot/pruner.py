@@ -35,7 +35,7 @@ MIN_SECONDS = 400.0
 FRONT_END_FACTOR = 4.0  # a light front end is fitted on so many times the calibration audio
 MAX_FRONT_END_SECONDS = 5000.0
 CONV_SECONDS = 40.0
-CACHED_STREAMS = 7
+CACHED_STREAMS = 9
 UNSEEN_SHARE = 0.2  # of the first batches, which test the front end
 MAX_UNSEEN_BATCHES = 4
 
