@@ -10,7 +10,8 @@ from pathlib import Path
 
 from tests.support.hub import WRITE_TOKEN, Hub
 
-HUB, HOME = Hub(), tempfile.TemporaryDirectory()
+HUB = Hub()
+HOME = tempfile.TemporaryDirectory()
 os.environ.update(HF_ENDPOINT=HUB.url, HF_HOME=HOME.name, HF_TOKEN=WRITE_TOKEN, HF_HUB_DISABLE_XET="1")
 os.environ.update(HF_UPDATE_DOWNLOAD_COUNTS="0", HF_HUB_DISABLE_TELEMETRY="1", NO_PROXY="127.0.0.1")
 
@@ -50,15 +51,14 @@ def publish(scratch: Path) -> None:
 
 
 def rehearse(teacher: str, recipe: str, seconds: float, scratch: Path) -> list[object]:
-    name, start = f"{teacher}-{recipe}", time.monotonic()
+    name = f"{teacher}-{recipe}"
+    start = time.monotonic()
     flags = f"--teacher tester/{teacher} --data tester/speech --recipe {recipe} --max_steps {STEPS} --push_to_hub"
     flags += f" --eval_data {min(demo.SPEECH.iterdir())}"
     flags += f" --seconds_per_batch {seconds} --hub_model_id tester/{name} --output_dir {scratch / name}"
     printed = subprocess.check_output([sys.executable, "-c", PROGRAM, "compress", *flags.split()], text=True)
-    minutes, report = (
-        (time.monotonic() - start) / 60,
-        json.loads((scratch / name / "compression_report.json").read_text()),
-    )
+    minutes = (time.monotonic() - start) / 60
+    report = json.loads((scratch / name / "compression_report.json").read_text())
     model = transformers.AutoModel.from_pretrained(f"tester/{name}")
     assert model(noise(1, 1)).last_hidden_state.isfinite().all()
     stages = ", ".join(f"{stage['stage'].split()[0]} {stage['seconds']:.0f}" for stage in report["stages"])
@@ -69,15 +69,18 @@ def rehearse(teacher: str, recipe: str, seconds: float, scratch: Path) -> list[o
 def step_memory(name: str, scratch: Path) -> list[object]:
     """What a forward pass holds for the backward pass, for each added second of audio, with every gate open."""
     teacher = transformers.AutoModel.from_config(TEACHERS[name]).eval()
-    student, budget = add_gates(teacher), Budget.from_sparsity(teacher.config, 0.75)
+    student = add_gates(teacher)
+    budget = Budget.from_sparsity(teacher.config, 0.75)
     student.gates.log_alpha.data.fill_(20.0)
     args = DistillPruneArguments(str(scratch), max_steps=1, use_cpu=True)
-    learner, peaks = DistillPruneTrainer(student, teacher, args, budget=budget).learner.train(), []
+    learner = DistillPruneTrainer(student, teacher, args, budget=budget).learner.train()
+    peaks = []
     for seconds in (0.1, CLIP_SECONDS):
         with LiveBytes() as live:
             learner(noise(1, seconds), None, 1.0)
         peaks.append(max(live.peaks.values()))
-    config, measured = learner.student.config, (peaks[1] - peaks[0]) / (CLIP_SECONDS - 0.1)
+    config = learner.student.config
+    measured = (peaks[1] - peaks[0]) / (CLIP_SECONDS - 0.1)
     recipe = load_recipe("dphubert")
     seconds, passes = default_batch(config, recipe.seconds_per_step, recipe.max_clip_seconds, torch.device("cuda"), 1)
     total = 5 * 4 * teacher.num_parameters() + peaks[0] + seconds * measured

@@ -51,7 +51,8 @@ def main() -> None:
     print_hardware()
     models = {"Stock PyTorch": recogniser(TEACHER), "Plain ONNX int8": plain_int8()}
     models |= {name: recogniser(name) for name in args.models}
-    seconds, rows = seconds_in_turn(models, utterances(args.speech[0], TIMED_SECONDS)), []
+    seconds = seconds_in_turn(models, utterances(args.speech[0], TIMED_SECONDS))
+    rows = []
     for name, model in models.items():
         speeds = [f"{seconds[rival] / seconds[name]:.2f}x" for rival in ("Stock PyTorch", "Plain ONNX int8")]
         counted = args.speech if name in args.models or not args.only_ours else []

@@ -27,7 +27,8 @@ from hf_speech_compress.numerics.output_error import OutputError
 
 from .common import LIGHT_AND_HALF, S80, print_table
 
-MATMUL_SIZE, CPU = 2048, torch.device("cpu")
+MATMUL_SIZE = 2048
+CPU = torch.device("cpu")
 SHAPES = {"S80": S80, "S80, light, half rate": S80 | LIGHT_AND_HALF}
 
 
@@ -38,7 +39,8 @@ def write_exports(model: torch.nn.Module, runtime: Runtime, folder: Path) -> dic
         module = Traceable(load_model(model), (), runtime.native_convs)
         graph = runtime.with_default_mask(traced(module, True))
         operators = int8.quantisable_operators(module, graph, runtime.quantisable)
-        clips, shares = utterances(Corpus(demo.SPEECH), 10), [0.0] * model.config.num_hidden_layers + [1.0]
+        clips = utterances(Corpus(demo.SPEECH), 10)
+        shares = [0.0] * model.config.num_hidden_layers + [1.0]
         int8.fit_ranges(module, list(operators.values()), clips)
         error = OutputError.relative(None, shares, map(model.encode, clips))
         int8.measure_errors(module, list(operators.values()), clips, runtime.modes, error)
@@ -67,7 +69,8 @@ def matmul_calls(folder: Path) -> dict[str, Callable[[], object]]:
     sums = helper.make_tensor_value_info("sums", TensorProto.INT32, floats.shape)
     node = helper.make_node("MatMulInteger", ["inputs", "weights"], ["sums"])
     graph = helper.make_graph([node], "matmul", [inputs], [sums], [weights])
-    runtime, file = OnnxRuntime(), folder / "matmul.onnx"
+    runtime = OnnxRuntime()
+    file = folder / "matmul.onnx"
     runtime.save(helper.make_model(graph, opset_imports=[helper.make_opsetid("", 20)], ir_version=10), file)
     bytes_ = {"inputs": (15 * floats.abs()).byte().numpy()}
     return {"fp32": partial(torch.mm, floats, floats), "int8": partial(runtime.open(file), bytes_)}
@@ -76,7 +79,8 @@ def matmul_calls(folder: Path) -> dict[str, Callable[[], object]]:
 @torch.no_grad()
 def main(folder: Path) -> None:
     torch.manual_seed(0)
-    stock, runtimes = transformers.HubertModel(transformers.HubertConfig()).eval(), [OnnxRuntime(), OpenVino()]
+    stock = transformers.HubertModel(transformers.HubertConfig()).eval()
+    runtimes = [OnnxRuntime(), OpenVino()]
     models = {name: CompactHubertModel(CompactHubertConfig(**shape)).eval() for name, shape in SHAPES.items()}
     exports = {
         name: {runtime: write_exports(model, runtime, folder / name / runtime.title) for runtime in runtimes}
@@ -91,7 +95,8 @@ def main(folder: Path) -> None:
             }
             for name, model in models.items():
                 calls |= {(name, way): call for way, call in rivals_of(model, exports[name], audio).items()}
-        times, rows = timing.in_turn(calls, rounds=11, seconds=40), {}
+        times = timing.in_turn(calls, rounds=11, seconds=40)
+        rows = {}
         for (name, way), seconds in times.items():
             if name in models:
                 macs = size_figures(load_model(models[name]))["macs"] * timing.seconds

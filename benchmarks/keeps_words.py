@@ -10,7 +10,9 @@ from hf_speech_compress.recipes.catalog import read_recipe
 
 from .speech import TEACHER, recogniser, utterances, word_errors
 
-MACS, CALIBRATION_SECONDS, JUDGED_SECONDS = "6.5G", 120, 300
+MACS = "6.5G"
+CALIBRATION_SECONDS = 120
+JUDGED_SECONDS = 300
 MOST_LOST = 2.0  # points
 
 

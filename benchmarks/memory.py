@@ -19,7 +19,10 @@ def _extra_megabytes(name: str, seconds: float) -> float:
     run = Exported.open(Path(name)).run if is_export(name) else load_model(name).whole()
     with torch.no_grad():
         run(noise(1, 1))
-        audio, process, peak, done = noise(1, seconds), psutil.Process(), [0], threading.Event()
+        audio = noise(1, seconds)
+        process = psutil.Process()
+        peak = [0]
+        done = threading.Event()
         before = process.memory_info().rss
 
         def watch() -> None:

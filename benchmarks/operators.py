@@ -17,13 +17,15 @@ from .common import print_hardware, print_table
 from .speech import utterances
 
 INT8_PRODUCTS = ("MatMulInteger", "MatMulIntegerToFloat", "DynamicQuantizeMatMul")
-INT8, ATTENTION = "int8 matmuls", "Attention"
+INT8 = "int8 matmuls"
+ATTENTION = "Attention"
 
 
 def session(model: Path | bytes, profile: Path | None = None) -> onnxruntime.InferenceSession:
     options = onnxruntime.SessionOptions()
     options.intra_op_num_threads = torch.get_num_threads()
-    options.enable_profiling, options.profile_file_prefix = profile is not None, str(profile)
+    options.enable_profiling = profile is not None
+    options.profile_file_prefix = str(profile)
     return onnxruntime.InferenceSession(model, options, providers=["CPUExecutionProvider"])
 
 
@@ -33,7 +35,8 @@ def best_int8_rate(size: int = 1024) -> float:
         '<ir_version: 10, opset_import: ["" : 20]> product (uint8[?, ?] x) => (int32[?, ?] y) {y = MatMulInteger(x, w)}'
     )
     model.graph.initializer.append(onnx.numpy_helper.from_array(np.ones((size, size), np.int8), "w"))
-    run, feeds = session(model.SerializeToString()).run, {"x": np.ones((size, size), np.uint8)}
+    run = session(model.SerializeToString()).run
+    feeds = {"x": np.ones((size, size), np.uint8)}
     return size**3 / min(timeit.repeat(lambda: run(None, feeds), number=1, repeat=100))
 
 
@@ -48,7 +51,8 @@ def main() -> None:
         for clip in utterances(args.manifest, 150):
             profiled.run(None, {"input_values": clip.audio.numpy()})
         events = json.loads(Path(profiled.end_profiling()).read_text())
-    seconds, macs = Counter(), 0
+    seconds = Counter()
+    macs = 0
     for event in (each for each in events if each["name"].endswith("_kernel_time")):
         kind = event["args"]["op_name"]
         if kind not in ("If", "Loop"):  # their nodes have events of their own

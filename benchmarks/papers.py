@@ -42,9 +42,11 @@ def main() -> None:
     parser.add_argument("--work_dir", type=Path, default=Path("runs"))
     args = parser.parse_args()
     print_hardware()
-    speech, rows = utterances(args.eval_data, args.eval_seconds), []
+    speech = utterances(args.eval_data, args.eval_seconds)
+    rows = []
     for name in args.recipes:
-        recipe, folder = read_recipe(name)[0], args.work_dir / name
+        recipe = read_recipe(name)[0]
+        folder = args.work_dir / name
         hours = papers_hours(recipe)
         if args.rounds and "prune" in recipe["stages"][0]:
             recipe["stages"][0]["prune"]["rounds"] = args.rounds
@@ -52,7 +54,8 @@ def main() -> None:
         options["precision"] = args.precision
         with patch.object(trainer, "HELD_OUT_SECONDS", HELD_OUT_SECONDS):
             report = compress(TEACHER, args.data, output_dir=folder, recipe=recipe, disable_tqdm=True, **options).report
-        training, curves = report["training"], (stage.get("curve", ()) for stage in report["stages"])
+        training = report["training"]
+        curves = (stage.get("curve", ()) for stage in report["stages"])
         losses = [f"{row['eval_loss']:.3g}" for curve in curves for row in curve if "eval_loss" in row]
         share = training["steps"] * training["seconds_per_step"] / 3600 / hours
         figures = [

@@ -37,7 +37,9 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("model", help="an export")
     parser.add_argument("manifest", type=Path, help="JSON lines with audio and text")
-    args, files, texts = parser.parse_args(), [], []
+    args = parser.parse_args()
+    files = []
+    texts = []
     for row in map(json.loads, args.manifest.read_text().splitlines()):
         if sum(soundfile.info(file).duration for file in files) >= 600:
             break

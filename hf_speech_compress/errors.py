@@ -74,7 +74,8 @@ def first_line(error: BaseException) -> str:
 
 def suggest_flag(name: str, known: Iterable[str]) -> str:
     """As `suggest`, for flags. What other tools call a thing comes before what is spelled alike."""
-    names, bare = set(known), name.lstrip("-")
+    names = set(known)
+    bare = name.lstrip("-")
     dashes = name[: len(name) - len(bare)]
     meant = next((flag for flag in COMMON_GUESSES.get(bare, ()) if dashes + flag in names), None)
     if meant is not None:

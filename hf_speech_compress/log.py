@@ -30,10 +30,12 @@ if logger.level == logging.NOTSET:
 class Counter:
     """A running count for slow work. Quick work prints nothing."""
 
-    FIRST_SECONDS, LATER_SECONDS = 1.0, 5.0
+    FIRST_SECONDS = 1.0
+    LATER_SECONDS = 5.0
 
     def __init__(self, template: str) -> None:
-        self.template, self._due = template, time.monotonic() + self.FIRST_SECONDS
+        self.template = template
+        self._due = time.monotonic() + self.FIRST_SECONDS
 
     def show(self, count: float, at_once: bool = False) -> None:
         if at_once or time.monotonic() >= self._due:
@@ -51,6 +53,7 @@ def progress(items: Iterable[Item], title: str, total: int | None = None) -> Ite
             shown = now
             logger.info("%s: %d done", title, done)
         if total and 0 < done < total and now - shown >= SECONDS_BETWEEN_LINES:
-            shown, left = now, timedelta(seconds=round((now - began) * (total - done) / done))
+            shown = now
+            left = timedelta(seconds=round((now - began) * (total - done) / done))
             logger.info("%s: %.0f%%, %s left", title, 100 * done / total, left)
         yield item

@@ -37,7 +37,8 @@ def parse(cls: type[T], values: object, where: str) -> T:
     if not isinstance(values, Mapping):
         raise UserError(f"{where}: expected `name: value` lines, found {reprlib.repr(values)}.")
     fields = {field.name: field for field in dataclasses.fields(cls)}  # type: ignore[arg-type]
-    hints, arguments = get_type_hints(cls), {}
+    hints = get_type_hints(cls)
+    arguments = {}
     for written, value in values.items():
         name = str(written).strip().lower().replace("-", "_")
         require(name in fields, f"{where}: unknown option {written!r}. {suggest(name, fields)}")
@@ -52,7 +53,8 @@ def parse(cls: type[T], values: object, where: str) -> T:
 
 
 def _convert(hint: Any, value: object, where: str) -> object:
-    origin, parts = get_origin(hint), get_args(hint)
+    origin = get_origin(hint)
+    parts = get_args(hint)
     if origin in (Union, types.UnionType):
         if value is None and type(None) in parts:
             return None
@@ -85,7 +87,8 @@ def _convert(hint: Any, value: object, where: str) -> object:
 
 
 def _describe(hint: object) -> str:
-    origin, parts = get_origin(hint), get_args(hint)
+    origin = get_origin(hint)
+    parts = get_args(hint)
     if origin in (Union, types.UnionType):
         return " or ".join(_describe(part) for part in parts)
     if origin is Literal:
@@ -107,7 +110,8 @@ def find_subclasses(base: type[T], package: str) -> dict[str, type[T]]:
     """Subclasses of `base` by their own `name`. Every file of `package` is imported, so a new one needs no entry."""
     for module in pkgutil.walk_packages(import_module(package).__path__, f"{package}."):
         import_module(module.name)
-    found, pending = {}, list(base.__subclasses__())
+    found = {}
+    pending = list(base.__subclasses__())
     while pending:
         cls = pending.pop()
         pending += cls.__subclasses__()

@@ -28,7 +28,8 @@ def _host_group() -> tuple[dist.ProcessGroup, torch.device]:
     """Gloo; or, where it finds no network interface and the main backend does, that backend on the device."""
     patience = timedelta(days=1)  # the other ranks wait here while the first one indexes or calibrates
     try:
-        group, failed = dist.new_group(backend="gloo", timeout=patience), False
+        group = dist.new_group(backend="gloo", timeout=patience)
+        failed = False
     except RuntimeError:
         if dist.get_backend() == "gloo":
             raise

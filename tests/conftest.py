@@ -47,7 +47,7 @@ def time_follows_macs(monkeypatch):
         ours, whole = subject.config, context.original.encoder.config
         return 1.0, mac_cost(ours)(widths(ours)) / mac_cost(whole)(widths(whole))
 
-    monkeypatch.setattr("hf_speech_compress.pipeline.evaluator.speed_of", timed)
+    monkeypatch.setattr("hf_speech_compress.pipeline.measuring.speed_of", timed)
     monkeypatch.setattr(LatencyMeter, "fit_table", table)
     monkeypatch.setattr(LatencyMeter, "time_shape", lambda meter, config, counts: table(meter, config)(counts))
 

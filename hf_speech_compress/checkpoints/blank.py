@@ -25,13 +25,14 @@ def settle_blank(encoder: CompactBackbone, head: Head, files: Mapping[str, bytes
     noise = torch.randn(SAMPLING_RATE // 2, generator=torch.Generator().manual_seed(0))
     silences = torch.stack([0 * noise, 1e-3 * noise, 0.1 * noise]).to(encoder.device)
     best = head(encoder.encode(silences)).argmax(-1).flatten().cpu()
-    shares, vocabulary = torch.bincount(best, minlength=head.size) / len(best), tokenizer.get_vocab()
+    shares = torch.bincount(best, minlength=head.size) / len(best)
+    vocabulary = tokenizer.get_vocab()
     usual = [vocabulary[name] for name in USUAL_BLANKS if name in vocabulary]
-    declared = [own for own in (tokenizer.pad_token_id, head.config.pad_token_id) if own in range(head.size)]
-    heard = [own for own in (*declared, *usual) if own in range(head.size) and shares[own] >= LEAST_SHARE]
+    declared = [token for token in (tokenizer.pad_token_id, head.config.pad_token_id) if token in range(head.size)]
+    heard = [token for token in (*declared, *usual) if token in range(head.size) and shares[token] >= LEAST_SHARE]
     if not heard and not declared:
         return dict(files)
-    blank = max(heard, key=lambda own: float(shares[own])) if heard else declared[0]
+    blank = max(heard, key=lambda token: float(shares[token])) if heard else declared[0]
     configs: list[PreTrainedConfig] = [encoder.config, head.config]
     for config in configs:
         config.update({"pad_token_id": blank})

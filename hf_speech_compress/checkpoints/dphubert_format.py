@@ -49,11 +49,14 @@ def _unpack(path: Path, content: object) -> tuple[Mapping[str, Any], dict[str, T
 
 
 def _config(theirs: Mapping[str, Any], scaled: bool) -> Any:
-    width, layers = theirs["encoder_embed_dim"], theirs["encoder_num_layers"]
+    width = theirs["encoder_embed_dim"]
+    layers = theirs["encoder_num_layers"]
     require(1 <= layers <= MAX_LAYERS, f"encoder_num_layers: expected 1 to {MAX_LAYERS}, found {layers}.")
-    wavlm, extra = "encoder_remaining_heads" in theirs, {}
+    wavlm = "encoder_remaining_heads" in theirs
+    extra = {}
     if wavlm:
-        heads, kept = theirs["encoder_total_num_heads"][0], theirs["encoder_remaining_heads"]
+        heads = theirs["encoder_total_num_heads"][0]
+        kept = theirs["encoder_remaining_heads"]
         extra = {"num_buckets": theirs["encoder_num_buckets"], "max_bucket_distance": theirs["encoder_max_distance"]}
     else:
         heads = width // theirs["encoder_head_dim"]
@@ -69,7 +72,9 @@ def _config(theirs: Mapping[str, Any], scaled: bool) -> Any:
         num_attention_heads=heads,
         intermediate_size=max([4 * width, *sizes]),
         intermediate_sizes=sizes,
-        kept_heads=[list(map(int, own)) if used else [] for own, used in zip(kept, theirs["encoder_use_attention"])],
+        kept_heads=[
+            list(map(int, heads)) if used else [] for heads, used in zip(kept, theirs["encoder_use_attention"])
+        ],
         conv_dim=list(channels),
         conv_kernel=list(kernels),
         conv_stride=list(strides),

@@ -79,7 +79,8 @@ def compact_config(config: PreTrainedConfig, **changes: object) -> CompactConfig
 
 def stock_config(config: CompactConfig) -> PreTrainedConfig | None:
     """The stock config of the same shape, or None if the stock class cannot express it."""
-    family, widths = family_of(config), set(config.intermediate_sizes)
+    family = family_of(config)
+    widths = set(config.intermediate_sizes)
     all_heads = list(range(config.num_attention_heads))
     if config.front_end != "conv" or config.front_end_scale or config.num_prediction_heads:
         return None

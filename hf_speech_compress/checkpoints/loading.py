@@ -52,8 +52,10 @@ def swap_encoder(model: nn.Module, student: ModelSource) -> nn.Module:
         model: Any module that holds one speech encoder, or a subclass of an encoder.
         student: A folder, a Hub id or a model.
     """
-    source, encoder = take_apart(model).source, load_model(student).encoder
+    source = take_apart(model).source
+    encoder = load_model(student).encoder
     assert source is not None
-    own, its = encoder.config.hidden_size, source.encoder.config.hidden_size
-    require(own == its, f"The student's hidden states are {own} wide, and this model reads {its}.")
+    width = encoder.config.hidden_size
+    its = source.encoder.config.hidden_size
+    require(width == its, f"The student's hidden states are {width} wide, and this model reads {its}.")
     return with_encoder(source.model, source.encoder, encoder).to(source.encoder.device)

@@ -64,12 +64,15 @@ class OwnHead(Head):
     def __init__(self, model: nn.Module, encoder: PreTrainedModel, example: Mapping[str, Tensor]) -> None:
         sizes = {name: value.shape[-1] if value.dim() > 1 else 1 for name, value in example.items()}
         self._main = next((name for name in MAIN_OUTPUTS if name in sizes), min(sizes, key=sizes.__getitem__))
-        config, size = compact_config(encoder.config, add_adapter=False), sizes[self._main]
+        config = compact_config(encoder.config, add_adapter=False)
+        size = sizes[self._main]
         is_framewise = example[self._main].dim() == 3
         task, kind = _most_like(config, self._main, is_framewise, size)
         super().__init__(task, config, kind, is_framewise, size)
         self.takes_mask = "attention_mask" in inspect.signature(model.forward).parameters
-        self._names, self.stored, self._user = list(example), StoredStates(), [model, encoder]
+        self._names = list(example)
+        self.stored = StoredStates()
+        self._user = [model, encoder]
         self.model = with_encoder(model, encoder, replaying(skeleton(config), self.stored))
         self.requires_grad_(False).cpu().eval()
 

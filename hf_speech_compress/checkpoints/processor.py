@@ -22,7 +22,8 @@ VOCABULARY_FILES = ("vocab.json", "tokenizer.json", "vocab.txt", *SENTENCEPIECE_
 OTHER_FILES = ("special_tokens_map.json", "added_tokens.json", "merges.txt", "normalizer.json")
 LANGUAGE_MODEL_FILES = ("alphabet.json", "language_model")
 PROCESSOR_FILES = (*SETTINGS_FILES, *VOCABULARY_FILES, *OTHER_FILES, "alphabet.json")
-WITH_LM, WITHOUT_LM = b"Wav2Vec2ProcessorWithLM", b"Wav2Vec2Processor"
+WITH_LM = b"Wav2Vec2ProcessorWithLM"
+WITHOUT_LM = b"Wav2Vec2Processor"
 NO_TOKENIZER = (
     "The teacher has no tokenizer that loads here, so the student has none either, and no text can be scored. Name a "
     "folder or a Hub id that has it with --processor."

@@ -37,7 +37,8 @@ LIMITS = {
 def quiet_transformers() -> Iterator[None]:
     """Hide the loading reports and bars. What matters in them becomes our own errors and notes."""
     log = transformers.utils.logging
-    level, bars = log.get_verbosity(), log.is_progress_bar_enabled()
+    level = log.get_verbosity()
+    bars = log.is_progress_bar_enabled()
     log.set_verbosity_error()
     log.disable_progress_bar()
     try:
@@ -108,12 +109,12 @@ def read_config(name: str) -> dict[str, Any]:
     require(isinstance(config, dict), f"{name}: {file.name} is not a JSON object.")
     if "peft_type" in config:
         return dict(config)
-    own = config.get("encoder") if config.get("model_type") == "speech-encoder-decoder" else config
-    kind = own.get("model_type") if isinstance(own, dict) else None
+    encoder_config = config.get("encoder") if config.get("model_type") == "speech-encoder-decoder" else config
+    kind = encoder_config.get("model_type") if isinstance(encoder_config, dict) else None
     require_supported(kind, f"The model {name}")
     for key, limit in LIMITS.items():
-        if not isinstance(own.get(key, 1), int) or not 1 <= own.get(key, 1) <= limit:
-            raise UserError(f"{name}: {key} is {own[key]!r}; expected a whole number from 1 to {limit}.")
+        if not isinstance(encoder_config.get(key, 1), int) or not 1 <= encoder_config.get(key, 1) <= limit:
+            raise UserError(f"{name}: {key} is {encoder_config[key]!r}; expected a whole number from 1 to {limit}.")
     return dict(config)
 
 
@@ -161,4 +162,6 @@ def language_adapters(name: str) -> list[str]:
     if Path(name).is_dir():
         return sorted({file.name.split(".")[1] for file in Path(name).glob("adapter.*.*")})
     file = find_optional_file(name, "vocab.json")
-    return sorted(language for language, own in (read_json(file) if file else {}).items() if isinstance(own, dict))
+    return sorted(
+        language for language, vocabulary in (read_json(file) if file else {}).items() if isinstance(vocabulary, dict)
+    )

@@ -11,7 +11,8 @@ from .speech_model import SpeechModel
 
 def ending_at(model: SpeechModel, state: int, keep_final_norm: bool = False) -> SpeechModel:
     """The lower layers, sharing their weights. A pre-norm model's final norm belongs to its old end, and goes."""
-    encoder, depth = model.encoder, model.encoder.config.num_hidden_layers
+    encoder = model.encoder
+    depth = model.encoder.config.num_hidden_layers
     require(state <= depth, f"--layers: {model.name or 'the model'} has the hidden states 0 to {depth}, not {state}.")
     if state == depth:
         return model

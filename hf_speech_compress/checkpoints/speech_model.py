@@ -85,8 +85,10 @@ class SpeechModel:
             whole.save_pretrained(folder, state_dict={name: value.cpu() for name, value in whole.state_dict().items()})
         _open_up_weights(folder)
         if self.language and self.head is not None and self.head.is_saved and self.encoder.config.adapter_width:
-            own = {name: value for name, value in whole.state_dict().items() if re.search(ADAPTER_WEIGHTS, name)}
-            _save_tensors(own, folder / f"adapter.{self.language}.safetensors")
+            adapter_weights = {
+                name: value for name, value in whole.state_dict().items() if re.search(ADAPTER_WEIGHTS, name)
+            }
+            _save_tensors(adapter_weights, folder / f"adapter.{self.language}.safetensors")
         # The compact classes leave padding out exactly. A stock one is used as its teacher was.
         self.save_processor(folder, **({"return_attention_mask": True} if is_compact(whole.config) else {}))
         self.save_other_weights(folder)
@@ -146,7 +148,8 @@ def from_parts(found: Parts, is_stored: bool) -> SpeechModel:
     """A model that is not `is_stored` is the user's, and its weights are copied."""
     encoder = to_compact(found.encoder, copy=not is_stored).float().cpu()
     head = TaskHead(encoder.config, found.task, found.head) if found.task else None
-    notes, others = list(found.notes), found.others
+    notes = list(found.notes)
+    others = found.others
     files, normalize = read_processor(found.processor_sources, encoder.config, found.task, found.language, notes)
     if head is not None and head.fresh:
         raise UserError(f"{found.name or 'The model'} lacks its head's {head.fresh[0]}. Is the file complete?")

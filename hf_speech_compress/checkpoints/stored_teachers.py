@@ -78,9 +78,11 @@ def _from_pretrained(
 
 
 def _load_model(name: str, raw: Mapping[str, object], language: str | None) -> Parts:
-    architectures, kind = raw.get("architectures"), str(raw["model_type"])
+    architectures = raw.get("architectures")
+    kind = str(raw["model_type"])
     task = task_of(str(architectures[0])) if isinstance(architectures, list) and architectures else None
-    family, compact = FAMILIES[kind.removeprefix("compact_")], kind.startswith("compact_")
+    family = FAMILIES[kind.removeprefix("compact_")]
+    compact = kind.startswith("compact_")
     if task and not compact and not has_stock_class(family, task):
         task = None
     model, info = _from_pretrained(name, family, task, compact, ignore_mismatched_sizes=True)
@@ -101,9 +103,12 @@ def _load_model(name: str, raw: Mapping[str, object], language: str | None) -> P
 
 def _foreign_class(raw: Mapping[str, object], family: str, task: str) -> str | None:
     """The name of the class that wrote a checkpoint, unless that is the stock or the compact one."""
-    architectures, code = raw["architectures"], raw.get("auto_map")
+    architectures = raw["architectures"]
+    code = raw.get("auto_map")
     name = str(architectures[0]) if isinstance(architectures, list) else ""
-    has_code = isinstance(code, dict) and any(name in str(own) and "_compact" not in str(own) for own in code.values())
+    has_code = isinstance(code, dict) and any(
+        name in str(reference) and "_compact" not in str(reference) for reference in code.values()
+    )
     return name if has_code or name.removeprefix("Compact") != family + task else None
 
 
@@ -115,7 +120,7 @@ def _load_by_names(name: str, config: PreTrainedConfig) -> Parts:
     require(len(prefixes) == 1, f"{name} holds the weights of {len(prefixes)} speech encoders; one is needed.")
     config = compact_config(config, add_adapter=False)
     encoder = skeleton(config)
-    own = {}
+    task_weights = {}
     for key, empty in encoder.state_dict().items():
         old = key.replace("parametrizations.weight.original0", "weight_g").replace(
             "parametrizations.weight.original1", "weight_v"
@@ -125,8 +130,8 @@ def _load_by_names(name: str, config: PreTrainedConfig) -> Parts:
             value = torch.zeros(empty.shape)
         if value is None or value.shape != empty.shape:
             raise UserError(f"{name} lacks some of its weights, such as {key}. Is the file complete?")
-        own[key] = value
-    encoder.load_state_dict(own, assign=True)
+        task_weights[key] = value
+    encoder.load_state_dict(task_weights, assign=True)
     weights.pop(prefixes[0] + "masked_spec_embed", None)
     return with_head(Parts(name, encoder.eval(), processor_sources=processor_sources(name)), None, weights)
 
@@ -134,7 +139,8 @@ def _load_by_names(name: str, config: PreTrainedConfig) -> Parts:
 def _load_adapter(name: str, settings: Mapping[str, object]) -> Parts:
     base = str(settings.get("base_model_name_or_path") or "")
     require(bool(base), f"{name} is a PEFT adapter that names no base model. Load the two, and give that model.")
-    raw, weights = read_config(base), read_weights(name, stem="adapter_model")
+    raw = read_config(base)
+    weights = read_weights(name, stem="adapter_model")
     require("peft_type" not in raw, f"The base model of the adapter {name} is itself an adapter. Merge that one first.")
     # The adapter may hold a whole head that its base model lacks, and then the head's size is in its weights.
     shapes = {
@@ -148,14 +154,15 @@ def _load_adapter(name: str, settings: Mapping[str, object]) -> Parts:
     sizes = {
         key: shapes[part] for key, part in (("vocab_size", "lm_head"), ("num_labels", "classifier")) if part in shapes
     }
-    own = find_optional_file(name, "config.json")
+    config_file = find_optional_file(name, "config.json")
     labels = {
         key: value
-        for key, value in (read_json(own) if own else {}).items()
+        for key, value in (read_json(config_file) if config_file else {}).items()
         if key in ("id2label", "label2id", "pad_token_id")
     }
     kind = str(raw["model_type"])
-    family, compact = FAMILIES[kind.removeprefix("compact_")], kind.startswith("compact_")
+    family = FAMILIES[kind.removeprefix("compact_")]
+    compact = kind.startswith("compact_")
     model, _ = _from_pretrained(base, family, task, compact, ignore_mismatched_sizes=True, **sizes, **labels)
     adapted = import_peft().PeftModel.from_pretrained(model, name, token=hub_access.token())
     return replace(take_apart(adapted), name=name, processor_sources=(*processor_sources(name), base))

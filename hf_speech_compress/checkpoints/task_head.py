@@ -51,11 +51,15 @@ class Head(nn.Module):
         takes_mask: Whether the whole model can be told of padding.
     """
 
-    is_saved, takes_mask = False, True
+    is_saved = False
+    takes_mask = True
 
     def __init__(self, task: str, config: PreTrainedConfig, kind: OutputKind, is_framewise: bool, size: int) -> None:
         super().__init__()
-        self.task, self.config, self.is_framewise, self.size = task, config, is_framewise, size
+        self.task = task
+        self.config = config
+        self.is_framewise = is_framewise
+        self.size = size
         self.output_kind: OutputKind = kind
         self.fresh: list[str] = []
 
@@ -124,11 +128,13 @@ class TaskHead(Head):
         backbone = self.model.base_model
         assert isinstance(backbone, CompactBackbone)
         replaying(backbone, self.stored)
-        own = self.model.state_dict()
-        fitting = {name: value for name, value in weights.items() if name in own and own[name].shape == value.shape}
-        self.fresh = sorted(set(own) - set(fitting))
+        expected = self.model.state_dict()
+        fitting = {
+            name: value for name, value in weights.items() if name in expected and expected[name].shape == value.shape
+        }
+        self.fresh = sorted(set(expected) - set(fitting))
         if "layer_weights" in self.fresh:
-            fitting["layer_weights"] = torch.full_like(own["layer_weights"], 1 / (layers + 1))
+            fitting["layer_weights"] = torch.full_like(expected["layer_weights"], 1 / (layers + 1))
         self.model.load_state_dict(fitting, strict=False)
         self.eval()
 
@@ -143,15 +149,17 @@ class TaskHead(Head):
         return TaskHead(config, self.task, self.weights()).to(next(self.parameters()).device)
 
     def input(self, states: EncoderStates) -> Tensor:
-        """(batch, frames, hidden): what the head's first map reads."""
+        """(batch, frames, hidden): what the head's first layer reads."""
         if not hasattr(self.model, "layer_weights"):
             return states.last
         return (torch.stack(states.hidden_states, -1) * self.model.layer_weights.softmax(0)).sum(-1)
 
     def outputs(self, states: EncoderStates) -> tuple[Tensor, ...]:
-        last, hidden = states.last, states.hidden_states
+        last = states.last
+        hidden = states.hidden_states
         if self.task == "ForXVector" and (repeats := -(-(tdnn_context(self.config) + 2) // last.shape[1])) > 1:
-            last, hidden = last.repeat(1, repeats, 1), tuple(state.repeat(1, repeats, 1) for state in hidden)
+            last = last.repeat(1, repeats, 1)
+            hidden = tuple(state.repeat(1, repeats, 1) for state in hidden)
         self.stored.states = states._replace(last=last, hidden_states=hidden)
         try:
             found = self.model(last, return_dict=True)
@@ -160,7 +168,8 @@ class TaskHead(Head):
         return tuple(found[name] for name in self.output_names)
 
     def attach(self, encoder: PreTrainedModel) -> PreTrainedModel:
-        family, config = family_of(encoder.config), copy.deepcopy(encoder.config)
+        family = family_of(encoder.config)
+        config = copy.deepcopy(encoder.config)
         is_stock = type(encoder) is stock_class(family) and has_stock_class(family, self.task)
         if not is_stock:
             config = compact_config(config, add_adapter=self.has_adapter)
@@ -178,10 +187,12 @@ def head_of(model: PreTrainedModel) -> TaskHead | None:
     if task is None:
         return None
     prefix = f"{model.base_model_prefix}."
-    own = {name: value for name, value in model.state_dict(keep_vars=True).items() if not name.startswith(prefix)}
+    head_weights = {
+        name: value for name, value in model.state_dict(keep_vars=True).items() if not name.startswith(prefix)
+    }
     require(not getattr(model.config, "add_adapter", False), "A model with a down-sampling adapter needs `compress`.")
-    head = TaskHead(compact_config(model.config), task, own)
-    head.model.load_state_dict(own, strict=False, assign=True)
+    head = TaskHead(compact_config(model.config), task, head_weights)
+    head.model.load_state_dict(head_weights, strict=False, assign=True)
     return head
 
 

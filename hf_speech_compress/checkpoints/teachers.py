@@ -36,13 +36,15 @@ class Source(NamedTuple):
 
 @dataclass(frozen=True)
 class Parts:
-    """Attributes:
-    encoder: Stock or compact.
-    head: The weights of the `task`'s head.
-    others: Weights that belong to neither.
-    processor_sources: The folders or Hub ids to look in, in order, for the processor's files.
-    language: The MMS adapter that was loaded in place of the default one.
-        source: What was taken apart. `has_outputs` is False if that cannot run on audio alone.
+    """A teacher taken apart into its encoder, its head and whatever else it had.
+
+    Attributes:
+        encoder: Stock or compact.
+        head: The weights of the `task`'s head.
+        others: Weights that belong to neither.
+        processor_sources: The folders or Hub ids to look in, in order, for the processor's files.
+        language: The MMS adapter that was loaded in place of the default one.
+            source: What was taken apart. `has_outputs` is False if that cannot run on audio alone.
     """
 
     name: str
@@ -119,7 +121,8 @@ def _plain_encoder(module: PreTrainedModel) -> tuple[PreTrainedModel, dict[str, 
         changes["intermediate_sizes"] = [layer.feed_forward.width for layer in layers]
     config = compact_config(module.config, **changes)
     encoder = skeleton(config)
-    weights, wanted = module.state_dict(), encoder.state_dict()
+    weights = module.state_dict()
+    wanted = encoder.state_dict()
     if "masked_spec_embed" in wanted:
         weights.setdefault("masked_spec_embed", torch.zeros(config.stream_width))
     for name, empty in wanted.items():
@@ -150,10 +153,10 @@ def with_head(parts: Parts, task: str | None, weights: dict[str, Tensor]) -> Par
     prefix = next((name.partition("adapter.layers.")[0] for name in weights if "adapter.layers." in name), None)
     adapter = {name: value for name, value in weights.items() if name.startswith(f"{prefix}adapter.")}
     if prefix is not None and hasattr(parts.encoder.config, "output_hidden_size"):
-        own = {name.removeprefix(prefix): value for name, value in adapter.items()}
-        if not TaskHead(parts.encoder.config, ADAPTER_ONLY, own).fresh:
+        adapter_weights = {name.removeprefix(prefix): value for name, value in adapter.items()}
+        if not TaskHead(parts.encoder.config, ADAPTER_ONLY, adapter_weights).fresh:
             others = {name: value for name, value in weights.items() if name not in adapter}
-            return replace(parts, task=ADAPTER_ONLY, head=own, others=others)
+            return replace(parts, task=ADAPTER_ONLY, head=adapter_weights, others=others)
     return replace(parts, others=weights)
 
 

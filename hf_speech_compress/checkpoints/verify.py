@@ -22,7 +22,9 @@ from .task_head import Head
 from .teachers import Parts
 
 SECONDS = 1.5
-TOLERANCE, HALF_TOLERANCE = 2e-3, 1e-1  # of an output's size; the second for a model in half precision
+# of an output's size; the second for a model in half precision
+TOLERANCE = 2e-3
+HALF_TOLERANCE = 1e-1
 SWAP = "`hf_speech_compress.swap_encoder(model, output_dir)` puts the student into it"
 
 
@@ -34,7 +36,8 @@ def _clip() -> Tensor:
 
 
 def _agree(ours: Tensor, theirs: Tensor, tolerance: float) -> bool:
-    ours, theirs = ours.float().cpu().flatten(), theirs.float().cpu().flatten()
+    ours = ours.float().cpu().flatten()
+    theirs = theirs.float().cpu().flatten()
     return ours.shape == theirs.shape and bool((ours - theirs).norm() <= tolerance * theirs.norm() + 1e-6)
 
 
@@ -132,7 +135,8 @@ def faults_of_saved(folder: Path, student: SpeechModel) -> list[str]:
         found = model(audio)[head.main_output if head else "last_hidden_state"]
     except Exception as error:  # a finished run is worth keeping all the same
         return [f"The saved student does not load and run with the Auto classes here: {first_line(error)}"]
-    states, faults = student.encoder.encode(audio.to(student.encoder.device)), []
+    states = student.encoder.encode(audio.to(student.encoder.device))
+    faults = []
     if not _agree(found, head(states) if head else states.last, HALF_TOLERANCE / 5):
         faults.append("The saved student gives other outputs than the one that was measured. Do not rely on it.")
     saved = {name: (folder / name).read_bytes() for name in student.processor_files}

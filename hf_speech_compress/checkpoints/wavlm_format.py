@@ -64,7 +64,8 @@ def convert_wavlm(settings: Mapping[str, Any], stored: Mapping[str, Tensor]) -> 
         num_buckets=settings.get("num_buckets", 320),
         max_bucket_distance=settings.get("max_distance", 1280),
     )
-    weights, notes = {}, []
+    weights = {}
+    notes = []
     for name, value in stored.items():
         for pattern, replacement in RENAMES.items():
             name = re.sub(pattern, replacement, name)

@@ -108,7 +108,8 @@ def run_evaluate(
         if update_card:
             for name in models:
                 require_card(name)
-        chosen, loaded = pick_device(device), list(map(load, models))
+        chosen = pick_device(device)
+        loaded = list(map(load, models))
         original = load(teacher, target_lang) if teacher else None
         corpora = open_corpora(data, eval_data, DataOptions.take_from(options), eval_split)
         results = Suite(*corpora, **options).run(models, loaded, original, chosen)
@@ -149,12 +150,13 @@ def run_export(
 
     require(
         bool(data) or not int8,
-        "--int8 is chosen and judged on speech. Give a few minutes like those that the model will hear, with --data.",
+        "--int8 is calibrated on speech. Give a few minutes like those that the model will hear, with --data.",
     )
     engine = open_runtime(runtime)
     from ..deploy.export import export_model
 
-    loaded, speech = load_model(model, target_lang), utterances(Corpus(data or SPEECH), JUDGED_SECONDS)
+    loaded = load_model(model, target_lang)
+    speech = utterances(Corpus(data or SPEECH), JUDGED_SECONDS)
     words = "the given audio" if data else "synthetic speech"
     report = export_model(loaded, output_dir, speech, int8, attention_mask, engine, layers, words)
     tables.print_export(report)

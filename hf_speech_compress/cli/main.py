@@ -23,7 +23,8 @@ def _training_flags(arguments: list[str], known: Sequence[str]) -> dict[str, obj
     parser.error = Parser(prog="hf-speech-compress compress").error
     flags = [flag for action in parser._actions for flag in action.option_strings if "-" not in flag[2:]]
     for action in parser._actions:
-        action.default, action.required = argparse.SUPPRESS, False
+        action.default = argparse.SUPPRESS
+        action.required = False
     given, unknown = parser.parse_known_args(arguments)
     _refuse(unknown, [*known, *(flag for flag in flags if flag[2:] not in REPLACED)])
     return vars(given)

@@ -52,7 +52,8 @@ def _add_fields(parser: Parser, names: Collection[str], required: Collection[str
     """These flags of `CompressionConfig`, in its order and its groups."""
     groups: dict[str, argparse._ArgumentGroup] = {}
     for field in (field for field in fields(CompressionConfig) if field.name in names):
-        title, argument = field.metadata["group"], dict(field.metadata["add"])
+        title = field.metadata["group"]
+        argument = dict(field.metadata["add"])
         argument.update(SWITCH if argument.get("type") is bool else {}, help=helps.get(field.name, argument["help"]))
         if title not in groups:
             groups[title] = parser.add_argument_group(title)
@@ -142,7 +143,7 @@ def build_parser() -> tuple[Parser, dict[str, Parser]]:
     export.add_argument("--int8", action="store_true", help="quantise, and report what that costs")
     export.add_argument("--attention_mask", choices=("optional", "required", "none"), help="default: optional")
     export.add_argument(
-        "--data", nargs="+", metavar="D", help="a few minutes of speech, on which int8 is chosen and judged"
+        "--data", nargs="+", metavar="D", help="a few minutes of speech, on which int8 is chosen and evaluated"
     )
     commands["import"].add_argument("file", type=Path, metavar="FILE.pth")
     commands["import"].add_argument("--output_dir", type=Path, required=True, metavar="OUT")

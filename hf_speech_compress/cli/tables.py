@@ -20,7 +20,8 @@ PIPE_WIDTH = 200
 
 
 def print_table(header: Sequence[str], rows: Iterable[Sequence[str]], numbers: bool = True) -> None:
-    table, console = Table(box=box.SIMPLE_HEAD), Console(highlight=False)
+    table = Table(box=box.SIMPLE_HEAD)
+    console = Console(highlight=False)
     for position, name in enumerate(header):
         table.add_column(Text(name), justify="right" if position and numbers else "left", overflow="fold")
     for row in rows:
@@ -39,7 +40,8 @@ def print_profiles(results: Sequence[dict[str, Any]]) -> None:
         "Real-time factor": ("real_time_factor", "{:.3g}".format),
         "Peak activation memory": ("peak_memory_bytes", megabytes),
     }
-    rows, first = [], results[0]
+    rows = []
+    first = results[0]
     for name, (key, show) in figures.items():
         rows.append([name, *(show(result[key]) for result in results)])
         for part in first["parts"]:

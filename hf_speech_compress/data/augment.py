@@ -9,12 +9,16 @@ from scipy import fft
 from ..modeling.configuration_compact import SAMPLING_RATE
 
 PACES = (0.87, 1.15)
-REVERBERATION_SECONDS, DIRECT_DECIBELS = (0.15, 0.6), (3.0, 15.0)
-COLOUR_DECIBELS, COLOUR_BANDS = 6.0, 8
+REVERBERATION_SECONDS = (0.15, 0.6)
+DIRECT_DECIBELS = (3.0, 15.0)
+COLOUR_DECIBELS = 6.0
+COLOUR_BANDS = 8
 SNR_DECIBELS = (8.0, 35.0)
 CUT_OFF_SHARES = (0.42, 0.9)  # of the band; a telephone keeps a little under half
 JUDGED_SNR_DECIBELS = 10.0
-BABBLE_VOICES, BABBLE_PACES, BABBLE_DECIBELS = (3, 7), (0.75, 1.3), (8.0, 22.0)
+BABBLE_VOICES = (3, 7)
+BABBLE_PACES = (0.75, 1.3)
+BABBLE_DECIBELS = (8.0, 22.0)
 TELEPHONE_HERTZ = (200, 300, 3400, 3800)  # its band rises between the first two, and falls between the last two
 CHANCES = {"pace": 0.5, "room": 0.4, "colour": 0.6, "noise": 0.5, "band": 0.25, "babble": 0.25, "telephone": 0.15}
 
@@ -52,11 +56,9 @@ def _below(wave: np.ndarray, noise: np.ndarray, decibels: float) -> np.ndarray:
 
 def degrade(wave: np.ndarray, random: np.random.Generator) -> np.ndarray:
     """(samples,) of the same length and level, with some of the changes."""
-    chosen, length, energy = (
-        {name for name, chance in CHANCES.items() if random.random() < chance},
-        len(wave),
-        _energy(wave),
-    )
+    chosen = {name for name, chance in CHANCES.items() if random.random() < chance}
+    length = len(wave)
+    energy = _energy(wave)
     if "pace" in chosen:
         wave = _at_pace(wave, random.uniform(*PACES))
     if "babble" in chosen:

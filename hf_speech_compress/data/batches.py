@@ -22,7 +22,8 @@ from .decoded_cache import DecodedCache
 LENGTH_STEP = 800  # clip lengths are multiples of 50 ms, so kernels see few distinct shapes
 COARSE_STEPS = (SAMPLING_RATE, 4000, LENGTH_STEP)
 MIN_FILL = 0.98
-HELD_OUT_SECONDS, HELD_OUT_SHARE = 120.0, 0.05
+HELD_OUT_SECONDS = 120.0
+HELD_OUT_SHARE = 0.05
 REPLAY_SECONDS = 600.0  # a rank's audio between two visits to a repeated batch
 MAX_REPLACEMENTS = 100
 MAX_UTTERANCE_SECONDS = 20
@@ -85,8 +86,14 @@ class Batches:
         coarse: bool = False,
     ) -> None:
         self.corpus = corpus
-        self.reader, self.seconds, self.normalized = DecodedCache(corpus), seconds, normalized
-        self.seed, self.fixed, self.repeats, self.augment, self.coarse = seed, fixed, repeats, augment, coarse
+        self.reader = DecodedCache(corpus)
+        self.seconds = seconds
+        self.normalized = normalized
+        self.seed = seed
+        self.fixed = fixed
+        self.repeats = repeats
+        self.augment = augment
+        self.coarse = coarse
         self.windows = windows[np.argsort(windows[:, 2] // LENGTH_STEP, kind="stable")]
         self.usable = self.windows[:, 2] // LENGTH_STEP * LENGTH_STEP
         self.spans = self._group(int(seconds * SAMPLING_RATE))
@@ -116,7 +123,9 @@ class Batches:
 
     def _group(self, samples: int) -> np.ndarray:
         """(batches, 3) rows of first window, one past the last, and the crop length."""
-        spans, visits, first = [], [], 0
+        spans = []
+        visits = []
+        first = 0
         while first < len(self.usable):
             shortest = int(self.usable[first])
             wanted = math.ceil(samples / shortest - 1e-9)
@@ -150,7 +159,8 @@ class Batches:
         """The batch that a rank takes at this position. A reused batch comes back to the same rank."""
         if self.repeats > 1:
             block = max(1, int(REPLAY_SECONDS / self.seconds))
-            (which, visit), offset = divmod(position // block, self.repeats), position % block
+            which, visit = divmod(position // block, self.repeats)
+            offset = position % block
             position = which * block + int(
                 np.random.default_rng([self.seed, 2, which, visit]).permutation(block)[offset]
             )
@@ -182,7 +192,8 @@ class Batches:
 
     def prefetch(self, numbers: Iterable[int], threads: int = 1, ahead: int = 2) -> Iterator[tuple[int, Tensor]]:
         """Each number with its batch. Decoders release the GIL, so threads load while the model computes."""
-        pool, pending = ThreadPoolExecutor(threads), deque[tuple[int, Future[Tensor]]]()
+        pool = ThreadPoolExecutor(threads)
+        pending = deque[tuple[int, Future[Tensor]]]()
         try:
             for number in numbers:
                 pending.append((number, pool.submit(self.load, number)))

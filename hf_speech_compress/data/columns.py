@@ -101,9 +101,12 @@ class ColumnReader:
     """
 
     def __init__(self, name: str, audio_column: str | None, rate_of: Callable[[Entry], float]) -> None:
-        self.name, self.audio_column, self.rate_of = name, audio_column, rate_of
+        self.name = name
+        self.audio_column = audio_column
+        self.rate_of = rate_of
         self._layouts: dict[tuple[object, ...], _Layout] = {}
-        self._has_spoken, self._warned = False, set[str]()
+        self._has_spoken = False
+        self._warned = set[str]()
         self.has_starts = self.lacked_start = False
 
     def _layout(self, row: Row) -> _Layout:
@@ -140,7 +143,8 @@ class ColumnReader:
                 self.lacked_start = not gives_start and layout.segments.gives_end(row.cells)
                 segment = layout.segments.read(row.cells, lambda: self._rate(entry, row, layout))
                 entry.end = entry.end if segment.end is None else entry.start + segment.end
-                entry.start, entry.channel = entry.start + segment.start, segment.channel
+                entry.start = entry.start + segment.start
+                entry.channel = segment.channel
         except (ValueError, BadAudio) as error:
             entry.problem = str(error)
         return entry
@@ -164,7 +168,9 @@ class ColumnReader:
             and (sliced := re.fullmatch(r"(.+):(\d+):(\d+)", written))
             and not os.path.exists(entry.path)
         ):
-            entry.path, offset, size = locate(sliced[1], *bases), int(sliced[2]), int(sliced[3])
+            entry.path = locate(sliced[1], *bases)
+            offset = int(sliced[2])
+            size = int(sliced[3])
             if entry.path.lower().endswith(AUDIO_SUFFIXES):  # fairseq counts samples in audio, and bytes in a zip
                 samples = (offset, offset + size)
             else:

@@ -32,7 +32,8 @@ from .sources.tables import Table
 INDEX_VERSION = 3
 MIN_SECONDS = 0.25
 SIGNED_ENTRIES = 64
-PROBE_THREADS, PROBE_BLOCK = 4, 512
+PROBE_THREADS = 4
+PROBE_BLOCK = 512
 MAX_OVERSHOOT = 2.0  # a segment that ends at this many times its file's length is not in seconds
 PAST_THE_END = (
     "the segment lies past the end of the audio (if it is not in seconds, use names such as end_ms or end_sample)"
@@ -58,7 +59,8 @@ class Corpus:
         self._tolerates_all = tolerates_all
         self._tables: list[Table] = []
         self._listing = tempfile.TemporaryFile()  # noqa: SIM115 - lives as long as the corpus
-        self._offsets, self._lock = array("q", [0]), threading.Lock()
+        self._offsets = array("q", [0])
+        self._lock = threading.Lock()
         self._counts_from_one: list[range] = []  # entries whose source numbers its channels from 1
         self._without_start: set[int] = set()
         self.with_dev: list[object] = []
@@ -79,10 +81,13 @@ class Corpus:
         self._require_mostly_good()
 
     def _add(self, source: object, options: DataOptions, may_lack_splits: bool) -> None:
-        name, first = name_of(source), len(self)
+        name = name_of(source)
+        first = len(self)
         columns = ColumnReader(name, options.audio_column, lambda entry: self._facts(entry).rate)
-        counter, by_channel = log.Counter("Indexing: {:,} entries listed."), dict[int, Entry]()
-        without_start, splits = [], set[str]()
+        counter = log.Counter("Indexing: {:,} entries listed.")
+        by_channel = dict[int, Entry]()
+        without_start = []
+        splits = set[str]()
         for row in read_rows(source, options, self._tables, may_lack_splits, splits):
             entry = columns.entry(row)
             if os.path.basename(entry.path).startswith("._"):
@@ -121,7 +126,8 @@ class Corpus:
     def entry(self, index: int) -> Entry:
         entry = self._listed(index)
         if self._is_cut[index]:
-            entry.start, entry.end = 0.0, None
+            entry.start = 0.0
+            entry.end = None
         return entry
 
     def _listed(self, index: int) -> Entry:
@@ -244,7 +250,8 @@ class Corpus:
         except (OSError, ValueError, EOFError):
             lengths = np.zeros((len(self), 3), dtype=np.int64)
         # Entries that failed are probed again: a file, its permissions or a decoder may have come since.
-        pending, problems = np.flatnonzero(lengths[:, 0] == 0), {}
+        pending = np.flatnonzero(lengths[:, 0] == 0)
+        problems = {}
         blocks = [pending[start : start + PROBE_BLOCK] for start in range(0, len(pending), PROBE_BLOCK)]
         counter = log.Counter(f"Indexing: {{:,}} of {len(self):,} entries measured.")
         with ThreadPoolExecutor(PROBE_THREADS) as pool:

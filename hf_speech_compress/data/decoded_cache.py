@@ -20,7 +20,8 @@ class DecodedCache:
     """Reads windows through a bounded folder. A corpus that would fill over half of it is not cached."""
 
     def __init__(self, corpus: Corpus) -> None:
-        self.corpus, self.folder = corpus, cache_root() / "decoded" / corpus.cache_key
+        self.corpus = corpus
+        self.folder = cache_root() / "decoded" / corpus.cache_key
         limit = gigabytes_setting("HF_SPEECH_COMPRESS_AUDIO_CACHE_GB", DEFAULT_GB)
         needed = corpus.seconds * SAMPLING_RATE * 4
         self.enabled = needed <= limit / 2 and corpus.entry(0).path.lower().endswith(SLOW_SUFFIXES)

@@ -1,4 +1,4 @@
-"""Audio that a run keeps apart to judge by: whole speakers where the data names them, else whole recordings."""
+"""Audio that a run keeps apart for evaluation: whole speakers where the data names them, else whole recordings."""
 
 from __future__ import annotations
 
@@ -16,7 +16,9 @@ from .corpus import Corpus
 from .overlap import shared_windows
 from .speakers import Speakers, in_turns
 
-MAX_WHOLE_SECONDS, PART_SECONDS = 60.0, 20.0  # a longer recording is judged in parts, without its labels
+# a longer recording is evaluated in parts, without its labels
+MAX_WHOLE_SECONDS = 60.0
+PART_SECONDS = 20.0
 ENOUGH_OWNERS = 30  # none of the speakers counts for more than this part of the wanted audio
 MIN_OWNERS = 4
 
@@ -56,10 +58,12 @@ class Clip:
 
 @dataclass(frozen=True)
 class HeldOut:
-    """Attributes:
-    windows: (clips, 3) rows of entry, start and length. Their owners take turns, so any beginning is a fair sample.
-    unseen_speakers: Whether the student trains on none of these speakers; None where the data names none.
-    is_learnt: Some of the clips are training audio too.
+    """Clips that a run evaluates on, and never trains on.
+
+    Attributes:
+        windows: (clips, 3) rows of entry, start and length. Their owners take turns, so any beginning is a fair sample.
+        unseen_speakers: Whether the student trains on none of these speakers; None where the data names none.
+        is_learnt: Some of the clips are training audio too.
     """
 
     corpus: Corpus
@@ -74,7 +78,7 @@ class HeldOut:
     ) -> HeldOut:
         """With fewer than a few speakers, an interval over recordings, or else over clips, is all there is."""
         choices = [speakers.ids[windows[:, 0]], speakers.recordings[windows[:, 0]]]
-        owners = next((own for own in choices if len(set(own)) >= MIN_OWNERS), np.arange(len(windows)))
+        owners = next((choice for choice in choices if len(set(choice)) >= MIN_OWNERS), np.arange(len(windows)))
         order = in_turns(owners, seed)
         return cls(corpus, windows[order], owners[order], unseen_speakers)
 
@@ -111,7 +115,7 @@ def whole_clips(lengths: np.ndarray) -> np.ndarray:
 def set_aside(
     corpus: Corpus, speakers: Speakers, windows: np.ndarray, seconds: float, share: float, seed: int
 ) -> tuple[np.ndarray, HeldOut]:
-    """The training windows that are left, and clips to judge on. With a single recording in a single window,
+    """The training windows that are left, and clips to evaluate on. With a single recording in a single window,
     both are that one.
 
     Args:
@@ -122,26 +126,31 @@ def set_aside(
         held = choose_owners(owners, windows[:, 2], seconds * SAMPLING_RATE, share, seed)
         if len(set(owners)) >= MIN_OWNERS and held.any():
             is_held = np.isin(np.arange(len(corpus)), windows[held, 0])
-            taken, unseen = whole_clips(corpus.lengths * is_held), by_speaker
+            taken = whole_clips(corpus.lengths * is_held)
+            unseen = by_speaker
             break
     else:
         held = choose_owners(np.arange(len(windows)), windows[:, 2], seconds * SAMPLING_RATE, share, seed)
-        taken, unseen = windows[held] if held.any() else windows, False
-    judged = HeldOut.of(corpus, taken, speakers, unseen if speakers.names else None, seed)
+        taken = windows[held] if held.any() else windows
+        unseen = False
+    evaluated = HeldOut.of(corpus, taken, speakers, unseen if speakers.names else None, seed)
     left = windows[~held]
     is_shared = shared_windows(corpus, left, corpus, taken)  # a corpus may list a recording twice, or hold copies
-    return (left, replace(judged, is_learnt=True)) if is_shared.all() else (left[~is_shared], judged)
+    return (left, replace(evaluated, is_learnt=True)) if is_shared.all() else (left[~is_shared], evaluated)
 
 
 def choose_owners(owners: np.ndarray, sizes: np.ndarray, samples: float, share: float, seed: int) -> np.ndarray:
     """(windows,) True for all the windows of some owners. The smallest one goes even if it is over the share."""
     audio = np.bincount(owners, sizes)
     present = np.flatnonzero(audio)
-    room, useful, chosen = share * sizes.sum(), 0.0, []
+    room = share * sizes.sum()
+    useful = 0.0
+    chosen = []
     for owner in np.random.default_rng([seed, 7]).permutation(present).tolist():
         if useful < samples and audio[owner] <= room:
             chosen.append(owner)
-            room, useful = room - audio[owner], useful + min(audio[owner], samples / ENOUGH_OWNERS)
+            room = room - audio[owner]
+            useful = useful + min(audio[owner], samples / ENOUGH_OWNERS)
     if not chosen and len(present) > 1 and audio[present].min() <= sizes.sum() / MIN_OWNERS + sizes.max():
         chosen = [present[audio[present].argmin()]]
     return np.isin(owners, chosen)

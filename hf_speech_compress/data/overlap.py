@@ -1,4 +1,4 @@
-"""Training audio that also judges: the same stretch of one file, or a copy of an entry's samples."""
+"""Find training audio that is also held out: the same stretch of one file, or a copy of an entry's samples."""
 
 from __future__ import annotations
 
@@ -18,16 +18,16 @@ from .corpus import PROBE_THREADS, Corpus
 SLACK = 16  # samples: segments that only touch may overlap by a rounding
 
 
-def shared_windows(corpus: Corpus, windows: np.ndarray, judged: Corpus, judged_windows: np.ndarray) -> np.ndarray:
-    """(windows,) True for those that hold some of the judged audio. Windows are rows of entry, start and length."""
-    shared = _in_the_same_files(corpus, windows, judged, judged_windows)
-    theirs = np.unique(judged_windows[:, 0])
+def shared_windows(corpus: Corpus, windows: np.ndarray, held_out: Corpus, held_out_windows: np.ndarray) -> np.ndarray:
+    """(windows,) True for those that hold some of the held-out audio. Windows are rows of entry, start and length."""
+    shared = _in_the_same_files(corpus, windows, held_out, held_out_windows)
+    theirs = np.unique(held_out_windows[:, 0])
     ours = np.unique(windows[~shared, 0])
-    if corpus is judged:  # a recording that is split has windows on both sides
+    if corpus is held_out:  # a recording that is split has windows on both sides
         ours = np.setdiff1d(ours, theirs)
-    ours = ours[np.isin(corpus.lengths[ours], judged.lengths[theirs])]
-    theirs = theirs[np.isin(judged.lengths[theirs], corpus.lengths[ours])]
-    sounds = set(_sounds(judged, theirs)) - {""}
+    ours = ours[np.isin(corpus.lengths[ours], held_out.lengths[theirs])]
+    theirs = theirs[np.isin(held_out.lengths[theirs], corpus.lengths[ours])]
+    sounds = set(_sounds(held_out, theirs)) - {""}
     copies = [index for index, sound in zip(ours.tolist(), _sounds(corpus, ours)) if sound in sounds]
     return shared | np.isin(windows[:, 0], copies)
 
@@ -48,9 +48,11 @@ def _stretches(corpus: Corpus, windows: np.ndarray) -> Iterator[tuple[object, in
         yield str(file), entry.channel, first, first + length
 
 
-def _in_the_same_files(corpus: Corpus, windows: np.ndarray, judged: Corpus, judged_windows: np.ndarray) -> np.ndarray:
+def _in_the_same_files(
+    corpus: Corpus, windows: np.ndarray, held_out: Corpus, held_out_windows: np.ndarray
+) -> np.ndarray:
     by_file: dict[object, dict[int | None, list[tuple[int, int]]]] = defaultdict(lambda: defaultdict(list))
-    for file, channel, first, end in _stretches(judged, judged_windows):
+    for file, channel, first, end in _stretches(held_out, held_out_windows):
         by_file[file][channel].append((first, end))
     # In order of their starts, each with the furthest end so far, so that one bisection finds an overlap.
     for spans in (spans for channels in by_file.values() for spans in channels.values()):

@@ -107,7 +107,7 @@ def read_time(value: object, unit: str | None) -> tuple[float, str | None] | Non
     amounts = [(float(n), word if word in "hm" else _key_of(word, UNIT_WORDS)) for n, word in re.findall(part, text)]
     if amounts[0][1] == "samples":
         return amounts[0]
-    return sum(number * SECONDS.get(own, 0.0) for number, own in amounts), "s"
+    return sum(number * SECONDS.get(amount_unit, 0.0) for number, amount_unit in amounts), "s"
 
 
 def read_channel(value: object) -> int | None:
@@ -134,7 +134,8 @@ class SegmentColumns:
         self.roles: dict[str, list[Column]] = {role: [] for role in ROLE_WORDS}
         self.unclear: list[str] = []
         for name, value in first.items():
-            found, words = read_name(name), set(words_of(name))
+            found = read_name(name)
+            words = set(words_of(name))
             if found is not None and self._fits(found[0], words, value):
                 self.roles[found[0]].append(Column(name, found[1]))
             elif words & LOOK_ALIKES and (found is not None or not words & HARMLESS):

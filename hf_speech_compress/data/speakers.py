@@ -13,10 +13,12 @@ MAX_REPEATS = 4
 
 
 class Speakers(NamedTuple):
-    """Attributes:
-    ids: (entries,) equal for one speaker's entries; where the data names none, for the segments of one recording.
-    recordings: (entries,) equal for the segments of one recording.
-    names: Of the speakers, if the data names one for most of its audio; else empty.
+    """The speaker of each entry of a corpus.
+
+    Attributes:
+        ids: (entries,) equal for one speaker's entries; where the data names none, for the segments of one recording.
+        recordings: (entries,) equal for the segments of one recording.
+        names: Of the speakers, if the data names one for most of its audio; else empty.
     """
 
     ids: np.ndarray
@@ -32,7 +34,8 @@ class Speakers(NamedTuple):
             entry = corpus.entry(index)
             recording = (os.path.normpath(entry.path), str(entry.span)) if entry.row is None else index
             name = str(entry.labels.get("speaker", "")).strip()
-            ids[index], is_named[index] = owners.setdefault(name or recording, len(owners)), bool(name)
+            ids[index] = owners.setdefault(name or recording, len(owners))
+            is_named[index] = bool(name)
             recordings[index] = files.setdefault(recording, len(files))
         if 2 * corpus.lengths[is_named].sum() <= corpus.lengths.sum():
             return cls(recordings, recordings, frozenset())

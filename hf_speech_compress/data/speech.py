@@ -1,4 +1,4 @@
-"""A run's audio: what it learns from, what it chooses weights by, and what it is judged on."""
+"""A run's audio: what it learns from, what it chooses weights by, and what it is evaluated on."""
 
 from __future__ import annotations
 
@@ -18,11 +18,13 @@ from .speakers import Speakers, spread
 
 @dataclass(frozen=True)
 class Speech:
-    """Attributes:
-    windows: The training windows of `corpus`.
-    validation: Of the same corpus, and not trained on. Training keeps the weights that do best on it.
-    test: What the report is measured on; `test_words` says what it is.
-    test_batches: The same audio, cropped into batches.
+    """A run's audio, split into its training, validation and held-out parts.
+
+    Attributes:
+        windows: The training windows of `corpus`.
+        validation: Of the same corpus, and not trained on. Training keeps the weights that do best on it.
+        test: What the report is measured on; `test_words` says what it is.
+        test_batches: The same audio, cropped into batches.
     """
 
     corpus: Corpus
@@ -43,6 +45,7 @@ class Speech:
 
     def sample(self, seconds: float, augment: float = 0.0) -> Iterator[Tensor]:
         """About this much training audio as (batch, samples), spread over the speakers. The same on every call."""
-        windows, like = spread(self.windows, self.speakers, seconds * SAMPLING_RATE, self.seed), self.test_batches
+        windows = spread(self.windows, self.speakers, seconds * SAMPLING_RATE, self.seed)
+        like = self.test_batches
         batches = Batches(self.corpus, windows, like.seconds, like.normalized, self.seed, augment=augment)
         return batches.sample(seconds, self.device)

@@ -62,7 +62,8 @@ def read_lines(path: Path) -> Iterator[tuple[int, str]]:
     with open_text(path) as file:
         number = total = 0
         while line := file.readline(MAX_LINE_CHARACTERS + 1):
-            number, total = number + 1, total + len(line)
+            number = number + 1
+            total = total + len(line)
             if len(line) > MAX_LINE_CHARACTERS:
                 raise UserError(f"{path}, line {number}: longer than the limit of {MAX_LINE_CHARACTERS:,} characters.")
             if total > MAX_MANIFEST_BYTES:

@@ -7,7 +7,8 @@ from pathlib import Path
 
 from ..pipeline.compress import CompressionResult, compress
 
-TEACHER, SPEECH = Path(__file__).parent / "teacher", Path(__file__).parent / "speech"
+TEACHER = Path(__file__).parent / "teacher"
+SPEECH = Path(__file__).parent / "speech"
 STEPS = 200
 DESCRIPTION = (
     "The teacher is a 3.8M-parameter stand-in with HuBERT's architecture, not HuBERT. The audio is synthetic "

@@ -23,18 +23,24 @@ PRIOR_SHARE = 0.1  # of the covariance that the weights alone suggest: the clips
 @torch.no_grad()
 def fit_for_int8(model: CompactBackbone, clips: Sequence[Tensor]) -> CompactBackbone:
     """The same function without shortcuts. A bottleneck that then saves nothing is multiplied out."""
-    config, sizes, moments = model.config, ranks(model.config), _input_moments(model, clips)
+    config = model.config
+    sizes = ranks(model.config)
+    moments = _input_moments(model, clips)
     rows = rows_per_unit(config) * widths(config)[:, None]
     sizes[sizes * (rows + config.stream_width) >= rows * config.stream_width] = 0
     maps: dict[nn.Module, Affine] = {}
     for sublayer in Sublayer.all_of(model):
-        module, readers, output = sublayer.module, list(sublayer.readers.values()), sublayer.output
+        module = sublayer.module
+        readers = list(sublayer.readers.values())
+        output = sublayer.output
         if (reading := reading_map(module)) and module.read_proj is not None:
             out_of = reading
             if sizes[sublayer.group, 0]:
-                into, out_of = _even_basis(moments[readers[0]], reading, torch.cat([own.weight for own in readers]))
+                into, out_of = _even_basis(
+                    moments[readers[0]], reading, torch.cat([reader.weight for reader in readers])
+                )
                 maps[module.read_proj] = into.after(reading)
-            maps.update({own: Affine.of(own).after(out_of) for own in readers})
+            maps.update({reader: Affine.of(reader).after(out_of) for reader in readers})
         if (writing := writing_map(module)) and module.write_proj is not None and output is not None:
             into = writing
             if sizes[sublayer.group, 1]:
@@ -45,24 +51,34 @@ def fit_for_int8(model: CompactBackbone, clips: Sequence[Tensor]) -> CompactBack
 
 
 def _input_moments(model: CompactBackbone, clips: Sequence[Tensor]) -> dict[nn.Module, Moments]:
-    """By the first map that reads each bottleneck."""
+    """Measure each bottleneck's values. The keys are the first linear layer that reads each."""
     moments: dict[nn.Module, Moments] = defaultdict(Moments)
     with ExitStack() as hooks:
         for sublayer in Sublayer.all_of(model):
             reader = next(iter(sublayer.readers.values())) if sublayer.module.read_proj is not None else None
             for linear in filter(None, (reader, sublayer.module.write_proj)):
-                hooks.enter_context(linear.register_forward_pre_hook(lambda own, inputs: moments[own].add(inputs[0])))
+                hooks.enter_context(
+                    linear.register_forward_pre_hook(lambda hooked, inputs: moments[hooked].add(inputs[0]))
+                )
         for audio in clips:
             model.encode(audio)
     return moments
 
 
 def _even_basis(values: Moments, before: Affine, after: Tensor) -> tuple[Affine, Affine]:
-    """The maps into and out of it, for the `values` that `before` makes and the weights `after` (m, rank) read."""
-    covariance, maker, reader = in_fp64(values.covariance()), in_fp64(before.weight), in_fp64(after)
-    metric, prior = reader.t() @ reader, maker @ maker.t()
-    scale = (covariance * metric).sum() / ((prior * metric).sum() + 1e-30)
+    """Compute the projections into and out of the basis that best bears int8.
+
+    `before` makes the bottleneck's `values`, and the weights `after` (m, rank) read them.
+    """
+    covariance = in_fp64(values.covariance())
+    maker = in_fp64(before.weight)
+    reader = in_fp64(after)
+    fisher = reader.t() @ reader
+    prior = maker @ maker.t()
+    scale = (covariance * fisher).sum() / ((prior * fisher).sum() + 1e-30)
     covariance = with_ridge(covariance + PRIOR_SHARE * scale * prior, 1e-9)  # so that the basis has an inverse
-    basis, mean = rounding_basis(covariance, metric), values.mean()
-    into, out_of = basis.to(mean), torch.linalg.inv(basis).to(mean)
+    basis = rounding_basis(covariance, fisher)
+    mean = values.mean()
+    into = basis.to(mean)
+    out_of = torch.linalg.inv(basis).to(mean)
     return Affine(into, -into @ mean), Affine(out_of, mean)

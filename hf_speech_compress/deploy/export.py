@@ -73,16 +73,18 @@ class _Checks:
     """Inputs, and what the model in PyTorch gives for them. The batch of three is padded if the graph takes a mask."""
 
     def __init__(self, model: SpeechModel, layers: Sequence[int], masked: bool, speech: Sequence[Tensor]) -> None:
-        generator, self.inputs = torch.Generator().manual_seed(0), list[tuple[Tensor, Tensor | None]]()
+        generator = torch.Generator().manual_seed(0)
+        self.inputs = list[tuple[Tensor, Tensor | None]]()
         for batch, samples in CHECKED_SHAPES:
             mask = (torch.arange(samples) < torch.linspace(samples, samples // 2, batch)[:, None]).long()
             audio = 0.1 * torch.randn(batch, samples, generator=generator)
             self.inputs.append((audio, mask if batch > 1 and masked else None))
         self.inputs += [(normalize(audio) if model.normalize else audio, None) for audio in speech]
-        whole, self.wanted = model.encoder if model.head is None else model.head.attach(model.encoder), []
-        for audio, own_mask in self.inputs:
-            outputs = call(whole, audio, own_mask)
-            states = model.encoder.encode(audio, own_mask).hidden_states if layers else ()
+        whole = model.encoder if model.head is None else model.head.attach(model.encoder)
+        self.wanted = []
+        for audio, batch_mask in self.inputs:
+            outputs = call(whole, audio, batch_mask)
+            states = model.encoder.encode(audio, batch_mask).hidden_states if layers else ()
             self.wanted.append([*(outputs[name] for name in output_names(model)), *(states[n] for n in layers)])
 
     def largest_error(self, exported: Exported) -> float:
@@ -95,13 +97,14 @@ class _Checks:
         return float(torch.stack(errors).max())
 
     def cosine(self, exported: Exported) -> float:
-        """On the last input: the mean over frames, for the output where that is lowest."""
+        """The mean cosine similarity to PyTorch on the last input, for the output where it is lowest."""
         pairs = zip(exported.run(*self.inputs[-1]).values(), self.wanted[-1])
         return min(float(F.cosine_similarity(found, wanted, -1).mean()) for found, wanted in pairs)
 
 
 def _warnings(report: ExportReport, runtime: Runtime) -> list[str]:
-    found, seconds = [], report["seconds_for_10_s"]
+    found = []
+    seconds = report["seconds_for_10_s"]
     if "int8" in seconds and seconds["int8"] > seconds["fp32"]:
         found.append(
             f"On this CPU the int8 file is SLOWER than the float one, by {seconds['int8'] / seconds['fp32']:.2f}x."
@@ -129,12 +132,14 @@ def export_model(
     """Write the graph, the config, the processor's files and `export_report.json`, and return that report.
 
     Args:
-        speech: Whole utterances (1, samples), not normalised, on which the export is judged.
+        speech: Whole utterances (1, samples), not normalised, on which the export is evaluated.
         mask: Whether the graph's `attention_mask` is "optional", "required", or absent ("none").
         layers: Hidden states that become further outputs.
         gate: Goes into the graph, with its merging off.
     """
-    runtime, layers, depth = runtime or OnnxRuntime(), sorted(set(layers)), model.encoder.config.num_hidden_layers
+    runtime = runtime or OnnxRuntime()
+    layers = sorted(set(layers))
+    depth = model.encoder.config.num_hidden_layers
     require_empty(output_dir)
     require(mask in MASK_MODES, f"--attention_mask: expected one of {', '.join(MASK_MODES)}, found {mask!r}.")
     require(all(0 <= layer <= depth for layer in layers), f"--layers: expected some of 0 to {depth}, found {layers}.")
@@ -145,8 +150,10 @@ def export_model(
     report: ExportReport = {"format": 1, "runtime": runtime.title, "file": runtime.file_name, "attention_mask": mask}
     report.update({"precision": "int8" if quantise else "fp32", "outputs": module.output_names, "audio": audio_words})
     if mask == "optional" and runtime.padding_value is not None:
-        report["attention_mask"], report["padding_value"] = "none", runtime.padding_value
-    report["least_samples"], report["normalize"] = model.encoder.window, model.normalize
+        report["attention_mask"] = "none"
+        report["padding_value"] = runtime.padding_value
+    report["least_samples"] = model.encoder.window
+    report["normalize"] = model.normalize
     if model.head is not None:
         report["head"] = head_record(model.head)
         if model.head.task == "ForXVector" and model.head.is_saved:
@@ -164,7 +171,8 @@ def export_model(
         files[report["precision"]] = scratch / runtime.file_name
         files["fp32"].parent.mkdir(exist_ok=True)
         weights = weights_folder(model.encoder, scratch)
-        graph, checks = traced(module, mask != "none", weights), _Checks(model, layers, mask != "none", speech[:1])
+        graph = traced(module, mask != "none", weights)
+        checks = _Checks(model, layers, mask != "none", speech[:1])
         onnx.helper.set_model_props(graph, _metadata(model))
         graph = runtime.with_default_mask(graph) if mask == "optional" else graph
         runtime.save(shield_front_end(graph), files["fp32"], weights)
@@ -179,8 +187,11 @@ def export_model(
             if of_int8 is None:
                 report["precision"] = "fp32"
                 move_files(files["fp32"].parent, scratch, runtime.file_name)
-                files, quantise, notes = {"fp32": files["int8"]}, False, [STAYS_IN_FLOAT]
-        sessions, timing = {name: opened(file) for name, file in files.items()}, Timing(torch.device("cpu"))
+                files = {"fp32": files["int8"]}
+                quantise = False
+                notes = [STAYS_IN_FLOAT]
+        sessions = {name: opened(file) for name, file in files.items()}
+        timing = Timing(torch.device("cpu"))
         report["default_precision_cosine"] = checks.cosine(sessions["fp32"])
         if quantise:
             report["int8_largest_relative_error"] = checks.largest_error(sessions["int8"])
@@ -191,7 +202,8 @@ def export_model(
             name: sum(each.stat().st_size for each in file.parent.glob(f"{file.stem}.*"))
             for name, file in files.items()
         }
-        report["hardware"], report["warnings"] = timing.hardware(), _warnings(report, runtime)
+        report["hardware"] = timing.hardware()
+        report["warnings"] = _warnings(report, runtime)
         del sessions, rivals  # they hold the files open
         report["notes"] = notes + _save_beside(model, scratch, report)
         if (vocabulary := vocabulary_in(model)) is not None:
@@ -206,7 +218,7 @@ def export_model(
 
 
 def _token_lines(vocabulary: Vocabulary) -> str:
-    """`tokens.txt`, as sherpa-onnx reads it. A lone byte is written as SentencePiece writes one."""
+    """Write `tokens.txt` as sherpa-onnx reads it. A lone byte is written as SentencePiece writes one."""
     lines = []
     for number, token in enumerate(vocabulary.tokens):
         cased = token.lower() if vocabulary.lowercase else token
@@ -216,7 +228,7 @@ def _token_lines(vocabulary: Vocabulary) -> str:
 
 
 def _metadata(model: SpeechModel) -> dict[str, str]:
-    """What a program needs that has the graph's file alone."""
+    """Collect the metadata that a program needs to run the graph's file alone."""
     config: PreTrainedConfig = model.encoder.config if model.head is None else model.head.config
     found = {
         "sample_rate": SAMPLING_RATE,
@@ -231,7 +243,7 @@ def _metadata(model: SpeechModel) -> dict[str, str]:
 
 
 def _save_beside(model: SpeechModel, folder: Path, report: ExportReport) -> list[str]:
-    """Returns notes for the user."""
+    """Save the config, the processor and the model's code beside the graph. Returns notes for the user."""
     whole = model.whole()
     whole.config.architectures = [type(whole).__name__]
     whole.config.save_pretrained(folder)

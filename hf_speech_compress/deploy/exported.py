@@ -37,7 +37,8 @@ class HeadRecord(TypedDict):
 
 
 def head_record(head: Head) -> HeadRecord:
-    kind, output = head.output_kind, head.main_output
+    kind = head.output_kind
+    output = head.main_output
     return {"task": head.task, "kind": kind, "is_framewise": head.is_framewise, "size": head.size, "output": output}
 
 
@@ -57,10 +58,12 @@ def is_export(name: str) -> bool:
 
 @dataclass(frozen=True)
 class Exported:
-    """Attributes:
-    outputs: The graph's, by name and in order.
-    head: Of the right kind; its weights mean nothing.
-    padding_value: If the graph takes no mask, and finds the padding by this value.
+    """An export that is open in its runtime, with the interface that evaluation needs.
+
+    Attributes:
+        outputs: The graph's, by name and in order.
+        head: Of the right kind; its weights mean nothing.
+        padding_value: If the graph takes no mask, and finds the padding by this value.
     """
 
     session: Session
@@ -74,24 +77,28 @@ class Exported:
 
     @classmethod
     def open(cls, folder: Path) -> Exported:
-        report, raw = read_json(folder / EXPORT_REPORT), read_json(folder / "config.json")
+        report = read_json(folder / EXPORT_REPORT)
+        raw = read_json(folder / "config.json")
         names = [
             name for name, file in RUNTIME_FILES.items() if file == report.get("file") and (folder / file).is_file()
         ]
         require(bool(names), f"{folder} has an {EXPORT_REPORT}, and lacks the graph that it names.")
-        config, task = compact_config(transformers.AutoConfig.for_model(**raw)), task_of(raw["architectures"][0])
+        config = compact_config(transformers.AutoConfig.for_model(**raw))
+        task = task_of(raw["architectures"][0])
         files, normalizes = read_processor([str(folder)], config, task, None, [])
         session = open_runtime(names[0]).open(folder / report["file"])
         head: Head | None = HeadInGraph(config, report["head"]) if "head" in report else None
         if head is None and task:  # an export of an earlier release
             head = TaskHead(config, task, {})
-        needs_mask, padding = report["attention_mask"] == "required", report.get("padding_value")
+        needs_mask = report["attention_mask"] == "required"
+        padding = report.get("padding_value")
         return cls(session, report["outputs"], needs_mask, config, head, files, normalizes, padding)
 
     def run(self, audio: Tensor, mask: Tensor | None = None) -> dict[str, Tensor]:
-        """From (batch, samples) as the graph takes it."""
+        """Run the graph on audio (batch, samples) that is already normalised, if the model needs that."""
         if mask is not None and self.padding_value is not None:
-            audio, mask = audio.masked_fill(mask == 0, self.padding_value), None
+            audio = audio.masked_fill(mask == 0, self.padding_value)
+            mask = None
         if mask is None and self.needs_mask:
             mask = torch.ones_like(audio, dtype=torch.long)
         feeds = {"input_values": audio.cpu().numpy()} | ({} if mask is None else {"attention_mask": mask.cpu().numpy()})
@@ -105,7 +112,7 @@ class Exported:
 
     @property
     def states(self) -> list[int]:
-        """Those that were asked for; else the output."""
+        """The hidden states that were asked for at export; else the output."""
         asked = [int(name.rpartition("_")[2]) for name in self.outputs if name.startswith("hidden_state_")]
         return asked or [OUTPUT] * (self.head is None)
 

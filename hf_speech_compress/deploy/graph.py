@@ -47,7 +47,8 @@ def _pooled_outputs(head: PreTrainedModel, states: EncoderStates, frames: Tensor
         hidden = (torch.stack(states.hidden_states, -1) * head.layer_weights.softmax(0)).sum(-1)
     hidden = head.projector(hidden)
     for layer in getattr(head, "tdnn", ()):
-        hidden, frames = layer(hidden), frames - (layer.kernel_size - 1) * layer.dilation
+        hidden = layer(hidden)
+        frames = frames - (layer.kernel_size - 1) * layer.dilation
     valid = (torch.arange(hidden.shape[1]) < frames.clamp(min=1)).unsqueeze(-1).float()
     mean = (hidden * valid).sum(1) / valid.sum(1)
     if not hasattr(head, "tdnn"):
@@ -65,7 +66,9 @@ class Traceable(nn.Module):
     ) -> None:
         super().__init__()
         self.gate = gate
-        self.backbone, self.head, self.layers = to_compact(model.encoder, copy=False), model.head, layers
+        self.backbone = to_compact(model.encoder, copy=False)
+        self.head = model.head
+        self.layers = layers
         self.output_names = [*output_names(model), *(f"hidden_state_{layer}" for layer in layers)]
         for name, module in list(self.backbone.named_modules()):
             if isinstance(module, WavLMAttention):
@@ -115,12 +118,12 @@ def _quiet_exporter() -> Iterator[None]:
 
 
 def weights_folder(model: nn.Module, scratch: Path) -> Path | None:
-    """Where the weights of a model wait that is too large for one protobuf; None for any other."""
+    """The folder for the weights of a model that is too large for one protobuf; None for any other."""
     return scratch / "weights" if count_parameters(model) > MAX_PARAMETERS_IN_ONE_FILE else None
 
 
 def traced(module: Traceable, masked: bool, weights: Path | None = None) -> onnx.ModelProto:
-    """With a `weights` folder, the graph only refers to its tensors, which lie there."""
+    """Trace the module to ONNX. With a `weights` folder, the tensors are stored there and not in the graph."""
     audio = torch.zeros(2, 2 * SAMPLING_RATE)
     inputs = {"input_values": audio, **({"attention_mask": torch.ones_like(audio, dtype=torch.long)} if masked else {})}
     axes = {0: torch.export.Dim.DYNAMIC, 1: torch.export.Dim.DYNAMIC}

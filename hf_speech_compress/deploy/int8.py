@@ -32,7 +32,7 @@ def quantisable_operators(model: Traceable, graph: onnx.ModelProto, kind: type[W
 
 @contextmanager
 def _recording(operators: Sequence[Operator]) -> Iterator[list[tuple[Operator, Tensor, Tensor]]]:
-    """Each call's operator, input and output."""
+    """Record the operator, the input and the output of each call."""
     calls: list[tuple[Operator, Tensor, Tensor]] = []
 
     def record(operator: Operator, module: Weighted, inputs: tuple[Tensor], output: Tensor) -> None:
@@ -60,8 +60,9 @@ def fit_ranges(model: Traceable, operators: Sequence[Operator], clips: Sequence[
 def measure_errors(
     model: Traceable, operators: Sequence[Operator], clips: Sequence[Tensor], modes: Sequence[Mode], error: OutputError
 ) -> None:
-    """One backward pass of the probes that pruning uses, for each clip, covers all operators."""
-    generator, found = torch.Generator().manual_seed(0), list[list[list[float]]]()
+    """Predict each operator's quantisation error at the outputs, from one backward pass a clip."""
+    generator = torch.Generator().manual_seed(0)
+    found = list[list[list[float]]]()
     with _recording(operators) as calls:
         for audio in clips:
             with torch.enable_grad():
@@ -69,23 +70,25 @@ def measure_errors(
                 outputs = [output for _, _, output in calls]
                 gradients = error.backward(states, generator, outputs)[1]
             frames = states.last.shape[0] * states.last.shape[1]
-            own = {
+            by_operator = {
                 id(operator): [_rounding_error(operator, (inputs, output, gradient), mode, frames) for mode in modes]
                 for (operator, inputs, output), gradient in zip(calls, gradients)
             }
-            found.append([own[id(operator)] for operator in operators])
+            found.append([by_operator[id(operator)] for operator in operators])
             calls.clear()
     errors = torch.tensor(found)  # (clips, operators, modes)
     totals = errors.nan_to_num(posinf=0).sum((1, 2), keepdim=True) + 1e-30
     means = (errors * (MAX_BATCH_WEIGHT * totals.median() / totals).clamp(max=1)).mean(0)
-    for operator, own_errors in zip(operators, means.tolist()):
-        operator.errors = dict(zip(modes, own_errors))
+    for operator, operator_errors in zip(operators, means.tolist()):
+        operator.errors = dict(zip(modes, operator_errors))
 
 
 @torch.no_grad()
 def _rounding_error(operator: Operator, call: tuple[Tensor, Tensor, Tensor], mode: Mode, frames: int) -> float:
-    """For a frame of the model's output, from the operator's input, its output, and the probes' gradient there."""
-    (inputs, output, gradient), (levels, scales), module = call, operator.rounded_weights, operator.module
+    """Predict the error for one output frame, from the operator's input, its output and the gradient there."""
+    inputs, output, gradient = call
+    levels, scales = operator.rounded_weights
+    module = operator.module
     if mode == "frame" and not isinstance(module, Matmul):  # a window's frames would have different scales
         return torch.inf
     change = module.apply_matrix(operator.rounded_input(inputs, mode), levels * scales) - output

@@ -36,7 +36,9 @@ class RuntimeLatencyMeter(LatencyMeter):
 
     def __init__(self, teacher: CompactBackbone, timing: Timing, runtime: Runtime, quantise: bool) -> None:
         super().__init__(teacher, timing)
-        self.runtime, self.quantise, self.width = runtime, quantise, teacher.config.hidden_size
+        self.runtime = runtime
+        self.quantise = quantise
+        self.width = teacher.config.hidden_size
 
     def _opened(
         self,
@@ -62,7 +64,7 @@ class RuntimeLatencyMeter(LatencyMeter):
 
     @cached_property
     def _weight_ratio(self) -> float:
-        """The runtime's time for a chain of maps, over PyTorch's."""
+        """The runtime's time for a chain of linear layers, over PyTorch's."""
         generator = torch.Generator().manual_seed(0)
         rows = torch.randn(len(self.audio), self.audio.shape[1] // 320, self.width, generator=generator)
         sizes = [self.width, 2 * self.width] * TIMED_MAPS
@@ -82,7 +84,8 @@ class RuntimeLatencyMeter(LatencyMeter):
         return times["runtime"] / times["torch"]
 
     def _whole_table(self, config: CompactConfig) -> Cost:
-        cost, ratio = super()._whole_table(config), self._weight_ratio
+        cost = super()._whole_table(config)
+        ratio = self._weight_ratio
         of_weights = cost.per_weight * rows_per_unit(config).sum(1) * config.stream_width
         per_unit = cost.per_unit + (ratio - 1) * of_weights
         cost = replace(cost, per_unit=per_unit, per_pair=ratio * cost.per_pair, per_weight=ratio * cost.per_weight)

@@ -11,10 +11,14 @@ from torch import Tensor
 from ..modeling.compact_attention import Attention, WavLMAttention
 from .rewriting import nodes_of
 
-DOMAIN, RUNTIME_DOMAIN = "hf_speech_compress", "com.microsoft"
-# Values: maps up to this size are computed in one go. The fused kernel works in blocks, but not in all builds.
-WHOLE_MAPS, FUSED_MAPS = 1 << 23, 1 << 26
-BLOCK_VALUES, MIN_BLOCK, MAX_BLOCK = 1 << 21, 32, 128
+DOMAIN = "hf_speech_compress"
+RUNTIME_DOMAIN = "com.microsoft"
+# Attention maps up to this size are computed in one go. The fused kernel works in blocks, but not in all builds.
+WHOLE_MAPS = 1 << 23
+FUSED_MAPS = 1 << 26
+BLOCK_VALUES = 1 << 21
+MIN_BLOCK = 32
+MAX_BLOCK = 128
 
 # A traced graph cannot hold a loop, so it holds calls to the functions below, which are inlined when it is saved.
 # Their axes have no names: layers differ in heads, and a runtime takes equal names for equal sizes.
@@ -30,7 +34,7 @@ _SIZES = """
 
 
 def _loop(scores: str, result: str) -> str:
-    """`scores` computes `scores` from `products`, for the queries at `rows`."""
+    """ONNX text of a loop over blocks of queries. The text `scores` turns `products` into `scores`, for `rows`."""
     return f"""
     room = Constant <value_int = {BLOCK_VALUES}> ()
     least = Constant <value_int = {MIN_BLOCK}> ()
@@ -108,7 +112,10 @@ _FUSED = f"merged = {RUNTIME_DOMAIN}.MultiHeadAttention <num_heads: int = @heads
 
 
 def _masked_attention(quick: str, most_values: int) -> str:
-    """On (batch, frames, heads * size). `quick` serves a batch without padding, with maps of up to `most_values`."""
+    """ONNX text of attention on (batch, frames, heads * size).
+
+    The text `quick` serves a batch without padding whose attention maps hold up to `most_values`.
+    """
     return f"""{_HEADER} MaskedAttention <heads, split> (all_queries, all_keys, all_values, scale, mask) => (context) {{
         count = Constant <value_int: int = @heads> ()
         rows_shape = Shape <end = 2> (all_queries)

@@ -33,14 +33,16 @@ class FirstConv(nn.Module):
 
     def __init__(self, layer: ConvLayer) -> None:
         super().__init__()
-        self.layer, taps = layer, torch.arange(layer.kernel, dtype=torch.float64)
+        self.layer = layer
+        taps = torch.arange(layer.kernel, dtype=torch.float64)
         basis = F.normalize(torch.cos(math.pi / layer.kernel * (taps[:, None] + 0.5) * taps), dim=0)
         self.register_buffer("basis", basis.float())
         self.register_buffer("filters", (basis.t() @ layer.conv.weight.detach()[:, 0].t().double()).float())
 
     def folded(self, audio: Tensor, lengths: Tensor | None) -> Tensor | None:
         """(batch, samples) -> (batch, kernel + 1, channels), whose last row is the bias. None without a group norm."""
-        layer, norm = self.layer, self.layer.layer_norm
+        layer = self.layer
+        norm = self.layer.layer_norm
         if norm is None or not layer.norms_clips:
             return None
         windows = frames_of(audio, layer.kernel, layer.stride) @ self.basis
@@ -54,7 +56,8 @@ class FirstConv(nn.Module):
 
     def forward(self, audio: Tensor, folded: Tensor | None) -> Tensor:
         """(batch, samples) -> (batch, frames, channels), before the activation."""
-        layer, windows = self.layer, frames_of(audio, self.layer.kernel, self.layer.stride)
+        layer = self.layer
+        windows = frames_of(audio, self.layer.kernel, self.layer.stride)
         if folded is not None:
             return F.pad(windows @ self.basis, (0, 1), value=1.0) @ folded
         sums = F.linear(windows, layer.conv.weight[:, 0], layer.conv.bias)
@@ -62,15 +65,21 @@ class FirstConv(nn.Module):
 
 
 class LoopedConvFrontEnd(nn.Module):
-    """Args:
-    native_convs: Conv nodes. Otherwise each layer is a gather and a MatMul, which ONNX Runtime runs faster.
+    """A conv front end that an export runs on half a second of audio at a time.
+
+    Args:
+        native_convs: Conv nodes. Otherwise each layer is a gather and a MatMul, which ONNX Runtime runs faster.
     """
 
     def __init__(self, original: ConvFrontEnd, native_convs: bool) -> None:
         super().__init__()
         first, *self.upper = original.conv_layers
-        self.first, self.activation, self.scale = FirstConv(first), first.activation, original.scale
-        self.window, self.hop, self.channels = original.window, original.hop, original.conv_layers[-1].out_conv_dim
+        self.first = FirstConv(first)
+        self.activation = first.activation
+        self.scale = original.scale
+        self.window = original.window
+        self.hop = original.hop
+        self.channels = original.conv_layers[-1].out_conv_dim
         self.native_convs = native_convs and first.norms_clips  # a layer norm between them needs channels last
         self.norms = nn.ModuleList(layer.layer_norm or nn.Identity() for layer in self.upper)
         self.convs = nn.ModuleList(
@@ -92,13 +101,14 @@ class LoopedConvFrontEnd(nn.Module):
 
     def forward(self, audio: Tensor, lengths: Tensor | None = None) -> Tensor:
         """(batch, samples) -> (batch, channels, frames)."""
-        folded, step = self.first.folded(audio, lengths), PIECE_FRAMES * self.hop
+        folded = self.first.folded(audio, lengths)
+        step = PIECE_FRAMES * self.hop
         pieces = frames_of(F.pad(audio, (0, step - self.hop)), step - self.hop + self.window, step)
         if torch.onnx.is_in_onnx_export():
             hidden = _in_loop(lambda piece: self._piece(piece, folded), pieces).transpose(0, 1)
         else:
-            own = None if folded is None else folded.repeat_interleave(pieces.shape[1], 0)
-            hidden = self._piece(pieces.flatten(0, 1), own)
+            piece_weights = None if folded is None else folded.repeat_interleave(pieces.shape[1], 0)
+            hidden = self._piece(pieces.flatten(0, 1), piece_weights)
         frames = torch.arange((audio.shape[1] - self.window) // self.hop + 1)
         hidden = hidden.reshape(audio.shape[0], -1, self.channels).index_select(1, frames).transpose(1, 2)
         return hidden if self.scale is None else hidden * self.scale[:, None]
@@ -120,7 +130,8 @@ def close_front_end_loop(graph: onnx.GraphProto) -> None:
     start = next((node for node in graph.node if node.op_type == "LoopStart"), None)
     if start is None:
         return
-    inside, outside = set(start.output), list[onnx.NodeProto]()
+    inside = set(start.output)
+    outside = list[onnx.NodeProto]()
     body = [
         helper.make_node("Identity", ["pieces.going"], ["pieces.goes"]),
         helper.make_node("Gather", [start.input[0], "pieces.number"], start.output, axis=1),

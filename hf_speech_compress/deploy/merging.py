@@ -25,16 +25,24 @@ from ..modeling.compact_layer import CompactEncoderLayer
 from ..transcription.loaded import EXPORT_REPORT
 
 GATE_DEPTH = 1 / 6  # of the layers. An earlier gate knows too little of the labels
-GATE_CHANNELS, GATE_EPOCHS, GATE_RATE = 64, 8, 2e-3  # longer training makes it too sure of itself
+# longer training makes it too sure of itself
+GATE_CHANNELS = 64
+GATE_EPOCHS = 8
+GATE_RATE = 2e-3
 MOST_CHANCE = 0.02  # of a change. The few more frames that a higher one would merge hold letters
 TEMPERATURE = 1.5  # so that a frame whose label is a close call counts as a change
 # No chance is below zero, so nothing merges. Odd values, since tracing would join them with equal constants.
-OFF_FRAMES, OFF_CHANCE = 99_991, -0.37
+OFF_FRAMES = 99_991
+OFF_CHANCE = -0.37
 
 
 def can_merge(model: SpeechModel) -> bool:
-    """WavLM's bias, pairs of frames and reused maps rest on evenly spaced frames, and a stock student stays stock."""
-    head, config = model.head, model.encoder.config
+    """Whether this model's export can merge frames.
+
+    WavLM's bias, pairs of frames and reused attention maps need evenly spaced frames. A stock student stays stock.
+    """
+    head = model.head
+    config = model.encoder.config
     if not isinstance(head, TaskHead) or head.task != "ForCTC" or head.has_adapter:
         return False
     needs_even_frames = config.family == "WavLM" or config.half_rate_after is not None or config.reuse_maps
@@ -42,9 +50,11 @@ def can_merge(model: SpeechModel) -> bool:
 
 
 class ChangeGate(nn.Module):
-    """Attributes:
-    layer: The gate reads this layer's input, and that is where frames are merged.
-    most_frames, chance: (1,) a group's largest size, and the chance of a change below which a frame joins it.
+    """A small network that predicts where a recogniser's label changes from one frame to the next.
+
+    Attributes:
+        layer: The gate reads this layer's input, and that is where frames are merged.
+        most_frames, chance: (1,) a group's largest size, and the chance of a change below which a frame joins it.
     """
 
     mean: Tensor
@@ -53,7 +63,7 @@ class ChangeGate(nn.Module):
     chance: Tensor
 
     def __init__(self, layer: int, frames: Tensor) -> None:
-        """`frames` (n, width) are typical ones."""
+        """Make an untrained gate, whose input is normalised by these typical `frames` (n, width)."""
         super().__init__()
         self.layer = layer
         self.register_buffer("mean", frames.mean(0))
@@ -73,7 +83,8 @@ class ChangeGate(nn.Module):
 
     def starts(self, stream: Tensor, valid: Tensor) -> Tensor:
         """(batch, frames): True on the first frame of each group. Padding never changes, and has groups of its own."""
-        frames, chances = torch.arange(stream.shape[1], device=stream.device), self(stream, valid).sigmoid() * valid
+        frames = torch.arange(stream.shape[1], device=stream.device)
+        chances = self(stream, valid).sigmoid() * valid
         is_due = (frames % self.most_frames == 0) | (frames == valid.sum(1, keepdim=True))
         return is_due | (chances >= self.chance)
 
@@ -89,7 +100,9 @@ class MergedLayers:
 
     def __init__(self, gate: ChangeGate, layers: int) -> None:
         # Layers are counted, since tracing may pass stand-ins for them.
-        self.gate, self.layers, self.positions = gate, layers, count()
+        self.gate = gate
+        self.layers = layers
+        self.positions = count()
 
     def __call__(self, module: nn.Module, inputs: Tensor, **options: Any) -> Any:
         if not isinstance(module, CompactEncoderLayer) or (position := next(self.positions)) < self.gate.layer:
@@ -102,14 +115,16 @@ class MergedLayers:
         return _rows(stream, self.group_of_frame) if position == self.layers - 1 else stream
 
     def _merge(self, stream: Tensor, valid: Tensor) -> Tensor:
-        starts, ends = self.gate.starts(stream, valid), torch.ones_like(valid).sum(1, keepdim=True)
+        starts = self.gate.starts(stream, valid)
+        ends = torch.ones_like(valid).sum(1, keepdim=True)
         self.group_of_frame = starts.long().cumsum(1) - 1
         groups = torch.arange(starts.sum(1).max().item(), device=stream.device)
         if torch.compiler.is_exporting():
             torch._check(groups.shape[0] > 1)  # tracing cannot branch on a size that depends on the audio
         frames = torch.arange(stream.shape[1], device=stream.device)
         edges = torch.cat([torch.where(starts, frames, ends).sort(1).values, ends], 1)
-        first, last = edges.index_select(1, groups), edges.index_select(1, groups + 1) - 1
+        first = edges.index_select(1, groups)
+        last = edges.index_select(1, groups + 1) - 1
         self.valid = first < valid.sum(1, keepdim=True)
         return (
             _rows(stream, torch.minimum(first, last)) + _rows(stream, last)
@@ -117,7 +132,7 @@ class MergedLayers:
 
 
 def fit_gate(model: SpeechModel, speech: Iterable[Tensor]) -> ChangeGate:
-    """To the model's own labels on batches (batch, samples), as it takes them."""
+    """Train a gate on the model's own labels for batches (batch, samples), as the model takes them."""
     layer = math.ceil(GATE_DEPTH * model.encoder.config.num_hidden_layers)
     examples = _examples(model, layer, speech)
     with torch.random.fork_rng(devices=[]), torch.enable_grad():
@@ -138,19 +153,24 @@ def fit_gate(model: SpeechModel, speech: Iterable[Tensor]) -> ChangeGate:
 
 @torch.no_grad()
 def _examples(model: SpeechModel, layer: int, speech: Iterable[Tensor]) -> list[tuple[Tensor, Tensor]]:
-    """For each clip, on the CPU: the layer's input (1, frames, width), and the chances of a change (1, frames)."""
+    """Collect the layer's input (1, frames, width) and the chances of a change (1, frames) for each clip."""
     assert model.head is not None
-    streams, changes = list[Tensor](), list[Tensor]()
-    with model.encoder.encoder.layers[layer].register_forward_pre_hook(lambda _, own: streams.append(own[0].cpu())):
+    streams = list[Tensor]()
+    changes = list[Tensor]()
+    with model.encoder.encoder.layers[layer].register_forward_pre_hook(
+        lambda _, inputs: streams.append(inputs[0].cpu())
+    ):
         for audio in speech:
             labels = (model.head(model.encoder.encode(audio)) / TEMPERATURE).softmax(-1)
             stays = (labels[:, 1:] * labels[:, :-1]).sum(-1).clamp(max=1)
             changes.append(1 - F.pad(stays, (1, 0)).cpu())
-    return [pair for stream, own in zip(streams, changes) for pair in zip(stream.split(1), own.split(1))]
+    return [
+        pair for stream, batch_changes in zip(streams, changes) for pair in zip(stream.split(1), batch_changes.split(1))
+    ]
 
 
 def turn_on(export: Path, most_frames: int) -> None:
-    """In an ONNX export that has a gate."""
+    """Let an ONNX export that has a gate merge up to so many frames."""
     report = read_json(export / EXPORT_REPORT)
     graph = onnx.load(export / report["file"], load_external_data=False)
     constants = {each.name: each for each in graph.graph.initializer}

@@ -22,14 +22,15 @@ from .runtime import Session
 
 
 class OnnxRuntime:
-    title, file_name = "ONNX Runtime", "model.onnx"
+    title = "ONNX Runtime"
+    file_name = "model.onnx"
     native_convs = False
     padding_value: float | None = None
     modes: tuple[Mode, ...] = ("tensor", "frame")
     quantisable: type[Weighted] = Matmul
 
     def with_default_mask(self, graph: onnx.ModelProto) -> onnx.ModelProto:
-        """By ONNX's optional type. An initializer would do too, but the runtime warns of that at each loading."""
+        """Give the mask ONNX's optional type. The runtime would warn of an initializer at each loading."""
         mask = graph.graph.input[1]
         mask.type.CopyFrom(helper.make_optional_type_proto(mask.type))
         one = numpy_helper.from_array(np.ones((1, 1), np.int64))
@@ -54,12 +55,17 @@ class OnnxRuntime:
         shared: dict[tuple[str, Mode], tuple[str, str, str]] = {}  # queries, keys and values read the same input
 
         def rewrite(node: onnx.NodeProto) -> Patch:
-            (source, name), (target,), patch = node.input, node.output, Patch()
-            mode, (levels, scales) = chosen[name], operators[name].rounded_weights
+            source, name = node.input
+            (target,) = node.output
+            patch = Patch()
+            mode = chosen[name]
+            levels, scales = operators[name].rounded_weights
             if (source, mode) not in shared:
-                own, quantise = f"{target}.input", _by_frame if mode == "frame" else _by_tensor
-                shared[source, mode] = quantise(patch, patch.balanced(source, own, operators[name]), own)
-            (values, step, zero), weights = shared[source, mode], patch.constant(f"{name}.int8", levels.numpy())
+                prefix = f"{target}.input"
+                quantise = _by_frame if mode == "frame" else _by_tensor
+                shared[source, mode] = quantise(patch, patch.balanced(source, prefix, operators[name]), prefix)
+            values, step, zero = shared[source, mode]
+            weights = patch.constant(f"{name}.int8", levels.numpy())
             sums = patch.add("MatMulInteger", [values, weights, zero], f"{target}.sums")
             floats = patch.add("Cast", [sums], f"{target}.floats", to=TensorProto.FLOAT)
             scale = patch.constant(f"{name}.scale", scales[0].numpy())
@@ -81,7 +87,8 @@ class OnnxRuntime:
 
     def open(self, file: Path, exact: bool = False) -> Session:
         options = onnxruntime.SessionOptions()
-        options.log_severity_level, options.intra_op_num_threads = 3, torch.get_num_threads()
+        options.log_severity_level = 3
+        options.intra_op_num_threads = torch.get_num_threads()
         # Idle threads that spin would slow down whatever is timed next.
         options.add_session_config_entry("session.force_spinning_stop", "1")
         onnxruntime.disable_telemetry_events()
@@ -100,22 +107,25 @@ def require_mask(graph: onnx.ModelProto) -> bool:
     return True
 
 
-def _by_tensor(patch: Patch, source: str, own: str) -> tuple[str, str, str]:
+def _by_tensor(patch: Patch, source: str, prefix: str) -> tuple[str, str, str]:
     """The names of the bytes, their step and their zero."""
-    names = (f"{own}.bytes", f"{own}.step", f"{own}.zero")
+    names = (f"{prefix}.bytes", f"{prefix}.step", f"{prefix}.zero")
     patch.nodes.append(helper.make_node("DynamicQuantizeLinear", [source], names))
     return names
 
 
-def _by_frame(patch: Patch, source: str, own: str) -> tuple[str, str, str]:
-    """With a step (..., 1) for each frame, so that quiet frames keep their precision."""
-    share, flat = (
-        patch.constant(f"{own}.share", np.array([1 / 127], "f4")),
-        patch.constant(f"{own}.flat", np.array([-1])),
+def _by_frame(patch: Patch, source: str, prefix: str) -> tuple[str, str, str]:
+    """Quantise with a step (..., 1) for each frame, so that quiet frames keep their precision."""
+    share = patch.constant(f"{prefix}.share", np.array([1 / 127], "f4"))
+    flat = patch.constant(f"{prefix}.flat", np.array([-1]))
+    step = patch.add("Mul", [patch.frame_peaks(source, prefix), share], f"{prefix}.step")
+    steps = patch.add("Reshape", [step, flat], f"{prefix}.steps")
+    zero = patch.constant(f"{prefix}.zero", np.array(128, "u1"))
+    zeros = patch.add("Expand", [zero, patch.add("Shape", [steps], f"{prefix}.count")], f"{prefix}.zeros")
+    rows = patch.add("Flatten", [source], f"{prefix}.rows", axis=-1)
+    rounded = patch.add("QuantizeLinear", [rows, steps, zeros], f"{prefix}.rounded", axis=0)
+    return (
+        patch.add("Reshape", [rounded, patch.add("Shape", [source], f"{prefix}.shape")], f"{prefix}.bytes"),
+        step,
+        zero,
     )
-    step = patch.add("Mul", [patch.frame_peaks(source, own), share], f"{own}.step")
-    steps, zero = patch.add("Reshape", [step, flat], f"{own}.steps"), patch.constant(f"{own}.zero", np.array(128, "u1"))
-    zeros = patch.add("Expand", [zero, patch.add("Shape", [steps], f"{own}.count")], f"{own}.zeros")
-    rows = patch.add("Flatten", [source], f"{own}.rows", axis=-1)
-    rounded = patch.add("QuantizeLinear", [rows, steps, zeros], f"{own}.rounded", axis=0)
-    return patch.add("Reshape", [rounded, patch.add("Shape", [source], f"{own}.shape")], f"{own}.bytes"), step, zero

@@ -18,17 +18,19 @@ from .runtime import Session
 
 
 class OpenVino:
-    title, file_name = "OpenVINO", "openvino_model.xml"
+    title = "OpenVINO"
+    file_name = "openvino_model.xml"
     native_convs = True
     padding_value: float | None = 1000.5  # far from any sample, and exact in half precision
     modes: tuple[Mode, ...] = ("fixed", "frame")
     quantisable: type[Weighted] = Weighted
 
     def __init__(self) -> None:
-        self.openvino, self.core = import_openvino(), openvino_core()
+        self.openvino = import_openvino()
+        self.core = openvino_core()
 
     def with_default_mask(self, graph: onnx.ModelProto) -> onnx.ModelProto:
-        """It has no optional inputs. The graph finds the padding by its value, which the feature extractor writes."""
+        """Let the graph find the padding by its value, since OpenVINO has no optional inputs."""
         patch = Patch()
         value = patch.constant("padding_value", np.array(self.padding_value, np.float32))
         is_audio = patch.add("Not", [patch.add("Equal", ["input_values", value], "is_padding")], "is_audio")
@@ -43,11 +45,15 @@ class OpenVino:
         shared: dict[tuple[str, Mode], tuple[str, str | None]] = {}
 
         def rewrite(node: onnx.NodeProto) -> Patch:
-            (source, name, *bias), (target,), patch = node.input, node.output, Patch()
-            mode, operator = chosen[name], operators[name]
+            source, name, *bias = node.input
+            (target,) = node.output
+            patch = Patch()
+            mode = chosen[name]
+            operator = operators[name]
             if (source, mode) not in shared:
                 shared[source, mode] = _rounded_input(patch, source, f"{name}.input", operator, mode)
-            (values, peaks), (levels, scales) = shared[source, mode], operator.rounded_weights
+            values, peaks = shared[source, mode]
+            levels, scales = operator.rounded_weights
             stored = [
                 patch.constant(f"{name}.int8", levels.numpy()),
                 patch.constant(f"{name}.scale", scales.flatten().numpy()),
@@ -82,14 +88,20 @@ class OpenVino:
         return lambda inputs: list(request.infer(inputs).to_tuple())
 
 
-def _rounded_input(patch: Patch, source: str, own: str, operator: Operator, mode: Mode) -> tuple[str, str | None]:
-    """Its name, and that of the peaks that its frames were divided by, if they were."""
-    source, peaks = patch.balanced(source, own, operator), None
+def _rounded_input(patch: Patch, source: str, prefix: str, operator: Operator, mode: Mode) -> tuple[str, str | None]:
+    """Quantise an input. Returns its name, and that of the peaks that its frames were divided by, if any."""
+    source = patch.balanced(source, prefix, operator)
+    peaks = None
     step = max(operator.high - operator.low, 1e-12) / 255
     zero = round(-operator.low / step)
     if mode == "frame":
-        peaks, step, zero = patch.frame_peaks(source, own), 1 / 127, 128
-        source = patch.add("Div", [source, peaks], f"{own}.scaled")
-    grid = [patch.constant(f"{own}.step", np.array(step, "f4")), patch.constant(f"{own}.zero", np.array(zero, "u1"))]
-    rounded = patch.add("QuantizeLinear", [source, *grid], f"{own}.bytes")
-    return patch.add("DequantizeLinear", [rounded, *grid], own), peaks
+        peaks = patch.frame_peaks(source, prefix)
+        step = 1 / 127
+        zero = 128
+        source = patch.add("Div", [source, peaks], f"{prefix}.scaled")
+    grid = [
+        patch.constant(f"{prefix}.step", np.array(step, "f4")),
+        patch.constant(f"{prefix}.zero", np.array(zero, "u1")),
+    ]
+    rounded = patch.add("QuantizeLinear", [source, *grid], f"{prefix}.bytes")
+    return patch.add("DequantizeLinear", [rounded, *grid], prefix), peaks

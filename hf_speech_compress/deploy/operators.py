@@ -32,7 +32,7 @@ class Weighted(nn.Module):
         self.bias = None if bias is None else nn.Parameter(bias.detach())
 
     def apply_matrix(self, inputs: Tensor, matrix: Tensor) -> Tensor:
-        """What `forward` gives, with this matrix in place of its own."""
+        """Compute `forward` with this matrix in place of the module's."""
         raise NotImplementedError
 
     def forward(self, inputs: Tensor) -> Tensor:
@@ -48,7 +48,9 @@ class Weighted(nn.Module):
 
 
 class Matmul(Weighted):
-    output_axis, input_axis, channel_axis = 1, 0, -1
+    output_axis = 1
+    input_axis = 0
+    channel_axis = -1
 
     def apply_matrix(self, inputs: Tensor, matrix: Tensor) -> Tensor:
         outputs = inputs @ matrix
@@ -56,13 +58,17 @@ class Matmul(Weighted):
 
 
 class Conv(Weighted):
-    """On (batch, channels, 1, frames): runtimes have their blocked kernels for two dimensions only."""
+    """A convolution on (batch, channels, 1, frames), since runtimes have blocked kernels for two dimensions only."""
 
-    output_axis, input_axis, channel_axis = 0, 1, 1
+    output_axis = 0
+    input_axis = 1
+    channel_axis = 1
 
     def __init__(self, conv: nn.Conv1d) -> None:
         super().__init__(conv.weight.unsqueeze(2), conv.bias)
-        self.stride, self.padding, self.groups = conv.stride[0], int(conv.padding[0]), conv.groups
+        self.stride = conv.stride[0]
+        self.padding = int(conv.padding[0])
+        self.groups = conv.groups
         self.reads_all_channels = conv.groups == 1
 
     def apply_matrix(self, inputs: Tensor, matrix: Tensor) -> Tensor:
@@ -91,7 +97,9 @@ class MelByMatmul(nn.Module):
 
     def __init__(self, original: MelEnergies) -> None:
         super().__init__()
-        self.window, self.hop, self.bins = original.window, original.hop, original.bins
+        self.window = original.window
+        self.hop = original.hop
+        self.bins = original.bins
         spectra = torch.fft.rfft(original.shape_frames(torch.eye(self.window, dtype=torch.float64)))
         filters = mel_filters(self.bins, original.fft_size, torch.device("cpu"))
         used = filters.any(1)
@@ -104,9 +112,10 @@ class MelByMatmul(nn.Module):
 
 
 class AdditiveAttention(Attention):
-    """For a runtime that has a kernel for attention.
+    """Attention with an additive mask, for a runtime that has a kernel for attention.
 
-    With a boolean mask, the exporter would add two passes over every map, for rows that have no valid frame."""
+    With a boolean mask, the exporter would add two passes over every attention map, for rows that have no valid frame.
+    """
 
     def _attend(
         self, query: Tensor, key: Tensor, value: Tensor, mask: Tensor | None, explicit: bool

@@ -38,8 +38,10 @@ class SpectralConv(nn.Module):
     def __init__(self, conv: nn.Conv1d) -> None:
         super().__init__()
         assert conv.bias is not None
-        self.groups, self.parts = conv.groups, conv.kernel_size[0] // BLOCK
-        self.weight, self.bias = nn.Parameter(conv.weight.detach()), nn.Parameter(conv.bias.detach())
+        self.groups = conv.groups
+        self.parts = conv.kernel_size[0] // BLOCK
+        self.weight = nn.Parameter(conv.weight.detach())
+        self.bias = nn.Parameter(conv.bias.detach())
         times = torch.arange(2 * BLOCK, dtype=torch.float64)
         angles = math.pi / BLOCK * (times[:BLOCK, None] + 0.5) * times
         waves = torch.stack([angles.cos(), angles.sin()], 1).float()  # (frequencies, 2, times)
@@ -60,7 +62,8 @@ class SpectralConv(nn.Module):
     def forward(self, hidden: Tensor) -> Tensor:
         """(batch, frames, width) -> the same shape."""
         batch, frames, width = hidden.shape
-        size, half = width // self.groups, self.parts * BLOCK // 2
+        size = width // self.groups
+        half = self.parts * BLOCK // 2
         padded = F.pad(hidden, (0, 0, half, half + 2 * BLOCK))
         span = (self.parts + 1) * BLOCK
         starts = torch.arange(frames // BLOCK + 2) * BLOCK  # at least two, since export treats a size of 1 apart
@@ -74,12 +77,13 @@ class SpectralConv(nn.Module):
 
 
 class PortablePositions(nn.Module):
-    """With its weight norm applied."""
+    """The positional convolution of an export, with its weight norm applied."""
 
     def __init__(self, original: PositionalConv) -> None:
         super().__init__()
         self.conv = (DirectConv if original.kernel % BLOCK else SpectralConv)(original.conv)
-        self.batch_norm, self.activation = original.batch_norm, original.activation
+        self.batch_norm = original.batch_norm
+        self.activation = original.activation
 
     def forward(self, hidden: Tensor, valid: Tensor | None = None) -> Tensor:
         """(batch, frames, width) -> the same shape."""

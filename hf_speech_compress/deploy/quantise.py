@@ -16,7 +16,7 @@ from torch.nn import functional as F
 from ..checkpoints.speech_model import SpeechModel
 from ..data.batches import normalize
 from ..data.held_out import Clip
-from ..evaluation.quality import Judge
+from ..evaluation.quality import Evaluator
 from ..evaluation.subjects import InPyTorch
 from ..modeling.configuration_compact import SAMPLING_RATE
 from ..numerics.output_error import OutputError
@@ -31,10 +31,12 @@ from .rounding import Mode
 from .runtime import Runtime
 
 QUIET_LEVEL = 1 / 20
-CALIBRATION_SECONDS, CLIP_SECONDS = 78, 6
+CALIBRATION_SECONDS = 78
+CLIP_SECONDS = 6
 FITTED_SHARE = 0.6  # of those clips; the rounding errors are measured on the others
 # Predicted errors to allow, tried in turn: as a share of an output's variance, and as KL between labels.
-ALLOWED_ERRORS, ALLOWED_DIVERGENCES = (3e-3, 1e-3, 3e-4, 1e-4, 1e-5), (1e-3, 3e-4, 1e-4, 1e-5)
+ALLOWED_ERRORS = (3e-3, 1e-3, 3e-4, 1e-4, 1e-5)
+ALLOWED_DIVERGENCES = (1e-3, 3e-4, 1e-4, 1e-5)
 ALLOWED_SHARE = 0.6  # of the loss that still counts as good
 LEAST_COSINE = 0.997  # of hidden states. In long pauses, rounding errors add up to far more than was predicted
 
@@ -55,7 +57,7 @@ def is_tolerable(quality: Quality, good: float) -> bool:
 
 
 def _calibration(speech: Sequence[Tensor], normalises: bool) -> list[Tensor]:
-    """From every other clip (1, samples). Every third of those is quiet, for a model that hears the level."""
+    """Take every other clip (1, samples), and make every third of those quiet, for a model that hears levels."""
     clips: list[Tensor] = []
     for number, audio in enumerate(speech[::2]):
         if sum(clip.numel() for clip in clips) < CALIBRATION_SECONDS * SAMPLING_RATE:
@@ -74,11 +76,13 @@ def form_to_quantise(model: SpeechModel, speech: Sequence[Tensor]) -> SpeechMode
 
 @dataclass(frozen=True)
 class Quantiser:
-    """Attributes:
-    module, graph: Of its `form_to_quantise`.
-    layers: The hidden states that are further outputs.
-    open: Gives the export in a file, ready to run.
-    weights: As for `Runtime.save`.
+    """Chooses the operators of a traced model that run in int8, and writes the file.
+
+    Attributes:
+        module, graph: Of its `form_to_quantise`.
+        layers: The hidden states that are further outputs.
+        open: Gives the export in a file, ready to run.
+        weights: As for `Runtime.save`.
     """
 
     model: SpeechModel
@@ -93,7 +97,8 @@ class Quantiser:
         return normalize(audio) if self.model.normalize else audio
 
     def _allowed_errors(self, clips: Sequence[Tensor]) -> tuple[OutputError, list[float]]:
-        head, depth = self.model.head, self.model.encoder.config.num_hidden_layers
+        head = self.model.head
+        depth = self.model.encoder.config.num_hidden_layers
         states = [
             self.model.encoder.encode(audio) for audio in clips[: None if head and head.output_kind == "values" else 2]
         ]
@@ -113,24 +118,26 @@ class Quantiser:
         return float(torch.stack([torch.cat(output).mean() for output in zip(*values)]).min())
 
     def _cosines(self, exported: Exported, clips: Sequence[Tensor]) -> list[float]:
-        """At the clips' own level, and quiet."""
+        """The cosine similarities at the clips' own level, and at a quiet one."""
         return [self._cosine(exported, [level * audio for audio in clips]) for level in (1.0, QUIET_LEVEL)]
 
     @torch.no_grad()
     def write(self, file: Path, speech: Sequence[Tensor]) -> Int8Report | None:
-        """Half of the clips (1, samples) choose the operators, and the others judge the result.
+        """Write the int8 file. Half of the clips (1, samples) choose the operators, and the others evaluate it.
 
         Returns:
             None if all must stay in float.
         """
-        runtime, clips, unseen = self.runtime, _calibration(speech, self.model.normalize), speech[1::2] or speech
+        runtime = self.runtime
+        clips = _calibration(speech, self.model.normalize)
+        unseen = speech[1::2] or speech
         operators = int8.quantisable_operators(self.module, self.graph, runtime.quantisable)
         error, ladder = self._allowed_errors(clips)
         if operators:
             fitted = math.ceil(FITTED_SHARE * len(clips))
             int8.fit_ranges(self.module, list(operators.values()), clips[:fitted])
             int8.measure_errors(self.module, list(operators.values()), clips[fitted:] or clips, runtime.modes, error)
-        judge: Judge | None = None
+        evaluator: Evaluator | None = None
         tried: list[dict[str, Mode]] = []
         for chosen in (int8.choose(operators, runtime.modes, allowed) for allowed in ladder):
             if not chosen or chosen in tried:
@@ -138,11 +145,14 @@ class Quantiser:
             tried.append(chosen)
             runtime.save(runtime.quantised(self.graph, operators, chosen), file, self.weights)
             exported = self.open(file)
-            judged = [Clip.of(audio, {}, number) for number, audio in enumerate(unseen)]
-            judge = judge or Judge(InPyTorch(self.model), judged, lambda: speech[::2], exported.states, False)
-            quality, cosines = judge.assess(exported).quality(), self._cosines(exported, unseen[:2])
+            evaluated = [Clip.of(audio, {}, number) for number, audio in enumerate(unseen)]
+            evaluator = evaluator or Evaluator(
+                InPyTorch(self.model), evaluated, lambda: speech[::2], exported.states, False
+            )
+            quality = evaluator.assess(exported).quality()
+            cosines = self._cosines(exported, unseen[:2])
             least_cosine = -1.0 if self.model.head else LEAST_COSINE  # either fails on non-finite outputs
-            if all(cosine >= least_cosine for cosine in cosines) and is_tolerable(quality, judge.limits.good):
+            if all(cosine >= least_cosine for cosine in cosines) and is_tolerable(quality, evaluator.limits.good):
                 break
         else:
             return None

@@ -39,21 +39,21 @@ class Patch:
         self.constants[name] = values
         return name
 
-    def balanced(self, source: str, own: str, operator: Operator) -> str:
-        """`source`, divided by the operator's balance. New names start with `own`."""
+    def balanced(self, source: str, prefix: str, operator: Operator) -> str:
+        """Divide `source` by the operator's balance. New names start with `prefix`."""
         if operator.balance is None:
             return source
-        factors = self.constant(f"{own}.balance", operator.module.along_channels(1 / operator.balance).numpy())
-        return self.add("Mul", [source, factors], f"{own}.balanced")
+        factors = self.constant(f"{prefix}.balance", operator.module.along_channels(1 / operator.balance).numpy())
+        return self.add("Mul", [source, factors], f"{prefix}.balanced")
 
-    def frame_peaks(self, source: str, own: str) -> str:
+    def frame_peaks(self, source: str, prefix: str) -> str:
         """(..., 1): each frame's largest size, and above zero."""
-        axes, least = (
-            self.constant(f"{own}.axes", np.array([-1])),
-            self.constant(f"{own}.least", np.array([1e-6], "f4")),
+        axes = self.constant(f"{prefix}.axes", np.array([-1]))
+        least = self.constant(f"{prefix}.least", np.array([1e-6], "f4"))
+        lowest = self.add("Neg", [self.add("ReduceMin", [source, axes], f"{prefix}.min")], f"{prefix}.lowest")
+        return self.add(
+            "Max", [self.add("ReduceMax", [source, axes], f"{prefix}.max"), lowest, least], f"{prefix}.peaks"
         )
-        lowest = self.add("Neg", [self.add("ReduceMin", [source, axes], f"{own}.min")], f"{own}.lowest")
-        return self.add("Max", [self.add("ReduceMax", [source, axes], f"{own}.max"), lowest, least], f"{own}.peaks")
 
 
 def rewritten(

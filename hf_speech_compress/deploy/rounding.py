@@ -53,30 +53,35 @@ class Operator:
     def fit_range(self, balances: bool) -> None:
         """The balance depends on the input alone, so that queries, keys and values can share one rounded input."""
         lows, highs = torch.stack(self._ranges).unbind(1)
-        low, high = lows.amin(0).clamp(max=0), highs.amax(0).clamp(min=0)
+        low = lows.amin(0).clamp(max=0)
+        high = highs.amax(0).clamp(min=0)
         sizes = (high - low) / ((high - low).quantile(USUAL_CHANNELS) + 1e-12)
         if balances and self.module.reads_all_channels and sizes.max() > MIN_OUTLIER:
             self.balance = sizes.clamp(min=1) ** BALANCE
-            low, high = low / self.balance, high / self.balance
-        self.low, self.high = HEADROOM * float(low.min()), HEADROOM * float(high.max())
+            low = low / self.balance
+            high = high / self.balance
+        self.low = HEADROOM * float(low.min())
+        self.high = HEADROOM * float(high.max())
 
     @cached_property
     def rounded_weights(self) -> tuple[Tensor, Tensor]:
         """int8 in the matrix's shape, and a scale for each output that broadcasts over them."""
-        matrix, axis = self.module.matrix.detach(), self.module.output_axis
+        matrix = self.module.matrix.detach()
+        axis = self.module.output_axis
         if self.balance is not None:
             matrix = matrix * self.module.along_inputs(self.balance)
         others = [each for each in range(matrix.dim()) if each != axis]
         scales = matrix.abs().amax(others, keepdim=True).clamp(min=1e-12) / WEIGHT_LEVELS
         if not self._inputs.count:
             return (matrix / scales).round().to(torch.int8), scales
-        squares, self._inputs = self._inputs.covariance(), Moments()
+        squares = self._inputs.covariance()
+        self._inputs = Moments()
         if self.balance is not None:
             squares = squares / self.balance / self.balance[:, None]
         return round_with_compensation(matrix / scales, squares).to(torch.int8), scales
 
     def rounded_input(self, inputs: Tensor, mode: Mode) -> Tensor:
-        """As the runtime sees it. The first axis holds separate calls."""
+        """Round the inputs as the runtime will. The first axis holds separate calls."""
         if self.balance is not None:
             inputs = inputs / self.module.along_channels(self.balance)
         if mode == "fixed":
@@ -96,7 +101,8 @@ def round_with_compensation(matrix: Tensor, squares: Tensor) -> Tensor:
     order = squares.diagonal().argsort(descending=True)
     inverse = torch.cholesky_inverse(torch.linalg.cholesky(with_ridge(squares[order][:, order], 0.02)))
     shares = torch.linalg.cholesky(inverse, upper=True)
-    shares, rows = (shares / shares.diagonal()[:, None]).float(), matrix[order]
+    shares = (shares / shares.diagonal()[:, None]).float()
+    rows = matrix[order]
     for first in range(0, len(rows), BLOCK):
         last = min(first + BLOCK, len(rows))
         errors = torch.zeros_like(rows[first:last])

@@ -1,4 +1,4 @@
-"""What exporting needs of a runtime."""
+"""The interface that exporting needs of a runtime."""
 
 from __future__ import annotations
 
@@ -16,10 +16,12 @@ Session = Callable[[dict[str, np.ndarray]], list[np.ndarray]]  # inputs by name 
 
 
 class Runtime(Protocol):
-    """Attributes:
-    modes: How it can scale int8 inputs, the fastest first.
-    quantisable: The operators that it runs faster in int8.
-    padding_value: What marks padding in the audio itself, if the runtime cannot have an optional mask.
+    """An inference runtime: how to quantise, save and open a graph for it.
+
+    Attributes:
+        modes: How it can scale int8 inputs, the fastest first.
+        quantisable: The operators that it runs faster in int8.
+        padding_value: What marks padding in the audio itself, if the runtime cannot have an optional mask.
     """
 
     title: str
@@ -37,7 +39,7 @@ class Runtime(Protocol):
     ) -> onnx.ModelProto: ...
 
     def save(self, graph: onnx.ModelProto, file: Path, weights: Path | None = None) -> None:
-        """`weights` is the folder that `traced` left them in, if it did."""
+        """Write the graph. `weights` is the folder that `traced` left them in, if it did."""
 
     def open(self, file: Path, exact: bool = False) -> Session:
-        """With `exact`, in fp32 even where the runtime would choose a lower precision."""
+        """Load the file. With `exact`, it runs in fp32 even where the runtime would choose a lower precision."""

@@ -1,4 +1,4 @@
-"""What transformers.js looks for in a folder: the graph under `onnx/`, and a `tokenizer.json`."""
+"""The files that transformers.js looks for: the graph under `onnx/`, and a `tokenizer.json`."""
 
 from __future__ import annotations
 
@@ -32,7 +32,10 @@ def _link(source: Path, target: Path) -> None:
 
 
 def add_web_layout(model: SpeechModel, folder: Path, float_file: Path | None) -> None:
-    """With a `float_file`, the folder's own graph is the int8 one, which transformers.js asks for as `q8`."""
+    """Add the files that transformers.js loads.
+
+    With a `float_file`, the folder's own graph is the int8 one, which transformers.js asks for as `q8`.
+    """
     if is_compact(model.whole().config) or (model.head is not None and not model.head.is_saved):
         return  # it knows the stock classes only
     (folder / "onnx").mkdir()
@@ -46,7 +49,8 @@ def add_web_layout(model: SpeechModel, folder: Path, float_file: Path | None) ->
     tokenizer = load_tokenizer(model.processor_files)
     if tokenizer is None or not hasattr(tokenizer, "word_delimiter_token") or (folder / "tokenizer.json").exists():
         return
-    vocabulary, delimiter = tokenizer.get_vocab(), str(tokenizer.word_delimiter_token)
+    vocabulary = tokenizer.get_vocab()
+    delimiter = str(tokenizer.word_delimiter_token)
     special = [token for token in tokenizer.all_special_tokens if token != delimiter and token in vocabulary]
     flags = {"single_word": False, "lstrip": False, "rstrip": False, "normalized": False, "special": True}
     description = {

@@ -39,7 +39,8 @@ class Codebook(nn.Module):
 
     def __init__(self, teacher: CompactConfig, options: ClusterOptions) -> None:
         super().__init__()
-        self.options, depth = options, teacher.num_hidden_layers
+        self.options = options
+        depth = teacher.num_hidden_layers
         self.layer = None if options.layer == "input" else resolve(options.layer, depth)
         require((self.layer or 0) <= depth, f"layer: expected 0 to {depth}, found {self.layer}.")
         # The 20 ms log-mel model stacks two frames; its targets are those of the first.
@@ -67,7 +68,8 @@ class Codebook(nn.Module):
     ) -> tuple[Tensor, Tensor | None]:
         """Fit the centroids. Returns the labels (n,) and, for a head, `reader`'s last states (n, hidden)."""
         wanted = FRAMES_PER_CLUSTER * self.options.clusters * teacher.hop / SAMPLING_RATE
-        frames, outputs = [], []
+        frames = []
+        outputs = []
         for batch in audio(self.options.calibration_seconds or wanted):
             states = teacher.encode(batch, depth=None if reader is teacher else self.layer or 0)
             frames.append(self.frames(states).flatten(0, 1).cpu())
@@ -84,7 +86,8 @@ class Codebook(nn.Module):
 
 def with_neighbours(frames: Tensor, distance: int) -> Tensor:
     """(batch, frames, width) -> (batch, frames, 3 * width). A clip's first and last frames stand in beyond its ends."""
-    index, last = torch.arange(frames.shape[1], device=frames.device), frames.shape[1] - 1
+    index = torch.arange(frames.shape[1], device=frames.device)
+    last = frames.shape[1] - 1
     before, after = (frames.index_select(1, (index + step).clamp(0, last)) for step in (-distance, distance))
     return torch.cat([before, frames, after], -1)
 
@@ -104,7 +107,8 @@ def k_means(rows: Tensor, clusters: int) -> tuple[Tensor, Tensor]:
 
 def fit_head(head: nn.Linear, states: Tensor, labels: Tensor) -> None:
     """Set `head` to the L2-regularised logistic regression from `states` (n, hidden) to `labels` (n,)."""
-    mean, scale = states.mean(0), states.std(0, correction=0).mean() + 1e-6
+    mean = states.mean(0)
+    scale = states.std(0, correction=0).mean() + 1e-6
     inputs = (states - mean) / scale
     weight, bias = (torch.zeros_like(parameter, requires_grad=True) for parameter in (head.weight, head.bias))
     optimizer = torch.optim.LBFGS([weight, bias], max_iter=20, line_search_fn="strong_wolfe")

@@ -67,7 +67,8 @@ class FfnAverageObjective(Objective):
         return {"average": ((outputs - mean) * torch.rsqrt(variance + 1e-5)).mean(0)}
 
     def draw_mask(self, batch: int, frames: int) -> Tensor:
-        covered, span = eased(self.options.mask_probability, self.difficulty), self.options.mask_span
+        covered = eased(self.options.mask_probability, self.difficulty)
+        span = self.options.mask_span
         return span_mask(batch, frames, covered / span, span)
 
     def forward(self, student: EncoderStates, targets: Tensors, mask: Tensor | None) -> Tensors:

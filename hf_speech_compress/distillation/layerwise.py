@@ -15,7 +15,8 @@ from ..options import Count, Share, require
 from .matching import Distances, LayerZero, align, projection, state, student_layer, teacher_layers
 from .objective import Audio, Objective, Tensors
 
-SPREAD_SECONDS, FITTING_SECONDS = 30.0, 200.0
+SPREAD_SECONDS = 30.0
+FITTING_SECONDS = 200.0
 
 
 class LayerwiseObjective(Objective):
@@ -37,7 +38,7 @@ class LayerwiseObjective(Objective):
 
     def build(self, teacher: CompactConfig, student: CompactConfig) -> None:
         options = self.options
-        matched = [student_layer(own, student, teacher) for own in range(student.num_hidden_layers + 1)]
+        matched = [student_layer(position, student, teacher) for position in range(student.num_hidden_layers + 1)]
         self.layers = teacher_layers(matched if options.layers == "matched" else options.layers, teacher)
         self.student_layers = [student_layer(layer, teacher, student) for layer in self.layers]
         self.teacher_depth = max(self.layers)
@@ -63,14 +64,15 @@ class LayerwiseObjective(Objective):
     def prepare(self, teacher: CompactBackbone, student: CompactBackbone, audio: Audio) -> None:
         """Measure the layers' spreads, and start `auto` projections at the best linear guess."""
         fits = self.options.projections == "auto" and not self.keeps_space
-        moments, spreads = [Moments() for _ in self.layers], []
+        moments = [Moments() for _ in self.layers]
+        spreads = []
         for batch in audio(FITTING_SECONDS if fits else SPREAD_SECONDS) if fits or self.options.scaled else ():
             theirs = list(self.targets(teacher.encode(batch, depth=self.teacher_depth)).values())
             spreads.append(torch.stack([values.var((0, 1), correction=0).mean() for values in theirs]))
             if fits:
                 ours = student.encode(batch)
-                for sums, own, values in zip(moments, self.student_layers, theirs):
-                    inputs = state(ours, own, self.options.layer_zero)
+                for sums, position, values in zip(moments, self.student_layers, theirs):
+                    inputs = state(ours, position, self.options.layer_zero)
                     sums.add(inputs, align(values, teacher.hop, inputs.shape[1], student.hop))
         if self.options.scaled:
             self.scales.copy_(torch.stack(spreads).mean(0).clamp(min=1e-6).rsqrt())
@@ -83,9 +85,9 @@ class LayerwiseObjective(Objective):
     def pairs(self, student: EncoderStates, targets: Tensors) -> list[tuple[float, Tensor, Tensor]]:
         """For each matched layer: its weight, the student's projected state, and the teacher's."""
         pairs = []
-        for weight, key, own, layer in zip(self.weights, self.keys, self.student_layers, self.layers):
+        for weight, key, position, layer in zip(self.weights, self.keys, self.student_layers, self.layers):
             pairs.append(
-                (weight, self.projections[key](state(student, own, self.options.layer_zero)), targets[str(layer)])
+                (weight, self.projections[key](state(student, position, self.options.layer_zero)), targets[str(layer)])
             )
         return pairs
 

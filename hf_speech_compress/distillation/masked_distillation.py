@@ -53,12 +53,12 @@ class MaskedDistillationObjective(Objective):
 
     def forward(self, student: EncoderStates, targets: Tensors, mask: Tensor | None) -> Tensors:
         errors = student.last.new_zeros(student.last.shape[:2])
-        for project, (own, layer) in zip(self.projections, self.pairs.items()):
+        for project, (position, layer) in zip(self.projections, self.pairs.items()):
             weight = 1.0 if layer == self.teacher_depth else self.options.inner_weight
             wanted = targets[f"clean {layer}"]
             if mask is not None:
                 wanted = wanted.where(mask.unsqueeze(-1), targets[f"masked {layer}"])
-            errors = errors + weight * (project(student.hidden_states[own]) - wanted).square().mean(-1)
+            errors = errors + weight * (project(student.hidden_states[position]) - wanted).square().mean(-1)
         if mask is None:
             return {"hints": errors.mean()}
         return {"masked": (errors * mask).mean(), "unmasked": (errors * ~mask).mean()}  # one mean over all frames

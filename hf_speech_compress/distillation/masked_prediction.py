@@ -54,7 +54,7 @@ class MaskedPredictionObjective(Objective):
         self.pairs = {student_layer(layer, teacher, student): layer for layer in layers}
         self.projections = nn.ModuleList(projection(student, teacher) for _ in self.pairs)
         self.anchors = list(range(teacher.num_hidden_layers, 0, -ANCHOR_STEP)) if self.options.anchor_weight else []
-        shapes = [(own.num_hidden_layers, own.hidden_size) for own in (teacher, student)]
+        shapes = [(config.num_hidden_layers, config.hidden_size) for config in (teacher, student)]
         require(not self.anchors or shapes[0] == shapes[1], "anchor_weight needs the teacher's depth and width.")
         self.teacher_depth = max([self.codebook.layer or 0, *layers, *self.anchors])
 
@@ -77,7 +77,8 @@ class MaskedPredictionObjective(Objective):
 
     def forward(self, student: EncoderStates, targets: Tensors, mask: Tensor | None) -> Tensors:
         assert mask is not None
-        options, predicted = self.options, self.head(student.last).log_softmax(-1)
+        options = self.options
+        predicted = self.head(student.last).log_softmax(-1)
         if options.easy_temperature is None:
             labels = targets["labels"]
         else:
@@ -90,8 +91,8 @@ class MaskedPredictionObjective(Objective):
         terms = masked_terms(losses, mask, options.unmasked_weight, self.difficulty)
         if self.pairs:
             errors = [
-                F.mse_loss(project(student.hidden_states[own]), targets[str(layer)])
-                for project, (own, layer) in zip(self.projections, self.pairs.items())
+                F.mse_loss(project(student.hidden_states[position]), targets[str(layer)])
+                for project, (position, layer) in zip(self.projections, self.pairs.items())
             ]
             terms["features"] = self.options.feature_weight * sum(errors[1:], errors[0]) / len(errors)
         if self.anchors and self.difficulty < 1:

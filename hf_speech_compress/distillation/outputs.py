@@ -10,7 +10,7 @@ from torch import Tensor
 from ..checkpoints.task_head import Head
 from ..modeling.compact_backbone import CompactBackbone, EncoderStates
 from ..modeling.configuration_compact import CompactConfig
-from ..numerics.output_error import Curvature, OutputError, head_error, quadratic, state_shares
+from ..numerics.output_error import Fisher, OutputError, head_error, quadratic, state_shares
 from .layerwise import LayerwiseObjective
 from .matching import student_layer, teacher_layers
 from .objective import Audio, Objective, Tensors
@@ -36,43 +36,48 @@ class OutputObjective(Objective):
         hidden_weight: float = 2.0
 
     def build(self, teacher: CompactConfig, student: CompactConfig) -> None:
-        self._configs, chosen = (teacher, student), self.options.layers
-        matched = [student_layer(own, student, teacher) for own in range(student.num_hidden_layers + 1)]
+        self._configs = (teacher, student)
+        chosen = self.options.layers
+        matched = [student_layer(position, student, teacher) for position in range(student.num_hidden_layers + 1)]
         layers = teacher_layers(chosen or matched, teacher)
         shares = state_shares(teacher.num_hidden_layers + 1, chosen, self.options.depth_power)
         weights = [shares[layer] for layer in layers]
         self.states = LayerwiseObjective(teacher, student, layers=layers, layer_weights=weights, **SQUARED_ERROR)
-        self.teacher_depth, self.keeps_space = self.states.teacher_depth, self.states.keeps_space
+        self.teacher_depth = self.states.teacher_depth
+        self.keeps_space = self.states.keeps_space
         self.follows_head = not chosen
         self._heads: list[Head] = []  # in a list, so that it is no submodule
-        self.register_buffer("metrics", None)
+        self.register_buffer("metrics", None)  # Fisher matrices, under the name that run folders have
 
     def use_task_head(self, head: Head) -> None:
         if not self.follows_head or self._heads:
             return
-        upper, width = self.states.layers[:0:-1], self._configs[0].hidden_size
+        upper = self.states.layers[:0:-1]
+        width = self._configs[0].hidden_size
         layers = upper[:: -(-len(upper) // GUIDED_STATES)][::-1]
         teacher, student = self._configs
         self.states = LayerwiseObjective(teacher, student, layers=layers, **SQUARED_ERROR).to(self.prepared.device)
         self.metrics: Tensor = torch.zeros(len(layers), width, width, device=self.prepared.device)
-        self._heads, self.keeps_space = [head], False
+        self._heads = [head]
+        self.keeps_space = False
 
     def prepare(self, teacher: CompactBackbone, student: CompactBackbone, audio: Audio) -> None:
         if not (self._heads and self.states.keeps_space):
             self.states.prepare(teacher, student, audio)
         if not self._heads:
             return
-        error, generator = OutputError(self._heads[0], ()), torch.Generator().manual_seed(0)
-        curvatures = [Curvature() for _ in self.states.layers]
+        error = OutputError(self._heads[0], ())
+        generator = torch.Generator().manual_seed(0)
+        fishers = [Fisher() for _ in self.states.layers]
         for batch in audio(CURVATURE_SECONDS):
             with torch.no_grad():
                 extracted = teacher.feature_extractor(batch)
             with torch.enable_grad():
                 states = teacher.encode(batch, extracted=extracted.requires_grad_())
                 gradients = error.backward(states, generator, [states.hidden_states[n] for n in self.states.layers])[1]
-            for curvature, gradient in zip(curvatures, gradients):
-                curvature.add(gradient)
-        self.metrics.copy_(torch.stack([curvature.matrix() for curvature in curvatures]))
+            for fisher, gradient in zip(fishers, gradients):
+                fisher.add(gradient)
+        self.metrics.copy_(torch.stack([fisher.matrix() for fisher in fishers]))
 
     def targets(self, teacher: EncoderStates) -> Tensors:
         return self.states.targets(teacher)
@@ -81,7 +86,7 @@ class OutputObjective(Objective):
         if not self._heads:
             return self.states.forward(student, targets, mask)
         pairs = zip(self.states.pairs(student, targets), self.metrics)
-        errors = [quadratic(ours - theirs, metric) for (_, ours, theirs), metric in pairs]
+        errors = [quadratic(ours - theirs, fisher) for (_, ours, theirs), fisher in pairs]
         return {"hidden": self.options.hidden_weight * torch.stack(errors).mean()}
 
     def task_loss(self, head: Head, ours: Tensor, theirs: Tensor) -> Tensor:

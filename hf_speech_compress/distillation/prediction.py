@@ -27,7 +27,8 @@ class PredictionObjective(Objective):
 
     def build(self, teacher: CompactConfig, student: CompactConfig) -> None:
         self.layers = teacher_layers(self.options.layers, teacher)
-        self.teacher_depth, self.least_loss = max(self.layers), len(self.layers) * self.options.between_equals()
+        self.teacher_depth = max(self.layers)
+        self.least_loss = len(self.layers) * self.options.between_equals()
         same_width = student.hidden_size == teacher.hidden_size
         require(same_width or not self.options.keep_heads, "keep_heads needs a student as wide as the teacher.")
         self.heads = nn.ModuleList(prediction_head(student.hidden_size, teacher.hidden_size) for _ in self.layers)

@@ -13,8 +13,8 @@ class StreamedCKA:
 
     def __init__(self, pairs: Sequence[tuple[int, int]]) -> None:
         self.pairs = list(pairs)
-        own = [(layer, layer) for pair in self.pairs for layer in pair]
-        self._products: dict[tuple[int, int], Tensor] = dict.fromkeys([*self.pairs, *own], torch.zeros(()))
+        diagonal = [(layer, layer) for pair in self.pairs for layer in pair]
+        self._products: dict[tuple[int, int], Tensor] = dict.fromkeys([*self.pairs, *diagonal], torch.zeros(()))
         self._origins: list[Tensor] = []
         self._sums: list[Tensor] = []
         self._count = 0
@@ -24,7 +24,8 @@ class StreamedCKA:
         """One (..., width) tensor a layer, all over the same frames."""
         rows = [state.flatten(0, -2).float() for state in states]
         if not self._origins:
-            self._origins, self._sums = [layer.mean(0) for layer in rows], [torch.zeros(())] * len(rows)
+            self._origins = [layer.mean(0) for layer in rows]
+            self._sums = [torch.zeros(())] * len(rows)
         rows = [layer - origin for layer, origin in zip(rows, self._origins)]
         self._sums = [total + layer.sum(0) for total, layer in zip(self._sums, rows)]
         self._count += len(rows[0])

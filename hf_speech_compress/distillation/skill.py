@@ -37,7 +37,8 @@ class SkillObjective(Objective):
         reduction: Literal["mean", "sum"] = "mean"  # over the clusters
 
     def build(self, teacher: CompactConfig, student: CompactConfig) -> None:
-        options, depth = self.options, teacher.num_hidden_layers
+        options = self.options
+        depth = teacher.num_hidden_layers
         require(student.num_hidden_layers == depth, "skill needs a student as deep as the teacher.")
         default = "6/12" if family_of(teacher) == "WavLM" else "8/12"
         clusters = resolve(default if options.clusters is None else options.clusters, depth)
@@ -80,7 +81,7 @@ class SkillObjective(Objective):
         weights = self.membership @ self.layer_weights / self.membership.sum(1)
         weights = weights / (weights.sum() if self.options.reduction == "mean" else weights.mean())
         triples = zip(weights, self.projections, ours, targets["clusters"].unbind(2))
-        return self.options.terms((weight, project(own), target) for weight, project, own, target in triples)
+        return self.options.terms((weight, project(state), target) for weight, project, state, target in triples)
 
     def describe(self) -> dict[str, object]:
         return {

@@ -37,7 +37,7 @@ class StarObjective(Objective):
         return {str(layer): teacher.hidden_states[layer] for layer in self.pairs.values()}
 
     def forward(self, student: EncoderStates, targets: Tensors, mask: Tensor | None) -> Tensors:
-        states = [(student.hidden_states[own], targets[str(layer)]) for own, layer in self.pairs.items()]
+        states = [(student.hidden_states[position], targets[str(layer)]) for position, layer in self.pairs.items()]
         within = [F.mse_loss(gram(ours, ours), gram(theirs, theirs)) for ours, theirs in states]
         across = [F.mse_loss(gram(a[0], b[0]), gram(a[1], b[1])) for a, b in pairwise(states)]
         return {

@@ -1,1 +1,1 @@
-"""What was traded: size, speed, similarity to the teacher, probes, and the page that compares them."""
+"""A student's loss, size, speed and similarity to its teacher, the probes, and the page that compares models."""

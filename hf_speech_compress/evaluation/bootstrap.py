@@ -10,27 +10,34 @@ from scipy import stats
 
 from ..data.held_out import MIN_OWNERS
 
-TAIL, DRAWS = 0.025, 4000
+TAIL = 0.025
+DRAWS = 4000
 # A few speakers seldom include a rare hard one, so their own spread is too small just when their mean is.
 # The bound allows for this many times that spread, up to the variation of log-normal rates with sigma 1.
-HIDDEN_SPREAD, SKEWED_VARIATION = 2.5, 1.3
+HIDDEN_SPREAD = 2.5
+SKEWED_VARIATION = 1.3
 LEAST_SPREAD = 0.2  # of the sample's, in a draw: one of equal values would have an endless t
 
 
 class Bootstrap:
-    """Args:
-    loss: The paired loss, given how often each clip counts (clips,).
-    owners: Equal for clips that are not independent.
-    items: How many things were counted. That none of n went wrong still allows about 4 in n.
+    """A score's estimate and its 95% interval, by resampling speakers.
+
+    Args:
+        loss: The paired loss, given how often each clip counts (clips,).
+        owners: Equal for clips that are not independent.
+        items: How many things were counted. That none of n went wrong still allows about 4 in n.
     """
 
     def __init__(self, loss: Callable[[np.ndarray], float], owners: Sequence[int], items: float) -> None:
         names, index = np.unique(owners, return_inverse=True)
-        self.owners, self.items, self.estimate = len(names), items, loss(np.ones(len(owners)))
+        self.owners = len(names)
+        self.items = items
+        self.estimate = loss(np.ones(len(owners)))
         # The jackknife's pseudo-values turn any loss into a mean over the owners.
         without = np.array([loss((index != owner).astype(float)) for owner in range(self.owners)])
         values = (self.owners - 1) * (without.mean() - without)
-        self.error, self.t_values = 0.0, np.zeros(1)
+        self.error = 0.0
+        self.t_values = np.zeros(1)
         if self.owners >= MIN_OWNERS and values.std() > 1e-9:
             self.error = float(stats.sem(values))
             draws = stats.bootstrap((values,), self._t, n_resamples=DRAWS, batch=200, method="basic", random_state=0)
@@ -64,7 +71,7 @@ class Bootstrap:
 
 
 def least_items(loss: float) -> float:
-    """With fewer, not even a flawless student is proved to be within this loss."""
+    """The fewest items on which a flawless student's interval lies within this loss."""
     return math.log(TAIL) / math.log1p(-loss / 100)
 
 

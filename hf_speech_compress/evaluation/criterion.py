@@ -71,7 +71,7 @@ class Criterion:
 
     @property
     def basis(self) -> Basis:
-        """What the loss rests on."""
+        """The source of the loss: labels, an estimate, or raw disagreement."""
         if self.is_labelled:
             return "labels"
         return "disagreement" if self.measure.basis == "confidence" and self._is_unsure else self.measure.basis
@@ -170,13 +170,13 @@ class Comparison:
             loss = criterion.measure.estimate(self.decisions, criterion.teachers, criterion.noise)
         return Bootstrap(loss, [clip.owner for clip in criterion.clips], criterion.items)
 
-    def _own_interval(self, misses: int) -> tuple[float, float]:
-        """Of the loss as it was computed, with an estimate's own error."""
+    def _widened_interval(self, misses: int) -> tuple[float, float]:
+        """The loss's bootstrap interval, widened by the estimator's error if it is an estimate."""
         loss = self._bootstrap.estimate
         low, high = self._bootstrap.interval(misses)
         if not self.is_estimate:
             return low, high
-        error = min(estimate.own_error(loss, self.criterion.limits.good), self.disagreement)
+        error = min(estimate.estimator_error(loss, self.criterion.limits.good), self.disagreement)
         return loss - math.hypot(loss - low, error), loss + math.hypot(high - loss, error)
 
     @cached_property
@@ -203,7 +203,7 @@ class Comparison:
 
     def interval(self, misses: int = 0) -> tuple[float, float]:
         """The loss's 95% interval, after so many students failed on the same clips."""
-        low, high = self._by_labels.interval(misses) if self._is_overruled else self._own_interval(misses)
+        low, high = self._by_labels.interval(misses) if self._is_overruled else self._widened_interval(misses)
         errors = self.criterion.teacher_errors
         return max(low, -errors), min(high, max(100.0 - errors, self.loss))
 

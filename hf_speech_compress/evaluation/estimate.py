@@ -1,4 +1,4 @@
-"""What a changed decision costs where no label says which one is right.
+"""Estimate the errors that a student adds, where no label says which answer is right.
 
 Where the teacher is unsure, any change flips its answer, and one doubtful answer for another costs nothing. So a change
 counts by the margin that the teacher had. Margins are measured in units of the teacher's own noise: how far they move
@@ -12,11 +12,14 @@ import torch
 from torch import Tensor
 from torch.nn import functional as F
 
-# In units of noise. A change costs nothing up to the first margin, and a whole error from the second on.
-FREE_MARGIN, SURE_MARGIN = 1.0, 5.0
-LEAST_SURE_SHARE = 0.1
-UNSURE_ERRORS = 0.75  # the share of the teacher's doubtful answers that are wrong
-OWN_ERROR, OWN_ERROR_SHARE = 0.5, 0.3  # of an estimate: of the limit of a good loss, and of the estimate itself
+# The next five were chosen on students of wav2vec 2.0 Base; `benchmarks/estimate.py` checks them against transcripts.
+SURE_MARGIN = 4.0  # in units of noise: a changed answer that had this margin counts as a whole error
+DOUBT = 4.5  # units of noise that margins are discounted by, for a teacher that is sure of nothing
+UNSURE_ERRORS = 1.0  # of the teacher, for each answer that it is unsure of
+# What each word costs that a student adds or drops on balance, beyond its margin. A dropped one was often wrong anyway.
+ADDED_WORD, DROPPED_WORD = 0.8, 0.2
+LEAST_SURE_SHARE = 0.25
+ERROR_OF_LIMIT, ERROR_OF_LOSS = 0.5, 0.3  # the estimator's error, as shares of the good limit and of the estimate
 POOLED_NOISE_DECIBELS = 25.0
 
 
@@ -40,14 +43,18 @@ def noise_of(before: np.ndarray, after: np.ndarray) -> float:
     return float(moved.mean()) if len(moved) else 0.0
 
 
-def harm(margins: np.ndarray, noise: float) -> np.ndarray:
-    """From 0 to 1: the errors that changing each of the teacher's answers (items,) is expected to add."""
-    return np.interp(margins / max(noise, 1e-12), (FREE_MARGIN, SURE_MARGIN), (0.0, 1.0))
-
-
 def sure_share(margins: np.ndarray, noise: float) -> float:
-    """The share of the teacher's answers that count; 0 if it has none."""
-    return float(harm(margins, noise).mean()) if len(margins) else 0.0
+    """The share of its answers (items,) that the teacher is sure of, with partial credit; 0 if it has none."""
+    return float((margins / (SURE_MARGIN * max(noise, 1e-12))).clip(0, 1).mean()) if len(margins) else 0.0
+
+
+def harm(margins: np.ndarray, teacher_margins: np.ndarray, noise: float) -> np.ndarray:
+    """The errors, from 0 to 1, that changing each of these answers (items,) is expected to add.
+
+    The less of all its answers the teacher is sure of, the likelier that one with a given margin was wrong anyway.
+    """
+    discount = DOUBT * (1 - sure_share(teacher_margins, noise))
+    return np.asarray(((margins / max(noise, 1e-12) - discount) / SURE_MARGIN).clip(0, 1))
 
 
 def error_share(margins: np.ndarray, noise: float) -> float:
@@ -55,6 +62,6 @@ def error_share(margins: np.ndarray, noise: float) -> float:
     return UNSURE_ERRORS * (1 - sure_share(margins, noise))
 
 
-def own_error(loss: float, good: float) -> float:
+def estimator_error(loss: float, good: float) -> float:
     """How far an estimated loss may be from the true one, however much audio there is."""
-    return max(OWN_ERROR * good, OWN_ERROR_SHARE * loss)
+    return max(ERROR_OF_LIMIT * good, ERROR_OF_LOSS * loss)

@@ -23,7 +23,7 @@ def _encode(model: SpeechModel, audio: Tensor) -> EncoderStates:
 
 
 def partners(student: CompactConfig, teacher: CompactConfig) -> list[int]:
-    """For each of the student's hidden states, the teacher's that it stands for."""
+    """Match each of the student's hidden states with the teacher's that it stands for."""
     states = range(student.num_hidden_layers + 1)
     if getattr(student, "keeps_layer_indices", False) and len(states) <= teacher.num_hidden_layers + 1:
         return list(states)
@@ -42,15 +42,18 @@ def compare_with_teacher(
         cluster_audio: Other audio, on which the teacher's k-means is fitted for the unit agreement.
     """
     matched = partners(student.encoder.config, teacher.encoder.config)
-    count, same_width = len(matched), student.encoder.config.hidden_size == teacher.encoder.config.hidden_size
+    count = len(matched)
+    same_width = student.encoder.config.hidden_size == teacher.encoder.config.hidden_size
     centroids = []
     if same_width and cluster_audio is not None:
         states = (_encode(teacher, audio).hidden_states for audio in cluster_audio)
         centroids = fit_centroids([layers[partner] for partner in matched] for layers in states)
-    cka, sums = StreamedCKA([(layer, count + layer) for layer in range(count)]), torch.zeros(count, 3)
+    cka = StreamedCKA([(layer, count + layer) for layer in range(count)])
+    sums = torch.zeros(count, 3)
     frames = samples = 0
     for audio in batches:
-        ours, theirs = _encode(student, audio), _encode(teacher, audio)
+        ours = _encode(student, audio)
+        theirs = _encode(teacher, audio)
         timing = (teacher.encoder.hop, ours.last.shape[1], student.encoder.hop)
         wanted = [align(theirs.hidden_states[layer], *timing) for layer in matched]
         cka.add([*ours.hidden_states, *wanted])
@@ -59,7 +62,8 @@ def compare_with_teacher(
             sums[layer] += torch.stack(
                 [F.cosine_similarity(a, b, -1).sum(), (a - b).abs().mean(-1).sum(), 100 * units]
             ).cpu()
-        frames, samples = frames + ours.last.shape[0] * ours.last.shape[1], samples + audio.numel()
+        frames = frames + ours.last.shape[0] * ours.last.shape[1]
+        samples = samples + audio.numel()
     result: Similarity = {"seconds": samples / SAMPLING_RATE, "layers": []}
     for layer, (partner, (cosine, l1, units), value) in enumerate(
         zip(matched, (sums / frames).tolist(), cka.compute())

@@ -10,8 +10,11 @@ from sklearn.discriminant_analysis import LinearDiscriminantAnalysis
 
 from .units import Units
 
-MIN_PIECES, MAX_PIECES = 8, 60  # of one speaker
-MAX_SPEAKERS, MIN_SPEAKERS = 50, 4
+# of one speaker
+MIN_PIECES = 8
+MAX_PIECES = 60
+MAX_SPEAKERS = 50
+MIN_SPEAKERS = 4
 SHRINKAGE = 0.1
 
 

@@ -20,14 +20,14 @@ SILENCES = {"SIL", "sil", "sp", "h#", "pau", "<sil>"}
 
 
 def plain_text(text: object) -> str:
-    """Upper case, without punctuation, for the probes to learn. Combining marks stay with their letters."""
+    """Put text in upper case without punctuation, for the probes. Combining marks stay with their letters."""
     written = unicodedata.normalize("NFKC", str(text)).replace("\u2019", "'").replace("\u200b", " ")
     visible = regex.sub(r"\p{Cf}", "", written)
     return unicodedata.normalize("NFC", " ".join(regex.sub(r"[^\p{L}\p{M}\p{N}']", " ", visible).upper().split()))
 
 
 def without_optional_spaces(text: str) -> str:
-    """In those scripts a space is a matter of style, and no error."""
+    """Remove spaces in scripts where they are a matter of style, and no error."""
     return regex.sub(rf"(?<={UNSPACED}\p{{M}}*) +| +(?={UNSPACED})", "", text)
 
 
@@ -39,7 +39,8 @@ def class_index(labels: Mapping[str, object], names: Mapping[int, str]) -> int |
     by_name = {str(name).casefold(): int(index) for index, name in names.items()}
     is_unnamed = all(name == f"LABEL_{index}" for index, name in names.items())
     for column in dict.fromkeys([*(name for name in CLASS_COLUMNS if name in labels), *labels]):
-        value, number = str(labels[column]).casefold(), labels.get(f"{column}{CLASS_NUMBER}")
+        value = str(labels[column]).casefold()
+        number = labels.get(f"{column}{CLASS_NUMBER}")
         if value in by_name and (column in (*CLASS_COLUMNS, "speaker") or not value.isdigit()):
             return by_name[value]
         if number is not None:
@@ -50,7 +51,7 @@ def class_index(labels: Mapping[str, object], names: Mapping[int, str]) -> int |
 
 
 def class_set(labels: Mapping[str, object], names: Mapping[int, str]) -> list[bool] | None:
-    """For each class, whether an entry has it: from a list of names or numbers, or from one 0 or 1 a class."""
+    """Read which classes an entry has, from a list of names or numbers, or from one 0 or 1 a class."""
     column = next((name for name in CLASS_COLUMNS if name in labels), None)
     if column is None:
         return None

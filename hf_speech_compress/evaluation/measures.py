@@ -1,4 +1,4 @@
-"""What a measure of quality is, and those of classifiers and of regression heads."""
+"""The base class of all measures of quality, and the measures of classifiers and of regression heads."""
 
 from __future__ import annotations
 
@@ -51,7 +51,7 @@ class Measure(Generic[Decision]):
         return Limits(round(min(max(teacher_errors / ERRORS_A_POINT, 1.0), 2.0), 1), 3.0)
 
     def decide(self, outputs: Tensor) -> Decision:
-        """What a user would take from one clip's outputs, which have no batch axis."""
+        """Turn one clip's outputs, which have no batch axis, into the answer that a user would take."""
         raise NotImplementedError
 
     def is_labelled(self, labels: Labels) -> bool:
@@ -159,10 +159,11 @@ class Classes(Measure[np.ndarray]):
 
     def estimate(self, decisions: Sequence[np.ndarray], teachers: Sequence[np.ndarray], noise: float) -> Score:
         """Each changed label counts by how far the teacher puts the student's choice behind its own."""
+        margins = self.margins(teachers)
         counts = []
         for ours, theirs in zip(decisions, teachers):
             behind = -self._lead(theirs, self.chosen(resampled(ours, len(theirs))))
-            counts.append((estimate.harm(behind[behind > 0], noise).sum(), len(theirs)))
+            counts.append((estimate.harm(behind[behind > 0], margins, noise).sum(), len(theirs)))
         return rate(counts)
 
 

@@ -64,12 +64,18 @@ def comparison_rows(results: Sequence[Evaluation]) -> list[tuple[str, ...]]:
         "MACs a second": lambda result: amount(result["macs"]),
         "Time for 10 s (ms)": lambda result: f"{1e3 * result['seconds']:,.1f}",
     }
-    rows, qualities = [(name, *map(show, results)) for name, show in costs.items()], list(map(_quality, results))
+    rows = [(name, *map(show, results)) for name, show in costs.items()]
+    qualities = list(map(_quality, results))
     for measure in dict.fromkeys(result["quality"]["measure"] for result in results if "quality" in result):
-        own = [result["quality"] if result.get("quality", {}).get("measure") == measure else None for result in results]
+        comparable = [
+            result["quality"] if result.get("quality", {}).get("measure") == measure else None for result in results
+        ]
         for name, show in QUALITY_ROWS.items():
             rows.append(
-                (name.format(measure_words(measure)), *("" if quality is None else show(quality) for quality in own))
+                (
+                    name.format(measure_words(measure)),
+                    *("" if quality is None else show(quality) for quality in comparable),
+                )
             )
     for name in dict.fromkeys(name for quality in qualities for name in quality):
         digits = 2 if "%" in name else 3
@@ -98,7 +104,7 @@ def _sections(
         [
             (
                 f"{y} against {x}",
-                pictures.scatter([(cost, own.get(y)) for cost, own in zip(values, qualities)], x, y),
+                pictures.scatter([(cost, comparable.get(y)) for cost, comparable in zip(values, qualities)], x, y),
             )
             for y in names
             for x, values in costs.items()
@@ -106,7 +112,7 @@ def _sections(
     )
     units = {
         title: [
-            (range(1, len(own) + 1), own) if (own := pictures.counts(result["units"])[kind]) else None
+            (range(1, len(kept) + 1), kept) if (kept := pictures.counts(result["units"])[kind]) else None
             for result in results
         ]
         for kind, title in pictures.UNIT_TITLES.items()
@@ -150,16 +156,21 @@ def _grid(figures: Sequence[tuple[str, Figure]]) -> str:
 
 
 def _word_by_word(changed: ChangedTranscript) -> str:
-    theirs, ours, parts = as_words(changed["teacher"]).split(), as_words(changed["student"]).split(), []
+    theirs = as_words(changed["teacher"]).split()
+    ours = as_words(changed["student"]).split()
+    parts = []
     for kind, first, last, own_first, own_last in SequenceMatcher(None, theirs, ours, autojunk=False).get_opcodes():
-        before, after = escape(" ".join(theirs[first:last])), escape(" ".join(ours[own_first:own_last]))
+        before = escape(" ".join(theirs[first:last]))
+        after = escape(" ".join(ours[own_first:own_last]))
         parts += [before] if kind == "equal" else [before and f"<del>{before}</del>", after and f"<ins>{after}</ins>"]
     return f"<li><small>{escape(changed['clip'])}</small><br>{' '.join(filter(None, parts))}</li>"
 
 
 def comparison_page(results: Sequence[Evaluation], curves: Sequence[Curves], hardware: str) -> str:
-    """Args:
-    curves: For each model, what `training_curves` gives.
+    """Render the results of `evaluate` as one self-contained HTML page.
+
+    Args:
+        curves: For each model, what `training_curves` gives.
     """
     header = "".join(f'<th scope="col">#{number}</th>' for number in range(1, len(results) + 1))
     rows = (
@@ -195,7 +206,7 @@ def comparison_page(results: Sequence[Evaluation], curves: Sequence[Curves], har
 
 
 def require_replaceable(file: Path) -> None:
-    """Only an earlier page may be written over."""
+    """Refuse to write over any file but an earlier page."""
     require(not file.is_dir(), f"--report {file} is a folder; name a file such as report.html.")
     if file.is_file() and file.stat().st_size:
         with file.open("rb") as handle:

@@ -35,7 +35,8 @@ def counts(units: KeptUnits) -> dict[str, list[int]]:
 
 
 def kept_units_picture(ours: KeptUnits, theirs: KeptUnits | None) -> Figure:
-    student, teacher = counts(ours), counts(theirs) if theirs else None
+    student = counts(ours)
+    teacher = counts(theirs) if theirs else None
     shown = [kind for kind in UNIT_TITLES if student[kind] or (teacher and teacher[kind])]
     figure = Figure((3.2 * len(shown), 2.6), layout="constrained")
     for axes, kind in zip(figure.subplots(1, len(shown), squeeze=False)[0], shown):
@@ -51,13 +52,15 @@ def kept_units_picture(ours: KeptUnits, theirs: KeptUnits | None) -> Figure:
 
 
 def candidates_picture(candidates: Sequence[CandidateRecord], allowed: float) -> Figure:
-    """Each size's loss against its speed, with a line up to the loss's upper bound."""
+    """Plot each size's loss against its speed, with a line up to the loss's upper bound."""
     figure, axes = _panel("measured speed, times the teacher's", "points lost")
     figure.set_size_inches(5.6, 3.4)
     axes.axhline(allowed, color="grey", linestyle="--", label="allowed")
     for position, (trained, label) in enumerate(((False, "one shot"), (True, "trained"))):
-        if own := [each for each in candidates if each["trained"] == trained]:
-            speeds, losses, bounds = np.array([(each["speedup"], each["loss"], each["bound"]) for each in own]).T
+        if chosen_kind := [each for each in candidates if each["trained"] == trained]:
+            speeds, losses, bounds = np.array(
+                [(each["speedup"], each["loss"], each["bound"]) for each in chosen_kind]
+            ).T
             axes.errorbar(speeds, losses, [0 * losses, bounds - losses], linestyle="", label=label, **_style(position))
     for each in candidates:
         if each["chosen"]:

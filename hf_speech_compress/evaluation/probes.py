@@ -27,7 +27,8 @@ MAX_VERIFICATION_CLIPS = 1000
 class Probe(nn.Module):
     def __init__(self, layers: int, head: nn.Module) -> None:
         super().__init__()
-        self.layer_logits, self.head = nn.Parameter(torch.zeros(layers)), head
+        self.layer_logits = nn.Parameter(torch.zeros(layers))
+        self.head = head
 
     def forward(self, states: Tensor) -> Tensor:
         """(rows, layers, width) -> (rows, outputs)."""
@@ -40,7 +41,8 @@ class _Context(nn.Module):
 
     def __init__(self, width: int, outputs: int, hidden: int = 128, reach: int = 4) -> None:
         super().__init__()
-        self.narrow, self.output = nn.Linear(width, hidden), nn.Linear(hidden, outputs)
+        self.narrow = nn.Linear(width, hidden)
+        self.output = nn.Linear(hidden, outputs)
         self.conv = nn.Conv1d(hidden, hidden, 2 * reach + 1, padding=reach)
 
     def forward(self, frames: Tensor) -> Tensor:
@@ -52,7 +54,8 @@ class _Context(nn.Module):
 def _fit(
     store: FeatureStore, head: nn.Module, clips: Clips, loss: Callable[[Probe, Clips], Tensor], batch: int, epochs: int
 ) -> Probe:
-    probe, steps = Probe(store.layers, head).to(store.device), math.ceil(len(clips) / batch)
+    probe = Probe(store.layers, head).to(store.device)
+    steps = math.ceil(len(clips) / batch)
     epochs = max(epochs, math.ceil(MIN_UPDATES / steps))
     groups = [{"params": head.parameters()}, {"params": [probe.layer_logits]}]
     optimizer = torch.optim.AdamW(groups, weight_decay=0.0)  # type: ignore[arg-type]
@@ -176,7 +179,8 @@ def classification(store: FeatureStore, fit: Clips, test: Clips, column: str) ->
 
 def verification(store: FeatureStore, fit: Clips, test: Clips) -> Scores:
     """Cosine scores, over all pairs of test clips from different recordings, of an embedding learned on `fit`."""
-    probe, test = fit_classifier(store, fit, "speaker", embedding=128)[0], test[:MAX_VERIFICATION_CLIPS]
+    probe = fit_classifier(store, fit, "speaker", embedding=128)[0]
+    test = test[:MAX_VERIFICATION_CLIPS]
     probe.head = probe.head[:-1]  # type: ignore[index]
     vectors = F.normalize(torch.cat([probe(store.mean(clip)) for clip in test]), dim=-1).cpu()
     pairs = [(a, b) for a in range(len(test)) for b in range(a) if test[a].recording != test[b].recording]

@@ -52,7 +52,7 @@ def kept_units(config: CompactConfig) -> KeptUnits:
 
 
 def config_figures(config: CompactConfig) -> Size:
-    """What the shape alone tells."""
+    """Count the parameters and the MACs of a config."""
     return {
         "parameters": round(parameter_cost(config)(widths(config))),
         "macs": round(mac_cost(config)(widths(config))),
@@ -60,7 +60,7 @@ def config_figures(config: CompactConfig) -> Size:
 
 
 def size_figures(model: SpeechModel, compressed: bool = False) -> Size:
-    """Of the encoder; the bytes include a task head."""
+    """Count the encoder's parameters, non-zeros and MACs. The bytes include a task head."""
     encoder = model.encoder
     tensors = [*encoder.state_dict().values(), *(model.head.weights().values() if model.head else ())]
     figures: Size = {
@@ -79,7 +79,8 @@ class LiveBytes(TorchDispatchMode):
 
     def __init__(self) -> None:
         super().__init__()
-        self.now, self.part = 0, OTHER
+        self.now = 0
+        self.part = OTHER
         self.peaks: Counter[str] = Counter()
 
     def _free(self, size: int) -> None:
@@ -115,9 +116,11 @@ def _following_parts(model: torch.nn.Module, enter: Callable[[str], None]) -> It
 
     with ExitStack() as patches:
         for name, module in model.named_modules():
-            part, method = _part_of(name.rpartition(".")[2]), "forward"
+            part = _part_of(name.rpartition(".")[2])
+            method = "forward"
             if isinstance(module, CompactEncoderLayer):  # a watched WavLM attention would leave its fast path
-                part, method = "attention", "attend"
+                part = "attention"
+                method = "attend"
             if part != OTHER and not isinstance(module, Attention):
                 setattr(module, method, partial(following, part, getattr(module, method)))
                 patches.callback(delattr, module, method)
@@ -150,7 +153,9 @@ def _time_shares(model: torch.nn.Module, audio: Tensor) -> dict[str, float]:
 
 
 def _macs_by_part(config: CompactConfig, seconds: float) -> dict[str, float]:
-    cost, counts, kind = mac_cost(config, seconds), widths(config), kinds(config)
+    cost = mac_cost(config, seconds)
+    counts = widths(config)
+    kind = kinds(config)
     parts = {part: cost(counts * (kind == name)) - cost.constant for part, name in zip(PARTS, ("conv", "heads", "ffn"))}
     return {**parts, OTHER: cost.constant}
 
@@ -169,19 +174,22 @@ def profile_models(
     )
     require(seconds * batch <= MAX_BATCH_SECONDS, f"A batch may hold {MAX_BATCH_SECONDS} s of audio at most.")
     timing = Timing(device, precision, None, seconds, batch)
-    audio, results, models = timing.noise(), [], [model.to(device) for model in models]
+    audio = timing.noise()
+    results = []
+    models = [model.to(device) for model in models]
     for model, elapsed in zip(models, time_models(list(map(InPyTorch, models)), timing, [audio] * PROFILED_PASSES)):
         with timing.applied():
             loaded = to_stock(model.encoder)
             loaded(audio)  # fills the caches that a warm model has
-            shares, peaks = _time_shares(loaded, audio), peak_bytes(loaded, audio)
+            shares = _time_shares(loaded, audio)
+            peaks = peak_bytes(loaded, audio)
         parts = {}
         for part, macs in _macs_by_part(model.encoder.config, seconds).items():
-            own = [parameter for name, parameter in model.encoder.named_parameters() if _part_of(name) == part]
-            count = sum(parameter.numel() for parameter in own)
+            of_part = [parameter for name, parameter in model.encoder.named_parameters() if _part_of(name) == part]
+            count = sum(parameter.numel() for parameter in of_part)
             parts[part] = {
                 "parameters": count,
-                "nonzeros": sum(int(parameter.count_nonzero()) for parameter in own),
+                "nonzeros": sum(int(parameter.count_nonzero()) for parameter in of_part),
                 "bytes": count * PRECISIONS[precision].itemsize,
                 "macs": round(macs),
                 "real_time_factor": shares[part] * elapsed / (seconds * batch),

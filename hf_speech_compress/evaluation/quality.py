@@ -34,15 +34,17 @@ from .units import Clusters, Codebook
 
 # The teacher hears a quarter of the audio again with a harmless change, within these seconds; a head that decides once
 # for a clip hears so many clips.
-DISTURBED_SHARE, LEAST_DISTURBED_SECONDS, MOST_DISTURBED_SECONDS = 0.25, 30.0, 150.0
+DISTURBED_SHARE = 0.25
+LEAST_DISTURBED_SECONDS = 30.0
+MOST_DISTURBED_SECONDS = 150.0
 DISTURBED_CLIPS = 100
 LEARNT = "the student has learnt from the held-out audio, since there was no other"
 
 
-class Judge:
+class Evaluator:
     """Evaluates students against one teacher on the same whole clips. The teacher runs once, when this is made.
 
-    A teacher with a head is judged at the head, and at any `states` too. One without is judged at its hidden states.
+    A teacher with a head is evaluated at the head, and at any `states` too. Any other, at its hidden states.
 
     Args:
         other_audio: Gives batches on which the teacher's k-means is fitted.
@@ -108,8 +110,8 @@ class Judge:
         ]
         self.criteria = [each for each in criteria if not _is_probe(each) or each.is_labelled]
 
-    def on(self, clips: Iterable[Clip]) -> Judge:
-        """A judge with the same measures, on other clips."""
+    def on(self, clips: Iterable[Clip]) -> Evaluator:
+        """An evaluator with the same measures, on other clips."""
         other = copy.copy(self)
         other.use_labels = self.criteria[0].basis == "labels"
         other.measures = [criterion.measure for criterion in self.criteria]
@@ -130,7 +132,7 @@ class Judge:
     def _decide(
         self, subject: Subject, same_space: bool, measures: Sequence[Measure[Any]], clips: Iterable[Tensor]
     ) -> list[Decisions]:
-        """For each measure, the subject's decision on each clip (1, samples)."""
+        """Run the subject on the clips (1, samples), and give each measure's decision on each."""
         readers: dict[bool, Outputs] = {}
         if any(measure.reads_states for measure in measures):
             readers[True] = self._states_reader(subject, same_space)
@@ -144,8 +146,12 @@ class Judge:
         return decisions
 
     def _states_reader(self, student: Subject, same_space: bool) -> Outputs:
-        """One clip -> (states, frames, width). States of another width or space get the best linear map to ours."""
-        ours, theirs = student.config, self.teacher.config
+        """One clip -> (states, frames, width).
+
+        States of another width or space get the best linear projection to ours.
+        """
+        ours = student.config
+        theirs = self.teacher.config
         stand_for = np.array(partners(ours, theirs))
         states = [state if state < 0 else int(np.abs(stand_for - state).argmin()) for state in self.states]
         states_of = partial(student.hidden_states, states)
@@ -206,16 +212,16 @@ class Judge:
 
 @dataclass
 class Assessment:
-    """One student under all of a judge's criteria. The worst decides."""
+    """One student under all of an evaluator's criteria. The worst decides."""
 
-    judge: Judge
+    evaluator: Evaluator
     comparisons: list[Comparison]
     same_space: bool
 
     @cached_property
     def worst(self) -> Comparison:
         """Probes may miss what they do not read, so beside them the yardstick still counts where it says poor."""
-        deciding = self.judge.deciding
+        deciding = self.evaluator.deciding
         counted = [
             each for each in self.comparisons if each.criterion in deciding or each.loss > each.criterion.limits.fair
         ]
@@ -234,15 +240,15 @@ class Assessment:
 
     def quality(self, misses: int = 0) -> Quality:
         """The report's record, after so many students failed on the same clips."""
-        judge = self.judge
+        evaluator = self.evaluator
         quality = self.worst.quality(misses)
-        quality["unseen_speakers"] = judge.unseen_speakers
-        quality["judged"] = ["head"] * (judge.teacher.head is not None) + list(map(state_name, judge.states))
-        if judge.is_learnt:
+        quality["unseen_speakers"] = evaluator.unseen_speakers
+        quality["evaluated"] = ["head"] * (evaluator.teacher.head is not None) + list(map(state_name, evaluator.states))
+        if evaluator.is_learnt:
             quality["verdict"] = "unproven"
             quality["reason"] = LEARNT
         if isinstance(self.worst.criterion.measure, Clusters):
-            quality["state"] = state_name(judge.states[int(self._by_state(self.worst).argmax())])
+            quality["state"] = state_name(evaluator.states[int(self._by_state(self.worst).argmax())])
         return quality
 
     def _by_state(self, comparison: Comparison) -> np.ndarray:
@@ -253,7 +259,7 @@ class Assessment:
         return criterion.measure.losses(changed, criterion.noise) if criterion.basis == "shift" else changed
 
     def states(self) -> list[StateRecord]:
-        """What each judged hidden state has kept: its units, against the yardstick, and its speakers."""
+        """What each evaluated hidden state has kept: its units, against the yardstick, and its speakers."""
         from .identity import identified  # scikit-learn takes a second to import
 
         comparison = self.comparisons[-1]
@@ -269,7 +275,7 @@ class Assessment:
                 "units_changed_by_shift": round(100 * float(criterion.noise[position]), 1),
                 "speakers": None if speakers is None else speakers[:, position].round(1).tolist(),
             }
-            for position, state in enumerate(self.judge.states)
+            for position, state in enumerate(self.evaluator.states)
         ]
 
 

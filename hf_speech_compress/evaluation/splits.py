@@ -22,7 +22,7 @@ LEAST_TESTED_SPEAKERS = 2.5  # of average size. Verification needs two
 
 
 def list_clips(corpus: Corpus) -> dict[int, Clip]:
-    """Each usable entry, by its index. Nothing is read yet."""
+    """List each usable entry by its index, without reading its audio."""
     clips = {}
     for index in np.flatnonzero(corpus.lengths).tolist():
         entry = corpus.entry(index)

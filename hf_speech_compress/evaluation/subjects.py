@@ -1,4 +1,4 @@
-"""What the measure of quality needs of a model, whichever runtime it is in."""
+"""The interface through which evaluation runs a model, in PyTorch or in another runtime."""
 
 from __future__ import annotations
 
@@ -26,7 +26,7 @@ class Subject(Protocol):
 
     @property
     def head(self) -> Head | None:
-        """Only its kind and its config are read."""
+        """The task head, of which only the kind and the config are read."""
 
     @property
     def processor_files(self) -> Mapping[str, bytes]: ...
@@ -36,13 +36,13 @@ class Subject(Protocol):
         """The hidden states that it can give; None for all."""
 
     def head_outputs(self, audio: Tensor) -> Tensor:
-        """As `Head.forward`."""
+        """Run the model and its head on one clip, as `Head.forward` does."""
 
     def hidden_states(self, states: Sequence[int], audio: Tensor) -> Tensor:
         """(states, batch, frames, width)."""
 
     def timed_calls(self, batches: Sequence[Tensor], device: torch.device) -> list[Callable[[], object]]:
-        """For each batch (batch, samples), one pass over it as a user would make it. Preparing it is not timed."""
+        """Prepare one call for each batch (batch, samples), which runs it as a user would."""
 
 
 @dataclass(frozen=True)

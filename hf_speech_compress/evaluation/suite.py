@@ -32,20 +32,22 @@ from .features import FeatureStore
 from .fidelity import compare_with_teacher, partners
 from .labels import CLASS_COLUMNS, plain_text, read_phones
 from .profile import config_figures, kept_units, size_figures
-from .quality import Judge
+from .quality import Evaluator
 from .subjects import OUTPUT, InPyTorch, Subject
 from .task_scores import task_scores
 from .timing import TIMED_SECONDS, time_models
 from .transcripts import Transcripts, most_changed
 
 PROBES = ("phone_frames", "phone_ctc", "text_ctc", "speaker_id", "speaker_verification", "classes")
-SIMILARITY_SECONDS, PROBE_SECONDS = 300.0, 600.0
-MAX_CTC_SECONDS, MAX_CLIP_SECONDS = 120, 600
+SIMILARITY_SECONDS = 300.0
+PROBE_SECONDS = 600.0
+MAX_CTC_SECONDS = 120
+MAX_CLIP_SECONDS = 600
 Task = tuple[str, Callable[..., dict[str, float]], list[Clip], list[Clip]]
 
 
 def _tasks(fit: list[Clip], test: list[Clip], columns: Sequence[str], seed: int) -> Iterator[Task]:
-    """Each probe that some label calls for: its name, its function, and its two sides."""
+    """List each probe that some label calls for: its name, its function, and its two sets of clips."""
 
     def sides(usable: Callable[[Clip], object]) -> tuple[list[Clip], list[Clip]]:
         return list(filter(usable, fit)), list(filter(usable, test))
@@ -80,10 +82,12 @@ def _shared_entries(data: Corpus, eval_data: Corpus) -> set[int]:
 
 
 class Suite:
-    """Args:
-    max_hours: The most audio on each side of a probe.
-    label_column: Class columns to probe. Default: those with a usual name, such as `label` or `emotion`.
-    layers, codebook: The hidden states at which the loss is taken, and the centroids for the one, as in `compress`.
+    """Runs `evaluate`: the loss, the similarity and the probes of several models on the same audio.
+
+    Args:
+        max_hours: The most audio on each side of a probe.
+        label_column: Class columns to probe. Default: those with a usual name, such as `label` or `emotion`.
+        layers, codebook: The hidden states at which the loss is taken, and the centroids for the one, as in `compress`.
     """
 
     def __init__(
@@ -97,7 +101,8 @@ class Suite:
         layers: Sequence[int] = (),
         codebook: str | None = None,
     ) -> None:
-        self.layers, self.codebook = sorted(set(layers)), codebook
+        self.layers = sorted(set(layers))
+        self.codebook = codebook
         for name in probes:
             require(name in PROBES, f"Unknown probe {name!r}. {suggest(name, PROBES)}")
         require(0 < max_hours < math.inf and seed >= 0, "--max_hours must be above 0, and --seed 0 or more.")
@@ -114,10 +119,13 @@ class Suite:
             shared = _shared_entries(data, eval_data)
             test = list(splits.list_clips(eval_data).values())
         clean = splits.without_leaks([clip for index, clip in clips.items() if index not in shared], test)
-        self.notes, self.max_seconds = list[str](), 3600 * max_hours
-        judged = self.unlabelled
-        self.clips = HeldOut.of(judged, whole_clips(judged.lengths), Speakers.of(judged), None).first(self.max_seconds)
-        self._judges: dict[tuple[int, ...], Judge] = {}
+        self.notes = list[str]()
+        self.max_seconds = 3600 * max_hours
+        evaluated = self.unlabelled
+        self.clips = HeldOut.of(evaluated, whole_clips(evaluated.lengths), Speakers.of(evaluated), None).first(
+            self.max_seconds
+        )
+        self._evaluators: dict[tuple[int, ...], Evaluator] = {}
         self.corpora = [data] if eval_data is None else [data, eval_data]
         if shared:
             self.notes.append(f"{len(shared):,} clips of --data are also in --eval_data; no probe learns from them.")
@@ -186,7 +194,8 @@ class Suite:
             results.append(result)
         skipped = skipped_record({item for corpus in self.corpora for item in corpus.skipped()})
         for result in results:
-            result["data"], result["notes"] = skipped, [*self.notes, *filter(None, [skipped_sentence(skipped)])]
+            result["data"] = skipped
+            result["notes"] = [*self.notes, *filter(None, [skipped_sentence(skipped)])]
         return results
 
     def _of_checkpoint(self, model: SpeechModel, teacher: Subject | None, device: torch.device) -> Evaluation:
@@ -198,32 +207,32 @@ class Suite:
 
     def _quality(self, name: str, subject: Subject, teacher: Subject | None) -> Evaluation:
         result: Evaluation = {}
-        judge = None if teacher is None else self._judge(teacher, subject)
-        if judge is None and teacher is not None:
+        evaluator = None if teacher is None else self._evaluator(teacher, subject)
+        if evaluator is None and teacher is not None:
             self.notes.append(f"{name} and the teacher have no output in common, so no loss is given.")
         at_head = None
-        if judge is not None:
-            assessment = judge.assess(subject, keeps_states(name))
+        if evaluator is not None:
+            assessment = evaluator.assess(subject, keeps_states(name))
             result["quality"] = assessment.quality()
             criterion = assessment.comparisons[0].criterion
             decisions = assessment.comparisons[0].decisions
-            if judge.teacher.head is not None:
+            if evaluator.teacher.head is not None:
                 at_head = criterion
             if isinstance(criterion.measure, Transcripts):
-                result["changed"] = most_changed([clip.name for clip in judge.clips], criterion.teachers, decisions)
+                result["changed"] = most_changed([clip.name for clip in evaluator.clips], criterion.teachers, decisions)
         if subject.head is not None:
             if at_head is None:
-                at_head = Judge(subject, self.clips).criteria[0]
+                at_head = Evaluator(subject, self.clips).criteria[0]
                 decisions = at_head.teachers
             result["task_scores"] = {key: pair["scores"][0] for key, pair in task_scores(at_head, [decisions]).items()}
         return result
 
-    def _judge(self, teacher: Subject, student: Subject) -> Judge | None:
-        """At the heads if the two have the same kind, else at the hidden states that both can give."""
-        kinds = [own.head and (own.head.task, own.head.size) for own in (teacher, student)]
+    def _evaluator(self, teacher: Subject, student: Subject) -> Evaluator | None:
+        """Evaluate at the heads if the two have the same kind, else at the hidden states that both can give."""
+        kinds = [model.head and (model.head.task, model.head.size) for model in (teacher, student)]
         states: list[int] = []
         if self.layers or not kinds[0] or kinds[0] != kinds[1]:
-            offered = [own.states for own in (teacher, student) if own.states is not None]
+            offered = [model.states for model in (teacher, student) if model.states is not None]
             states = (
                 [state for state in offered[0] if state in offered[-1]]
                 if offered
@@ -237,14 +246,14 @@ class Suite:
             if not states or (teacher.head and not isinstance(teacher, InPyTorch)):
                 return None
             teacher = InPyTorch(replace(teacher.model, head=None)) if isinstance(teacher, InPyTorch) else teacher
-        if tuple(states) not in self._judges:
+        if tuple(states) not in self._evaluators:
             codebook = read_codebook(self.codebook, self.layers, teacher.config.hidden_size) if self.codebook else None
             other_audio = partial(self._sample, self.corpora[0])
-            # Without evaluation data of their own, the judged clips are also those that a probe would learn from.
+            # Without evaluation data of their own, the evaluated clips are also those that a probe would learn from.
             labelled = first_seconds(self.fit, PROBE_SECONDS) if self.has_own_test and self.chosen else ()
-            judge = Judge(teacher, self.clips, other_audio, states, codebook=codebook, probe_clips=labelled)
-            self._judges[tuple(states)] = judge
-        return self._judges[tuple(states)]
+            evaluator = Evaluator(teacher, self.clips, other_audio, states, codebook=codebook, probe_clips=labelled)
+            self._evaluators[tuple(states)] = evaluator
+        return self._evaluators[tuple(states)]
 
     def _sample(self, corpus: Corpus, device: torch.device | None = None) -> Iterator[Tensor]:
         return self._batches(corpus).sample(min(SIMILARITY_SECONDS, self.max_seconds), device)

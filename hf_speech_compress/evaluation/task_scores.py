@@ -13,7 +13,7 @@ from .transcripts import Transcripts
 
 
 def task_scores(criterion: Criterion, models: Sequence[Decisions]) -> dict[str, TaskScore]:
-    """For each metric, one score a model and the number of clips. Empty unless most clips have fitting labels."""
+    """Score each model against the clips' labels, by metric. Empty unless most clips have fitting ones."""
     references = list(criterion.references.values())
     measure = criterion.measure
     if 2 * len(references) < len(criterion.clips):

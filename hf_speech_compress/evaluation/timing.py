@@ -19,7 +19,9 @@ MOST_ROUNDS = 25
 
 
 def time_models(models: Sequence[Subject], timing: Timing, batches: Sequence[Tensor]) -> list[float]:
-    """Each model's seconds for `timing.batch_size * timing.seconds` of audio, from these batches (batch, samples).
+    """Time the models in turn on batches (batch, samples).
+
+    Returns each one's seconds for `timing.batch_size * timing.seconds` of audio.
 
     An encoder that comes twice is timed once, so that noise cannot make it faster or slower than itself.
     """

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 import unicodedata
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
@@ -54,7 +55,7 @@ def most_changed(names: Sequence[str], teachers: Sequence[Heard], students: Sequ
 
 
 def aligned(theirs: Heard, ours: Heard) -> Iterator[tuple[str, np.ndarray, np.ndarray]]:
-    """Each stretch's kind ("equal", "substitute", "delete" or "insert"), and the two sides' margins in it."""
+    """Align two transcripts. Yields each stretch's kind, as jiwer names it, and the two sides' margins in it."""
     if not theirs.words or not ours.words:
         yield "delete" if theirs.words else "insert", theirs.margins, ours.margins
         return
@@ -154,7 +155,8 @@ class Transcripts(Measure[Heard]):
 
     def noise(self, teachers: Sequence[Heard], disturbed: Sequence[Heard]) -> float:
         """A word's margin afterwards is negative where another word has taken its place."""
-        before, after = [np.zeros(0)], [np.zeros(0)]
+        before = [np.zeros(0)]
+        after = [np.zeros(0)]
         for theirs, moved in zip(teachers, disturbed):
             for kind, old, new in aligned(theirs, moved):
                 if kind in ("equal", "substitute"):
@@ -166,7 +168,17 @@ class Transcripts(Measure[Heard]):
         """Each changed word counts by the teacher's margin. Words that are dropped or added on balance count too."""
         found = [changes(theirs, ours) for theirs, ours in zip(teachers, decisions)]
         words = [len(heard.words) for heard in teachers]
-        harms = [estimate.harm(np.r_[each.replaced, each.dropped], noise).sum() for each in found]
+        margins = self.margins(teachers)
+        harms = [estimate.harm(np.r_[each.replaced, each.dropped], margins, noise).sum() for each in found]
         changed = rate(list(zip(harms, words)))
-        surplus = rate([(len(each.added) - len(each.dropped), count) for each, count in zip(found, words)])
-        return lambda weights: min(changed(weights) + 0.5 * abs(surplus(weights)), 100.0)
+        added = np.array([len(each.added) for each in found])
+        dropped = np.array([len(each.dropped) for each in found])
+
+        def loss(weights: np.ndarray) -> float:
+            surplus = weights @ (added - dropped)
+            by_chance = weights @ (added + dropped)  # the variance of that surplus, if neither is the likelier
+            price = estimate.ADDED_WORD if surplus > 0 else estimate.DROPPED_WORD
+            errors = price * math.sqrt(max(surplus**2 - by_chance, 0.0))
+            return min(changed(weights) + 100 * errors / max(float(weights @ words), 1.0), 100.0)
+
+        return loss

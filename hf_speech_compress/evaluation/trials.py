@@ -16,7 +16,7 @@ MAX_CLIPS = 400
 
 
 def equal_error_rate(scores: np.ndarray, is_same: np.ndarray, counts: np.ndarray | None = None) -> float:
-    """In percent, where false acceptances equal false rejections. Each of (trials,) counts so many times."""
+    """The percent at which false acceptances equal false rejections. `counts` weighs the (trials,)."""
     order = np.argsort(scores, kind="stable")
     weights = np.ones(len(scores)) if counts is None else counts
     same = (weights * is_same)[order]
@@ -35,7 +35,7 @@ class Embeddings(Measure[np.ndarray]):
     pools = True
 
     def limits(self, teacher_errors: float) -> Limits:
-        """Half of the usual ones, since a guess scores 50 and not 100."""
+        """Halve the usual limits, since a guess scores 50 and not 100."""
         return Limits(super().limits(2 * teacher_errors).good / 2, 2.0)
 
     def decide(self, outputs: Tensor) -> np.ndarray:
@@ -55,7 +55,9 @@ class Embeddings(Measure[np.ndarray]):
         first, second = _pairs(len(decisions))
         cosines = _cosines(decisions)
         order = np.argsort(cosines)  # once, so that each later sort finds them in order
-        first, second, cosines = first[order], second[order], cosines[order]
+        first = first[order]
+        second = second[order]
+        cosines = cosines[order]
         names = np.array(references)
         is_same = names[first] == names[second]
         return lambda weights: equal_error_rate(cosines, is_same, weights[first] * weights[second])
@@ -74,7 +76,8 @@ class Embeddings(Measure[np.ndarray]):
     def estimate(self, decisions: Sequence[np.ndarray], teachers: Sequence[np.ndarray], noise: float) -> Score:
         theirs = _signed_margins(teachers)
         is_changed = (_signed_margins(decisions) >= 0) != (theirs >= 0)
-        return _balanced(len(teachers), theirs >= 0, is_changed * estimate.harm(np.abs(theirs), noise))
+        harms = estimate.harm(np.abs(theirs), np.abs(theirs), noise)
+        return _balanced(len(teachers), theirs >= 0, is_changed * harms)
 
 
 def _pairs(clips: int) -> tuple[np.ndarray, np.ndarray]:

@@ -16,11 +16,14 @@ from .measures import Limits, Measure, Score, resampled
 
 PIECE_FRAMES = 20  # a speaker is told from the mean of so many frames
 # The share of units that the yardstick is taken to change: a smaller one is mostly noise, and a larger is not harmless.
-LEAST_CHANGE, MOST_CHANGE = 0.02, 0.4
+LEAST_CHANGE = 0.02
+MOST_CHANGE = 0.4
 # The loss is the ratio of the odds of a change to this power. With it, students of wav2vec 2.0 Base's encoder get about
 # the points of WER that they lose under the teacher's own head.
 POWER = 2.0
-LEAST_USED_SHARE, FRAMES_A_UNIT = 0.1, 20  # of a codebook's units, or of as many as the held-out frames could show
+# of a codebook's units, or of as many as the held-out frames could show
+LEAST_USED_SHARE = 0.1
+FRAMES_A_UNIT = 20
 
 
 class Units(NamedTuple):

@@ -24,7 +24,8 @@ class AdapterLayer(Part):
 class Adapter(Part):
     def __init__(self, config: CompactConfig) -> None:
         super().__init__()
-        self.kernel, self.stride = config.adapter_kernel_size, config.adapter_stride
+        self.kernel = config.adapter_kernel_size
+        self.stride = config.adapter_stride
         self.proj: nn.Linear | None = None
         if config.output_hidden_size != config.hidden_size:
             self.proj = nn.Linear(config.hidden_size, config.output_hidden_size)
@@ -39,6 +40,7 @@ class Adapter(Part):
         for layer in self.layers:
             if frames is not None:
                 is_padding = torch.arange(hidden.shape[2], device=hidden.device) >= frames[:, None, None]
-                hidden, frames = hidden.masked_fill(is_padding, 0.0), (frames + 2 - self.kernel) // self.stride + 1
+                hidden = hidden.masked_fill(is_padding, 0.0)
+                frames = (frames + 2 - self.kernel) // self.stride + 1
             hidden = layer(hidden)
         return hidden.transpose(1, 2)

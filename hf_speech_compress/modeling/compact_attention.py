@@ -32,18 +32,23 @@ def _apply_mask(scores: Tensor, mask: Tensor | None) -> Tensor:
 
 
 class Attention(Bottlenecked):
-    """Attributes:
-    heads: The original indices of the heads that it has; `head_indices` holds them as a tensor.
+    """Multi-head self-attention with any subset of the original heads.
+
+    Attributes:
+        heads: The original indices of the heads that it has; `head_indices` holds them as a tensor.
     """
 
     def __init__(self, config: CompactConfig, layer: int) -> None:
         ranks = ranks_of(config.attention_ranks, layer) if config.kept_heads[layer] else (0, 0)
         super().__init__(config, ranks)
-        self.config, self.heads = config, list(config.kept_heads[layer])
+        self.config = config
+        self.heads = list(config.kept_heads[layer])
         self.head_indices = torch.tensor(self.heads, dtype=torch.long, device="cpu")
-        self.embed_dim, self.num_heads = config.stream_width, len(self.heads)
+        self.embed_dim = config.stream_width
+        self.num_heads = len(self.heads)
         self.head_dim = head_size_of(config, layer)
-        self.scaling, self.dropout = self.head_dim**-0.5, config.attention_dropout
+        self.scaling = self.head_dim**-0.5
+        self.dropout = config.attention_dropout
         width = self.num_heads * self.head_dim
         if self.heads:
             self.k_proj = nn.Linear(self.read_width, width)
@@ -123,7 +128,8 @@ class WavLMAttention(Attention):
 
     def __init__(self, config: CompactConfig, layer: int) -> None:
         super().__init__(config, layer)
-        self.num_buckets, self.max_distance = config.num_buckets, config.max_bucket_distance
+        self.num_buckets = config.num_buckets
+        self.max_distance = config.max_bucket_distance
         self.slice_width = config.head_width
         self.gate_proj: nn.Linear | None = None
         if self.heads:
@@ -142,7 +148,8 @@ class WavLMAttention(Attention):
             step: How many of the original frames lie between two of these.
         """
         offset = torch.arange(1 - frames, frames, device=device) * step
-        half, exact = self.num_buckets // 2, self.num_buckets // 4
+        half = self.num_buckets // 2
+        exact = self.num_buckets // 4
         distance = offset.abs()
         far = torch.log(distance.clamp(min=1).float() / exact) / math.log(self.max_distance / exact) * (half - exact)
         bucket = torch.where(distance < exact, distance, (exact + far).long().clamp(max=half - 1))
@@ -208,7 +215,8 @@ class WavLMAttention(Attention):
             context, maps = self._attend(query, key, value, _apply_mask(gate * bias, mask), True)
         else:
             table = self._kept(position_bias, 0).to(query.dtype)
-            context, maps = self.attend_by_offset(query, key, value, gate, table, mask), None
+            context = self.attend_by_offset(query, key, value, gate, table, mask)
+            maps = None
         return self._merge(context), maps, position_bias
 
     def attend_by_offset(
@@ -219,7 +227,9 @@ class WavLMAttention(Attention):
         if torch.compiler.is_compiling() or torch.jit.is_tracing() or not heads:
             return self._attend(query, key, value, _apply_mask(gate * spread_offsets(table), mask), False)[0]
         # With the queries in reverse order, each one's bias is a window of the table: a view, not a gather.
-        query, gate, windows = query.flip(2), gate.flip(2), table.unfold(1, frames, 1)
+        query = query.flip(2)
+        gate = gate.flip(2)
+        windows = table.unfold(1, frames, 1)
         room = BIAS_VALUES.get(query.device.type, BIAS_VALUES["other"])
         block = max(MIN_QUERY_BLOCK, room // (batch * heads * frames))
         contexts = []

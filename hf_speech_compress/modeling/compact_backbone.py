@@ -93,9 +93,9 @@ class CompactBackbone(CompactPreTrained):
     @torch.no_grad()
     def _init_weights(self, module: nn.Module) -> None:
         super()._init_weights(module)
-        own = dict(module.named_parameters(recurse=False))
-        if isinstance(module, (Attention, FeedForward)) and "bias" in own:
-            nn.init.zeros_(own["bias"])
+        parameters = dict(module.named_parameters(recurse=False))
+        if isinstance(module, (Attention, FeedForward)) and "bias" in parameters:
+            nn.init.zeros_(parameters["bias"])
         if isinstance(module, WavLMAttention) and module.heads:
             nn.init.ones_(module.gru_rel_pos_const)
         if isinstance(module, ConvFrontEnd) and module.scale is not None:
@@ -138,7 +138,8 @@ class CompactBackbone(CompactPreTrained):
         audio, lengths = self._whole_frames(input_values, attention_mask)
         if extracted is None:
             extracted = self._extract(audio, lengths, call)
-        extracted, valid = extracted.transpose(1, 2), None
+        extracted = extracted.transpose(1, 2)
+        valid = None
         if lengths is not None:
             ends = torch.arange(extracted.shape[1], device=audio.device) * self.hop + self.window
             valid = ends <= lengths[:, None]
@@ -218,7 +219,8 @@ class CompactBackbone(CompactPreTrained):
         # The stock classes wherever they do, since an exported program names its output's class.
         output_class = BaseModelOutput
         if self.returns_extract_features:
-            output_class, fields["extract_features"] = Wav2Vec2BaseModelOutput, states.extract_features
+            output_class = Wav2Vec2BaseModelOutput
+            fields["extract_features"] = states.extract_features
         if len(self.prediction_heads):
             output_class = CompactModelOutput
             fields["predictions"] = tuple(head(states.last) for head in self.prediction_heads)

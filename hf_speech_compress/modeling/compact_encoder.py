@@ -22,7 +22,8 @@ from .configuration_compact import CompactConfig, reuses_maps
 class Encoder(Part):
     def __init__(self, config: CompactConfig) -> None:
         super().__init__()
-        self.config, self.pre_norm = config, config.do_stable_layer_norm
+        self.config = config
+        self.pre_norm = config.do_stable_layer_norm
         self.pos_conv_embed = (StackedPositions if config.has_stacked_positions else PositionalConv)(config)
         # A pre-norm model's norm comes last, after the read-out.
         width = config.hidden_size if self.pre_norm else config.stream_width
@@ -88,9 +89,11 @@ class Encoder(Part):
         valid = None if attention_mask is None else attention_mask.bool()
         depth = len(self.layers) if depth is None else depth
         layerdrop = self.config.layerdrop if self.training and drop_layers and not self.config.reuse_maps else 0.0
-        hidden, pairs = self.embed(hidden_states, valid), None
+        hidden = self.embed(hidden_states, valid)
+        pairs = None
         options = self._layer_options(hidden, valid, 1)
-        states, attentions = [], []
+        states = []
+        attentions = []
         maps: Tensor | None = None
         for position in range(depth):
             if output_hidden_states:
@@ -99,7 +102,8 @@ class Encoder(Part):
                 hidden, pairs = pool_pairs(hidden, valid)
                 options = self._layer_options(hidden, pairs.valid, 2)
             given = {**options, "earlier_maps": maps} if reuses_maps(self.config, position) else options
-            with_maps, maps = bool(output_attentions) or reuses_maps(self.config, position + 1), None
+            with_maps = bool(output_attentions) or reuses_maps(self.config, position + 1)
+            maps = None
             if not (layerdrop and torch.rand(()) < layerdrop):
                 hidden, maps = self._run_layer(call, position, hidden, given, with_maps)
             if output_attentions:

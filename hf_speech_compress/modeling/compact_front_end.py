@@ -23,7 +23,8 @@ StridedConv = Callable[[Tensor, Tensor, Optional[Tensor], int], Tensor]  # noqa:
 
 def frame_geometry(config: CompactConfig) -> tuple[int, int]:
     """The samples that one output frame sees, and the samples between two frames."""
-    window, hop = 1, 1
+    window = 1
+    hop = 1
     for kernel, stride in zip(config.conv_kernel, config.conv_stride):
         window += (kernel - 1) * hop
         hop *= stride
@@ -59,15 +60,18 @@ class ClipNorm(Part, nn.GroupNorm):
 
 
 class ConvLayer(Part):
-    """Attributes:
-    strided_conv: Computes the convolution. Training code may put one with a faster backward pass here.
+    """One layer of the conv front end, with its norm and its activation.
+
+    Attributes:
+        strided_conv: Computes the convolution. Training code may put one with a faster backward pass here.
     """
 
     def __init__(self, config: CompactConfig, position: int) -> None:
         super().__init__()
         self.in_conv_dim = config.conv_dim[position - 1] if position else 1
         self.out_conv_dim = channels = config.conv_dim[position]
-        self.kernel, self.stride = config.conv_kernel[position], config.conv_stride[position]
+        self.kernel = config.conv_kernel[position]
+        self.stride = config.conv_stride[position]
         self.conv = nn.Conv1d(self.in_conv_dim, channels, self.kernel, self.stride, bias=config.conv_bias)
         self.layer_norm: nn.LayerNorm | ClipNorm | None = None
         self.norms_clips = config.feat_extract_norm == "group" and position == 0
@@ -82,7 +86,9 @@ class ConvLayer(Part):
         """(batch, frames, in) -> (batch, fewer frames, out), before the norm."""
         if not is_plain(self.conv, nn.Conv1d):
             return self.conv(inputs.transpose(1, 2)).transpose(1, 2)
-        weight, bias, channels = self.conv.weight, self.conv.bias, inputs.shape[2]
+        weight = self.conv.weight
+        bias = self.conv.bias
+        channels = inputs.shape[2]
         if self.in_conv_dim == 1:
             return F.linear(inputs[..., 0].unfold(1, self.kernel, self.stride).contiguous(), weight[:, 0], bias)
         if takes_onednn(inputs, weight, bias):  # its convolution is slower than its matmul at these widths
@@ -178,7 +184,8 @@ class ConvFrontEnd(FrontEnd):
         frames = (audio.shape[1] - self.window) // self.hop + 1
         room = max(MIN_PIECE_FRAMES, PIECE_VALUES // self.values_per_frame)
         pieces = -(-frames // room)
-        span, clips = -(-frames // pieces), max(1, room // frames)
+        span = -(-frames // pieces)
+        clips = max(1, room // frames)
         rows = []
         for clip in range(0, len(audio), clips):
             chosen = slice(clip, clip + clips)

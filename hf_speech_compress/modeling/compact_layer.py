@@ -42,9 +42,10 @@ class FeedForward(Bottlenecked):
 class CompactEncoderLayer(Part):
     def __init__(self, config: CompactConfig, layer: int) -> None:
         super().__init__()
-        self.pre_norm, self.family = config.do_stable_layer_norm, config.family
-        own = WavLMAttention if self.family == "WavLM" else Attention
-        self.attention: Attention = (ReusingAttention if reuses_maps(config, layer) else own)(config, layer)
+        self.pre_norm = config.do_stable_layer_norm
+        self.family = config.family
+        attention_class = WavLMAttention if self.family == "WavLM" else Attention
+        self.attention: Attention = (ReusingAttention if reuses_maps(config, layer) else attention_class)(config, layer)
         self.dropout = nn.Dropout(config.hidden_dropout)
         self.layer_norm = nn.LayerNorm(config.stream_width, eps=config.layer_norm_eps)
         self.feed_forward = FeedForward(config, layer)

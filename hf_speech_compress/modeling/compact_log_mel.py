@@ -45,7 +45,8 @@ def stack_spectra(mel: Tensor, stack: int, stride: int, frames: int) -> Tensor:
 
 def at_fixed_level(audio: Tensor, lengths: Tensor | None) -> Tensor:
     """(batch, samples) with a mean of zero and a deviation of `LEVEL`, its padding still silent."""
-    samples, valid = audio.unsqueeze(-1), None
+    samples = audio.unsqueeze(-1)
+    valid = None
     if lengths is not None:
         valid = (torch.arange(audio.shape[1], device=audio.device) < lengths[:, None]).unsqueeze(-1).float()
     centred = samples - valid_mean(samples, valid)
@@ -65,7 +66,11 @@ class MelEnergies(Part):
 
     def __init__(self, window: int, hop: int, fft_size: int, bins: int, kaldi: bool) -> None:
         super().__init__()
-        self.window, self.hop, self.fft_size, self.bins, self.kaldi = window, hop, fft_size, bins, kaldi
+        self.window = window
+        self.hop = hop
+        self.fft_size = fft_size
+        self.bins = bins
+        self.kaldi = kaldi
 
     def shape_frames(self, frames: Tensor) -> Tensor:
         """(..., window) -> (..., fft size): all that is linear and comes before the FFT."""
@@ -83,8 +88,10 @@ class MelEnergies(Part):
 
 
 class MelFrontEnd(FrontEnd):
-    """Attributes:
-    mean, std: (bins,) of the log energies, over the audio that the model was made with.
+    """The base of the front ends that read normalised log-mel spectra.
+
+    Attributes:
+        mean, std: (bins,) of the log energies, over the audio that the model was made with.
     """
 
     mean: Tensor
@@ -92,7 +99,9 @@ class MelFrontEnd(FrontEnd):
 
     def __init__(self, energies: MelEnergies, stack: int, stride: int) -> None:
         super().__init__()
-        self.energies, self.stack, self.stride = energies, stack, stride
+        self.energies = energies
+        self.stack = stack
+        self.stride = stride
         self.register_buffer("mean", torch.zeros(energies.bins))
         self.register_buffer("std", torch.ones(energies.bins))
 
@@ -131,7 +140,9 @@ class LightFrontEnd(MelFrontEnd):
     """
 
     def __init__(self, config: CompactConfig) -> None:
-        (window,), (hop,), (channels,) = config.conv_kernel, config.conv_stride, config.conv_dim
+        (window,) = config.conv_kernel
+        (hop,) = config.conv_stride
+        (channels,) = config.conv_dim
         super().__init__(MelEnergies(window, hop // 2, window, config.mel_bins, False), LIGHT_STACK, 2)
         self.input_dense = nn.Linear(LIGHT_STACK * config.mel_bins, channels)
         self.intermediate_dense = nn.Linear(channels, channels)

@@ -25,8 +25,11 @@ class Bottlenecked(Part):
 
     def __init__(self, config: CompactConfig, ranks: tuple[int, int]) -> None:
         super().__init__()
-        width, (read_rank, write_rank), self.ranks = config.stream_width, ranks, ranks
-        self.read_width, self.write_width = read_rank or width, write_rank or width
+        width = config.stream_width
+        read_rank, write_rank = ranks
+        self.ranks = ranks
+        self.read_width = read_rank or width
+        self.write_width = write_rank or width
         self.read_shortcut, self.write_shortcut = (shortcut_width(rank) * config.rank_shortcuts for rank in ranks)
         self.read_proj = nn.Linear(width - self.read_shortcut, read_rank) if read_rank else None
         self.write_proj = nn.Linear(write_rank, width - self.write_shortcut) if write_rank else None

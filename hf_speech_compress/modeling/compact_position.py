@@ -26,7 +26,8 @@ def weight_spectrum(weight: Tensor, groups: int) -> Tensor:
 
 def conv_by_fft(inputs: Tensor, spectrum: Tensor) -> Tensor:
     """Same-length grouped convolution of (batch, frames, hidden) by overlap-save, in fp32."""
-    kernel, groups = len(spectrum) - 1, spectrum.shape[1]
+    kernel = len(spectrum) - 1
+    groups = spectrum.shape[1]
     batch, frames, hidden = inputs.shape
     step = kernel + 1
     blocks = -(-frames // step)
@@ -42,7 +43,8 @@ class PositionalConv(Part):
     def __init__(self, config: CompactConfig) -> None:
         super().__init__()
         width = config.stream_width
-        self.kernel, self.groups = config.num_conv_pos_embeddings, config.num_conv_pos_embedding_groups
+        self.kernel = config.num_conv_pos_embeddings
+        self.groups = config.num_conv_pos_embedding_groups
         self.conv = nn.Conv1d(width, width, self.kernel, padding=self.kernel // 2, groups=self.groups)
         self.batch_norm = nn.BatchNorm1d(width) if getattr(config, "conv_pos_batch_norm", False) else None
         if self.batch_norm is None:
@@ -120,7 +122,8 @@ def _checksum(parameter: Tensor) -> int:
 class PositionLayer(Part):
     def __init__(self, config: CompactConfig) -> None:
         super().__init__()
-        width, kernel = config.stream_width, config.conv_pos_kernel_size
+        width = config.stream_width
+        kernel = config.conv_pos_kernel_size
         self.conv = nn.Conv1d(width, width, kernel, padding=kernel // 2, groups=config.num_conv_pos_embedding_groups)
         self.layer_norm = nn.LayerNorm(width, elementwise_affine=False)
         self.activation = ACT2FN[config.feat_extract_activation]

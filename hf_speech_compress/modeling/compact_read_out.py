@@ -28,11 +28,11 @@ class Pairs(NamedTuple):
     frames: int
 
 
-def _with_neighbour(hidden: Tensor, own: Tensor, index: Tensor, valid: Tensor | None) -> Tensor:
+def _with_neighbour(hidden: Tensor, itself: Tensor, index: Tensor, valid: Tensor | None) -> Tensor:
     """The frames of `hidden` at `index`; where that is past a clip's end, `own`."""
     index = index.clamp(0, hidden.shape[1] - 1)
     chosen = hidden.index_select(1, index)
-    return chosen if valid is None else torch.where(valid.index_select(1, index).unsqueeze(-1), chosen, own)
+    return chosen if valid is None else torch.where(valid.index_select(1, index).unsqueeze(-1), chosen, itself)
 
 
 def pool_pairs(hidden: Tensor, valid: Tensor | None = None) -> tuple[Tensor, Pairs]:

@@ -14,8 +14,12 @@ from .configuration_compact import CompactConfig
 
 FLOOR = 1e-4  # added to the energies of audio of unit variance
 SPREAD = 4.0  # of the log energies, roughly
-LONG_STACK, SHORT_STACK = 4, 10  # spectra that one frame reads
-LONG_STRIDE, SHORT_STRIDE = 2, 8  # spectra between two frames
+# spectra that one frame reads
+LONG_STACK = 4
+SHORT_STACK = 10
+# spectra between two frames
+LONG_STRIDE = 2
+SHORT_STRIDE = 8
 
 
 def short_window(hop: int) -> int:
@@ -30,7 +34,8 @@ def count_inputs(mel_bins: int, short_mel_bins: int) -> int:
 class ResidualBlock(Part):
     def __init__(self, channels: int) -> None:
         super().__init__()
-        self.first, self.second = nn.Linear(channels, channels), nn.Linear(channels, channels)
+        self.first = nn.Linear(channels, channels)
+        self.second = nn.Linear(channels, channels)
 
     def forward(self, hidden: Tensor) -> Tensor:
         return hidden + call_linear(self.second, F.gelu(call_linear(self.first, hidden)))
@@ -45,7 +50,9 @@ class SpectralFrontEnd(FrontEnd):
 
     def __init__(self, config: CompactConfig) -> None:
         super().__init__()
-        (self.window,), (self.hop,), (channels,) = config.conv_kernel, config.conv_stride, config.conv_dim
+        (self.window,) = config.conv_kernel
+        (self.hop,) = config.conv_stride
+        (channels,) = config.conv_dim
         short = short_window(self.hop)
         self.long_energies = MelEnergies(self.window, self.hop // LONG_STRIDE, self.window, config.mel_bins, False)
         self.short_energies = MelEnergies(short, self.hop // SHORT_STRIDE, short, config.short_mel_bins, False)

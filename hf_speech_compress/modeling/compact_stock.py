@@ -12,10 +12,12 @@ from .configuration_compact import FAMILIES
 
 
 class OutputConventions(NamedTuple):
-    """Attributes:
-    layer_returns_tuple: A layer returns `(hidden, ...)`, not `hidden`.
-    attention_outputs: The length of the tuple that an attention module returns.
-    last_state_is_normed: A pre-norm model's `hidden_states[-1]` is taken after its final norm.
+    """The outputs that one family's stock modules return in the installed Transformers.
+
+    Attributes:
+        layer_returns_tuple: A layer returns `(hidden, ...)`, not `hidden`.
+        attention_outputs: The length of the tuple that an attention module returns.
+        last_state_is_normed: A pre-norm model's `hidden_states[-1]` is taken after its final norm.
     """
 
     layer_returns_tuple: bool = False
@@ -38,7 +40,8 @@ def _observe(family: str) -> OutputConventions:
     )
     model = getattr(transformers, f"{family}Model")(config).eval()
     outputs = model(torch.randn(1, 8), output_hidden_states=True)
-    layer, last = model.encoder.layers[0], outputs.last_hidden_state
+    layer = model.encoder.layers[0]
+    last = outputs.last_hidden_state
     return OutputConventions(
         isinstance(layer(last), tuple), len(layer.attention(last)), torch.equal(outputs.hidden_states[-1], last)
     )

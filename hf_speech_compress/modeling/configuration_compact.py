@@ -142,7 +142,9 @@ class CompactConfig:
             setattr(self, name, default if fields[name] is None else fields[name])
         self._fit_ranks()
         self.compact_format_version = self._lowest_format()
-        layers, kept_heads, sizes = self.num_hidden_layers, fields["kept_heads"], fields["intermediate_sizes"]
+        layers = self.num_hidden_layers
+        kept_heads = fields["kept_heads"]
+        sizes = fields["intermediate_sizes"]
         if kept_heads is None:
             kept_heads = [range(self.num_attention_heads)] * layers
         self.kept_heads = [list(kept) for kept in kept_heads][:layers]
@@ -255,7 +257,8 @@ def shortcut_width(rank: int) -> int:
 
 def check_shape(config: CompactConfig) -> None:
     """Raise ValueError if the widths do not describe a model."""
-    layers, heads = config.num_hidden_layers, config.num_attention_heads
+    layers = config.num_hidden_layers
+    heads = config.num_attention_heads
     for name in ("kept_heads", "intermediate_sizes"):
         if len(getattr(config, name)) != layers:
             raise ValueError(f"{name} needs one entry a layer: expected {layers}, found {len(getattr(config, name))}.")
@@ -280,8 +283,9 @@ def check_shape(config: CompactConfig) -> None:
         raise ValueError(f"conv_dim: every layer needs at least one channel, found {list(config.conv_dim)}.")
     for layer in range(layers):
         if reuses_maps(config, layer):
-            own, before = config.kept_heads[layer], config.kept_heads[layer - 1]
-            if not own or own != before or config.half_rate_after == layer:
+            kept = config.kept_heads[layer]
+            before = config.kept_heads[layer - 1]
+            if not kept or kept != before or config.half_rate_after == layer:
                 raise ValueError(f"reuse_maps: layer {layer} needs the heads and the frame rate of the one before it.")
     if config.hidden_size % heads and config.head_size is None:
         raise ValueError(f"hidden_size {config.hidden_size} is not a multiple of num_attention_heads {heads}.")

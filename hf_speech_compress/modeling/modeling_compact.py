@@ -86,9 +86,11 @@ def _define_family(family: str, config_class: type[CompactConfig]) -> None:
     members = {"config_class": config_class, "returns_extract_features": family != "Hubert"}
     encoder = _define(f"Compact{family}Model", (CompactBackbone, stock), **members)
     for task in (suffix for suffix in AUTO_CLASSES if suffix != "Model"):
-        head, backbone = getattr(transformers, family + task, None), encoder
+        head = getattr(transformers, family + task, None)
+        backbone = encoder
         if head is None:  # wav2vec 2.0's head stands in, and indexes the encoder's outputs in its own layout
-            head, name = getattr(transformers, f"Wav2Vec2{task}"), f"{family}UnderWav2Vec2Head"
+            head = getattr(transformers, f"Wav2Vec2{task}")
+            name = f"{family}UnderWav2Vec2Head"
             backbone = globals().get(name) or _define(name, (encoder,), returns_extract_features=True)
         mixin = CompactXVector if task == "ForXVector" else CompactTask
         _define(f"Compact{family}{task}", (mixin, head), config_class=config_class, backbone_class=backbone)

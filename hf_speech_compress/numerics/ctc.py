@@ -16,7 +16,9 @@ IMPOSSIBLE = -1e4  # a logit whose chance is zero in any precision, and that kee
 def keeps_transcript(best: Tensor, tokens: int, blank: int) -> Tensor:
     """(batch, frames, tokens): True where that token, in place of the frame's `best`, gives the same transcript."""
     padded = F.pad(best, (1, 1), value=blank).unsqueeze(-1)
-    before, own, after = padded[:, :-2], padded[:, 1:-1], padded[:, 2:]
+    before = padded[:, :-2]
+    current = padded[:, 1:-1]
+    after = padded[:, 2:]
     others = torch.arange(tokens, device=best.device)
 
     def is_nothing_new(token: Tensor) -> Tensor:
@@ -25,7 +27,9 @@ def keeps_transcript(best: Tensor, tokens: int, blank: int) -> Tensor:
     def emissions(token: Tensor) -> Tensor:
         return ((token != before) & (token != blank)).long() + ((after != token) & (after != blank)).long()
 
-    return (is_nothing_new(others) & is_nothing_new(own) & (emissions(others) == emissions(own))) | (others == own)
+    return (is_nothing_new(others) & is_nothing_new(current) & (emissions(others) == emissions(current))) | (
+        others == current
+    )
 
 
 def merge_timings(logits: Tensor, teachers: Tensor, blank: int) -> Tensor:

@@ -1,4 +1,4 @@
-"""The best bottleneck for a signal, where an error e costs e' G e, and the bases that it can take."""
+"""Low-rank factorisation of a signal under a Fisher matrix F, where an error e costs e' F e."""
 
 from __future__ import annotations
 
@@ -15,7 +15,7 @@ SHORTCUT_FLOOR = 0.1
 
 
 class Bottleneck(NamedTuple):
-    """In fp64, for a centred signal (n,). Its own values are white.
+    """A rank-reducing encoder and decoder for a centred signal (n,), in fp64. The code is whitened.
 
     Attributes:
         encoder, decoder: (rank, n) and (n, rank).
@@ -31,24 +31,26 @@ class Bottleneck(NamedTuple):
         return self.importances[-1] + 1e-3 * self.importances.mean()
 
 
-def _metric_root(metric: Tensor) -> Tensor:
-    """R with R R' = G, in fp64. G is often singular, and rounding makes it a little indefinite."""
-    values, vectors = torch.linalg.eigh(in_fp64(metric))
+def _fisher_root(fisher: Tensor) -> Tensor:
+    """R with R R' = F, in fp64. F is often singular, and rounding makes it a little indefinite."""
+    values, vectors = torch.linalg.eigh(in_fp64(fisher))
     root: Tensor = vectors * (values.clamp(min=0) + 1e-6 * values.mean().abs() + 1e-30).sqrt()
     return root
 
 
-def rank_errors(covariance: Tensor, metric: Tensor) -> Tensor:
+def rank_errors(covariance: Tensor, fisher: Tensor) -> Tensor:
     """(n + 1,) the error of the best bottleneck of each rank from 0 to n. On the CPU, in fp64."""
-    root = _metric_root(metric)
+    root = _fisher_root(fisher)
     values = torch.linalg.eigvalsh(root.t() @ in_fp64(covariance) @ root).clamp(min=0).cpu()
     return torch.cat([values.cumsum(0).flip(0), values.new_zeros(1)])
 
 
-def bottleneck(covariance: Tensor, metric: Tensor, rank: int) -> Bottleneck:
-    root, exact = _metric_root(metric), in_fp64(covariance)
+def bottleneck(covariance: Tensor, fisher: Tensor, rank: int) -> Bottleneck:
+    root = _fisher_root(fisher)
+    exact = in_fp64(covariance)
     values, vectors = torch.linalg.eigh(root.t() @ exact @ root)
-    values, vectors = values.flip(0)[:rank], vectors.flip(1)[:, :rank]
+    values = values.flip(0)[:rank]
+    vectors = vectors.flip(1)[:, :rank]
     values = values.clamp(min=0) + 1e-7 * values[0].abs() + 1e-30
     whitening = root @ vectors * values.rsqrt()
     return Bottleneck(whitening.t(), exact @ whitening, values)
@@ -66,14 +68,15 @@ def factor_shortcut(matrix: Tensor, sizes: Tensor, shortcut: int) -> tuple[Tenso
     return basis, torch.linalg.solve(basis, matrix[:, shortcut:])
 
 
-def rounding_basis(covariance: Tensor, metric: Tensor) -> Tensor:
-    """(n, n) in fp64: the map to the basis in which a signal of full rank best bears int8.
+def rounding_basis(covariance: Tensor, fisher: Tensor) -> Tensor:
+    """The change of basis (n, n), in fp64, after which a signal of full rank best bears int8.
 
     int8 rounds all channels by one step. That costs least with variances in proportion to the importances' roots,
     spread evenly over the channels; a cosine transform spreads them.
     """
-    white = bottleneck(covariance, metric, len(covariance))
-    size, scales = len(covariance), white.importances**0.25
+    white = bottleneck(covariance, fisher, len(covariance))
+    size = len(covariance)
+    scales = white.importances**0.25
     places = torch.arange(size).to(scales) + 0.5
     rotation = torch.cos(torch.pi / size * places * places[:, None]) * (2 / size) ** 0.5
     return rotation * (scales / scales.square().mean().sqrt()) @ white.encoder

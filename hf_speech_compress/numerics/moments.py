@@ -21,7 +21,7 @@ class Affine(NamedTuple):
     bias: Tensor  # (outputs,)
 
     def after(self, inner: Affine) -> Affine:
-        """The one map that applies `inner`, and then this."""
+        """Compose: the one projection that applies `inner`, and then this."""
         return Affine(self.weight @ inner.weight, self.weight @ inner.bias + self.bias)
 
     @classmethod
@@ -42,7 +42,9 @@ class Moments:
     """
 
     def __init__(self, centred: bool = True, cautious: bool = False) -> None:
-        self.centred, self.cautious, self.count = centred, cautious, 0
+        self.centred = centred
+        self.cautious = cautious
+        self.count = 0
         self._origin = self._sum = self._square = torch.zeros(())
         self._target_sum = self._target_squares = self._cross = torch.zeros(())
 
@@ -68,8 +70,9 @@ class Moments:
                 self._target_squares = self._target_squares + in_fp64(targets.square().sum(0))
 
     def scale_targets(self, factors: Tensor) -> None:
-        """As if every target had been multiplied by `factors` (m,)."""
-        self._target_sum, self._cross = self._target_sum * factors, self._cross * factors
+        """Change the sums as if every target had been multiplied by `factors` (m,)."""
+        self._target_sum = self._target_sum * factors
+        self._cross = self._cross * factors
         self._target_squares = self._target_squares * in_fp64(factors.square())
 
     def mean(self) -> Tensor:
@@ -83,8 +86,9 @@ class Moments:
         return square / self.count - torch.outer(offset, offset)
 
     def regress(self, damping: float) -> Affine:
-        """The map that best gives the targets. Its bias is zero if not `centred`."""
-        covariance, (target_mean, cross) = self.covariance(), self.target_moments()
+        """Solve the ridge regression from the inputs to the targets. Its bias is zero if not `centred`."""
+        covariance = self.covariance()
+        target_mean, cross = self.target_moments()
         if self.cautious:
             factor = torch.linalg.cholesky(with_ridge(covariance, damping))
             explained = torch.linalg.solve_triangular(factor, in_fp64(cross), upper=False).square().sum()
@@ -120,7 +124,7 @@ def with_ridge(covariance: Tensor, damping: float) -> Tensor:
 
 
 def regress(pairs: Iterable[tuple[Tensor, Tensor]], damping: float, cautious: bool = False) -> Affine:
-    """From batches of inputs (..., n) and targets (..., m)."""
+    """Fit a ridge regression on batches of inputs (..., n) and targets (..., m)."""
     moments = Moments(cautious=cautious)
     for inputs, targets in pairs:
         moments.add(inputs, targets)
@@ -134,6 +138,7 @@ def fit_channels(batches: Iterable[tuple[Sequence[Tensor], Tensor]]) -> Tensor:
         rows = torch.stack([*inputs, target]).flatten(1, -2)
         products = products + (rows[:-1, None] * rows).sum(2)
     exact = in_fp64(products).permute(2, 0, 1)
-    square, cross = exact[..., :-1], exact[..., -1]
+    square = exact[..., :-1]
+    cross = exact[..., -1]
     ridge = torch.diag_embed(1e-6 * square.diagonal(0, 1, 2) + 1e-12)
     return torch.linalg.solve(square + ridge, cross).t().float().to(products.device)

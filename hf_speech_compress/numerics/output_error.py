@@ -1,7 +1,7 @@
 """Error where the user cares: at a task head's outputs, or at chosen hidden states.
 
-A student that equals its teacher gives this error no gradient. Random probes are back-propagated instead: the
-covariance of their gradients at any tensor is the matrix G for which a small error e there costs e' G e.
+A student that equals its teacher gives this error no gradient. Random gradients are back-propagated instead: their
+covariance at any tensor is the Fisher matrix F, for which a small error e there costs e' F e.
 """
 
 from __future__ import annotations
@@ -37,24 +37,27 @@ def head_error(
         return 1 - F.cosine_similarity(ours, theirs, dim=-1).mean()
     if head.output_kind == "values":
         return F.mse_loss(ours, theirs)
-    ours, theirs = ours / temperature, theirs / temperature
+    ours = ours / temperature
+    theirs = theirs / temperature
     if any_timing and (blank := _blank(head)) is not None:
-        ours, theirs = merge_timings(ours, theirs, blank), merge_timings(theirs, theirs, blank)
+        ours = merge_timings(ours, theirs, blank)
+        theirs = merge_timings(theirs, theirs, blank)
     divergence = F.kl_div(ours.log_softmax(-1), theirs.log_softmax(-1), reduction="none", log_target=True).sum(-1)
     if not _is_read_by_sigmoid(head):
         return divergence.mean()
-    chance, binary = theirs.sigmoid(), F.binary_cross_entropy_with_logits
+    chance = theirs.sigmoid()
+    binary = F.binary_cross_entropy_with_logits
     return divergence.mean() + binary(ours, chance) - binary(theirs, chance)
 
 
 def _blank(head: Head) -> int | None:
-    """None for other heads than CTC."""
+    """The blank token of a CTC head; None for any other head."""
     blank: int | None = head.config.pad_token_id
     return blank if head.task == "ForCTC" and blank in range(head.size) else None
 
 
 def _is_read_by_sigmoid(head: Head) -> bool:
-    """As in diarisation. KL alone would leave the logits' offset free."""
+    """Whether users read each output by a sigmoid, as in diarisation. KL leaves their offset free."""
     return (
         head.task == "ForAudioFrameClassification" and head.output_kind == "one label"
     ) or head.output_kind == "several labels"
@@ -71,9 +74,13 @@ def _noise(like: Tensor, generator: torch.Generator) -> Tensor:
     return send(torch.randn(like.shape, generator=generator), like.device)
 
 
-def _head_probe(head: Head, outputs: Tensor, generator: torch.Generator) -> Tensor:
-    """Like `outputs` (tempered, if they are logits). Its covariance is half the Hessian of `head_error` for a row."""
-    noise, size = _noise(outputs, generator), outputs.shape[-1]
+def _head_gradient(head: Head, outputs: Tensor, generator: torch.Generator) -> Tensor:
+    """Draw a random gradient at `outputs`, whose covariance is half the Hessian of `head_error` for a row.
+
+    Logits must already be divided by the temperature.
+    """
+    noise = _noise(outputs, generator)
+    size = outputs.shape[-1]
     if head.output_kind == "values":
         return noise / size**0.5
     if head.output_kind == "embedding":
@@ -82,18 +89,20 @@ def _head_probe(head: Head, outputs: Tensor, generator: torch.Generator) -> Tens
         return across / (2**0.5 * outputs.norm(dim=-1, keepdim=True).clamp(min=1e-12))
     chances = outputs.softmax(-1)
     noise = noise * chances.sqrt()
-    probe = noise - chances * noise.sum(-1, keepdim=True)
+    gradient = noise - chances * noise.sum(-1, keepdim=True)
     if _is_read_by_sigmoid(head):
         chance = outputs.sigmoid()
-        probe = probe + _noise(outputs, generator) * (chance * (1 - chance) / size).sqrt()
-    return probe * ((1.0 if _blank(head) is None else TRANSCRIPT_SHARE) / 2) ** 0.5
+        gradient = gradient + _noise(outputs, generator) * (chance * (1 - chance) / size).sqrt()
+    return gradient * ((1.0 if _blank(head) is None else TRANSCRIPT_SHARE) / 2) ** 0.5
 
 
 @dataclass(frozen=True)
 class OutputError:
-    """Attributes:
-    head: Its outputs count, if there is one.
-    weights: For each hidden state, the weight of a frame's squared error.
+    """The distance between a student and its teacher that pruning, training and int8 minimise.
+
+    Attributes:
+        head: Its outputs count, if there is one.
+        weights: For each hidden state, the weight of a frame's squared error.
     """
 
     head: Head | None
@@ -101,7 +110,7 @@ class OutputError:
 
     @classmethod
     def relative(cls, head: Head | None, shares: Sequence[float], batches: Iterable[EncoderStates]) -> OutputError:
-        """Each hidden state's error counts by its share, and in units of its own variance."""
+        """Weigh each hidden state's error by its share, and in units of its variance."""
         if not any(shares):
             return cls(head, tuple(shares))
         found = [torch.stack([state.var((0, 1), False).sum() for state in each.hidden_states]) for each in batches]
@@ -111,11 +120,11 @@ class OutputError:
     def between(self, ours: EncoderStates, theirs: EncoderStates) -> Tensor:
         """(): the error itself."""
         total = ours.last.new_zeros(())
-        for weight, own, wanted in zip(self.weights, ours.hidden_states, theirs.hidden_states):
-            total = total + weight * (own - wanted).square().sum(-1).mean()
+        for weight, state, wanted in zip(self.weights, ours.hidden_states, theirs.hidden_states):
+            total = total + weight * (state - wanted).square().sum(-1).mean()
         return total if self.head is None else total + head_error(self.head, self.head(ours), self.head(theirs))
 
-    def probes(self, states: EncoderStates, generator: torch.Generator) -> dict[int, Tensor]:
+    def sample_gradients(self, states: EncoderStates, generator: torch.Generator) -> dict[int, Tensor]:
         """A random gradient (batch, frames, hidden) for each hidden state that the error depends on directly."""
         hidden = states.hidden_states
         found = {n: weight**0.5 * _noise(hidden[n], generator) for n, weight in enumerate(self.weights) if weight}
@@ -126,10 +135,10 @@ class OutputError:
     def backward(
         self, states: EncoderStates, generator: torch.Generator, tensors: Sequence[Tensor]
     ) -> tuple[dict[int, Tensor], Sequence[Tensor]]:
-        """The probes, and their gradient at each of the `tensors` that `states` were computed from."""
-        probes = self.probes(states, generator)
-        outputs = [states.hidden_states[position] for position in probes]
-        return probes, torch.autograd.grad(outputs, tensors, list(probes.values()), materialize_grads=True)
+        """Sample gradients at the outputs. Returns them, and what they become at each of the `tensors`."""
+        sampled = self.sample_gradients(states, generator)
+        outputs = [states.hidden_states[position] for position in sampled]
+        return sampled, torch.autograd.grad(outputs, tensors, list(sampled.values()), materialize_grads=True)
 
     @torch.enable_grad()
     def _through_head(self, states: EncoderStates, generator: torch.Generator) -> dict[int, Tensor]:
@@ -140,8 +149,8 @@ class OutputError:
             outputs = outputs / TEMPERATURE
         found: dict[int, Tensor] = {}
         for _ in range(1 if self.head.is_framewise else CLIP_PROBES):
-            probe = _head_probe(self.head, outputs.detach(), generator)
-            gradients = torch.autograd.grad(outputs, leaves, probe, retain_graph=True, allow_unused=True)
+            at_head = _head_gradient(self.head, outputs.detach(), generator)
+            gradients = torch.autograd.grad(outputs, leaves, at_head, retain_graph=True, allow_unused=True)
             frames = states.last[..., :1]
             if self.head.is_framewise:  # an adapter gives fewer frames than it gets
                 mixture = (frames.shape[1] / outputs.shape[1]) ** 0.5
@@ -158,16 +167,18 @@ class OutputError:
         return found
 
 
-class Curvature:
-    """G (n, n), streamed from the probes' gradients (..., n) at one tensor.
+class Fisher:
+    """The Fisher matrix (n, n) at one tensor, accumulated from sampled gradients (..., n).
 
     Args:
         evened: A row counts by its length and not by its square, at the same total. A few unsure frames would
-            otherwise decide G's directions, and other speech is unsure elsewhere.
+            otherwise decide the Fisher matrix's directions, and other speech is unsure elsewhere.
     """
 
     def __init__(self, evened: bool = False) -> None:
-        self.evened, self._moments, self._sizes = evened, Moments(centred=False), list[Tensor]()
+        self.evened = evened
+        self._moments = Moments(centred=False)
+        self._sizes = list[Tensor]()
 
     def add(self, gradients: Tensor) -> None:
         gradients = gradients.float()
@@ -182,6 +193,6 @@ class Curvature:
         return self._moments.covariance()
 
 
-def quadratic(errors: Tensor, metric: Tensor) -> Tensor:
-    """(): the mean of e' G e over the rows of `errors` (..., n)."""
-    return (errors @ metric * errors).sum(-1).mean()
+def quadratic(errors: Tensor, fisher: Tensor) -> Tensor:
+    """The mean of e' F e over the rows of `errors` (..., n)."""
+    return (errors @ fisher * errors).sum(-1).mean()

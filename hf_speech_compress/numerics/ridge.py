@@ -1,7 +1,7 @@
-"""Ridge regression toward a trained map, with the ridge that does best on held-out rows.
+"""Ridge regression toward a trained linear layer, with the ridge that does best on held-out rows.
 
-A map has thousands of inputs, many of which seldom fire, and neighbouring frames are much alike. So a fit that looks
-perfect on its own rows can be far worse on other speech than the map that it replaces.
+A layer has thousands of inputs, many of which seldom fire, and neighbouring frames are much alike. So a fit that looks
+perfect on its own rows can be far worse on other speech than the layer that it replaces.
 """
 
 from __future__ import annotations
@@ -15,9 +15,15 @@ from ..devices import in_fp64
 from ..modeling.compact_matmul import matmul
 from .moments import Affine, Moments
 
-RIDGE_STEP, RIDGES, FIRST_TRIED = 5.0, 7, 3
-MIN_ROWS_PER_INPUT, MANY_INPUTS = 2.5, 1024  # with fewer rows, a wide fit costs seconds and gains nothing
-HELD_OUT_EVERY, MAX_HELD_OUT = 7, 12  # batches
+RIDGE_STEP = 5.0
+RIDGES = 7
+FIRST_TRIED = 3
+# with fewer rows, a wide fit costs seconds and gains nothing
+MIN_ROWS_PER_INPUT = 2.5
+MANY_INPUTS = 1024
+# batches
+HELD_OUT_EVERY = 7
+MAX_HELD_OUT = 12
 
 
 def ridge_scales(covariance: Tensor) -> Tensor:
@@ -27,12 +33,17 @@ def ridge_scales(covariance: Tensor) -> Tensor:
 
 
 class ValidatedRidge:
-    """Args:
-    batches: How many will be added. The same ones are held out of every regression, so that they stay unseen.
+    """A streamed ridge regression that holds some batches out to choose its ridge.
+
+    Args:
+        batches: How many will be added. The same ones are held out of every regression, so that they stay unseen.
     """
 
     def __init__(self, batches: int) -> None:
-        self.fitted, self._held_out, self._batches, self._added = Moments(), Moments(), batches, 0
+        self.fitted = Moments()
+        self._held_out = Moments()
+        self._batches = batches
+        self._added = 0
 
     def add(self, inputs: Tensor, targets: Tensor) -> None:
         """(batch, frames, n) and (batch, frames, m)."""
@@ -45,13 +56,16 @@ class ValidatedRidge:
         self.fitted.add(inputs[:, : max(1, inputs.shape[1] - last)], targets[:, : max(1, inputs.shape[1] - last)])
         self._held_out.add(inputs[:, -last:], targets[:, -last:])
 
-    def toward(self, prior: Tensor, metric: Tensor, least_ridge: float) -> Affine:
-        """The map from `prior` (m, n) on whose held-out error e' G e is least, for G = `metric` (m, m)."""
-        covariance, (target_mean, cross) = self.fitted.covariance(), self.fitted.target_moments()
+    def toward(self, prior: Tensor, fisher: Tensor, least_ridge: float) -> Affine:
+        """Fit weights, shrunk toward `prior` (m, n), with the least held-out error under `fisher` (m, m)."""
+        covariance = self.fitted.covariance()
+        target_mean, cross = self.fitted.target_moments()
         if len(covariance) > max(MANY_INPUTS, self.fitted.count / MIN_ROWS_PER_INPUT):
             return Affine(prior, target_mean - prior @ self.fitted.mean())
-        exact, missing = in_fp64(covariance), in_fp64(cross - matmul(covariance, prior, None))
-        held_covariance, (held_mean, held_cross) = self._held_out.covariance(), self._held_out.target_moments()
+        exact = in_fp64(covariance)
+        missing = in_fp64(cross - matmul(covariance, prior, None))
+        held_covariance = self._held_out.covariance()
+        held_mean, held_cross = self._held_out.target_moments()
         held_missing = held_cross.t() - matmul(prior, held_covariance, None)
         shift = self._held_out.mean() - self.fitted.mean()
 
@@ -65,13 +79,13 @@ class ValidatedRidge:
 
         @cache
         def error(step: int) -> float:
-            """Less the part that no change alters."""
+            """The held-out error at this ridge, less the part that no change alters."""
             if step < 0:
                 return torch.inf
-            own = change(step)
-            offset = held_mean - target_mean - (prior + own) @ shift
-            spread = (metric @ own * (matmul(own, held_covariance, None) - 2 * held_missing)).sum()
-            return float((spread + offset @ metric @ offset).nan_to_num(torch.inf))
+            update = change(step)
+            offset = held_mean - target_mean - (prior + update) @ shift
+            spread = (fisher @ update * (matmul(update, held_covariance, None) - 2 * held_missing)).sum()
+            return float((spread + offset @ fisher @ offset).nan_to_num(torch.inf))
 
         best = FIRST_TRIED
         direction = -1 if error(best - 1) < error(best) else 1

@@ -34,9 +34,12 @@ class StridedConvByMatmul(torch.autograd.Function):
     @staticmethod
     def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor, Tensor, None]:
         inputs, weight = ctx.saved_tensors
-        (outputs, channels, kernel), taps = weight.shape, StridedConvByMatmul.taps
-        matrix, inputs = weight.transpose(1, 2).flatten(1), inputs.contiguous()
-        to_inputs, to_matrix = torch.zeros_like(inputs), matrix.new_zeros(matrix.shape)
+        outputs, channels, kernel = weight.shape
+        taps = StridedConvByMatmul.taps
+        matrix = weight.transpose(1, 2).flatten(1)
+        inputs = inputs.contiguous()
+        to_inputs = torch.zeros_like(inputs)
+        to_matrix = matrix.new_zeros(matrix.shape)
         parts, to_parts = (whole.split(ctx.stride * channels, 1) for whole in (matrix, to_matrix))
         for clip, to_clip, rows in zip(inputs, to_inputs, gradient.contiguous()):
             views = zip(taps(clip, kernel, ctx.stride), taps(to_clip, kernel, ctx.stride), parts, to_parts)

@@ -1,1 +1,1 @@
-"""`compress`: from a config, through a recipe's stages, to a checkpoint and its proof. Start at `compress.py`."""
+"""`compress`: from a config, through a recipe's stages, to a checkpoint and its report. Start at `compress.py`."""

@@ -1,4 +1,4 @@
-"""What a run ends with, on one screen: speed, size, verdict, where the student is, and how to use it."""
+"""The closing lines of a run: speed, size, verdict, where the student is, and how to use it."""
 
 from __future__ import annotations
 
@@ -38,7 +38,9 @@ def _command_for(report: Report, folder: Path) -> str | None:
 
 
 def _speed_and_size(report: Report) -> list[str]:
-    student, teacher, export = report["student"], report["teacher"], report.get("export")
+    student = report["student"]
+    teacher = report["teacher"]
+    export = report.get("export")
     size = f"Size: {amount(student['parameters'])} parameters in the encoder, {megabytes(student['file_bytes'])}"
     if teacher is None:
         return [f"{size}."]

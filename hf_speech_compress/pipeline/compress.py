@@ -1,4 +1,4 @@
-"""`compress`: load, split the audio, shrink, save, export, judge, report."""
+"""`compress`: load, split the audio, shrink, save, export, evaluate, report."""
 
 from __future__ import annotations
 
@@ -29,7 +29,7 @@ from ..publish import hub
 from ..publish.card import inherited_metadata
 from ..report.schema import REPORT_FILE, Report
 from ..report.wording import minutes
-from . import evaluator, to_loss, to_size
+from . import measuring, to_loss, to_size
 from .closing import closing_lines
 from .config import CompressionConfig
 from .context import Context
@@ -44,7 +44,7 @@ from .to_loss import NothingCompressed
 
 @dataclass
 class CompressionResult:
-    """What a run leaves. Printing it gives the speed, the size and the verdict.
+    """A finished run: its folder, report and model. Printing it gives the speed, size and verdict.
 
     Attributes:
     output_dir: The finished checkpoint.
@@ -151,7 +151,7 @@ def _make_checkpoint(context: Context, target: Target) -> None:
     context.speech.corpus.on_skip = target.folder.note_skipped
     with explain_out_of_memory(context.settings.base.seconds_per_batch):
         if context.config.teacher is not None:
-            processes.on_main(evaluator.judge_of, context, context.start)
+            processes.on_main(measuring.evaluator_of, context, context.start)
             context.pass_seconds, context.pace = processes.largest(context.pass_seconds, context.pace)
         target.jobs = _without_useless_training(context, target.jobs)
         announce(context, target)
@@ -179,7 +179,8 @@ def require_pushable(context: Context, target: Target) -> None:
 
 def result_of(context: Context, target: Target) -> CompressionResult:
     """The finished checkpoint, pushed if that was asked for."""
-    config, folder = context.config, target.folder.output_dir
+    config = context.config
+    folder = target.folder.output_dir
     result = CompressionResult(folder, read_json(folder / REPORT_FILE))
     if context.teacher.wrapper is not None and all(job.stage.keeps_interface for job in target.jobs):
         result._wrapper = context.teacher.wrapper.model

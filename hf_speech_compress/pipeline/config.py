@@ -24,21 +24,27 @@ if TYPE_CHECKING:
 
 Amounts = float | str | Sequence[float | str] | None
 GOOD = "good"  # as a value of max_loss: whatever the verdict `good` allows
-PRECISIONS, RUNTIMES = ("fp32", "bf16", "fp16"), ("onnx", "openvino")
+PRECISIONS = ("fp32", "bf16", "fp16")
+RUNTIMES = ("onnx", "openvino")
 LEAST = {"max_steps": 0, "timing_threads": 1, "timing_seconds": 0.1, "timing_batch_size": 1}
 
 # The groups of --help, in order.
 COMMON = "most runs need only these"
 BUDGET = "budget: one kind; several values give a checkpoint each (default: the recipe's, for fast --max_loss good)"
-MODELS, DATA, HUB = "the teacher and the student", "data", "Hub"
-TIMING, TRAINING = "what speed is measured on", "training"
+MODELS = "the teacher and the student"
+DATA = "data"
+HUB = "Hub"
+TIMING = "what speed is measured on"
+TRAINING = "training"
 MANY: dict[str, Any] = {"action": "extend", "nargs": "+"}
 
 
 def flag(group: str, help: str, default: object = None, *, is_option: bool = False, **argument: object) -> Any:
-    """Args:
-    is_option: It shapes the result by its own value, so the report and the run's identity hold that.
-    argument: For `add_argument`. With `type=bool` the flag is a switch.
+    """Declare a field of the config that is also a flag of the command.
+
+    Args:
+        is_option: It shapes the result by its own value, so the report and the run's identity hold that.
+        argument: For `add_argument`. With `type=bool` the flag is a switch.
     """
     return field(default=default, metadata={"group": group, "is_option": is_option, "add": {"help": help, **argument}})
 
@@ -61,7 +67,7 @@ class CompressionConfig:
     teacher: ModelSource | None = flag(COMMON, "a Hub id or a folder", metavar="T")
     data: Data | None = flag(COMMON, "a folder, manifest or Hub dataset; no labels needed", metavar="D", **MANY)
     output_dir: str | os.PathLike[str] = flag(COMMON, "becomes the finished checkpoint", metavar="OUT")
-    int8: bool = option(COMMON, "also write OUT/export in int8, and time and judge that file", False, type=bool)
+    int8: bool = option(COMMON, "also write OUT/export in int8, and time and evaluate that file", False, type=bool)
     max_minutes: float | None = option(COMMON, "a ceiling on the whole run", type=float, metavar="M")
 
     max_loss: Amounts = flag(BUDGET, "the fastest student that loses at most so many points", metavar="1", **MANY)
@@ -71,20 +77,20 @@ class CompressionConfig:
     speedup: Amounts = flag(BUDGET, "times the teacher's speed, as measured", metavar="2", **MANY)
 
     recipe: str | os.PathLike[str] | Mapping[str, object] = flag(MODELS, "from `recipes`, or a YAML file", "fast")
-    runtime: str | None = option(MODELS, "export for it, and time and judge that (--int8: onnx)", choices=RUNTIMES)
+    runtime: str | None = option(MODELS, "export for it, and time and evaluate that (--int8: onnx)", choices=RUNTIMES)
     keep: str | Sequence[str] = option(
         MODELS, "as in the teacher: front_end, frame_rate, width, rank", (), metavar="PART", **MANY
     )
     layers: int | Sequence[int] = option(MODELS, "only these hidden states matter", (), type=int, metavar="N", **MANY)
     codebook: str | os.PathLike[str] | None = flag(
-        MODELS, "your centroids for one --layers, to judge by", metavar="F.npy"
+        MODELS, "your centroids for one --layers, to measure the loss in", metavar="F.npy"
     )
     stock: bool = option(MODELS, "a student that the stock class loads, with no remote code", False, type=bool)
     student: ModelSource | None = flag(MODELS, "start from it; without a budget it keeps its size", metavar="DIR")
     target_lang: str | None = option(MODELS, "an MMS teacher's language", metavar="CODE")
     processor: ProcessorSource | None = flag(MODELS, "a Hub id or a folder with the tokenizer", metavar="P")
 
-    eval_data: Data | None = flag(DATA, "to judge on (default: dev, or held-out speakers)", metavar="D", **MANY)
+    eval_data: Data | None = flag(DATA, "to evaluate on (default: dev, or held-out speakers)", metavar="D", **MANY)
     dataset_config: str | None = flag(DATA, "a Hub dataset's configuration", metavar="NAME")
     dataset_split: str | None = flag(DATA, "the split of --data (default: train)", metavar="NAME")
     eval_split: str | None = flag(DATA, "the split of --eval_data, or else of --data (default: dev)", metavar="NAME")
@@ -117,9 +123,9 @@ class CompressionConfig:
 
     @classmethod
     def from_keywords(cls, **keywords: Any) -> CompressionConfig:
-        """Those that are no field go into `training_args`."""
-        own = {each.name: keywords.pop(each.name) for each in fields(cls) if each.name in keywords}
-        return cls(**{**own, "training_args": {**own.get("training_args", {}), **keywords}})
+        """Make a config. Keywords that are no field of it go into `training_args`."""
+        settings = {each.name: keywords.pop(each.name) for each in fields(cls) if each.name in keywords}
+        return cls(**{**settings, "training_args": {**settings.get("training_args", {}), **keywords}})
 
     def __post_init__(self) -> None:
         require(self.data is not None, "Give some audio with --data.")
@@ -134,11 +140,12 @@ class CompressionConfig:
         minutes = self.max_minutes
         require(minutes is None or 0 < minutes < math.inf, f"--max_minutes: expected above 0, found {minutes}.")
         self.runtime = self.runtime or ("onnx" if self.int8 else None)
-        judges = self.runtime is not None or self.budget()[0] == "max_loss"
-        require(not judges or self.teacher is not None, "--max_loss, --runtime and --int8 need a --teacher.")
+        evaluators = self.runtime is not None or self.budget()[0] == "max_loss"
+        require(not evaluators or self.teacher is not None, "--max_loss, --runtime and --int8 need a --teacher.")
         on_cpu = self.runtime is None or str(self.timing_device or "cpu") == "cpu"
         require(on_cpu, "An export runs on the CPU, so --runtime does not go with that --timing_device.")
-        self.keep, self.layers = self.kept_axes, self.wanted_layers
+        self.keep = self.kept_axes
+        self.layers = self.wanted_layers
 
     @property
     def kept_axes(self) -> list[str]:
@@ -160,7 +167,8 @@ class CompressionConfig:
         require(len(given) <= 1, f"Give one budget, not {' and '.join(f'--{name}' for name in given)}.")
         if not given:
             return None, []
-        name, value = given[0], getattr(self, given[0])
+        name = given[0]
+        value = getattr(self, given[0])
         values = list(value) if isinstance(value, list | tuple) else [value]
         require(bool(values), f"--{name} needs a value.")
         return name, list(dict.fromkeys(budget_value(name, each) for each in values))
@@ -172,14 +180,14 @@ class CompressionConfig:
         return {**given, **self.training_args}
 
     def options(self) -> dict[str, Option]:
-        """Those that were given, as JSON values."""
-        values = {own.name: getattr(self, own.name) for own in fields(self) if own.metadata.get("is_option")}
+        """The options that were given, as JSON values."""
+        values = {flag.name: getattr(self, flag.name) for flag in fields(self) if flag.metadata.get("is_option")}
         given = {name: value for name, value in values.items() if _is_given(value)}
         return {name: value if isinstance(value, int | float | list) else str(value) for name, value in given.items()}
 
     def command(self) -> str:
-        """As it would be typed, without the token."""
-        values = {own.name: getattr(self, own.name) for own in fields(self) if own.metadata and own.repr}
+        """The command line for this config, without the token."""
+        values = {flag.name: getattr(self, flag.name) for flag in fields(self) if flag.metadata and flag.repr}
         implied = [("recipe", "fast"), ("runtime", "onnx" if self.int8 else None)]
         given = {name: value for name, value in values.items() if _is_given(value) and (name, value) not in implied}
         words = ["hf-speech-compress", "compress"]
@@ -190,7 +198,7 @@ class CompressionConfig:
 
 
 def names_in(group: str) -> list[str]:
-    return [own.name for own in fields(CompressionConfig) if own.metadata.get("group") == group]
+    return [flag.name for flag in fields(CompressionConfig) if flag.metadata.get("group") == group]
 
 
 def _is_given(value: object) -> bool:

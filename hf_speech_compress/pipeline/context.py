@@ -1,4 +1,4 @@
-"""What the stages and the budgets of one command share."""
+"""The state that the stages and the budgets of one command share."""
 
 from __future__ import annotations
 
@@ -14,7 +14,7 @@ from ..clock import Clock
 from ..data.speech import Speech
 from ..deploy.runtimes import open_runtime
 from ..devices import Timing
-from ..evaluation.quality import Judge
+from ..evaluation.quality import Evaluator
 from ..pruning.budget.latency import LatencyMeter
 from ..pruning.methods.one_shot.search import ShapeSearch
 from ..pruning.pruner import Scores
@@ -26,8 +26,10 @@ from .settings import Settings
 MIN_AUDIO_SECONDS = 10.0
 CALIBRATION_SHARE = 0.04  # of a time limit, for one pass of the teacher over an objective's or a pruner's audio
 # What a time limit keeps free, besides passes of the teacher: seconds, and a share of the limit.
-CLOSING_SECONDS, CLOSING_SHARE = 8.0, 0.06
-EXPORT_SECONDS, EXPORT_SHARE = 45.0, 0.1
+CLOSING_SECONDS = 8.0
+CLOSING_SHARE = 0.06
+EXPORT_SECONDS = 45.0
+EXPORT_SHARE = 0.1
 
 
 @dataclass
@@ -41,7 +43,7 @@ class Context:
         searches: The budget is one in quality.
         clock, folder: Of the checkpoint that is being made.
         first_folder: Of the command's first checkpoint.
-        judges: Each runs the teacher once. The key says whether the student has a head.
+        evaluators: Each runs the teacher once. The key says whether the student has a head.
         pass_seconds, pace: The time that the teacher took over the held-out audio, and for each second of it.
         scores, measured: Measurements of `start`, kept if the command has several budgets.
     """
@@ -58,7 +60,7 @@ class Context:
     folder: RunFolder
     first_folder: RunFolder
     codebook: Tensor | None
-    judges: dict[bool, Judge] = field(default_factory=dict)
+    evaluators: dict[bool, Evaluator] = field(default_factory=dict)
     pass_seconds: float = 0.0
     pace: float = 0.0
     scores: Scores | None = None
@@ -86,7 +88,7 @@ class Context:
         return processes.largest(seconds * args.gradient_accumulation_steps)[0]
 
     def affordable(self, seconds: float, share: float) -> float:
-        """So many seconds of audio, or fewer if the teacher would need over this share of the time limit for them."""
+        """Cap seconds of audio at what the teacher can run in this share of the time limit."""
         if not self.pace:
             return seconds
         return min(seconds, max(MIN_AUDIO_SECONDS, share * self.clock.limit / self.pace))
@@ -96,13 +98,13 @@ class Context:
         return self.speech.sample(self.affordable(seconds, CALIBRATION_SHARE))
 
     def export_seconds(self) -> float:
-        """What a time limit keeps free for one export."""
+        """The seconds that a time limit keeps free for one export."""
         if self.config.runtime is None or not self.clock.is_limited:
             return 0.0
         return EXPORT_SECONDS + EXPORT_SHARE * self.clock.limit
 
     def closing_seconds(self, is_evaluated: bool) -> float:
-        """What a time limit keeps free for the way from a finished student to its report."""
+        """The seconds that a time limit keeps free for the way from a finished student to its report."""
         if not self.clock.is_limited:
             return 0.0
         closing = CLOSING_SECONDS + CLOSING_SHARE * self.clock.limit

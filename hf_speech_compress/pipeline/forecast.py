@@ -1,4 +1,4 @@
-"""What a run will do and take, said before it starts."""
+"""Tell the user, before a run starts, what it will do and what disk and memory it needs."""
 
 from __future__ import annotations
 

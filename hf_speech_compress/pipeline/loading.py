@@ -70,7 +70,7 @@ def load(config: CompressionConfig, targets: Sequence[Target], began: float) -> 
 
 
 def timing_of(config: CompressionConfig, training_device: torch.device) -> Timing:
-    """What speed is measured on. It is always in fp32, as `from_pretrained` loads the student."""
+    """The device and batch that speed is measured on, always in fp32, as `from_pretrained` loads a student."""
     named = "cpu" if config.runtime else config.timing_device
     device = training_device if named is None else pick_device(named)
     require(device.type == "cpu" or not config.timing_threads, "--timing_threads needs --timing_device cpu.")
@@ -109,13 +109,16 @@ def _load_teacher(config: CompressionConfig, recipe: Recipe) -> SpeechModel:
 
 def _load_student(config: CompressionConfig, teacher: SpeechModel) -> SpeechModel:
     student = load_model(config.student)
-    own, its = student.encoder.config, teacher.encoder.config
+    student_config = student.encoder.config
+    its = teacher.encoder.config
     require(
-        own.family == its.family and student.normalize == teacher.normalize,
+        student_config.family == its.family and student.normalize == teacher.normalize,
         f"--student {student.name} was not made from this teacher: their families or their normalisation differ.",
     )
     if config.layers:
-        require(frame_geometry(own) == frame_geometry(its), "--layers needs a student with the teacher's frames.")
+        require(
+            frame_geometry(student_config) == frame_geometry(its), "--layers needs a student with the teacher's frames."
+        )
         student = ending_at(student, max(config.wanted_layers), config.stock)
     head = student.head
     if teacher.head is not None and not teacher.head.is_saved:
@@ -129,7 +132,9 @@ def _load_student(config: CompressionConfig, teacher: SpeechModel) -> SpeechMode
 
 def identity(context: Context, recipe: Recipe) -> tuple[dict[str, object], Equivalents]:
     """Besides its options, what must stay the same for a run to resume; and what stands for the same."""
-    config, corpus, held = context.config, context.speech.corpus, context.speech.test.corpus
+    config = context.config
+    corpus = context.speech.corpus
+    held = context.speech.test.corpus
     vocabulary = b"".join(context.original.processor_files.get(name, b"") for name in VOCABULARY_FILES)
     found: dict[str, object] = {
         "teacher": config.teacher is not None and _fingerprint(context.original),

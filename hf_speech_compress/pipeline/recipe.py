@@ -1,4 +1,4 @@
-"""What a recipe may say. docs/recipes.md describes each option."""
+"""The schema of a recipe. docs/recipes.md describes each option."""
 
 from __future__ import annotations
 
@@ -66,7 +66,7 @@ class Recipe:
         return not (isinstance(first, Student) and first.init == "random" and isinstance(second, Promote))
 
     def adapted(self, config: CompressionConfig, has_budget: bool) -> Recipe:
-        """As --keep, --layers, --stock and --student change it."""
+        """A copy of the recipe, as --keep, --layers, --stock and --student change it."""
         recipe = copy.deepcopy(self)
         try:
             if config.student is not None:

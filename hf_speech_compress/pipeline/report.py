@@ -23,21 +23,23 @@ from ..publish.card import RECIPE_FILE, inherited_metadata, write_card
 from ..publish.contents import names_in
 from ..report.schema import REPORT_FILE, REPORT_FORMAT, BudgetRecord, DataRecord, Figures, Report
 from ..report.wording import MAX_NAMED_FILES, RAN_OVER, budget_notes, points, short_name, skipped_record
-from . import evaluator
+from . import measuring
 from .candidates import Candidate
 from .config import GOOD
 from .context import Context
 from .targets import Target
 from .to_size import Result
 
-SIMILARITY_SECONDS, SIMILARITY_SHARE = 30.0, 0.002  # of audio; of a time limit for the teacher's pass
+# of audio; of a time limit for the teacher's pass
+SIMILARITY_SECONDS = 30.0
+SIMILARITY_SHARE = 0.002
 
 
 def finish(context: Context, target: Target, result: Result) -> None:
     """Put the student in the output folder, measure what is not yet known of it, and write its report and card."""
     faults = target.folder.keep(result.student)
     if context.config.teacher is not None and result.candidate.assessment is None:
-        evaluator.measure(context, result.candidate, result.student, result.same_space)
+        measuring.measure(context, result.candidate, result.student, result.same_space)
         if not context.searches:
             _undo_harmful_int8(context, result)
     write_report(context, target, result, faults)
@@ -47,13 +49,13 @@ def _undo_harmful_int8(context: Context, result: Result) -> None:
     """Export in float, if only int8 stands between the student and a good verdict."""
     assessment = result.candidate.assessment
     assert assessment is not None
-    if assessment.quality()["verdict"] not in ("fair", "poor") or not evaluator.is_int8(context, result.candidate):
+    if assessment.quality()["verdict"] not in ("fair", "poor") or not measuring.is_int8(context, result.candidate):
         return
-    if assessment.judge.assess(InPyTorch(result.student), result.same_space).quality()["verdict"] == "good":
+    if assessment.evaluator.assess(InPyTorch(result.student), result.same_space).quality()["verdict"] == "good":
         note = "int8 lost too much on the held-out audio, so the export is in float."
         result.candidate = Candidate(result.candidate.folder, notes=[note])
-        evaluator.export(context, result.candidate, result.student, int8=False)
-        evaluator.measure(context, result.candidate, result.student, result.same_space)
+        measuring.export(context, result.candidate, result.student, int8=False)
+        measuring.measure(context, result.candidate, result.student, result.same_space)
 
 
 def write_report(context: Context, target: Target, result: Result, faults: list[str]) -> None:
@@ -100,7 +102,9 @@ def write_report(context: Context, target: Target, result: Result, faults: list[
 
 
 def _of_the_run(context: Context, target: Target, result: Result) -> Report:
-    args, recipe, records = context.settings.base, target.recipe, target.folder.state["jobs"]
+    args = context.settings.base
+    recipe = target.recipe
+    records = target.folder.state["jobs"]
     report: Report = {
         "format": REPORT_FORMAT,
         "recipe": {"name": recipe.name, "description": recipe.description, "reference": recipe.reference},
@@ -132,7 +136,7 @@ def _of_the_run(context: Context, target: Target, result: Result) -> Report:
 
 def _budget_record(context: Context, target: Target, result: Result) -> BudgetRecord | None:
     if target.value == GOOD:
-        limit = evaluator.judge_of(context, result.student).limits.good
+        limit = measuring.evaluator_of(context, result.student).limits.good
         return {"unit": "loss", "limit": limit, "words": "the verdict good"}
     if target.flag == "max_loss":
         return {"unit": "loss", "limit": float(target.value), "words": f"a loss of {points(float(target.value))}"}
@@ -147,9 +151,9 @@ def _size_and_speed(context: Context, result: Result, sparse: bool) -> Report:
     times = [result.candidate.teacher_seconds, result.candidate.seconds]
     if context.config.teacher is None:
         models = [result.student]
-        times = time_models([InPyTorch(result.student)], timing, evaluator.timed_audio(context))
+        times = time_models([InPyTorch(result.student)], timing, measuring.timed_audio(context))
     elif context.config.runtime is not None:
-        times = list(evaluator.speed_of(context, InPyTorch(result.student)))
+        times = list(measuring.speed_of(context, InPyTorch(result.student)))
     figures: list[Figures] = []
     for model, seconds in zip(models, times):
         figures.append({**size_figures(model, sparse), "seconds": seconds, "units": kept_units(model.encoder.config)})
@@ -176,10 +180,10 @@ def _quality(context: Context, target: Target, result: Result) -> Report:
     speech = context.speech
     seconds = context.affordable(SIMILARITY_SECONDS, SIMILARITY_SHARE)
     audio = speech.test_batches.sample(seconds, speech.device)
-    subject = evaluator.subject_of(context, result.candidate, result.student)
+    subject = measuring.subject_of(context, result.candidate, result.student)
     found: Report = {
         "quality": quality,
-        "harder_speech": evaluator.on_harder_speech(context, assessment, subject),
+        "harder_speech": measuring.on_harder_speech(context, assessment, subject),
         "drop_in": result.same_space,
         "similarity": compare_with_teacher(result.student, context.teacher, audio, speech.sample(seconds)),
     }
@@ -194,14 +198,18 @@ def _quality(context: Context, target: Target, result: Result) -> Report:
 
 
 def _fit_notes(student: SpeechModel, teacher: SpeechModel) -> list[str]:
-    own, its = student.encoder.config.hidden_size, teacher.encoder.config.hidden_size
-    if own == its or not student.other_weights:
+    width = student.encoder.config.hidden_size
+    its = teacher.encoder.config.hidden_size
+    if width == its or not student.other_weights:
         return []
-    return [f"The weights in {OTHER_WEIGHTS_FILE} DO NOT FIT the student: they read {its} channels, and it has {own}."]
+    return [
+        f"The weights in {OTHER_WEIGHTS_FILE} DO NOT FIT the student: they read {its} channels, and it has {width}."
+    ]
 
 
 def _data_record(context: Context) -> DataRecord:
-    speech, folder = context.speech, context.folder
+    speech = context.speech
+    folder = context.folder
     found = {*speech.corpus.skipped(), *speech.test.corpus.skipped(), *folder.skipped_while_reading()}
     if len(found) > MAX_NAMED_FILES:
         write_json(folder.path / "all_skipped.json", sorted(found))

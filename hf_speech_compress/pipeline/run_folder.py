@@ -43,13 +43,15 @@ ALWAYS_WRITTEN = ("config.json", "model.safetensors", CARD_FILE, RECIPE_FILE)
 
 
 class RunState(TypedDict, total=False):
-    """Attributes:
-    release: The version that began the run.
-    jobs: The finished ones.
-    teacher: The job whose model is the teacher, after a `promote`.
-    measured_seconds: How much of the held-out audio is evaluated on ("test"), and probes learn from ("probes").
-    files: Those in the output folder that the run wrote. No other is ever replaced.
-    is_taken_over: It was begun by the example script of release 0.6, which held no audio out.
+    """The contents of `run/state.json`.
+
+    Attributes:
+        release: The version that began the run.
+        jobs: The finished ones.
+        teacher: The job whose model is the teacher, after a `promote`.
+        measured_seconds: How much of the held-out audio is evaluated on ("test"), and probes learn from ("probes").
+        files: Those in the output folder that the run wrote. No other is ever replaced.
+        is_taken_over: It was begun by the example script of release 0.6, which held no audio out.
     """
 
     format: int
@@ -76,9 +78,12 @@ def foreign_files(folder: Path, ours: set[str]) -> list[str]:
 
 class RunFolder:
     def __init__(self, output_dir: Path) -> None:
-        self.output_dir, self.path = output_dir, output_dir / "run"
-        self.supernet, self.candidates = self.path / "supernet", self.path / "candidates"
-        self.trained, self.staged = self.path / "trained", self.path / "finished"
+        self.output_dir = output_dir
+        self.path = output_dir / "run"
+        self.supernet = self.path / "supernet"
+        self.candidates = self.path / "candidates"
+        self.trained = self.path / "trained"
+        self.staged = self.path / "finished"
         self.state: RunState = {}
 
     @property
@@ -132,7 +137,7 @@ class RunFolder:
         processes.barrier()
 
     def stored_state(self) -> RunState | None:
-        """None if no run here has come far enough to be worth resuming."""
+        """Read the run's state; None if no run here has come far enough to be worth resuming."""
         file = self.path / "state.json"
         if not file.is_file():
             return None
@@ -180,7 +185,7 @@ class RunFolder:
                 logger.info("Resuming after stage %d.", len(state["jobs"]))
 
     def update(self, **changes: Any) -> None:
-        """Only the first process writes."""
+        """Change the state, and write it on the first process."""
         self.state.update(changes)  # type: ignore[typeddict-item]
         write_json(self.path / "state.json", self.state)
 
@@ -226,7 +231,8 @@ class RunFolder:
 
     def move_up(self, replaces_all: bool = False) -> None:
         """Move the staged files into the output folder. A report goes last, and marks the run as finished."""
-        names, before = names_in(self.staged), set(self.state.get("files", ()))
+        names = names_in(self.staged)
+        before = set(self.state.get("files", ()))
         self._require_own(names)
         flush_to_disk(self.staged)
         with safety.SignalWatch() as signals:  # a config and weights that do not match would not load

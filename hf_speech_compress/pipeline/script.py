@@ -145,7 +145,7 @@ class CompressionRun:
         context.speech.corpus.on_skip = folder.note_skipped
 
     def _note_what_was_learnt(self) -> None:
-        """For a student that has trained on all of `data`: whatever of it is held out now shows nothing."""
+        """Mark the held-out audio as learnt, for a student that has trained on all of `data`."""
         speech = self._context.speech
         everything = cut_windows(speech.corpus.lengths, self.args.max_clip_seconds)
         test = speech.test
@@ -270,7 +270,7 @@ def _start_anew(folder: RunFolder, saved: set[Path]) -> None:
 
 
 def _settings_of(trainer: DistillPruneTrainer) -> dict[str, Option]:
-    """What shapes a step's result, as JSON values. The bounds and the memory's flags may change between commands."""
+    """The settings that shape a step's result, as JSON values. Its bounds and memory flags may change."""
     names = set(HONOURED.split()) - {*BOUNDS, *MEMORY_FLAGS, "use_cpu"} | {"least_gate_steps"}
     shaping = sorted(name for name in names if not name.startswith(WITHOUT_EFFECT_ON_WEIGHTS))
     found: dict[str, object] = {name: getattr(trainer.args, name, None) for name in shaping}

@@ -1,4 +1,4 @@
-"""From the user's flags to `DistillPruneArguments`."""
+"""Turn the user's flags into `DistillPruneArguments`."""
 
 from __future__ import annotations
 
@@ -28,16 +28,21 @@ WITHOUT_EFFECT_ON_WEIGHTS = (
 
 
 class Settings:
-    """Attributes:
-    base: The arguments that all stages share. Making them joins the other processes, if there are any.
+    """The device, the precision and the training arguments of one command.
+
+    Attributes:
+        base: The arguments that all stages share. Making them joins the other processes, if there are any.
     """
 
     def __init__(self, config: CompressionConfig, teacher: CompactConfig, step: float, clip: float) -> None:
-        """Args:
-        step, clip: The recipe's seconds of audio in a step, and in a clip at most.
+        """Check the user's flags, and choose the device and the precision.
+
+        Args:
+            step, clip: The recipe's seconds of audio in a step, and in a clip at most.
         """
         self.flags = flags = with_implied(config.training_flags())
-        precision, named_device = config.precision, config.device
+        precision = config.precision
+        named_device = config.device
         device = pick_device(named_device or ("cpu" if flags.get("use_cpu") else None))
         require(device.type == "cpu" or not flags.get("use_cpu"), f"--use_cpu and --device {device} do not agree.")
         # With several processes, the launcher gives each its own device.
@@ -87,6 +92,6 @@ class Settings:
         return arguments
 
     def that_shape_the_result(self) -> dict[str, Option]:
-        """As JSON values. Tokens are not among them."""
+        """The flags that a resumed run may not change, as JSON values. Tokens are not among them."""
         kept = {name: value for name, value in self.flags.items() if not name.startswith(WITHOUT_EFFECT_ON_WEIGHTS)}
         return {name: value if isinstance(value, int | float | None) else str(value) for name, value in kept.items()}

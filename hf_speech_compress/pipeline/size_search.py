@@ -20,7 +20,7 @@ AIM = 0.8  # the share of the budget that the next size should take
 
 
 class Step(NamedTuple):
-    """What to try next: a new size, or more merging in the export of a size that exists."""
+    """The next thing to try: a new size, or more merging in the export of a size that exists."""
 
     limit: float
     merged_frames: int | None
@@ -82,7 +82,7 @@ class SizeSearch:
         return rating if rating is not None and rating.spent > 1 else None
 
     def next_step(self, candidates: Sequence[Candidate], first: float, largest: float) -> Step | None:
-        """What to try after these results; None once nothing would gain much.
+        """Choose the step after these results; None once nothing would gain much.
 
         Args:
             first, largest: The size to begin with, and the largest that is worth building.

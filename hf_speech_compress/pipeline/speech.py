@@ -1,4 +1,4 @@
-"""Opening a command's audio, and keeping what judges apart from what is learnt."""
+"""Open a command's audio, and keep the held-out audio apart from the training audio."""
 
 from __future__ import annotations
 
@@ -23,17 +23,23 @@ from .config import CompressionConfig
 from .run_folder import FORMAT_VERSION, RunState
 
 CALIBRATION_BATCH_SECONDS = 16.0
-TEST_SECONDS, TEST_SHARE = 1800.0, 0.2  # set aside at most; a short run judges on less of it
-VALIDATION_SECONDS, VALIDATION_SHARE = 600.0, 0.05
-STREAMED_HOURS_A_MINUTE, MIN_STREAMED_HOURS = {"cpu": 0.1, "other": 0.4}, 1.0
+# set aside at most; a short run evaluates on less of it
+TEST_SECONDS = 1800.0
+TEST_SHARE = 0.2
+VALIDATION_SECONDS = 600.0
+VALIDATION_SHARE = 0.05
+STREAMED_HOURS_A_MINUTE = {"cpu": 0.1, "other": 0.4}
+MIN_STREAMED_HOURS = 1.0
 
 
 def open_speech(
     config: CompressionConfig, args: DistillPruneArguments, normalize: bool, validates: bool, stored: RunState
 ) -> Speech:
-    """Args:
-    validates: Whether a stage needs validation audio. Otherwise it trains on that too.
-    stored: Of the run that is resumed, if any. It goes on with the audio that its format took.
+    """Open `--data` and `--eval_data`, and split them into training and held-out audio.
+
+    Args:
+        validates: Whether a stage needs validation audio. Otherwise it trains on that too.
+        stored: Of the run that is resumed, if any. It goes on with the audio that its format took.
     """
     assert config.data is not None
     version = stored.get("format", FORMAT_VERSION)
@@ -41,14 +47,16 @@ def open_speech(
     options = DataOptions(*names, config.streaming, streaming_hours(config, stored), ignores_splits=version < 3)
     with processes.main_first():  # the others then find the index in the cache
         corpus, other = open_corpora(config.data, config.eval_data, options, config.eval_split)
-    clip, speakers = min(args.max_clip_seconds, args.seconds_per_batch), Speakers.of(corpus)
+    clip = min(args.max_clip_seconds, args.seconds_per_batch)
+    speakers = Speakers.of(corpus)
     windows = cut_windows(corpus.lengths, clip)
     if other is not None:
         windows, test = _without(other, corpus, speakers, windows, has_begun=version < 3)
         words = "the evaluation data"
     elif version == 1:
         windows, held = hold_out(windows)
-        test, words = HeldOut.of(corpus, held, speakers, False if speakers.names else None), "held-out audio"
+        test = HeldOut.of(corpus, held, speakers, False if speakers.names else None)
+        words = "held-out audio"
     else:
         windows, test = set_aside(corpus, speakers, windows, TEST_SECONDS, TEST_SHARE, args.seed)
         words = "held-out speakers" if test.unseen_speakers else "held-out audio"
@@ -71,12 +79,13 @@ def _without(
     evaluation: Corpus, corpus: Corpus, known: Speakers, windows: np.ndarray, has_begun: bool
 ) -> tuple[np.ndarray, HeldOut]:
     """The training windows that hold none of the evaluation audio, and that audio's clips."""
-    clips, speakers = whole_clips(evaluation.lengths), Speakers.of(evaluation)
+    clips = whole_clips(evaluation.lengths)
+    speakers = Speakers.of(evaluation)
     shared = shared_windows(corpus, windows, evaluation, clips)
     if shared.any() and not has_begun:
         require(
             not shared.all(),
-            "All of --data is in the evaluation data too, and audio that judges is never learnt from. "
+            "All of --data is in the evaluation data too, and held-out audio is never trained on. "
             "Give other audio, or leave --eval_data out: some speakers of --data are then held out.",
         )
         minutes = windows[shared, 2].sum() / SAMPLING_RATE / 60
@@ -90,7 +99,7 @@ def _without(
 
 
 def streaming_hours(config: CompressionConfig, stored: RunState) -> float:
-    """As much of a stream as the time can use. A run that has begun keeps what it took."""
+    """The hours of a stream that the time can use. A run that has begun keeps what it took."""
     most = DataOptions.streaming_hours
     if config.streaming_hours is not None:
         return config.streaming_hours

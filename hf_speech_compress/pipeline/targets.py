@@ -25,11 +25,13 @@ from .stages.train import Train
 
 @dataclass
 class Target:
-    """Attributes:
-    flag, value: Its budget, such as "sparsity" and 0.5. None for no budget.
-    position: Among the command's targets.
-    budget: The same, if it is one in size.
-    options: The user's flags that shape it.
+    """One value of the budget, with its output folder and its jobs.
+
+    Attributes:
+        flag, value: Its budget, such as "sparsity" and 0.5. None for no budget.
+        position: Among the command's targets.
+        budget: The same, if it is one in size.
+        options: The user's flags that shape it.
     """
 
     recipe: Recipe
@@ -45,7 +47,8 @@ class Target:
 
 def targets_of(config: CompressionConfig) -> list[Target]:
     """Several values get a subfolder and a repository each."""
-    root, (flag, values) = Path(config.output_dir).expanduser(), config.budget()
+    root = Path(config.output_dir).expanduser()
+    flag, values = config.budget()
     names = [f"{flag}-{value}".removesuffix(".0") for value in values] if len(values) > 1 else [""]
     for name in foreign_files(root, set(names)) if len(values) > 1 else ():
         is_a_run = (root / name / "run").is_dir()
@@ -71,12 +74,13 @@ def _recipe(config: CompressionConfig, folders: Sequence[RunFolder]) -> Recipe:
         return recipe
     states = filter(None, (folder.stored_state() for folder in folders))
     stored = (load_recipe(state["settings"]["recipe"]) for state in states)
-    return next((own for own in stored if own.name == recipe.name), recipe)
+    return next((candidate for candidate in stored if candidate.name == recipe.name), recipe)
 
 
 def plan(context: Context, target: Target) -> None:
     """Give the target its jobs. Raises `UserError` for whatever can be seen to fail from the configs alone."""
-    config, teacher = context.config, context.teacher.encoder.config
+    config = context.config
+    teacher = context.teacher.encoder.config
     recipe = target.recipe.adapted(config, target.flag is not None)
     configs = Configs(teacher, teacher, context.start.encoder.config)
     if target.flag == "max_loss":
@@ -86,8 +90,8 @@ def plan(context: Context, target: Target) -> None:
         target.budget = budget_of(context, target)
         jobs = check_stages(recipe, configs, target.budget, config.stock)
     target.jobs = in_order(jobs, config.max_steps)
-    own: dict[str, Option] = {} if target.flag is None else {target.flag: target.value}
-    target.options = {**own, **config.options(), **context.settings.that_shape_the_result()}
+    of_budget: dict[str, Option] = {} if target.flag is None else {target.flag: target.value}
+    target.options = {**of_budget, **config.options(), **context.settings.that_shape_the_result()}
 
 
 def budget_of(context: Context, target: Target) -> Budget | None:
@@ -114,26 +118,29 @@ def _require_one_shot(recipe: Recipe) -> None:
 def check_stages(recipe: Recipe, configs: Configs, budget: Budget | None, stock: bool, first: int = 0) -> list[Job]:
     """The jobs of the stages from `first` on."""
     stages: list[Stage] = recipe.stages
-    require(budget is None or any(own.sets_size for own in stages), "No stage of this recipe can meet a budget.")
+    require(
+        budget is None or any(candidate.sets_size for candidate in stages), "No stage of this recipe can meet a budget."
+    )
     jobs: list[Job] = []
     for number, stage in enumerate(stages[first:], first + 1):
         later = [other for other in stages[number:] if other.sets_size]
         try:
-            configs, own = stage.check(configs, budget if stage.takes_budget(later) else None)
+            configs, stage_jobs = stage.check(configs, budget if stage.takes_budget(later) else None)
         except UserError as error:
             raise UserError(f"Stage {number} of the recipe {recipe.name}: {error}") from None
-        jobs += own
+        jobs += stage_jobs
     expressible = not stock or stock_config(configs.student) is not None
     require(expressible, f"The stock class cannot express the student of {recipe.name}. Use --stock with fast.")
     return jobs
 
 
 def in_order(jobs: list[Job], max_steps: int | None) -> list[Job]:
-    """Each with its place, and its share of the steps."""
+    """Give each job its position, and its share of the steps."""
     steps = np.array([job.steps for job in jobs], dtype=float)
     if max_steps is not None and steps.sum():
         steps = np.diff(np.floor(np.cumsum(steps) * max_steps / steps.sum() + 0.5), prepend=0)
-    placed, turn = [], 0
+    placed = []
+    turn = 0
     first_rate = next((job.stage.training.learning_rate for job in jobs if job.stage.training), 1.0)
     for position, job in enumerate(jobs):
         job = replace(job, steps=int(steps[position]), later_steps=int(steps[position + 1 :].sum()), turn=turn)

@@ -21,11 +21,11 @@ from ..pruning.groups import widths
 from ..pruning.methods.one_shot.search import OutOfReach, ShapeSearch
 from ..report.schema import CandidateRecord, StageRecord
 from ..report.wording import MERGES, minutes, points
-from . import evaluator
+from . import measuring
 from .candidates import Candidate, stored_in
 from .config import GOOD
 from .context import Context
-from .evaluator import ExportFailed
+from .measuring import ExportFailed
 from .size_search import MAX_SIZES, Rating, SizeSearch, Step
 from .speech import TEST_SHARE
 from .stages.one_shot import HEAD_REFITTED, OneShot, needs_new_head
@@ -35,16 +35,19 @@ from .to_size import Result, holds_states, record_job, run_jobs
 
 SHARE_BEFORE_TRAINING = 0.55  # of a time limit
 TRAINING_GAIN = 1.3  # training is trusted to divide the loss by this; the evaluation then says whether it did
-SMALLEST_FIRST, LARGEST = 0.35, 0.97  # of the whole model's cost
+# of the whole model's cost
+SMALLEST_FIRST = 0.35
+LARGEST = 0.97
 # The predicted error at which the search begins for a loss of one point: at a task head, and in hidden states. Set on
 # wav2vec 2.0 Base. For another model, a wrong guess costs a step of the search and nothing else.
-FIRST_ERROR_AT_HEAD, FIRST_ERROR = 1.6e-3, 3e-2
+FIRST_ERROR_AT_HEAD = 1.6e-3
+FIRST_ERROR = 3e-2
 LOSS_IN_BOUND = 0.6  # on half an hour of speech, about so much of a bound is the loss, and the rest its margin
-CLOSE_ENOUGH_TO_GOOD = 0.5  # one more size would double the loss
+CLOSE_ENOUGH_TO_GOOD = 0.3  # above it, another size would add a third to the run's time for a tenth more speed
 
 
 class NothingCompressed(UserError):
-    """No student is within a budget in quality."""
+    """Raised when no student is within a budget in quality."""
 
     def __init__(self, reason: str) -> None:
         super().__init__(f"Nothing was compressed. {reason}")
@@ -126,9 +129,11 @@ class _Run:
         return Outcome(student, None, {**record, "shape": shape} if shape else record)
 
     def _first_limit(self) -> float:
-        """Where the predicted error suits the budget. It should pass, since a miss widens all later intervals."""
-        judge = evaluator.judge_of(self.context, self.context.start)
-        times_good = 1.0 if self.target.value == GOOD else LOSS_IN_BOUND * self.search.most_bound / judge.limits.good
+        """The size whose predicted error suits the budget. It should pass, since a miss widens later intervals."""
+        evaluator = measuring.evaluator_of(self.context, self.context.start)
+        times_good = (
+            1.0 if self.target.value == GOOD else LOSS_IN_BOUND * self.search.most_bound / evaluator.limits.good
+        )
         error = FIRST_ERROR if self.measured.error.head is None else FIRST_ERROR_AT_HEAD
         smallest = replace(self.whole, limit=SMALLEST_FIRST * self.whole.limit)
         return self.measured.limit_for(times_good * error, smallest)
@@ -160,7 +165,7 @@ class _Run:
             return replace(twin, folder=None, limit=step.limit)
         student = self.one_shot.prune(measured, plan, self.context.start, self.context)
         candidate = Candidate(self._next_folder(), step.limit, plan.record, macs)
-        if evaluator.may_merge(self.context, student):
+        if measuring.may_merge(self.context, student):
             candidate.merged_frames = step.merged_frames or 1
         self._add(candidate, student)
         self.step_seconds = time.monotonic() - began
@@ -181,7 +186,7 @@ class _Run:
         remove(candidate.weights)
         student.save(candidate.weights)
         if export is not None:
-            evaluator.copy_export(export, candidate)
+            measuring.copy_export(export, candidate)
         self._measure(candidate, student)
         self.target.folder.update(seconds=self.context.clock.used())
         candidates = [*self.candidates, candidate]
@@ -191,7 +196,7 @@ class _Run:
 
     def _measure(self, candidate: Candidate, student: SpeechModel) -> None:
         try:
-            evaluator.measure(self.context, candidate, student, self._holds_states(candidate, student))
+            measuring.measure(self.context, candidate, student, self._holds_states(candidate, student))
         except ExportFailed:
             if self.search.fastest(self.candidates) is None:
                 self.target.folder.keep(student)
@@ -258,7 +263,8 @@ class _Run:
     @cached_property
     def _unpruned(self) -> Result:
         """An int8 file of the whole teacher is a result, and so is a teacher that --layers has cut short."""
-        context, config = self.context, self.context.config
+        context = self.context
+        config = self.context.config
         start = context.start
         is_cut = config.student is None and count_parameters(start.encoder) < count_parameters(context.original.encoder)
         has_time = context.clock.left() > context.closing_seconds(is_evaluated=False)
@@ -266,8 +272,8 @@ class _Run:
             candidate = Candidate(self.target.folder.path / "unpruned")
             same_space = holds_states(context, (), start)
             remove(candidate.weights)
-            evaluator.measure(context, candidate, start, same_space)
-            if self.search.rate([candidate])[0].spent <= 1 and (is_cut or evaluator.is_int8(context, candidate)):
+            measuring.measure(context, candidate, start, same_space)
+            if self.search.rate([candidate])[0].spent <= 1 and (is_cut or measuring.is_int8(context, candidate)):
                 candidate.notes.append("No pruned student was within the budget, so this model is not pruned.")
                 return Result(candidate, start, same_space)
         raise NothingCompressed(self._why_nothing())
@@ -296,29 +302,29 @@ class _Run:
 
 def _search_for(context: Context, target: Target, trains: bool) -> SizeSearch:
     """The search for this target's budget. Where no student could be shown to meet it, nothing is built."""
-    judge = evaluator.judge_of(context, context.start)
+    evaluator = measuring.evaluator_of(context, context.start)
     gain = TRAINING_GAIN if trains else 1.0
     most_sizes = MAX_SIZES * (1 + target.position)
-    held_out = judge.seconds / 60
+    held_out = evaluator.seconds / 60
     if target.value != GOOD:
         loss = float(target.value)
-        if judge.items < items_needed(loss):
-            _warn_of_little_audio(context, loss, held_out, held_out * items_needed(loss) / max(judge.items, 1))
+        if evaluator.items < items_needed(loss):
+            _warn_of_little_audio(context, loss, held_out, held_out * items_needed(loss) / max(evaluator.items, 1))
         return SizeSearch(loss, loss, training_gain=gain, most_sizes=most_sizes)
-    if judge.shortfall() > 1:
-        raise NothingCompressed(_too_little_audio(context, held_out, math.ceil(held_out * judge.shortfall())))
-    if judge.doubt is not None:
+    if evaluator.shortfall() > 1:
+        raise NothingCompressed(_too_little_audio(context, held_out, math.ceil(held_out * evaluator.shortfall())))
+    if evaluator.doubt is not None:
         raise NothingCompressed(
-            f"No student can be shown to be good: {judge.doubt}. Give labelled audio with --eval_data, or a budget in "
-            "size, such as --speedup 2."
+            f"No student can be shown to be good: {evaluator.doubt}. "
+            "Give labelled audio with --eval_data, or a budget in size, such as --speedup 2."
         )
-    good, fair = judge.limits
-    logger.info("%s", f"A good student loses at most {points(good)} ({judge.description}).")
+    good, fair = evaluator.limits
+    logger.info("%s", f"A good student loses at most {points(good)} ({evaluator.description}).")
     return SizeSearch(good, fair, CLOSE_ENOUGH_TO_GOOD, gain, most_sizes)
 
 
 def _warn_of_little_audio(context: Context, loss: float, used: float, wanted: float) -> None:
-    """`used` and `wanted` are minutes of held-out audio."""
+    """Warn that `used` minutes of held-out audio are too few for this loss, and `wanted` would do."""
     available = context.speech.test.seconds / 60
     steps = []
     if available < wanted:
@@ -333,7 +339,7 @@ def _warn_of_little_audio(context: Context, loss: float, used: float, wanted: fl
 
 
 def _too_little_audio(context: Context, used: float, wanted: int) -> str:
-    """`used` and `wanted` are minutes of held-out audio."""
+    """The message for a run with `used` minutes of held-out audio, where it needs `wanted`."""
     corpus = context.speech.corpus
     test = context.speech.test
     if context.clock.is_limited and test.seconds / 60 > max(wanted, 1.2 * used):

@@ -31,7 +31,8 @@ from .stages.stage import Configs, Job, LearnedObjective, Models, Outcome
 from .stages.train import Train
 from .targets import Target
 
-OBJECTIVE_FILE, STAGES_FILE = "objective.safetensors", "stages.json"
+OBJECTIVE_FILE = "objective.safetensors"
+STAGES_FILE = "stages.json"
 
 
 @dataclass
@@ -66,7 +67,8 @@ def run_jobs(context: Context, jobs: Sequence[Job]) -> SpeechModel | None:
     """Do the jobs that the folder has not recorded yet. The first rank gets the student."""
     folder = context.folder
     for job in jobs[len(folder.state["jobs"]) :]:
-        models, began = _load_latest(context), time.monotonic()
+        models = _load_latest(context)
+        began = time.monotonic()
         if job.steps or not isinstance(job.stage, Train):
             logger.info("Stage %d: %s", job.position + 1, job.stage.title)
         set_seed((context.speech.seed * 1000 + job.position) % 2**32)
@@ -85,7 +87,8 @@ def record_job(context: Context, job: Job, outcome: Outcome | None, began: float
     processes.barrier()  # recording deletes the files that this job started from, which a slow rank may be reading
     if outcome is not None:
         _save(outcome, context.folder.result(job.position))
-        size, seconds = count_parameters(outcome.student.encoder), round(time.monotonic() - began, 1)
+        size = count_parameters(outcome.student.encoder)
+        seconds = round(time.monotonic() - began, 1)
         record: StageRecord = {"stage": job.stage.title, "parameters": size, "seconds": seconds}
         record.update(outcome.record)
         context.folder.record(record, context.clock.used(), job.stage.promotes)
@@ -97,14 +100,18 @@ def holds_states(context: Context, jobs: Sequence[Job], student: SpeechModel) ->
     given = context.config.student
     if isinstance(given, str | os.PathLike) and not keeps_states(os.path.expanduser(given)):
         return False
-    own, its = student.encoder.config, context.teacher.encoder.config
-    shapes = [(config.num_hidden_layers, config.hidden_size, frame_geometry(config)) for config in (own, its)]
-    configs, only_head_counts = Configs(its, its, own), student.head is not None and not context.config.layers
+    student_config = student.encoder.config
+    its = context.teacher.encoder.config
+    shapes = [
+        (config.num_hidden_layers, config.hidden_size, frame_geometry(config)) for config in (student_config, its)
+    ]
+    configs = Configs(its, its, student_config)
+    only_head_counts = student.head is not None and not context.config.layers
     return shapes[0] == shapes[1] and all(job.stage.keeps_states(configs, job, only_head_counts) for job in jobs)
 
 
 def _keep_supernet(supernet: SpeechModel, folder: RunFolder) -> None:
-    """It outlives the run, for this command's other budgets and for later ones."""
+    """Save the supernet beyond the run's end, for this command's other budgets and for later ones."""
     if not folder.supernet.is_dir():
         with atomic(folder.supernet) as scratch:
             supernet.save(scratch)
@@ -112,7 +119,7 @@ def _keep_supernet(supernet: SpeechModel, folder: RunFolder) -> None:
 
 
 def _take_trained_supernet(jobs: Sequence[Job], folder: RunFolder, first: RunFolder) -> None:
-    """No stage before a search depends on the budget, so the `first` budget's supernet serves the others."""
+    """Reuse the `first` budget's supernet. No stage before a search depends on the budget."""
     search = next((position for position, job in enumerate(jobs) if job.stage.keeps_input), 0)
     if not search or any(job.budget for job in jobs[:search]) or folder.state["jobs"]:
         return
@@ -133,12 +140,15 @@ def _save(outcome: Outcome, target: Path) -> None:
 
 def _load_latest(context: Context) -> Models:
     """A resumed run and an unbroken one, on every rank, start a job from the same bytes."""
-    folder, start = context.folder, context.start
-    done, promoted = len(folder.state["jobs"]), folder.state["teacher"]
+    folder = context.folder
+    start = context.start
+    done = len(folder.state["jobs"])
+    promoted = folder.state["teacher"]
     if not done:
         return Models(context.teacher, start, None)
     teacher = context.teacher if promoted is None else start.reloaded(folder.result(promoted))
-    file, objective = folder.result(done - 1) / OBJECTIVE_FILE, None
+    file = folder.result(done - 1) / OBJECTIVE_FILE
+    objective = None
     if file.is_file():
         with safe_open(file, "pt") as opened:
             options = resolve_method(Objective, json.loads(opened.metadata()["options"]))  # fills in newer options

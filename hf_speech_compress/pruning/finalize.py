@@ -32,7 +32,9 @@ def finalize(model: PreTrainedModel, plan: PruningPlan | None = None) -> PreTrai
     _check(config, plan)
     weights = {name: value for name, value in model.state_dict().items() if not name.startswith("gates.")}
     slice_weights(weights, config, plan)
-    conv_dim, kept_heads, sizes = list(config.conv_dim), list(config.kept_heads), list(config.intermediate_sizes)
+    conv_dim = list(config.conv_dim)
+    kept_heads = list(config.kept_heads)
+    sizes = list(config.intermediate_sizes)
     for position, units in enumerate(plan.conv):
         if units is not None:
             conv_dim[position] = len(units.index)

@@ -37,7 +37,8 @@ def ranks(config: CompactConfig) -> np.ndarray:
 def with_ranks(config: CompactConfig, sizes: np.ndarray) -> dict[str, object]:
     """Config fields for these bottlenecks (groups, 2), which have shortcuts."""
     kind = kinds(config)
-    attention, ffn = sizes[kind == "heads"].tolist(), sizes[kind == "ffn"].tolist()
+    attention = sizes[kind == "heads"].tolist()
+    ffn = sizes[kind == "ffn"].tolist()
     return {"attention_ranks": attention, "ffn_ranks": ffn, "rank_shortcuts": True}
 
 
@@ -48,12 +49,15 @@ def unit_sizes(config: CompactConfig) -> np.ndarray:
 
 
 def rows_per_unit(config: CompactConfig) -> np.ndarray:
-    """(groups, 2) how many of a sublayer's weight vectors one unit reads the stream with, and writes it with."""
+    """(groups, 2) how many weight vectors one unit has in its sublayer's input layers, and in its output layer."""
     return unit_sizes(config)[:, None] * np.where(kinds(config)[:, None] == "heads", (3, 1), 1)
 
 
 def prunable(config: CompactConfig, units: Collection[str]) -> np.ndarray:
-    """(groups,) True where a group has units of these kinds. Log-mel bins stay, and so do heads that share maps."""
+    """(groups,) True where a group has units of these kinds.
+
+    Log-mel bins stay, and so do heads that share attention maps.
+    """
     stays = {"conv": config.front_end != "conv", "heads": config.reuse_maps}
     allowed = [kind for kind in units if not stays.get(kind)]
     return np.isin(kinds(config), allowed) & (widths(config) > 0)
@@ -65,7 +69,8 @@ def smallest_widths(config: CompactConfig, units: Collection[str]) -> np.ndarray
 
 
 def to_plan(config: CompactConfig, groups: Sequence[Units | None]) -> PruningPlan:
-    conv, layers = len(config.conv_dim), config.num_hidden_layers
+    conv = len(config.conv_dim)
+    layers = config.num_hidden_layers
     return PruningPlan(list(groups[:conv]), list(groups[conv : conv + layers]), list(groups[conv + layers :]))
 
 
@@ -92,6 +97,7 @@ def conv_layers(model: CompactBackbone) -> list[ConvLayer]:
 
 def aligned(config: CompactConfig, counts: np.ndarray, multiple: int = 8) -> np.ndarray:
     """(groups,) with each pruned conv and FFN width at the nearest multiple, which tensor cores need."""
-    full, kind = widths(config), kinds(config)
+    full = widths(config)
+    kind = kinds(config)
     nearest = np.maximum((counts + multiple // 2) // multiple * multiple, multiple * (kind == "conv"))
     return np.where((kind == "heads") | (counts == full), counts, np.minimum(nearest, full))

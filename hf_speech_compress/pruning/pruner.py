@@ -22,7 +22,7 @@ Scores = list[Tensor | None]
 
 @dataclass
 class Calibration:
-    """What a pruner may consult.
+    """The audio and the loss that a pruner may consult.
 
     Attributes:
         batches: Given a number of seconds, yields at most about that much audio as (batch, samples).
@@ -50,7 +50,7 @@ class Pruner:
         self.options: Any = parse(self.Options, options, f"pruner {self.name}")
 
     def score(self, model: CompactBackbone, groups: np.ndarray, calibration: Calibration) -> Scores:
-        """For each group where `groups` is True, (units,) priorities that compare across groups. Higher stays."""
+        """Give the units (units,) of each chosen group priorities that compare across groups. Higher stays."""
         raise NotImplementedError
 
     def prune(
@@ -68,14 +68,16 @@ def rank_within_groups(scores: Sequence[Tensor | None]) -> Scores:
 
 def unit_weights(model: CompactBackbone, group: int) -> tuple[Collection[Tensor], Tensor]:
     """The weights that write a group's units, each (units, ...), and the one that reads them, (units, ...)."""
-    conv, layers = len(model.config.conv_dim), model.config.num_hidden_layers
+    conv = len(model.config.conv_dim)
+    layers = model.config.num_hidden_layers
     if group < conv:
         stack = conv_layers(model)
         reader = stack[group + 1].conv if group + 1 < conv else model.feature_projection.projection
         return [stack[group].conv.weight.detach()], reader.weight.detach().transpose(0, 1)
     if group < conv + layers:
         attention = model.encoder.layers[group - conv].attention
-        heads, writers = len(attention.heads), (attention.q_proj, attention.k_proj, attention.v_proj)
+        heads = len(attention.heads)
+        writers = (attention.q_proj, attention.k_proj, attention.v_proj)
         reading = attention.out_proj.weight.detach().t().reshape(heads, -1)
         return [linear.weight.detach().view(heads, -1) for linear in writers], reading
     ffn = model.encoder.layers[group - conv - layers].feed_forward

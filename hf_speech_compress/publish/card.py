@@ -21,9 +21,12 @@ from ..report.verdicts import drop_in_sentence, harder_speech_sentence, speakers
 from ..report.wording import candidate_rows, figure_rows, method_sentence, score_name, shape_rows, state_rows
 from .privacy import is_path
 
-CARD_FILE, RECIPE_FILE = "README.md", "recipe.yaml"
-UNITS_PICTURE, SIMILARITY_PICTURE = "kept_units.png", "layer_similarity.png"
-CANDIDATES_PICTURE, CURVES_PICTURE = "sizes_tried.png", "training_curves.png"
+CARD_FILE = "README.md"
+RECIPE_FILE = "recipe.yaml"
+UNITS_PICTURE = "kept_units.png"
+SIMILARITY_PICTURE = "layer_similarity.png"
+CANDIDATES_PICTURE = "sizes_tried.png"
+CURVES_PICTURE = "training_curves.png"
 PIPELINES = {None: "feature-extraction", "ForCTC": "automatic-speech-recognition"}
 INHERITED = ("license", "license_name", "license_link", "language")
 LANGUAGE = r"[a-z]{2,3}|code|multilingual"
@@ -111,8 +114,10 @@ def _result_lines(task: str | None, config: Mapping[str, Any], has_tokenizer: bo
 
 
 def usage_snippet(folder: Path, name: str, task: str | None, has_tokenizer: bool) -> str:
-    auto, config = AUTO_CLASSES[task or "Model"], read_json(folder / "config.json")
-    remote, has_tokenizer = ", trust_remote_code=True" * ("auto_map" in config), has_tokenizer and task == "ForCTC"
+    auto = AUTO_CLASSES[task or "Model"]
+    config = read_json(folder / "config.json")
+    remote = ", trust_remote_code=True" * ("auto_map" in config)
+    has_tokenizer = has_tokenizer and task == "ForCTC"
     tokenizer = f"tokenizer = transformers.AutoTokenizer.from_pretrained(name{remote})\n" * has_tokenizer
     snippet = f"""```python
 import soundfile
@@ -159,9 +164,11 @@ def save_card(
     sections: Iterable[str],
     has_tokenizer: bool = False,
 ) -> None:
-    """Args:
-    name: What the snippet loads.
-    sections: Markdown. The first stands above the snippet.
+    """Write the model card and its pictures.
+
+    Args:
+        name: What the snippet loads.
+        sections: Markdown. The first stands above the snippet.
     """
     family = read_json(folder / "config.json")["model_type"].removeprefix("compact_")
     tags = ["hf-speech-compress", family, "audio", *metadata.get("tags", ())]
@@ -182,7 +189,10 @@ def write_card(folder: Path, report: Report, inherited: Mapping[str, object], na
     """The card of a compressed model, and its pictures. The config, and any recipe, must be in `folder`."""
     from ..evaluation import pictures
 
-    teacher, recipe, data, training = report["teacher"], report["recipe"], report["data"], report["training"]
+    teacher = report["teacher"]
+    recipe = report["recipe"]
+    data = report["data"]
+    training = report["training"]
     origin = f"Made from {as_text(teacher['name'] or 'a model in memory')}" if teacher else "Pre-trained"
     budget = f", to a budget of {report['budget']['words']}" if report["budget"] else ""
     method = "the `hf-speech-compress` recipe {}" if (folder / RECIPE_FILE).is_file() else "{}, in `hf-speech-compress`"

@@ -31,7 +31,8 @@ def public_report(report: Report, private: Collection[str]) -> Report:
     public = copy.deepcopy(report)
     public["options"] = {name: value for name, value in report.get("options", {}).items() if not is_path(value)}
     if data := public.get("data"):
-        data["skipped_files"], data["skipped_by_reason"] = [], {}
+        data["skipped_files"] = []
+        data["skipped_by_reason"] = {}
         data["datasets"] = [name for name in data["datasets"] if name not in private]
     return public
 

@@ -29,7 +29,8 @@ def packaged_name(name: str | os.PathLike[str]) -> str | None:
 
 
 def find_recipe(name: str | os.PathLike[str]) -> Path:
-    path, known = Path(name).expanduser(), packaged()
+    path = Path(name).expanduser()
+    known = packaged()
     if key := packaged_name(name):
         return known[key]
     if not path.is_file():
@@ -51,9 +52,11 @@ class _Loader(yaml.SafeLoader):
     def get_single_node(self) -> yaml.Node | None:
         # Checked before anything is built: a few anchors can stand for billions of values.
         root = super().get_single_node()
-        pending, seen = [root], 0
+        pending = [root]
+        seen = 0
         while pending:
-            node, seen = pending.pop(), seen + 1
+            node = pending.pop()
+            seen = seen + 1
             if seen + len(pending) > MAX_VALUES:
                 raise yaml.YAMLError(f"more values than the limit of {MAX_VALUES:,}")
             if isinstance(node, yaml.MappingNode):

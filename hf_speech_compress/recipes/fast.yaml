@@ -1,8 +1,8 @@
 format: 1
 name: fast
 description: Prune and reshape in one shot where the outputs feel it least, then distil while that pays.
-reference: Optimal Brain Surgeon (Hassibi and Stork, 1993) and low-rank maps, both under the curvature of the outputs
-max_loss: good  # the fastest student that is proved good
+reference: Optimal Brain Surgeon (Hassibi and Stork, 1993) and low-rank factorisation, both under the Fisher matrix
+max_loss: good  # the fastest student whose verdict is good
 seconds_per_step: 64
 max_clip_seconds: 10
 stages:

@@ -4,7 +4,8 @@ from __future__ import annotations
 
 from typing import Literal, TypedDict, get_args
 
-REPORT_FILE, REPORT_FORMAT = "compression_report.json", 1
+REPORT_FILE = "compression_report.json"
+REPORT_FORMAT = 1
 # The parts that --keep and a recipe may name. The last two stay as in the teacher in any case.
 Axis = Literal["front_end", "frame_rate", "width", "rank", "positions", "head_size"]
 AXES: tuple[Axis, ...] = get_args(Axis)
@@ -75,7 +76,7 @@ class QualityRemarks(TypedDict, total=False):
 
     Attributes:
         minutes_needed, reason: Where the verdict is unproven: the held-out audio that would decide, or another cause.
-        judged: "head", and the names of the hidden states, that the verdict covers.
+        evaluated: "head", and the names of the hidden states, that the verdict covers.
         state: Of those states, the one that loses most.
         left_out: Clips whose label the teacher could not give.
         labels_unused: Why, if the audio has labels and the loss is estimated all the same.
@@ -83,7 +84,7 @@ class QualityRemarks(TypedDict, total=False):
 
     minutes_needed: int
     reason: str
-    judged: list[str]
+    evaluated: list[str]
     state: str
     checked: LabelCheck
     left_out: int

@@ -107,8 +107,8 @@ def drop_in_sentence(report: Report) -> str:
         return ""
     quality = report.get("quality")
     words = "A drop-in for" if quality and quality["verdict"] == "good" else "The same interface as"
-    judged = quality.get("judged", []) if quality else []
-    states = [name for name in judged if name != "head"]
+    evaluated = quality.get("evaluated", []) if quality else []
+    states = [name for name in evaluated if name != "head"]
     if report["task"] and not (report["drop_in"] and states):
         others = "were not evaluated" if report["drop_in"] else "were not held to the teacher's"
         return (
@@ -117,10 +117,12 @@ def drop_in_sentence(report: Report) -> str:
     if not report["drop_in"]:
         return (
             "Not a drop-in for the teacher's features: its hidden states have another shape or lie in a space of their "
-            "own, so refit whatever reads them." + " They were compared through the best linear map." * bool(quality)
+            "own, so refit whatever reads them."
+            + " They were compared through the best linear projection."
+            * bool(quality)
         )
     if wanted := wanted_layers(report):
-        head = " and its task head's outputs" * ("head" in judged)
+        head = " and its task head's outputs" * ("head" in evaluated)
         return (
             f"{words} the teacher's hidden_states at {wanted}{head}. The other states were not held to the teacher's."
         )

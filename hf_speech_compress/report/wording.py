@@ -114,7 +114,8 @@ def wanted_layers(report: Report) -> list[int]:
 
 
 def _similarity_rows(report: Report) -> Iterator[tuple[str, str]]:
-    similarity, wanted = report["similarity"], wanted_layers(report)
+    similarity = report["similarity"]
+    wanted = wanted_layers(report)
     last = len(similarity["layers"]) - 1
     places = {f"layer {layer}": [layer] for layer in wanted} or {
         "mean of layers": list(range(last + 1)),
@@ -153,7 +154,8 @@ def candidate_rows(report: Report) -> list[tuple[str, ...]]:
     """A header, then each size that a budget in quality tried, the slowest first. Empty under other budgets."""
     rows: list[tuple[str, ...]] = []
     for each in sorted(report.get("candidates", ()), key=lambda each: each["speedup"]):
-        name, frames = "Trained" if each["trained"] else "One shot", each.get("merged_frames", 1)
+        name = "Trained" if each["trained"] else "One shot"
+        frames = each.get("merged_frames", 1)
         name += f", merging {frames} frames" * (frames > 1) + ", chosen" * each["chosen"]
         rows.append(
             (name, amount(each["macs"]), f"{each['speedup']:.2f}x", f"{each['loss']:.1f}", f"{each['bound']:.1f}")

@@ -10,20 +10,23 @@ from transformers import TrainingArguments
 
 @dataclass
 class DistillPruneArguments(TrainingArguments):
-    """Attributes:
-    seconds_per_batch: Audio in one forward pass on one device. It replaces `per_device_train_batch_size`.
-    max_clip_seconds: Longer recordings are cut into windows of at most this length.
-    max_minutes: Train for this long. Schedules follow the clock, or `max_steps` if that runs out first.
-    gate_learning_rate: The peak rate of the gates and the multipliers.
-    target_ramp: The share of training over which the target moves from the student's size to the budget.
-    task_weight: The weight of the loss on a task head's outputs.
-    teacher_cache_gb: Keep this much of the teacher's targets. Every epoch then has the same crops.
-    batch_repeats: Train on each batch this many times, so that cached targets are reused in any corpus.
-    ease_in_hours: A masking objective reaches its full difficulty after this much audio.
-    save_minutes: Save the training state this often.
-    whiten: Use Adam on centred and whitened inputs. The rate is then a share of each map's output, such as 0.003.
-    find_rate: With `whiten`, measure the peak rate on the student in place of `learning_rate`.
-    least_gate_steps: In a run of fewer steps, the gates' rate rises so that they can move as far as in this many.
+    """`TrainingArguments`, with the settings of distillation and pruning.
+
+    Attributes:
+        seconds_per_batch: Audio in one forward pass on one device. It replaces `per_device_train_batch_size`.
+        max_clip_seconds: Longer recordings are cut into windows of at most this length.
+        max_minutes: Train for this long. Schedules follow the clock, or `max_steps` if that runs out first.
+        gate_learning_rate: The peak rate of the gates and the multipliers.
+        target_ramp: The share of training over which the target moves from the student's size to the budget.
+        task_weight: The weight of the loss on a task head's outputs.
+        teacher_cache_gb: Keep this much of the teacher's targets. Every epoch then has the same crops.
+        batch_repeats: Train on each batch this many times, so that cached targets are reused in any corpus.
+        ease_in_hours: A masking objective reaches its full difficulty after this much audio.
+        save_minutes: Save the training state this often.
+        whiten: Use Adam on centred and whitened inputs. The rate is then a share of each linear layer's output, such as
+            0.003.
+        find_rate: With `whiten`, measure the peak rate on the student in place of `learning_rate`.
+        least_gate_steps: In a run of fewer steps, the gates' rate rises so that they can move as far as in this many.
     """
 
     seconds_per_batch: float = 40.0

@@ -22,12 +22,17 @@ from .schedule import Schedule
 
 # Margins are shares of a loss's size, since one that subtracts a cosine is below zero.
 RUINED = 2.0  # a loss so far above the best is no noise
-FIRST_DOUBLING, LEAST_GAIN, WIND_DOWN = 200, 0.03, 0.25  # steps; of the loss, for twice the steps; of the steps so far
+# steps; of the loss, for twice the steps; of the steps so far
+FIRST_DOUBLING = 200
+LEAST_GAIN = 0.03
+WIND_DOWN = 0.25
 TIE = 0.05  # of the best loss: within that, the last weights win, since the rate had fallen by then
 
 
 class BestWeights(TrainerCallback):
-    """Args:
+    """A callback that checks the student on held-out audio, and keeps the weights that did best.
+
+    Args:
     loss: The held-out loss of `learner` as it is now. Only the first process asks.
     checks: How often, evenly spaced after the start. The last is at the end.
     ends_early: Also check whenever the steps have doubled, and wind the rate down once that has gained little.
@@ -45,15 +50,23 @@ class BestWeights(TrainerCallback):
         folder: Path,
         ends_early: bool,
     ) -> None:
-        self.learner, self.loss, self.checks, self.schedule, self.folder = learner, loss, checks, schedule, folder
+        self.learner = learner
+        self.loss = loss
+        self.checks = checks
+        self.schedule = schedule
+        self.folder = folder
         self.history: list[list[float]] = []
-        self.ends_early, self._passed, self._is_in_points = ends_early, 0, False
+        self.ends_early = ends_early
+        self._passed = 0
+        self._is_in_points = False
 
     def state_dict(self) -> dict[str, object]:
         return {"history": self.history, "passed": self._passed, "wind_down": self.schedule.wind_down}
 
     def load_state_dict(self, state: Mapping[str, Any]) -> None:
-        self.history, self._passed, self.schedule.wind_down = state["history"], state["passed"], state.get("wind_down")
+        self.history = state["history"]
+        self._passed = state["passed"]
+        self.schedule.wind_down = state.get("wind_down")
         self._is_in_points = "wind_down" not in state  # as run folders of format 2 have it
 
     @property
@@ -72,7 +85,8 @@ class BestWeights(TrainerCallback):
         return self.folder / f"best-{step}.safetensors"
 
     def _check(self, step: int, store: bool) -> None:
-        loss, was_training = -math.inf, self.learner.training
+        loss = -math.inf
+        was_training = self.learner.training
         if processes.is_main():
             with torch.no_grad():
                 self.learner.eval()
@@ -95,9 +109,11 @@ class BestWeights(TrainerCallback):
             self._measure_the_best_again()
 
     def _measure_the_best_again(self) -> None:
-        step, present = self.best_step, {name: value.clone() for name, value in self.learner.state_dict().items()}
+        step = self.best_step
+        present = {name: value.clone() for name, value in self.learner.state_dict().items()}
         self._load_best()
-        self.history, self._is_in_points = [], False
+        self.history = []
+        self._is_in_points = False
         self._check(step, False)
         self.learner.load_state_dict(present)
 
@@ -110,13 +126,14 @@ class BestWeights(TrainerCallback):
         lr_scheduler: LRScheduler,
         **kwargs: object,
     ) -> None:
-        step, passed = state.global_step, int(self.schedule.progress(state.global_step) * self.checks)
+        step = state.global_step
+        passed = int(self.schedule.progress(state.global_step) * self.checks)
         may_end = self.ends_early and self.schedule.wind_down is None and self.schedule.progress(step) < 1
         has_doubled = may_end and step % FIRST_DOUBLING == 0 and (step // FIRST_DOUBLING).bit_count() == 1
         if has_doubled or (self._passed < passed < self.checks and self.schedule.wind_down is None):
             self._passed = passed
             self._check(step, True)
-            at_half = next((loss for own, loss in self.history if 2 * own == step), None)
+            at_half = next((loss for checked_step, loss in self.history if 2 * checked_step == step), None)
             if has_doubled and at_half is not None and at_half - self.history[-1][1] < LEAST_GAIN * abs(at_half):
                 logger.info("The held-out error has stopped falling, so training winds down.")
                 self.schedule.wind_down = [step, self.schedule.progress(step), math.ceil(WIND_DOWN * step)]

@@ -18,7 +18,9 @@ from ..numerics.strided_conv import fast_conv_backward
 from .arguments import DistillPruneArguments
 from .schedule import Schedule
 
-WARM_UP_STEPS, TIMED_STEPS, ENOUGH_SECONDS = 1, 16, 20.0
+WARM_UP_STEPS = 1
+TIMED_STEPS = 16
+ENOUGH_SECONDS = 20.0
 SLOW_PASS_SECONDS = 3.0  # no warm-up explains so much
 
 
@@ -52,18 +54,23 @@ class Forecast(TrainerCallback):
     """
 
     def __init__(self, schedule: Schedule, later_steps: int) -> None:
-        self.schedule, self.later_steps = schedule, later_steps
-        self.seen, self.began, self.has_spoken = 0, 0.0, False
+        self.schedule = schedule
+        self.later_steps = later_steps
+        self.seen = 0
+        self.began = 0.0
+        self.has_spoken = False
 
     def on_step_end(
         self, args: TrainingArguments, state: TrainerState, control: TrainerControl, **kwargs: object
     ) -> None:
         self.seen += 1
-        timed, seconds = self.seen - WARM_UP_STEPS, self.schedule.elapsed - self.began
+        timed = self.seen - WARM_UP_STEPS
+        seconds = self.schedule.elapsed - self.began
         if not timed:
             self.began = self.schedule.elapsed
         elif not self.has_spoken and (timed >= TIMED_STEPS or seconds >= ENOUGH_SECONDS):
-            self.has_spoken, steps = True, args.max_steps - state.global_step + self.later_steps
+            self.has_spoken = True
+            steps = args.max_steps - state.global_step + self.later_steps
             left = timedelta(seconds=round(steps * seconds / timed))
             logger.info(
                 "A step takes %.2g s, so the %s steps that are left take about %s.", seconds / timed, f"{steps:,}", left

@@ -23,7 +23,8 @@ class Lagrangian(nn.Module):
 
     def __init__(self, budget: Budget, config: CompactConfig) -> None:
         super().__init__()
-        self.cost, self.reference = budget.cost(config), budget.reference
+        self.cost = budget.cost(config)
+        self.reference = budget.reference
         self.start = 1 - self.cost(widths(config)) / budget.reference
         self.end = 1 - budget.limit / budget.reference
         self.multipliers = nn.Parameter(torch.zeros(2))

@@ -28,8 +28,12 @@ class Learner(nn.Module):
         task_weight: float = 1.0,
     ) -> None:
         super().__init__()
-        self.student, self.objective, self.head, self.lagrangian = student, objective, head, lagrangian
-        self.teacher, self.task_weight = teacher, task_weight
+        self.student = student
+        self.objective = objective
+        self.head = head
+        self.lagrangian = lagrangian
+        self.teacher = teacher
+        self.task_weight = task_weight
         self.subnets: Space | None = None  # if set, each pass draws one of the student's subnets
 
     def train(self, mode: bool = True) -> Learner:
@@ -60,7 +64,8 @@ class Learner(nn.Module):
 
     def unused_parameters(self, audio: Tensor) -> list[nn.Parameter]:
         """Those that get no gradient from (batch, samples), such as the mask embedding."""
-        weights, loss = self.weights(), torch.stack(list(self(audio).values())).sum()
+        weights = self.weights()
+        loss = torch.stack(list(self(audio).values())).sum()
         gradients = torch.autograd.grad(loss, weights, allow_unused=True)
         return [weight for weight, gradient in zip(weights, gradients) if gradient is None]
 
@@ -86,7 +91,8 @@ class Learner(nn.Module):
         with torch.autocast(input_values.device.type, enabled=False):
             terms: Tensors = self.objective(states, targets, mask)
             if self.head is not None:
-                ours, theirs = self.head(states), targets[TASK_OUTPUT]
+                ours = self.head(states)
+                theirs = targets[TASK_OUTPUT]
                 if self.head.is_framewise:
                     theirs = align(theirs, self.teacher.encoder.hop, ours.shape[1], self.student.hop)
                 terms["task"] = self.task_weight * self.objective.task_loss(self.head, ours, theirs)

@@ -15,12 +15,14 @@ from ..errors import UserError
 class LossMeter:
     def __init__(self) -> None:
         self.sums: dict[str, Tensor] = {}
-        self.count, self.last_loss = 0, torch.zeros(())
+        self.count = 0
+        self.last_loss = torch.zeros(())
         self.first_bad_step: Tensor | None = None  # 0 while every loss has been finite
 
     def record(self, terms: dict[str, Tensor], loss: Tensor, step: int) -> None:
         self.sums = {name: self.sums.get(name, 0.0) + value.detach() for name, value in terms.items()}
-        self.count, self.last_loss = self.count + 1, loss.detach()
+        self.count = self.count + 1
+        self.last_loss = loss.detach()
         bad = ~self.last_loss.isfinite() * step
         self.first_bad_step = (
             bad if self.first_bad_step is None else self.first_bad_step.where(self.first_bad_step > 0, bad)
@@ -29,7 +31,9 @@ class LossMeter:
     def drain(self, accelerator: Accelerator) -> dict[str, float]:
         """Each term's mean over the ranks and the batches since the last call."""
         means = accelerator.reduce(torch.stack(list(self.sums.values())) / self.count, "mean").tolist()
-        names, self.sums, self.count = list(self.sums), {}, 0
+        names = list(self.sums)
+        self.sums = {}
+        self.count = 0
         return {f"loss_{name}": mean for name, mean in zip(names, means)}
 
     def require_finite(self, parameters: Iterable[Tensor], step: int) -> None:

@@ -49,7 +49,8 @@ def calibrate(
                 learner.head(states)
 
     def loss_on(number: int) -> Callable[[], Tensor]:
-        audio, least = batches.load(number).to(args.device), learner.objective.least_loss
+        audio = batches.load(number).to(args.device)
+        least = learner.objective.least_loss
         return lambda: torch.stack(list(learner(audio, ("rate", number)).values())).sum() - least
 
     learner.eval()

@@ -15,7 +15,9 @@ SECONDS_BETWEEN_LINES = 20.0  # in a log file, where a bar cannot redraw itself
 
 class ProgressBar(TrainerCallback):
     def __init__(self, schedule: Schedule) -> None:
-        self.schedule, self.console, self.figures = schedule, Console(stderr=True, highlight=False, markup=False), ""
+        self.schedule = schedule
+        self.console = Console(stderr=True, highlight=False, markup=False)
+        self.figures = ""
         columns = (BarColumn(20), TaskProgressColumn(), TextColumn("{task.description}", markup=False))
         self.bar = Progress(*columns, console=self.console, refresh_per_second=2, disable=not self.console.is_terminal)
         self.task = self.bar.add_task("", total=1.0)
@@ -23,7 +25,8 @@ class ProgressBar(TrainerCallback):
     def on_train_begin(
         self, args: TrainingArguments, state: TrainerState, control: TrainerControl, **kwargs: object
     ) -> None:
-        self.first, self.first_time = self.schedule.progress(state.global_step), self.schedule.elapsed
+        self.first = self.schedule.progress(state.global_step)
+        self.first_time = self.schedule.elapsed
         self.printed = self.first_time
         if self.console.is_terminal:
             self.bar.start()
@@ -44,7 +47,8 @@ class ProgressBar(TrainerCallback):
     def on_step_end(
         self, args: TrainingArguments, state: TrainerState, control: TrainerControl, **kwargs: object
     ) -> None:
-        done, now = self.schedule.progress(state.global_step), self.schedule.elapsed
+        done = self.schedule.progress(state.global_step)
+        now = self.schedule.elapsed
         left = timedelta(seconds=round((now - self.first_time) * (1 - done) / max(done - self.first, 1e-9)))
         text = f"step {state.global_step}, {left} left{self.figures}"
         self.bar.update(self.task, completed=done, description=text)

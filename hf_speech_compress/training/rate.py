@@ -14,8 +14,11 @@ from .whitened_adam import WhitenedAdam
 HARM = 0.002  # of the loss: what a first step, in which every coordinate moves the whole way, may add on other audio
 # On a real model, a few frames sway one batch's loss by more than that. So a clear harm is measured, and scaled down.
 CLEAR_HARM = 0.05
-FIRST_GUESS, LOWEST, HIGHEST = 3e-3, 1e-5, 5e-2
-ATTEMPTS, CLOSE_ENOUGH = 4, 1.5
+FIRST_GUESS = 3e-3
+LOWEST = 1e-5
+HIGHEST = 5e-2
+ATTEMPTS = 4
+CLOSE_ENOUGH = 1.5
 SLOWER = 4.0  # after a rate has ruined the student
 
 
@@ -36,7 +39,9 @@ def find_rate(optimizer: WhitenedAdam, first_loss: Callable[[], Tensor], second_
             parameter.copy_(value)
         return loss
 
-    before, rate, harms = loss_after(0.0), FIRST_GUESS, {}
+    before = loss_after(0.0)
+    rate = FIRST_GUESS
+    harms = {}
     for _ in range(ATTEMPTS):
         harm = (loss_after(rate) + loss_after(-rate)) / 2 / max(before, 1e-12) - 1
         harms[rate] = max(harm, 1e-6) if math.isfinite(harm) else 1e6

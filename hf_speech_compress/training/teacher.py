@@ -37,7 +37,10 @@ class TargetCache:
     """
 
     def __init__(self, limit: float, uses: int | None = None) -> None:
-        self.limit, self.uses, self.size, self.hits = limit, uses, 0, 0
+        self.limit = limit
+        self.uses = uses
+        self.size = 0
+        self.hits = 0
         self._items: OrderedDict[Hashable, Tensors] = OrderedDict()
         self._used = Counter[Hashable]()
 
@@ -71,8 +74,10 @@ class Teacher:
     def __init__(
         self, model: SpeechModel, objective: Objective, with_task: bool, cache_bytes: float = 0, repeats: int = 1
     ) -> None:
-        self.encoder, self.head = model.encoder.eval(), model.head if with_task else None
-        self.objective, self.cache = objective, TargetCache(cache_bytes, repeats if repeats > 1 else None)
+        self.encoder = model.encoder.eval()
+        self.head = model.head if with_task else None
+        self.objective = objective
+        self.cache = TargetCache(cache_bytes, repeats if repeats > 1 else None)
 
     @torch.no_grad()
     def targets(self, audio: Tensor, frames: int, hop: int, mask: Tensor | None, key: Hashable = None) -> Tensors:
@@ -84,8 +89,8 @@ class Teacher:
         front_end = cache(partial(self.encoder.feature_extractor, audio))  # the clean and the masked pass share it
         targets = self.cache.fetch(key, audio.device, lambda: self._clean_targets(audio, front_end()))
         if mask is not None:
-            own_mask = align(mask, hop, self.encoder.count_frames(audio.shape[1]), self.encoder.hop)
-            masked = self.objective.masked_targets(partial(self._masked_states, audio, own_mask, front_end, key))
+            mask = align(mask, hop, self.encoder.count_frames(audio.shape[1]), self.encoder.hop)
+            masked = self.objective.masked_targets(partial(self._masked_states, audio, mask, front_end, key))
             targets = {**targets, **masked}
         return {
             name: value if name == TASK_OUTPUT else align(value, self.encoder.hop, frames, hop)

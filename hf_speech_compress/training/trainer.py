@@ -107,7 +107,8 @@ class DistillPruneTrainer(Trainer):
         budget: Budget | None = None,
         **kwargs: object,
     ) -> None:
-        self.teacher, self._student = load_model(teacher), _as_student(model)
+        self.teacher = load_model(teacher)
+        self._student = _as_student(model)
         self.student = self._student.encoder
         self._whole = model if getattr(model, "base_model", None) is self.student else self.student
         self.gates = self.student.gates if isinstance(self.student, Gated) else None
@@ -139,11 +140,13 @@ class DistillPruneTrainer(Trainer):
         if args.max_steps <= 0:
             steps = len(self.batches or ()) * args.num_train_epochs / args.world_size / args.gradient_accumulation_steps
             args.max_steps = ENDLESS if args.max_minutes is not None else max(1, math.ceil(steps))
-        self.schedule, self.loss_meter = Schedule(args.max_steps, args.max_minutes), LossMeter()
+        self.schedule = Schedule(args.max_steps, args.max_minutes)
+        self.loss_meter = LossMeter()
         super().__init__(self.learner, args, train_dataset=self.batches, eval_dataset=self.eval_batches, **kwargs)
         self.accelerator.device_placement = False  # the model is on `args.device`, which need not be Accelerate's
         if args.fp16 and args.device.type == "cpu":  # Accelerate would quietly train in fp32
-            self.accelerator.native_amp, self.accelerator.scaler = True, torch.amp.GradScaler("cpu")
+            self.accelerator.native_amp = True
+            self.accelerator.scaler = torch.amp.GradScaler("cpu")
         if self.pop_callback(ProgressCallback):  # our bar follows the clock too, and the log is printed above it
             self.add_callback(PrinterCallback)
         self.saved_files: set[Path] = set()
@@ -177,7 +180,8 @@ class DistillPruneTrainer(Trainer):
         return Batches.for_training(corpus, windows, self.teacher.normalize, args)
 
     def get_train_dataloader(self) -> Iterator[dict[str, object]]:
-        batches, args = self.batches, self.args
+        batches = self.batches
+        args = self.args
         assert batches is not None
         # A generator: this line runs at the first step, after a resumed state has been loaded.
         positions = count(self.state.global_step * args.gradient_accumulation_steps)
@@ -191,7 +195,8 @@ class DistillPruneTrainer(Trainer):
     def compute_loss(
         self, model: nn.Module, inputs: dict[str, Any], return_outputs: bool = False, **kwargs: object
     ) -> Tensor | tuple[Tensor, Tensors]:
-        args, step = self.args, self.state.global_step
+        args = self.args
+        step = self.state.global_step
         if "position" in inputs:
             # Randomness follows from the position alone, so a resumed run repeats it. Ranks share the gates' noise.
             torch.manual_seed(_seed(args.seed, 0, inputs["position"], args.process_index))
@@ -218,7 +223,8 @@ class DistillPruneTrainer(Trainer):
 
     def create_scheduler(self, num_training_steps: int, optimizer: torch.optim.Optimizer | None = None) -> LRScheduler:
         if self.lr_scheduler is None:
-            rate, optimizer = rate_schedule(self.args, self.schedule), optimizer or self.optimizer
+            rate = rate_schedule(self.args, self.schedule)
+            optimizer = optimizer or self.optimizer
             schedules = [rate] * len(optimizer.param_groups)
             if self.args.least_gate_steps and self.gates is not None:  # their group is the last
                 schedules[-1] = lambda step: rate(step) * self.schedule.hurry(self.args.least_gate_steps, step)
@@ -318,7 +324,8 @@ class DistillPruneTrainer(Trainer):
         """Nothing to save: `compute_loss` seeds each step."""
 
     def _save_checkpoint(self, model: nn.Module, trial: object) -> None:
-        step, keep = self.state.global_step, self.args.save_total_limit
+        step = self.state.global_step
+        keep = self.args.save_total_limit
         self.loss_meter.require_finite(self.learner.parameters(), step)
         checkpoint = Path(self.args.output_dir, f"checkpoint-{step}")
         self.args.save_total_limit = None  # the stock rotation could delete the last complete state

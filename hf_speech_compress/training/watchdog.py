@@ -14,13 +14,16 @@ STEPS_BETWEEN_CHECKS = 50  # of the loss, on an accelerator, where looking at it
 
 class Watchdog(TrainerCallback):
     def __init__(self, schedule: Schedule, loss_meter: LossMeter) -> None:
-        self.schedule, self.loss_meter, self.signals = schedule, loss_meter, SignalWatch()
+        self.schedule = schedule
+        self.loss_meter = loss_meter
+        self.signals = SignalWatch()
         self.stopped_by = 0
 
     def on_train_begin(
         self, args: TrainingArguments, state: TrainerState, control: TrainerControl, **kwargs: object
     ) -> None:
-        self.saved_at, self.stopped_by = self.schedule.elapsed, 0
+        self.saved_at = self.schedule.elapsed
+        self.stopped_by = 0
 
     def on_step_end(
         self, args: TrainingArguments, state: TrainerState, control: TrainerControl, **kwargs: object
@@ -29,7 +32,8 @@ class Watchdog(TrainerCallback):
         self.schedule.elapsed, received = processes.largest(self.schedule.clock.used(), self.signals.received)
         if args.device.type == "cpu" or step % STEPS_BETWEEN_CHECKS == 0:
             self.loss_meter.require_finite((), step)
-        self.stopped_by, finished = int(received), self.schedule.progress(step) >= 1
+        self.stopped_by = int(received)
+        finished = self.schedule.progress(step) >= 1
         control.should_training_stop |= finished or bool(received)
         control.should_log |= finished and args.logging_strategy != "no"
         control.should_evaluate |= finished and args.eval_strategy != "no"

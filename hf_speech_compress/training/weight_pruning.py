@@ -22,9 +22,11 @@ CHECKS_PER_WINDOW = 4
 
 @dataclass
 class WeightSchedule:
-    """Attributes:
-    schedule: Pairs of (density removed each time, density at which the next pair takes over).
-    window, tolerance: Prune once the loss's moving average is within `tolerance` of its value `window` steps ago.
+    """The schedule of iterative magnitude pruning of single weights.
+
+    Attributes:
+        schedule: Pairs of (density removed each time, density at which the next pair takes over).
+        window, tolerance: Prune once the loss's moving average is within `tolerance` of its value `window` steps ago.
     """
 
     schedule: list[list[float]] = field(default_factory=lambda: [list(pair) for pair in PAPER_SCHEDULE])
@@ -36,7 +38,8 @@ class WeightSchedule:
         require(valid and self.window >= 1, "schedule: expected pairs of a step of 0.0001 or more and a density.")
 
     def densities(self, final: float) -> list[float]:
-        levels, density = [], 1.0
+        levels = []
+        density = 1.0
         for step, until in self.schedule:
             while density > until + 1e-9:
                 density = round(density - step, 9)
@@ -66,9 +69,12 @@ class WeightPruning(TrainerCallback):
     """Prunes when the loss levels off, or else when the level's share of the run is over."""
 
     def __init__(self, trainer: DistillPruneTrainer, options: WeightSchedule, budget: Budget) -> None:
-        self.trainer, self.student, self.options = trainer, trainer.student, options
+        self.trainer = trainer
+        self.student = trainer.student
+        self.options = options
         self.levels = options.densities(final_density(self.student, budget))
-        self.done, self.plateaus = 0, 0
+        self.done = 0
+        self.plateaus = 0
         self.average: Tensor | float | None = None
         self.history: list[tuple[int, float]] = []
         self.masks: list[Tensor] = []
@@ -89,7 +95,9 @@ class WeightPruning(TrainerCallback):
         threshold = sizes.kthvalue(removed).values if removed else -1.0
         for parameter in parameters:
             parameter.masked_fill_(parameter.abs() <= threshold, 0.0)
-        self.done, self.history, self.masks = level, [], [parameter != 0 for parameter in parameters]
+        self.done = level
+        self.history = []
+        self.masks = [parameter != 0 for parameter in parameters]
 
     def on_train_begin(
         self, args: TrainingArguments, state: TrainerState, control: TrainerControl, **kwargs: object
@@ -106,7 +114,8 @@ class WeightPruning(TrainerCallback):
     def on_step_end(
         self, args: TrainingArguments, state: TrainerState, control: TrainerControl, **kwargs: object
     ) -> None:
-        step, progress = state.global_step, self.trainer.schedule.progress(state.global_step)
+        step = state.global_step
+        progress = self.trainer.schedule.progress(state.global_step)
         steps_per_level = step / progress * PRUNING_SHARE / len(self.levels)
         window = max(8, min(self.options.window, round(steps_per_level / 2)))
         loss = self.trainer.accelerator.reduce(self.trainer.loss_meter.last_loss, "mean")
@@ -114,7 +123,8 @@ class WeightPruning(TrainerCallback):
         self.average = previous.lerp(loss, min(1.0, 3 / window))  # the paper's decay of 0.9998 at its window
         due = min(len(self.levels), int(progress / PRUNING_SHARE * len(self.levels)))
         if due <= self.done < len(self.levels) and self._has_levelled(step, window):
-            due, self.plateaus = self.done + 1, self.plateaus + 1
+            due = self.done + 1
+            self.plateaus = self.plateaus + 1
         if due > self.done:
             self.prune_to(due)
 

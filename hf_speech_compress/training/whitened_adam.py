@@ -1,4 +1,4 @@
-"""Adam in coordinates where each linear map's inputs are centred and white.
+"""Adam in coordinates where each linear layer's inputs are centred and white.
 
 A trained Transformer's activations have a large mean and a few large directions. Plain Adam moves every weight about
 equally far, and those moves add up along such directions, which holds its rate far below what the others could take.
@@ -24,7 +24,10 @@ VECTOR_SHARE = 0.3  # the step of a norm's gain or another lone tensor, relative
 
 class _LinearStatistics:
     def __init__(self) -> None:
-        self.inputs, self.means, self.squares, self.outputs = Moments(), list[Tensor](), list[Tensor](), list[Tensor]()
+        self.inputs = Moments()
+        self.means = list[Tensor]()
+        self.squares = list[Tensor]()
+        self.outputs = list[Tensor]()
 
     def __call__(self, module: nn.Module, inputs: tuple[Tensor, ...], outputs: Tensor) -> None:
         rows = inputs[0].detach().float().flatten(0, -2)
@@ -35,7 +38,7 @@ class _LinearStatistics:
             self.inputs.add(rows)
 
     def coordinates(self) -> dict[str, Tensor]:
-        mean, square, outputs = (torch.stack(own).mean(0) for own in (self.means, self.squares, self.outputs))
+        mean, square, outputs = (torch.stack(values).mean(0) for values in (self.means, self.squares, self.outputs))
         variance = (square - mean.square()).clamp(min=0)
         whitening = (variance + DAMPING * variance.median() + 1e-3 * variance.mean() + 1e-12).rsqrt()
         if self.inputs.count:
@@ -51,7 +54,7 @@ def _times(rows: Tensor, matrix: Tensor) -> Tensor:
 
 
 class WhitenedAdam(torch.optim.Optimizer):
-    """The rate is about how far one step moves each map's outputs, as a share of their deviation.
+    """The rate is about how far one step moves each linear layer's outputs, as a share of their deviation.
 
     The coordinates are part of its state, so they are saved and resumed with it. Call `calibrate` before a first step.
     """
@@ -60,9 +63,11 @@ class WhitenedAdam(torch.optim.Optimizer):
         self, model: nn.Module, parameters: Iterable[nn.Parameter], lr: float, betas: tuple[float, float]
     ) -> None:
         super().__init__(list(parameters), {"lr": lr, "betas": betas})
-        own = set(self.param_groups[0]["params"])
+        whitened = set(self.param_groups[0]["params"])
         linears = (module for module in model.modules() if isinstance(module, nn.Linear))
-        self._linears = {linear.weight: linear for linear in linears if linear.weight in own and linear.bias in own}
+        self._linears = {
+            linear.weight: linear for linear in linears if linear.weight in whitened and linear.bias in whitened
+        }
 
     @torch.no_grad()
     def calibrate(self, run_model: Callable[[], object]) -> None:
@@ -72,10 +77,10 @@ class WhitenedAdam(torch.optim.Optimizer):
                 hooks.enter_context(linear.register_forward_hook(statistics[weight]))
             run_model()
         for parameter in self.param_groups[0]["params"]:
-            own = statistics.get(parameter)
+            found = statistics.get(parameter)
             size = VECTOR_SHARE * parameter.square().mean().sqrt().clamp(min=1e-3)
             inputs = parameter[0].numel() if parameter.dim() > 1 else 1
-            self.state[parameter] = own.coordinates() if own and own.means else {"reach": size / inputs**0.5}
+            self.state[parameter] = found.coordinates() if found and found.means else {"reach": size / inputs**0.5}
 
     def _adam(self, state: dict[str, Any], gradient: Tensor, remember: bool) -> Tensor:
         """Adam's direction, of size about 1. `gradient` is overwritten."""
@@ -101,7 +106,9 @@ class WhitenedAdam(torch.optim.Optimizer):
             if "mean" not in state:
                 parameter.addcmul_(self._adam(state, parameter.grad.clone(), remember), state["reach"], value=-rate)
                 continue
-            bias, whitening, reach = self._linears[parameter].bias, state["whitening"], state["reach"]
+            bias = self._linears[parameter].bias
+            whitening = state["whitening"]
+            reach = state["reach"]
             assert bias.grad is not None
             gradient = _times(torch.addr(parameter.grad, bias.grad, state["mean"], alpha=-1), whitening)
             change = _times(self._adam(state, gradient, remember), whitening.t()).mul_(-rate * reach[:, None])

@@ -31,7 +31,7 @@ def find_export(name: str) -> Path | None:
     if not path.exists():
         path = _download(name)
     folder = path.parent if path.is_file() else path
-    return next((own for own in (folder, folder / "export") if (own / EXPORT_REPORT).is_file()), None)
+    return next((candidate for candidate in (folder, folder / "export") if (candidate / EXPORT_REPORT).is_file()), None)
 
 
 def _download(name: str) -> Path:

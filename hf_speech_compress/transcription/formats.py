@@ -10,8 +10,13 @@ from typing import NamedTuple
 from .runner import Result
 
 SUFFIXES = {"text": ".txt", "jsonl": ".jsonl", "srt": ".srt", "vtt": ".vtt"}
-LINE_CHARACTERS, CUE_LINES = 42, 2  # as subtitlers have it
-SHORTEST_CUE, LONGEST_CUE, CUE_PAUSE = 0.5, 6.0, 0.7  # seconds
+# as subtitlers have it
+LINE_CHARACTERS = 42
+CUE_LINES = 2
+# seconds
+SHORTEST_CUE = 0.5
+LONGEST_CUE = 6.0
+CUE_PAUSE = 0.7
 
 
 class Cue(NamedTuple):

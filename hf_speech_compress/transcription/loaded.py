@@ -9,7 +9,8 @@ import numpy as np
 
 from .words import Vocabulary
 
-EXPORT_REPORT, TOKENS_FILE = "export_report.json", "tokens.txt"
+EXPORT_REPORT = "export_report.json"
+TOKENS_FILE = "tokens.txt"
 VARIANCE_FLOOR = 1e-7  # as in Transformers' feature extractor
 
 

@@ -6,9 +6,13 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
 FRAME = 320  # samples; the lengths below are in such frames
-PAUSE, SPEECH_REACH, LEAST_PIECE = 23, 150, 100
+PAUSE = 23
+SPEECH_REACH = 150
+LEAST_PIECE = 100
 QUIET_SHARE = 0.01  # of the energy of the speech on its softer side
-DITHER, FAINT = 4.5 / 2**15, 3 / 2**15  # in steps of 16-bit audio: from peak to peak, and as a deviation
+# in steps of 16-bit audio: from peak to peak, and as a deviation
+DITHER = 4.5 / 2**15
+FAINT = 3 / 2**15
 STEADY = 2.0  # of the usual energy of a tenth of a second, at most
 
 

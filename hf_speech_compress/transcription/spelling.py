@@ -16,7 +16,8 @@ TAG = r"<[^<>]*>|\[[^\[\]]*\]|\{[^{}]*\}|\+\+\S+\+\+"
 # Currency signs and the like are spoken, so they are no punctuation.
 MARK = rf"(?V1)[[\p{{P}}\p{{S}}\p{{C}}]--[\p{{Sc}}&%@+=°{UNKNOWN}]]"
 APOSTROPHES = "'\u2019\u02bc\u2018`\u00b4"
-TURKIC_LOWER, TURKIC_UPPER = str.maketrans("I\u0130", "\u0131i"), str.maketrans("\u0131i", "I\u0130")
+TURKIC_LOWER = str.maketrans("I\u0130", "\u0131i")
+TURKIC_UPPER = str.maketrans("\u0131i", "I\u0130")
 
 
 def as_words(text: str) -> str:
@@ -68,7 +69,7 @@ class Alphabet:
         return cls(vocabulary.spelled(form) for token in written for form in (token, 2 * token))
 
     def count_errors(self, heard: str, reference: str) -> tuple[int, int]:
-        """The word errors in its own output, and the reference's words. A word that it cannot spell is an error."""
+        """The WER in its own output, and the reference's words. A word that it cannot spell is an error."""
         words = str(self.spelled(reference, heard, keeps_unspellable=True)).split()
         return word_edits(words, self.bare_words(heard)), len(words)
 
@@ -100,19 +101,24 @@ class Alphabet:
 
     def _can_spell(self, text: str) -> bool:
         letters = text.replace(" ", "")
-        return all(own in self.letters or set(unicodedata.normalize("NFD", own)) <= self.letters for own in letters)
+        return all(
+            letter in self.letters or set(unicodedata.normalize("NFD", letter)) <= self.letters for letter in letters
+        )
 
     def _forms(self, word: str) -> Iterator[str]:
         """All that a word might be in some alphabet, the likeliest first."""
         for written in dict.fromkeys([word, unicodedata.normalize("NFKC", word)]):
-            for own in self._with_marks_settled(written):
-                lower, upper = own.translate(TURKIC_LOWER).lower(), own.translate(TURKIC_UPPER).upper()
-                for cased in (own, lower, own.lower(), upper, own.upper(), own.capitalize(), own.casefold()):
+            for form in self._with_marks_settled(written):
+                lower = form.translate(TURKIC_LOWER).lower()
+                upper = form.translate(TURKIC_UPPER).upper()
+                for cased in (form, lower, form.lower(), upper, form.upper(), form.capitalize(), form.casefold()):
                     yield unicodedata.normalize("NFC", " ".join(cased.split()))
 
     def _with_marks_settled(self, word: str) -> Iterator[str]:
         """A mark inside a word may stay, part it, or go."""
-        word = "".join(self.apostrophe if own in APOSTROPHES and own not in self.letters else own for own in word)
+        word = "".join(
+            self.apostrophe if letter in APOSTROPHES and letter not in self.letters else letter for letter in word
+        )
         word = regex.sub(r"\p{Cf}", lambda unseen: unseen[0] if unseen[0] in self.letters else "", word)
         inner = _without_edge_marks(word)
         yield inner

@@ -12,7 +12,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-BLANK, SPACE = "<blk>", "\u2581"  # as Kaldi's successors spell them
+# as Kaldi's successors spell them
+BLANK = "<blk>"
+SPACE = "\u2581"
 NO_TEXT = re.compile(r"<[^<>]+>|\[(PAD|UNK|pad|unk)\]")  # the blank, and the tokenizer's other special tokens
 UNSPACED_SCRIPTS = ("CJK", "HIRAGANA", "KATAKANA", "THAI", "LAO", "KHMER", "MYANMAR", "TIBETAN")
 VOWELS_AM = "\u0e33\u0eb3"  # Thai's and Lao's: letters by their category, but part of the cluster before them

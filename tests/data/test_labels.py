@@ -5,7 +5,7 @@ import pytest
 
 from hf_speech_compress.data.corpus import Corpus
 from hf_speech_compress.evaluation.labels import class_index, class_set
-from hf_speech_compress.evaluation.quality import Judge
+from hf_speech_compress.evaluation.quality import Evaluator
 from tests.support.corpora import corpus_of
 from tests.support.scripted import classifier, clips_with
 
@@ -24,8 +24,8 @@ def test_a_datasets_class_numbers_index_its_own_names(here, form):
     labels = labels_of(
         Corpus({"in memory": rows, "streamed": rows.to_iterable_dataset()}.get(form, here / "rows.parquet"))
     )
-    judge = Judge(classifier(HEADS, [*THEIRS * 2, "sad"]), clips_with(labels))
-    found = judge.quality(judge.decisions(classifier(HEADS, ["sad", *THEIRS[1:], *THEIRS, "sad"])))
+    evaluator = Evaluator(classifier(HEADS, [*THEIRS * 2, "sad"]), clips_with(labels))
+    found = evaluator.quality(evaluator.decisions(classifier(HEADS, ["sad", *THEIRS[1:], *THEIRS, "sad"])))
     assert (found["measure"], found["teacher"], found["loss"], found["clips"]) == ("errors", 0, 16.67, 6)
     assert [class_index(own, {n: f"LABEL_{n}" for n in range(3)}) for own in labels[:3]] == [0, 1, 2]
     assert class_index(labels[0], dict(enumerate("xyz"))) is None

@@ -1,4 +1,4 @@
-"""Which split is taken, and that audio which judges is never learnt from."""
+"""Which split is taken, and that held-out audio is never trained on."""
 
 import shutil
 from pathlib import Path
@@ -102,7 +102,7 @@ def test_a_copy_of_a_held_out_clip_is_not_learnt_from(here):
 def test_evaluation_audio_is_taken_out_of_training_and_a_run_without_any_other_is_refused(
     run, clips, tmp_path, monkeypatch
 ):
-    with pytest.raises(UserError, match="never learnt from"):
+    with pytest.raises(UserError, match="never trained on"):
         run(eval_data=clips)
     heard, sample = set(), Speech.sample
     monkeypatch.setattr(

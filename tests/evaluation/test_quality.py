@@ -14,7 +14,7 @@ from sklearn.metrics import roc_curve
 from hf_speech_compress.checkpoints.speech_model import load_model
 from hf_speech_compress.data.held_out import Clip
 from hf_speech_compress.evaluation.bootstrap import Bootstrap
-from hf_speech_compress.evaluation.quality import Judge
+from hf_speech_compress.evaluation.quality import Evaluator
 from hf_speech_compress.evaluation.subjects import InPyTorch
 from tests.support.models import ctc_processor, stock_model, tones, write_lines
 
@@ -30,8 +30,10 @@ def pair(task, **changes):
 
 def quality(models, labels=None):
     teacher, student = (InPyTorch(load_model(model)) for model in models)
-    judge = Judge(teacher, [Clip.of(audio, labels[n] if labels else {}, n // 2) for n, audio in enumerate(AUDIO)])
-    return judge.assess(student).quality()
+    evaluator = Evaluator(
+        teacher, [Clip.of(audio, labels[n] if labels else {}, n // 2) for n, audio in enumerate(AUDIO)]
+    )
+    return evaluator.assess(student).quality()
 
 
 @pytest.fixture(scope="module")

@@ -13,7 +13,7 @@ from hf_speech_compress.evaluation import bootstrap
 from hf_speech_compress.evaluation.bootstrap import Bootstrap
 from hf_speech_compress.evaluation.criterion import verdict
 from hf_speech_compress.evaluation.measures import Limits, rate
-from hf_speech_compress.evaluation.quality import Judge
+from hf_speech_compress.evaluation.quality import Evaluator
 from hf_speech_compress.evaluation.subjects import InPyTorch
 from hf_speech_compress.pipeline.candidates import Candidate
 from hf_speech_compress.pipeline.size_search import SizeSearch
@@ -83,6 +83,6 @@ def test_a_bare_encoder_is_judged_by_its_worst_state():
     student.encoder.encoder.layers[2].feed_forward.output_dense.weight *= 0.3
     audio = [torch.from_numpy(tones(2, seed))[None] for seed in range(12)]
     clips = [Clip.of(own, {}, number, "") for number, own in enumerate(audio[:6])]
-    judges = [Judge(InPyTorch(teacher), clips, lambda: audio[6:], states) for states in ((), [3])]
-    of_all, of_last = (judge.quality(judge.decisions(InPyTorch(student))) for judge in judges)
+    evaluators = [Evaluator(InPyTorch(teacher), clips, lambda: audio[6:], states) for states in ((), [3])]
+    of_all, of_last = (evaluator.quality(evaluator.decisions(InPyTorch(student))) for evaluator in evaluators)
     assert of_all["loss"] == of_last["loss"] > 10 and "hidden_states[3]" in quality_sentence(of_all)

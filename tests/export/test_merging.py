@@ -104,7 +104,7 @@ def test_a_search_merges_until_a_step_fails_and_hands_over_the_file_that_it_judg
     monkeypatch.setattr(merging, "turn_on", spoiling)
     monkeypatch.setattr("hf_speech_compress.deploy.graph.MAX_PARAMETERS_IN_ONE_FILE", 1000)
     speeds = iter([1.5, 1.6, 1.7, 1.2])
-    monkeypatch.setattr("hf_speech_compress.pipeline.evaluator.speed_of", lambda *_: (next(speeds), 1.0))
+    monkeypatch.setattr("hf_speech_compress.pipeline.measuring.speed_of", lambda *_: (next(speeds), 1.0))
     monkeypatch.setattr("hf_speech_compress.pipeline.to_loss.MAX_SIZES", 1)
     stock_model("Wav2Vec2", task="ForCTC", vocab_size=8, num_hidden_layers=2).save_pretrained(
         teacher := tmp_path / "ctc"

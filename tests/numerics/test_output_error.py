@@ -8,7 +8,7 @@ import torch
 from hf_speech_compress.checkpoints.speech_model import load_model
 from hf_speech_compress.numerics import ctc
 from hf_speech_compress.numerics.moments import Moments
-from hf_speech_compress.numerics.output_error import Curvature, OutputError, head_error
+from hf_speech_compress.numerics.output_error import Fisher, OutputError, head_error
 from hf_speech_compress.numerics.ridge import ValidatedRidge
 from tests.support.models import assert_close, noise, stock_model
 
@@ -76,7 +76,9 @@ def test_the_probes_predict_the_error_of_a_small_change(task, changes):
         wanted = error.between(*(own._replace(last=own.last.double()) for own in (moved, states)))
     if model.head is not None:
         model.head.float()
-    found = torch.stack([(error.probes(states, generator)[3] * change).sum().square() for _ in range(300)]).mean()
+    found = torch.stack(
+        [(error.sample_gradients(states, generator)[3] * change).sum().square() for _ in range(300)]
+    ).mean()
     frames = top.shape[1]
     scale = 1 / frames if model.head is None or model.head.is_framewise else 1 / frames**2
     assert float(found) * scale == pytest.approx(float(wanted), rel=0.3)
@@ -84,7 +86,7 @@ def test_the_probes_predict_the_error_of_a_small_change(task, changes):
 
 def test_an_evened_curvature_keeps_its_size_and_is_nearer_the_truth_for_heavy_tails():
     rows = noise(2000, 16) * (15 * noise(2000, 1, seed=1)).exp() * (torch.arange(2000) > 9)[:, None]
-    plain, evened = Curvature(), Curvature(evened=True)
+    plain, evened = Fisher(), Fisher(evened=True)
     plain.add(rows)
     evened.add(rows)
     truth = torch.eye(16) * rows.square().mean()  # all directions are alike

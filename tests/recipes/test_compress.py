@@ -62,7 +62,7 @@ def test_whoever_may_read_the_config_may_read_the_weights(run):
 @pytest.mark.parametrize("measured", [3.0, 1.5])
 def test_a_speed_budget_is_timed_and_a_miss_is_explained(run, time_follows_macs, monkeypatch, measured):
     whole = Budget.from_macs(stock_model().config, 1).reference
-    monkeypatch.setattr("hf_speech_compress.pipeline.evaluator.speed_of", lambda *_: (measured, 1.0))
+    monkeypatch.setattr("hf_speech_compress.pipeline.measuring.speed_of", lambda *_: (measured, 1.0))
     report = run(speedup=3, max_steps=0).report
     assert report["student"]["macs"] == pytest.approx(whole / 3, rel=0.04)
     assert ("timed at 1.50x, and 3.00x was asked for" in " ".join(report["notes"])) == (measured == 1.5)

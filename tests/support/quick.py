@@ -4,7 +4,7 @@ from matplotlib.figure import Figure
 
 from hf_speech_compress import devices
 from hf_speech_compress.evaluation import pictures, timing
-from hf_speech_compress.pipeline import evaluator, report
+from hf_speech_compress.pipeline import measuring, report
 
 time_in_turn, kept_units_picture = devices.time_in_turn, pictures.kept_units_picture
 curves_picture = pictures.curves_picture
@@ -16,8 +16,8 @@ DISTINCT_RECIPES = (
 
 
 def shorten_runs(setattr=setattr):
-    setattr(evaluator, "HARDER_SECONDS", 2.0)
-    setattr(evaluator, "TIMED_SECONDS", 2.0)
+    setattr(measuring, "HARDER_SECONDS", 2.0)
+    setattr(measuring, "TIMED_SECONDS", 2.0)
     setattr(report, "SIMILARITY_SECONDS", 8.0)
     setattr(timing, "MOST_ROUNDS", 1)
     setattr(devices, "time_in_turn", lambda rivals, device, *limits: time_in_turn(rivals, device, rounds=1))

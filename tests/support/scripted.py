@@ -9,7 +9,7 @@ import torch
 import transformers
 
 from hf_speech_compress.data.held_out import Clip
-from hf_speech_compress.evaluation.quality import Judge
+from hf_speech_compress.evaluation.quality import Evaluator
 
 
 def clips_with(labels, seconds=1.0):
@@ -42,8 +42,8 @@ def recogniser(letters, texts):
 
 def words_quality(letters, teachers, students, references=None, seconds=1.0):
     labels = [{"text": text} for text in references] if references else [{}] * len(teachers)
-    judge = Judge(recogniser(letters, teachers), clips_with(labels, seconds))
-    return judge.assess(recogniser(letters, students)).quality()
+    evaluator = Evaluator(recogniser(letters, teachers), clips_with(labels, seconds))
+    return evaluator.assess(recogniser(letters, students)).quality()
 
 
 def classifier(names, choices):

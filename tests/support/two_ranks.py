@@ -11,7 +11,7 @@ from torch.nn.parallel import DistributedDataParallel
 
 from hf_speech_compress import Budget, DistillPruneArguments, DistillPruneTrainer, add_gates, compress
 from hf_speech_compress.checkpoints import speech_model
-from hf_speech_compress.pipeline import evaluator
+from hf_speech_compress.pipeline import measuring
 from tests.support import quick
 from tests.support.models import stock_model, tones
 
@@ -33,7 +33,7 @@ def train_with_sgd(folder, seconds_per_batch):
 if __name__ == "__main__":
     teacher, clips, folder, *recipes = sys.argv[1:]
     quick.shorten_runs()
-    evaluator.speed_of = lambda context, subject: (2.0, 1.0)  # a tiny model's real time is all noise
+    measuring.speed_of = lambda context, subject: (2.0, 1.0)  # a tiny model's real time is all noise
     save_file(train_with_sgd(Path(folder, "sgd"), 4), Path(folder, f"rank{torch.distributed.get_rank()}.safetensors"))
     options = {"seconds_per_batch": 4, "save_minutes": 0.002}
     for recipe in recipes:

@@ -91,15 +91,19 @@ def _default_rows(rows: Iterator[Row], name: str, options: DataOptions, splits: 
     waiting: list[tuple[str, Row]] = []
     values: set[str] = set()
     for row in rows:
-        own = split_of(row.cells)
-        values.update(() if own is None else [own])
-        if own is None or options.ignores_splits or (not waiting and kind_of(own) == options.kinds[0] == "train"):
+        row_split = split_of(row.cells)
+        values.update(() if row_split is None else [row_split])
+        if (
+            row_split is None
+            or options.ignores_splits
+            or (not waiting and kind_of(row_split) == options.kinds[0] == "train")
+        ):
             yield row
         else:
-            waiting.append((own, row))
+            waiting.append((row_split, row))
     splits |= values
     taken = options.default_splits(name, values)
-    yield from (row for own, row in waiting if own in taken)
+    yield from (row for row_split, row in waiting if row_split in taken)
 
 
 def read_rows(
@@ -111,7 +115,9 @@ def read_rows(
         may_lack_splits: The split that was asked for may be meant for another source of the same command.
         splits: Gets the names of all that the source has.
     """
-    listing, name, wanted = _list(source, options, tables), name_of(source), options.dataset_split
+    listing = _list(source, options, tables)
+    name = name_of(source)
+    wanted = options.dataset_split
     splits |= listing.splits
     if listing.is_split:
         yield from listing.rows
@@ -124,19 +130,20 @@ def read_rows(
         yield from _default_rows(listing.rows, name, options, splits)
         return
     is_named_so = names_split(os.path.basename(os.path.abspath(name)), wanted)
-    found, has_rows = set(listing.splits), False
+    found = set(listing.splits)
+    has_rows = False
     for position, row in enumerate(listing.rows):
-        own = split_of(row.cells)
-        if own is None and not row.problem and not is_named_so:
+        row_split = split_of(row.cells)
+        if row_split is None and not row.problem and not is_named_so:
             if found or not may_lack_splits:
                 options.refuse_split(name, found)
             if not position:
                 logger.warning("Warning: %s has no splits, so all of it is taken.", name)
-        if own is None or own.casefold() == wanted.casefold():
+        if row_split is None or row_split.casefold() == wanted.casefold():
             has_rows |= not row.problem
             yield row
         elif len(found) < 100:
-            found.add(own)
+            found.add(row_split)
     splits |= {*found, wanted}
     if not has_rows and found:
         options.refuse_split(name, found)

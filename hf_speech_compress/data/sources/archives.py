@@ -26,8 +26,11 @@ from ..paths import file_stamp
 from .folders import MAX_SIDECAR_BYTES, METADATA_FILES, SIDECARS, sidecar_cells
 
 ARCHIVE_SUFFIXES = (".tar", ".tgz", ".tar.gz", ".tar.bz2", ".tbz2", ".tar.xz", ".txz", ".tar.zst", ".zip")
-LIMIT_VARIABLE, DEFAULT_GB = "HF_SPEECH_COMPRESS_ARCHIVE_CACHE_GB", 100.0
-MAX_RATIO, ALWAYS_ALLOWED_BYTES = 100, 256 << 20  # audio hardly shrinks, so more than this is no corpus
+LIMIT_VARIABLE = "HF_SPEECH_COMPRESS_ARCHIVE_CACHE_GB"
+DEFAULT_GB = 100.0
+# audio hardly shrinks, so more than this is no corpus
+MAX_RATIO = 100
+ALWAYS_ALLOWED_BYTES = 256 << 20
 MAX_MEMBERS = 5_000_000
 _in_use: set[Path] = set()
 
@@ -44,7 +47,8 @@ def rows_in_place(path: Path) -> list[Row] | None:
     """None for an archive that is compressed, or whose labels need its folders."""
     if path.suffix.lower() != ".tar":
         return None
-    audio, cells = [], dict[str, dict[str, object]]()
+    audio = []
+    cells = dict[str, dict[str, object]]()
     try:
         with tarfile.open(path, "r:") as archive:
             for member in archive:
@@ -115,7 +119,8 @@ def expanded(path: Path) -> Path:
 
 
 def _expand(path: Path, folder: Path, limit: float) -> int:
-    plausible, total = max(ALWAYS_ALLOWED_BYTES, MAX_RATIO * path.stat().st_size), 0
+    plausible = max(ALWAYS_ALLOWED_BYTES, MAX_RATIO * path.stat().st_size)
+    total = 0
     folder.mkdir()
     with _reading(path):
         for count, (name, size, content) in enumerate(_members(path), 1):

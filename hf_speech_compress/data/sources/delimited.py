@@ -19,8 +19,10 @@ DELIMITERS = "\t,;|"
 
 
 class Header(NamedTuple):
-    """Attributes:
-    audio: The name over the audio files, where that is none of the usual ones.
+    """The layout of a delimited table, as its first lines show it.
+
+    Attributes:
+        audio: The name over the audio files, where that is none of the usual ones.
     """
 
     line: int
@@ -64,9 +66,11 @@ def _header_above(head: Sequence[tuple[int, str]], first_row: int) -> Header | N
     """The line over the first that lists audio is a header if it has names, and no numbers, in as many cells."""
     if not first_row:
         return None
-    (number, line), row = head[first_row - 1], head[first_row][1]
+    number, line = head[first_row - 1]
+    row = head[first_row][1]
     for delimiter in sorted(DELIMITERS, key=lambda each: -line.count(each)):
-        names, cells = split_line(line.lstrip("# "), delimiter), split_line(row, delimiter)
+        names = split_line(line.lstrip("# "), delimiter)
+        cells = split_line(row, delimiter)
         audio = [name.strip() for name, cell in zip(names, cells) if is_audio(cell)]
         are_names = all(any(map(str.isalpha, name)) for name in names if name.strip())
         has_roles = any(read_name(name) or is_text_column(name) for name in names)
@@ -76,7 +80,9 @@ def _header_above(head: Sequence[tuple[int, str]], first_row: int) -> Header | N
 
 
 def read_table(path: Path, header: Header, column: str | None) -> Iterator[Row]:
-    delimiter, bases, last_line = header.delimiter, manifest_bases(path), ""
+    delimiter = header.delimiter
+    bases = manifest_bases(path)
+    last_line = ""
 
     def lines() -> Iterator[str]:
         nonlocal last_line
@@ -93,7 +99,8 @@ def read_table(path: Path, header: Header, column: str | None) -> Iterator[Row]:
     names = ["audio" if name == header.audio else name for name in names]
     while not names[-1]:
         names.pop()
-    audio, has_segments = find_audio_column(names, column), any(map(read_name, names))
+    audio = find_audio_column(names, column)
+    has_segments = any(map(read_name, names))
     text = max((place for place, name in enumerate(names) if is_text_column(name)), default=None)
     try:
         for number, cells in enumerate(rows, header.line + 1):
@@ -101,7 +108,8 @@ def read_table(path: Path, header: Header, column: str | None) -> Iterator[Row]:
                 cells[0].strip() == written[0] and [*map(str.strip, cells)] == written
             ):
                 continue
-            where, problem = f"{path}, row {number}", None
+            where = f"{path}, row {number}"
+            problem = None
             if any(map(str.strip, cells[len(written) :])):
                 if text is not None:
                     cells = _with_whole_text(cells, last_line, delimiter, text, len(cells) - len(names))

@@ -77,7 +77,8 @@ class _Audiobooks:
     """LibriSpeech and MLS name a clip by its speaker, its book and its number."""
 
     def __init__(self) -> None:
-        self._listing, self._texts = Path(), dict[str, str]()
+        self._listing = Path()
+        self._texts = dict[str, str]()
 
     def labels(self, path: Path) -> Mapping[str, object]:
         """Empty unless the folders or a transcript file confirm what the name suggests."""
@@ -91,7 +92,8 @@ class _Audiobooks:
             listing = path.parent.parent.parent.parent / MLS_TRANSCRIPTS
         if listing != self._listing:
             lines = (line.split(maxsplit=1) for _, line in read_lines(listing)) if listing.is_file() else ()
-            self._listing, self._texts = listing, {cells[0]: "".join(cells[1:]).strip() for cells in lines if cells}
+            self._listing = listing
+            self._texts = {cells[0]: "".join(cells[1:]).strip() for cells in lines if cells}
         is_date = len(speaker) == 4 and len(book) == 2 and len(path.stem) == 10
         confirmed = (self._texts and separator == "-") or (is_in_its_folder and not is_date)
         return {"speaker": speaker, "text": self._texts.get(path.stem)} if confirmed else {}
@@ -100,12 +102,16 @@ class _Audiobooks:
 def read_folder(
     folder: Path, audio: Sequence[str], others: Sequence[str], column: str | None, with_missing: bool
 ) -> Iterator[Row]:
-    """Args:
-    audio, others: Relative paths of the audio files to list, and of all files that are not audio.
-    with_missing: Also list the metadata's rows whose file is not there, so that they count as skipped.
+    """Yield a row for each audio file below a folder.
+
+    Args:
+        audio, others: Relative paths of the audio files to list, and of all files that are not audio.
+        with_missing: Also list the metadata's rows whose file is not there, so that they count as skipped.
     """
     listed = _listed([folder / name for name in others if os.path.basename(name).lower() in METADATA_FILES], column)
-    beside, books, root = set(others), _Audiobooks(), os.path.normpath(folder)
+    beside = set(others)
+    books = _Audiobooks()
+    root = os.path.normpath(folder)
     classes = {_class_of(name) for name in audio}
     has_classes = len(classes) > 1 and None not in classes
     for name in audio:

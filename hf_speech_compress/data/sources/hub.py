@@ -44,7 +44,8 @@ def _read(name: str, options: DataOptions, tables: list[Table]) -> Listing:
 
     arguments = {"path": name, "name": options.dataset_config, "token": hub_access.token()}
     builder = datasets.load_dataset_builder(**arguments)
-    files, split = dict(builder.config.data_files or {}), options.dataset_split
+    files = dict(builder.config.data_files or {})
+    split = options.dataset_split
     splits = frozenset(map(str, files))
     if files and not re.search(r"[+\[]", split or ""):  # else it is a slice or a sum, which datasets resolves
         split = options.choose_split(name, [str(each) for each in files])
@@ -73,8 +74,13 @@ def _download(name: str, addresses: list[str], options: DataOptions) -> list[Row
     from huggingface_hub import HfFileSystem, hf_hub_download
     from huggingface_hub.hf_file_system import HfFileSystemResolvedRepositoryPath
 
-    system, token = HfFileSystem(token=hub_access.token()), hub_access.token()
-    rows, audio, others, seconds, root = list[Row](), list[str](), list[str](), 0.0, Path()
+    system = HfFileSystem(token=hub_access.token())
+    token = hub_access.token()
+    rows = list[Row]()
+    audio = list[str]()
+    others = list[str]()
+    seconds = 0.0
+    root = Path()
     counter = Counter(f"Downloading {name}: {{:,}} of {len(addresses):,} files.")
     has_sound = (*AUDIO_SUFFIXES, *ARCHIVE_SUFFIXES)
     for done, address in enumerate(sorted(addresses, key=lambda address: address.lower().endswith(has_sound))):

@@ -30,8 +30,10 @@ def _source(recording: Record, channel: object) -> dict[str, object]:
     decoded = decoded_file(source["source"]) if source["type"] == "command" else (source["source"], None)
     if decoded is None or source["type"] not in ("file", "command"):
         raise ValueError(f"its audio is a {source['type']}, not a file; commands are never run")
-    own = source["channels"].index(wanted) if wanted in source["channels"] and len(source["channels"]) > 1 else None
-    return {"audio": decoded[0], "channel": own if decoded[1] is None else decoded[1]}
+    source_channel = (
+        source["channels"].index(wanted) if wanted in source["channels"] and len(source["channels"]) > 1 else None
+    )
+    return {"audio": decoded[0], "channel": source_channel if decoded[1] is None else decoded[1]}
 
 
 def _labels(supervisions: list[Record]) -> dict[str, object]:
@@ -47,9 +49,11 @@ def _flat(record: Record, recordings: Callable[[], Mapping[str, Record]]) -> dic
     if "sources" in record:
         return _source(record, None)
     if "recording_id" in record:
-        recording, supervisions = recordings()[record["recording_id"]], [record]
+        recording = recordings()[record["recording_id"]]
+        supervisions = [record]
     elif record.get("recording"):
-        recording, supervisions = record["recording"], record.get("supervisions") or []
+        recording = record["recording"]
+        supervisions = record.get("supervisions") or []
     else:
         raise ValueError(f"a {record.get('type', 'cut')} without a recording of its own")
     segment = {"start_s": record["start"], "duration_s": record["duration"]}
@@ -57,8 +61,10 @@ def _flat(record: Record, recordings: Callable[[], Mapping[str, Record]]) -> dic
 
 
 def read_lhotse(path: Path, rows: Iterable[Row], read: Callable[[Path], Iterable[Row]]) -> Iterator[Row]:
-    """Args:
-    read: Gives the JSON rows of another file: supervisions need their recordings.
+    """Yield the rows of a Lhotse manifest.
+
+    Args:
+        read: Gives the JSON rows of another file: supervisions need their recordings.
     """
     known: dict[str, Record] = {}
 

@@ -28,9 +28,11 @@ LHOTSE_MANIFEST = r"(.*[_-])?{}([_.-].*)?\.jsonl?(\.gz)?"
 
 
 class Listing(NamedTuple):
-    """Attributes:
-    is_split: Whether the rows are already those of the split that was asked for.
-    splits: Those that the source has, as far as that is known before its rows are read.
+    """The rows of a local source, and what is known of it as a whole.
+
+    Attributes:
+        is_split: Whether the rows are already those of the split that was asked for.
+        splits: Those that the source has, as far as that is known before its rows are read.
     """
 
     rows: Iterator[Row]
@@ -77,14 +79,17 @@ def _read_directory(folder: Path, options: DataOptions, tables: list[Table], sho
     others = [name for name in names if not name.lower().endswith(AUDIO_SUFFIXES)]
     kind, shards = _shards(others)
     if not options.ignores_splits and (listed := split_tables(folder, others, options.dataset_split)):
-        kind, shards, audio = "tables", listed, []
+        kind = "tables"
+        shards = listed
+        audio = []
     if audio and shards:
         takes_shards = (
             len(audio) <= FEW_LOOSE_FILES
             and kind != "manifests"
             and not any(name.endswith(METADATA_FILES) for name in others)
         )
-        taken, left = f"{len(shards)} {kind}", f"{len(audio)} audio files"
+        taken = f"{len(shards)} {kind}"
+        left = f"{len(audio)} audio files"
         taken, left = (taken, left) if takes_shards else (left, taken)
         logger.warning(f"Warning: {folder} holds both; its {taken} are taken, not its {left}. To choose, name them.")
         audio, shards = ([], shards) if takes_shards else (audio, [])
@@ -100,7 +105,8 @@ def _read_directory(folder: Path, options: DataOptions, tables: list[Table], sho
         audio = [name for name in audio if not is_split or os.path.dirname(name) in chosen]
         rows = read_folder(folder, audio, others, options.audio_column, with_missing=not is_split)
         return Listing(rows, is_split, frozenset(splits_in(folders)))
-    splits, picked = splits_in(shards), _pick_shards(shards, str(folder), options)
+    splits = splits_in(shards)
+    picked = _pick_shards(shards, str(folder), options)
     paths = [folder / name for name in picked or shards]
     if kind == "Parquet shards":
         rows = _dataset(folder, list(map(str, paths)), options, tables)

@@ -20,7 +20,8 @@ from .json_rows import json_kind, read_json_rows
 from .lhotse import is_lhotse, read_lhotse
 
 HEAD_LINES = 50
-ID_FOLDERS, ID_SUFFIXES = ("wavs", "wav", "audio", "clips", ""), (".wav", ".flac", ".mp3", ".ogg", ".opus")
+ID_FOLDERS = ("wavs", "wav", "audio", "clips", "")
+ID_SUFFIXES = (".wav", ".flac", ".mp3", ".ogg", ".opus")
 GENDER = re.compile(r"\b(FEMALE|MALE|OTHER)\b")
 NUMBER = re.compile(r"\d[\d.,:eE+]*")
 

@@ -22,11 +22,14 @@ SPLIT_WORDS = tuple(word for words in SPLIT_KINDS.values() for word in words)
 
 @dataclass(frozen=True)
 class DataOptions:
-    """Attributes:
-    streaming_hours: Bounds what is taken from a stream.
-    for_evaluation: A dataset's default split is then one that is meant for that.
-    ignores_splits: For a run folder of format 1 or 2, which goes on with the audio that it began with. It took every
-        split of a folder or a manifest, and a dataset's test split before its dev split.
+    """The flags that say how to read a source of audio.
+
+    Attributes:
+        streaming_hours: Bounds what is taken from a stream.
+        for_evaluation: A dataset's default split is then one that is meant for that.
+        ignores_splits: For a run folder of format 1 or 2, which goes on with the audio that it began with. It took
+            every
+            split of a folder or a manifest, and a dataset's test split before its dev split.
     """
 
     dataset_config: str | None = None
@@ -78,7 +81,9 @@ class DataOptions:
         by_key = {str(split).casefold(): split for split in known}
         split = next((by_key[each.casefold()] for each in wanted if each.casefold() in by_key), None)
         if split is None and not self.dataset_split and self.for_evaluation:  # such as validation.clean
-            split = next((own for kind in self.kinds for own in known if kind_of(str(own)) == kind), None)
+            split = next(
+                (candidate for kind in self.kinds for candidate in known if kind_of(str(candidate)) == kind), None
+            )
         if split is None and not self.dataset_split and len(known) == 1:
             split = next(iter(known))
         if split is None:
@@ -100,7 +105,7 @@ def kind_of(split: str) -> str | None:
 
 @lru_cache(maxsize=4096)
 def _kind_of_name(name: str) -> str | None:
-    return next((kind for kind, words in SPLIT_KINDS.items() if any(names_split(name, own) for own in words)), None)
+    return next((kind for kind, words in SPLIT_KINDS.items() if any(names_split(name, word) for word in words)), None)
 
 
 def splits_in(paths: Sequence[str]) -> set[str]:

@@ -45,7 +45,8 @@ def decoded_file(command: str) -> tuple[str, int | None] | None:
                 program == "sox" and arguments[at + 2 : at + 3] and arguments[at + 2].isdigit()
             ):
                 return None
-            channel, arguments = int(arguments[at + 1]) - 1, arguments[:at] + arguments[at + 2 :]
+            channel = int(arguments[at + 1]) - 1
+            arguments = arguments[:at] + arguments[at + 2 :]
         files += [argument for argument in arguments if argument.lower().endswith(AUDIO_SUFFIXES)]
         if not all(argument in files or re.fullmatch(PLAIN_ARGUMENTS[program], argument) for argument in arguments):
             return None

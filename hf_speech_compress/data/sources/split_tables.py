@@ -30,7 +30,8 @@ def split_tables(folder: Path, names: Sequence[str], split: str | None) -> list[
 
 def read_split_table(table: Path, column: str | None) -> Iterator[Row]:
     """Any other table is read as it is."""
-    rows, audio = read_manifest(table, column), _audio_of(table)
+    rows = read_manifest(table, column)
+    audio = _audio_of(table)
     if audio is None:
         return rows
     bases = (audio,) if audio.is_dir() else (expanded(audio) / table.stem, expanded(audio))

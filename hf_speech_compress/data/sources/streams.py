@@ -53,7 +53,8 @@ def download(
 def _copy(stream: IterableDataset, name: str, options: DataOptions) -> Iterator[Row]:
     stream, column, label_columns = undecoded(stream, options.audio_column, name)
     label_columns = [other for other in label_columns if not find_audio_column([other], options.audio_column)]
-    seconds, counter = 0.0, Counter(f"Streaming {name}: {{:,.0f}} minutes of audio so far.")
+    seconds = 0.0
+    counter = Counter(f"Streaming {name}: {{:,.0f}} minutes of audio so far.")
     for row, cells in enumerate(stream):
         try:
             audio = _fetch(cells[column], cells.get("sampling_rate"))

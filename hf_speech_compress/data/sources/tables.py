@@ -24,7 +24,8 @@ class ListTable:
     """A list of what `as_audio` takes, or of dicts with an audio field and labels."""
 
     def __init__(self, items: Sequence[object], column: str | None) -> None:
-        self.items, self.column = items, column
+        self.items = items
+        self.column = column
 
     def _split(self, row: int) -> tuple[object, dict[str, Any]]:
         item = self.items[row]
@@ -96,7 +97,8 @@ class DatasetTable:
 
     def __init__(self, dataset: Dataset, column: str | None, name: str, base: Path) -> None:
         self.dataset, self.column, self.label_columns = undecoded(dataset.with_format(None), column, name)
-        self.name, self.base = name, base
+        self.name = name
+        self.base = base
         self.cells = self.dataset.select_columns([self.column, *{"sampling_rate"} & set(self.label_columns)])
 
     def audio(self, row: int) -> Audio:

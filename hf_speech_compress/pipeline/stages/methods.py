@@ -25,7 +25,7 @@ def method_class(base: type[Base], name: object) -> type[Base]:
 
 
 def resolve_method(base: type[Base], written: object) -> Method:
-    """`name`, or `{name: ..., option: ...}`, as the name with every option filled in."""
+    """Turn `name`, or `{name: ..., option: ...}`, into the name with every option filled in."""
     options = dict(written) if isinstance(written, Mapping) else {"name": written}
     require("name" in options, f"the {base.__name__.lower()} needs a name.")
     name = options.pop("name")

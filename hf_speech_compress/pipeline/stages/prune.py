@@ -45,7 +45,8 @@ class Prune(Stage):
 
     def __post_init__(self) -> None:
         self.pruner = resolve_method(Pruner, self.pruner)
-        name, pruner = self.pruner["name"], method_class(Pruner, self.pruner["name"])
+        name = self.pruner["name"]
+        pruner = method_class(Pruner, self.pruner["name"])
         require(bool(self.units) and set(self.units) <= set(pruner.kinds), f"{name} takes units: {list(pruner.kinds)}.")
         require(1 <= self.rounds <= MAX_ROUNDS, f"rounds: expected 1 to {MAX_ROUNDS}, found {self.rounds}.")
         require(self.recovery is not None or not pruner.needs_loss, f"{name} scores with the loss of a recovery.")
@@ -101,7 +102,8 @@ class Prune(Stage):
         return [self.recovery] if self.recovery else []
 
     def check(self, configs: Configs, budget: Budget | None) -> tuple[Configs, list[Job]]:
-        student, one_shot = configs.student, self.one_shot
+        student = configs.student
+        one_shot = self.one_shot
         has_pairs = student.reuse_maps and one_shot is not None
         require(not has_pairs, "one-shot cannot prune a model that reuses attention maps. Use dphubert.")
         if budget is None and self.kept_share is not None:
@@ -132,8 +134,10 @@ class Prune(Stage):
         )
 
     def _by_scores(self, models: Models, job: Job, context: Context) -> Outcome:
-        model, pruner = models.student.encoder, build_method(Pruner, self.pruner)
-        calibration, learned = Calibration(context.audio), models.objective
+        model = models.student.encoder
+        pruner = build_method(Pruner, self.pruner)
+        calibration = Calibration(context.audio)
+        learned = models.objective
         if pruner.needs_loss:
             assert self.recovery is not None
             objective = self.recovery.build_objective(models, context.audio)

@@ -37,7 +37,9 @@ class Search(Stage):
         return configs, [Job(self, budget)]
 
     def run(self, models: Models, job: Job, context: Context) -> Outcome:
-        teacher, budget, audio = models.teacher, required(job.budget), context.audio(SEARCH_SECONDS)
+        teacher = models.teacher
+        budget = required(job.budget)
+        audio = context.audio(SEARCH_SECONDS)
         found = supernet.search(models.student.encoder, teacher.encoder, self.subnets, budget, self.candidates, audio)
         student = replace(models.student, encoder=found)
         if teacher.head is None:

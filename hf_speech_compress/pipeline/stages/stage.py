@@ -1,4 +1,4 @@
-"""What every stage of a recipe can do, and what it is handed."""
+"""The base class of a recipe's stages, and the records that they take and return."""
 
 from __future__ import annotations
 
@@ -19,7 +19,7 @@ from .one_shot import OneShot
 
 
 class Training(Protocol):
-    """What the rest of a run needs to know of a stage's training."""
+    """The facts of a stage's training that the rest of a run needs."""
 
     learning_rate: float
     checks: int
@@ -45,7 +45,7 @@ class LearnedObjective(NamedTuple):
 
 
 class Models(NamedTuple):
-    """All on the run's device."""
+    """The teacher and the student that a stage is given, on the run's device."""
 
     teacher: SpeechModel
     student: SpeechModel
@@ -119,8 +119,10 @@ class Stage:
         return True
 
     def takes_budget(self, later: Sequence[Stage]) -> bool:
-        """Args:
-        later: The stages after it that set the size too.
+        """Whether this stage is the one that must meet the run's budget.
+
+        Args:
+            later: The stages after it that set the size too.
         """
         return self.sets_size
 
@@ -131,7 +133,7 @@ class Stage:
         """
 
     def for_student(self, has_budget: bool) -> list[Stage]:
-        """What is left of it under --student, which without a budget keeps its size."""
+        """This stage under --student, which keeps its size unless there is a budget."""
         return [self] if has_budget else []
 
     def check(self, configs: Configs, budget: Budget | None) -> tuple[Configs, list[Job]]:
@@ -139,7 +141,7 @@ class Stage:
         raise NotImplementedError
 
     def run(self, models: Models, job: Job, context: Context) -> Outcome | None:
-        """None on all processes but the first."""
+        """Do one job of this stage. Returns its outcome on the first process, and None on the others."""
         raise NotImplementedError
 
     def keeps_states(self, configs: Configs, job: Job, only_head_counts: bool) -> bool:

@@ -27,8 +27,11 @@ from ..config import CompressionConfig
 from ..context import Context
 from .stage import Configs, Job, Models, Outcome, Stage
 
-MEL_BINS, MEL_WINDOW, MEL_HOP = 40, 400, 160
-STATISTICS_SECONDS, MASK_SECONDS = 300.0, 10.0
+MEL_BINS = 40
+MEL_WINDOW = 400
+MEL_HOP = 160
+STATISTICS_SECONDS = 300.0
+MASK_SECONDS = 10.0
 BASE_WIDTH = 768
 MAX_GROWTH = 4  # a student may be at most this many times as deep or as wide as its teacher
 
@@ -67,7 +70,7 @@ class Student(Stage):
             require(triples and 1 <= len(self.conv) <= 32, "conv: expected [channels, kernel, stride] for each layer.")
 
     def takes_budget(self, later: Sequence[Stage]) -> bool:
-        """In pre-training, every generation of the model has the final size."""
+        """Whether it meets the budget. In pre-training, every generation of the model has the final size."""
         return all(other.name == self.name for other in later)
 
     def constrain(self, config: CompressionConfig) -> None:
@@ -94,7 +97,8 @@ class Student(Stage):
     def run(self, models: Models, job: Job, context: Context) -> Outcome:
         source = (context.original if self.init == "random" else models.teacher).encoder
         config = student_config(source.config, self, job.budget)
-        head, notes = models.teacher.head and models.teacher.head.fitted_to(config), []
+        head = models.teacher.head and models.teacher.head.fitted_to(config)
+        notes = []
         if head is not None and head.fresh:
             notes.append(f"The task head's {', '.join(head.fresh)} did not fit the student's shape, and started anew.")
         encoder = build_student(source, config, self, context.audio)
@@ -117,11 +121,14 @@ def _width_step(teacher: CompactConfig, stage: Student) -> int:
 
 
 def _shape(teacher: CompactConfig, stage: Student) -> CompactConfig:
-    layers, step = max(1, resolve(stage.layers, teacher.num_hidden_layers)), _width_step(teacher, stage)
+    layers = max(1, resolve(stage.layers, teacher.num_hidden_layers))
+    step = _width_step(teacher, stage)
     hidden = max(step, round(resolve(stage.width, teacher.hidden_size) / step) * step)
     ffn = max(1, resolve(stage.ffn or f"{hidden}/{teacher.hidden_size}", teacher.intermediate_size))
     sizes = ((layers, teacher.num_hidden_layers), (hidden, teacher.hidden_size), (ffn, teacher.intermediate_size))
-    require(all(own <= MAX_GROWTH * its for own, its in sizes), f"The student is over {MAX_GROWTH} times the teacher.")
+    require(
+        all(size <= MAX_GROWTH * its for size, its in sizes), f"The student is over {MAX_GROWTH} times the teacher."
+    )
     changes: dict[str, object] = {"num_hidden_layers": layers, "num_prediction_heads": 0}
     if stage.init == "teacher":
         require(
@@ -137,7 +144,7 @@ def _shape(teacher: CompactConfig, stage: Student) -> CompactConfig:
         changes["half_rate_after"] = 0
     if stage.supernet:
         has_ranks = stage.init == "teacher" and bool(teacher.attention_ranks or teacher.ffn_ranks or teacher.head_sizes)
-        require(not has_ranks, "A supernet cannot start from a teacher that has low-rank maps or narrower heads.")
+        require(not has_ranks, "A supernet cannot start from a teacher that has low-rank layers or narrower heads.")
         changes["head_size"] = hidden // _heads(teacher, stage)
     if stage.conv is not None or stage.front_end == "log_mel":
         changes.update(short_mel_bins=0, front_end_blocks=0)
@@ -167,7 +174,8 @@ def _shape(teacher: CompactConfig, stage: Student) -> CompactConfig:
 
 def _new_layers(teacher: CompactConfig, stage: Student, width: int) -> dict[str, object]:
     """Config fields for a Transformer that owes nothing to the teacher's widths."""
-    heads, outputs = _heads(teacher, stage), teacher.hidden_size if stage.read_outs else width
+    heads = _heads(teacher, stage)
+    outputs = teacher.hidden_size if stage.read_outs else width
     changes: dict[str, object] = dict.fromkeys(
         ["kept_heads", "intermediate_sizes", "half_rate_after", "head_sizes", *RANK_FIELDS]
     )
@@ -207,10 +215,14 @@ def build_student(
     student = compact_class(family_of(config))(config).to(device_of(teacher)).eval()
     new_front_end = stage.front_end == "log_mel"
     copied = {"teacher": ("",), "front_end": ("feature_extractor.", "feature_projection.layer_norm."), "random": ()}
-    own = student.state_dict()
+    initial = student.state_dict()
     for name, value in teacher.state_dict().items():
-        if name in own and name.startswith(copied[stage.init]) and not (new_front_end and name.startswith("feature_")):
-            own[name].copy_(value)
+        if (
+            name in initial
+            and name.startswith(copied[stage.init])
+            and not (new_front_end and name.startswith("feature_"))
+        ):
+            initial[name].copy_(value)
     if isinstance(student.feature_extractor, MelFrontEnd) and (new_front_end or stage.init == "random"):
         fit_mel_statistics(student.feature_extractor, audio(STATISTICS_SECONDS))
     if new_front_end and stage.init == "teacher":

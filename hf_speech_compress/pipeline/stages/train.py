@@ -39,9 +39,12 @@ from .train_options import DROPOUTS, BatchOptions, ModelOptions, OptimiserOption
 CURVE_POINTS = 200
 SEED_STEP = 1_000_003
 # A few hundred steps leave a good one-shot student as it is. One that a size was forced on gains from the first.
-PAYING_HOURS, PAYING_STEPS_AT_A_SIZE = 10.0, 20
+PAYING_HOURS = 10.0
+PAYING_STEPS_AT_A_SIZE = 20
 PATIENCE_SECONDS = 1800.0  # in which those hours of audio must fit, without a time limit
-VALIDATION_SECONDS, VALIDATION_SHARE = 120.0, 0.008  # of audio for a check; of a time limit for the teacher's pass
+# of audio for a check; of a time limit for the teacher's pass
+VALIDATION_SECONDS = 120.0
+VALIDATION_SHARE = 0.008
 EARLY_WARMUP_STEPS = 20  # a share of the stage would be most of a training that ends early
 UNEVEN = "prunes each layer differently, which the stock class cannot express. Use --stock with the recipe fast."
 
@@ -148,7 +151,8 @@ class Train(Stage, OptimiserOptions, BatchOptions, ModelOptions):
         # With one seed for all jobs, each would train on the same first batches.
         seeds = {name: getattr(settings.base, name) for name in ("seed", "data_seed")}
         seeds = {name: (seed + SEED_STEP * job.turn) % 2**32 for name, seed in seeds.items() if seed is not None}
-        rate, folder = self.rate(settings.flags, job.first_rate, width), context.folder.training(job.position)
+        rate = self.rate(settings.flags, job.first_rate, width)
+        folder = context.folder.training(job.position)
         return settings.arguments(
             defaults, output_dir=str(folder), max_steps=max(job.steps, 1), learning_rate=rate, **seeds
         )
@@ -156,7 +160,9 @@ class Train(Stage, OptimiserOptions, BatchOptions, ModelOptions):
     def run(self, models: Models, job: Job, context: Context) -> Outcome | None:
         if self.without_head and models.student.head is None:
             return replace(self, without_head=None, **asdict(self.without_head)).run(models, job, context)
-        clock, before, folder = context.clock, models.student.encoder.config, context.folder.training(job.position)
+        clock = context.clock
+        before = models.student.encoder.config
+        folder = context.folder.training(job.position)
         share = job.steps / max(1, job.steps + job.later_steps) if clock.is_limited else 1.0
         if job.steps and clock.is_limited and context.config.max_steps is None:
             job = replace(job, steps=ENDLESS)
@@ -165,7 +171,8 @@ class Train(Stage, OptimiserOptions, BatchOptions, ModelOptions):
             clock.add(safety.read_mark(saved).get("elapsed", 0.0))
         while True:
             saved = safety.last_complete(folder)
-            is_begun, spent = saved is not None, safety.read_mark(saved).get("elapsed", 0.0) if saved else 0.0
+            is_begun = saved is not None
+            spent = safety.read_mark(saved).get("elapsed", 0.0) if saved else 0.0
             student = self.trainable_copy(models)
             if self.gates and isinstance(student.encoder, Gated) and not is_begun:
                 self.gates.set_start(student.encoder, models.student, job, context)
@@ -198,8 +205,9 @@ class Train(Stage, OptimiserOptions, BatchOptions, ModelOptions):
         return Outcome(replace(student, encoder=trained), learned, training_record(trainer, pruning, best))
 
     def build_objective(self, models: Models, audio: Audio | None) -> Objective:
-        """With `audio`, it is prepared on that, unless an earlier stage has done so."""
-        teacher, student = models.teacher.encoder, models.student.encoder
+        """Build the objective, and prepare it on `audio` unless an earlier stage has done so."""
+        teacher = models.teacher.encoder
+        student = models.student.encoder
         objective = build_method(Objective, self.objective, teacher.config, student.config).to(student.device)
         if models.teacher.head is not None and models.student.head is not None and not self.subnets:
             objective.use_task_head(models.teacher.head)
@@ -219,8 +227,10 @@ class Train(Stage, OptimiserOptions, BatchOptions, ModelOptions):
         args: DistillPruneArguments,
         context: Context,
     ) -> DistillPruneTrainer:
-        speech, batches = context.speech, self.batches(context.speech, student, args)
-        student, budget = replace(student, head=None) if self.subnets else student, job.budget if self.gates else None
+        speech = context.speech
+        batches = self.batches(context.speech, student, args)
+        student = replace(student, head=None) if self.subnets else student
+        budget = job.budget if self.gates else None
         trainer = DistillPruneTrainer(student, teacher, args, batches, speech.test_batches, objective, budget)
         trainer.learner.subnets = self.subnets
         if "logging_steps" not in context.settings.flags:  # the bar is enough, unless a log was asked for
@@ -230,12 +240,13 @@ class Train(Stage, OptimiserOptions, BatchOptions, ModelOptions):
     def _best_weights(self, trainer: DistillPruneTrainer, job: Job, context: Context) -> BestWeights | None:
         if not self.checks or not any(context.speech.validation):  # its files may have gone
             return None
-        folder, error = context.folder.training(job.position), _held_out_error(trainer, context)
+        folder = context.folder.training(job.position)
+        error = _held_out_error(trainer, context)
         return BestWeights(trainer.learner, error, self.checks, trainer.schedule, folder, self._ends_early(context))
 
 
 def _training_seconds(context: Context, share: float, spent: float) -> float:
-    """This share of the time for training, of which `spent` is in a saved state. Every process must call it."""
+    """The seconds for this share of the training, with those `spent` before. All processes call it."""
     clock = context.clock
     if not clock.is_limited:
         return math.inf
@@ -247,7 +258,8 @@ def _training_seconds(context: Context, share: float, spent: float) -> float:
 def _held_out_error(trainer: DistillPruneTrainer, context: Context) -> Callable[[], float]:
     """Training's own error, at the head if there is one. A count of words is too coarse to see a small change."""
     assert trainer.batches is not None
-    held, like = context.speech.validation, context.speech.test_batches
+    held = context.speech.validation
+    like = context.speech.test_batches
     batches = Batches(held.corpus, held.windows, like.seconds, like.normalized, augment=trainer.batches.augment)
     seconds = context.affordable(VALIDATION_SECONDS, VALIDATION_SHARE)
 

@@ -68,7 +68,7 @@ class OptimiserOptions:
 
 @dataclass
 class BareOptions:
-    """They replace the stage's own for a student without a task head."""
+    """Options that replace the stage's for a student without a task head."""
 
     augment: float = 0.0
     batch_repeats: int = 1
@@ -87,9 +87,15 @@ class BatchOptions:
 
     def __post_init__(self) -> None:
         sets: list[BatchOptions | BareOptions] = [self, self.without_head or self]
-        for own in sets:
-            require(isinstance(own.augment, str) or own.augment <= 1, "augment is a share of the clips: at most 1.")
-            require(min(own.batch_repeats, own.least_clips) >= 1, "batch_repeats and least_clips must be above 0.")
+        for option_set in sets:
+            require(
+                isinstance(option_set.augment, str) or option_set.augment <= 1,
+                "augment is a share of the clips: at most 1.",
+            )
+            require(
+                min(option_set.batch_repeats, option_set.least_clips) >= 1,
+                "batch_repeats and least_clips must be above 0.",
+            )
 
     def batch_arguments(self) -> dict[str, object]:
         return {name: getattr(self, name) for name in ("teacher_cache_gb", "batch_repeats", "ease_in_hours")}
@@ -122,7 +128,9 @@ class ModelOptions:
         model = add_gates(model, self.gates.units) if self.gates else model
         scale = self.front_end_gradient
         if isinstance(scale, str):
-            shares = [own / its for own, its in zip(model.config.conv_dim, models.teacher.encoder.config.conv_dim)]
+            shares = [
+                channels / its for channels, its in zip(model.config.conv_dim, models.teacher.encoder.config.conv_dim)
+            ]
             has_changed = model.config.has_light_front_end or np.mean(shares) < FREEZE_ABOVE
             scale = float(has_changed or self.gates is not None)
         for parameter in model.feature_extractor.parameters():

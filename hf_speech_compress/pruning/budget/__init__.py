@@ -1,1 +1,1 @@
-"""What a model costs, and how a limit on that cost is spent."""
+"""The cost of a model, and the allocation of a limit on that cost."""

@@ -25,7 +25,8 @@ def allocate(
         tolerance: How far below `limit` the result may be, as far as the units' sizes allow.
         multiple: Round conv and FFN widths to this, unless that would break the tolerance.
     """
-    full, kind = widths(config), kinds(config)
+    full = widths(config)
+    kind = kinds(config)
     ranked = {group: -np.sort(-values) for group, values in enumerate(priorities) if values is not None}
     least = np.array([int(kind[g] == "conv") if g in ranked else full[g] for g in range(len(full))])
     if not ranked:
@@ -49,7 +50,8 @@ def allocate(
         return counts
 
     fitting = bisect.bisect_right(range(len(owners) + 1), limit, key=lambda units: cost(first(units))) - 1
-    counts, ones = first(max(fitting, 0)), np.ones_like(full)
+    counts = first(max(fitting, 0))
+    ones = np.ones_like(full)
     steps = np.where(kind == "heads", 1, multiple)
     counts = fill(np.where((counts == full) | (counts < steps), counts, counts // steps * steps), steps)
     if limit - cost(counts) > tolerance:

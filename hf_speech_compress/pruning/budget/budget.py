@@ -113,7 +113,7 @@ class Budget:
         return self if self.meter is None or self.table else replace(self, table=self.meter.fit_table(config))
 
     def by_table(self, config: CompactConfig) -> Budget:
-        """For predictions about this shape: a latency table is trusted, and nothing more is timed."""
+        """This budget for predictions about one shape: a latency table is trusted, and nothing more is timed."""
         return replace(self.measured_for(config), meter=None)
 
     def least(self, config: CompactConfig, units: Collection[str], stock: bool = False) -> float:
@@ -150,10 +150,11 @@ class Budget:
         ]
 
     def spend_on_shapes(self, choose: Callable[[float, float], Allocation]) -> Allocation:
-        """As `spend`, where `choose(limit, tolerance)` also decides on the config."""
+        """Spend the budget as `spend` does, where `choose(limit, tolerance)` also decides on the config."""
         if self.meter is None or not self.is_exact:
             return choose(self.limit, TOLERANCE * self.reference)
-        tried, limit = [], self.limit
+        tried = []
+        limit = self.limit
         for _ in range(SPEED_ATTEMPTS):
             config, counts, cost = choose(limit, TOLERANCE * limit)
             if self.meter.timing.device.type != "cpu":

@@ -1,4 +1,4 @@
-"""What a model costs, as a function of its widths: differentiable for training and exact for reports."""
+"""A model's cost as a function of its widths: differentiable for training and exact for reports."""
 
 from __future__ import annotations
 
@@ -24,9 +24,10 @@ class Cost:
     A conv layer's weights are the product of two neighbouring widths, which `per_pair` carries.
 
     Attributes:
-        per_weight, per_code, per_bottleneck: What a sublayer pays for one weight of its maps, for one channel of a
+        per_weight, per_code, per_bottleneck: What a sublayer pays for one weight of its linear layers, for one channel
+            of a
             bottleneck besides its weights, and for having that bottleneck at all. They price a change of ranks.
-        per_head_channel: What a head with whole maps pays for one of its channels. It prices a change of head sizes.
+        per_head_channel: What a head at full rank pays for one of its channels. It prices a change of head sizes.
         takes_shortcuts: False where the bottlenecks' shortcuts are multiplied out before the model runs.
     """
 
@@ -64,25 +65,30 @@ class Cost:
         return self.per_unit + np.r_[self.per_pair * counts[1:], 0] + np.r_[0, self.per_pair * counts[:-1]]
 
     def shortcuts(self, sizes: np.ndarray) -> np.ndarray:
-        """For bottlenecks of these ranks, the channels of the stream that cost nothing."""
+        """The residual channels that pass bottlenecks of these ranks at no cost."""
         return np.asarray(np.vectorize(shortcut_width)(sizes)) * self.takes_shortcuts
 
     def with_ranks(self, config: CompactConfig) -> Cost:
-        """From the cost of a model with whole maps and heads, that of one with `config`'s ranks and head sizes."""
-        sizes, width = ranks(config), config.stream_width
+        """Turn the cost of a model at full rank into that of one with `config`'s ranks and head sizes."""
+        sizes = ranks(config)
+        width = config.stream_width
         lost = np.where(kinds(config) == "heads", config.head_width - unit_sizes(config), 0)
         saved = (np.where(sizes > 0, width - sizes, 0) * rows_per_unit(config)).sum(1)
         shortcuts = self.shortcuts(sizes) * config.rank_shortcuts
-        weights, biases = (sizes * (width - shortcuts)).sum(1), sizes.sum(1) - shortcuts[:, 1]
+        weights = (sizes * (width - shortcuts)).sum(1)
+        biases = sizes.sum(1) - shortcuts[:, 1]
         added = self.per_weight * weights + self.per_code * biases + self.per_bottleneck * (sizes > 0).sum(1)
         per_unit = self.per_unit - self.per_head_channel * lost - self.per_weight * saved
         return replace(self, per_unit=per_unit, per_group=self.per_group + added)
 
 
 def parameter_cost(config: CompactConfig) -> Cost:
-    cost, kind = replace(Cost.zero(config), per_weight=1.0, per_code=1.0), kinds(config)
-    hidden, wavlm = config.stream_width, family_of(config) == "WavLM"
-    head_dim, last = config.head_width, len(config.conv_dim) - 1
+    cost = replace(Cost.zero(config), per_weight=1.0, per_code=1.0)
+    kind = kinds(config)
+    hidden = config.stream_width
+    wavlm = family_of(config) == "WavLM"
+    head_dim = config.head_width
+    last = len(config.conv_dim) - 1
     if config.front_end == "conv":
         cost.per_pair[:last] = config.conv_kernel[1:]
         cost.per_unit[kind == "conv"] = config.conv_bias + 2 * (config.feat_extract_norm == "layer")
@@ -102,13 +108,16 @@ def parameter_cost(config: CompactConfig) -> Cost:
 
 def mac_cost(config: CompactConfig, seconds: float = REFERENCE_SECONDS) -> Cost:
     """Multiply-accumulates of `model(x)` for each second of a clip `seconds` long. Convolutions count as direct."""
-    cost, kind = Cost.zero(config), kinds(config)
-    width, last = config.stream_width, len(config.conv_dim) - 1
+    cost = Cost.zero(config)
+    kind = kinds(config)
+    width = config.stream_width
+    last = len(config.conv_dim) - 1
     lengths = [round(seconds * SAMPLING_RATE)]
     for kernel, stride in zip(config.conv_kernel, config.conv_stride):
         lengths.append(max(1, (lengths[-1] - kernel) // stride + 1))
     rates = np.array(lengths[1:]) / seconds
-    rate, window = rates[-1], config.conv_kernel[0]
+    rate = rates[-1]
+    window = config.conv_kernel[0]
     if config.front_end == "conv":
         cost.per_unit[0] = rates[0] * window
         cost.per_pair[:last] = rates[1:] * config.conv_kernel[1:]
@@ -118,7 +127,8 @@ def mac_cost(config: CompactConfig, seconds: float = REFERENCE_SECONDS) -> Cost:
     elif config.front_end == "spectral":
         cost.per_unit[0] = rate * _spectral_macs(config) / config.conv_dim[0]
     else:
-        channels, spectra = config.conv_dim[0], (2 * lengths[-1] + LIGHT_STACK - 2) / seconds
+        channels = config.conv_dim[0]
+        spectra = (2 * lengths[-1] + LIGHT_STACK - 2) / seconds
         network = channels * (LIGHT_STACK * config.mel_bins + 2 * channels)
         cost.per_unit[0] = (spectra * _spectrum_macs(window, config.mel_bins) + rate * network) / channels
     cost.per_unit[last] += rate * width
@@ -143,8 +153,10 @@ def mac_cost(config: CompactConfig, seconds: float = REFERENCE_SECONDS) -> Cost:
 
 
 def _spectral_macs(config: CompactConfig) -> float:
-    """For one frame."""
-    (window,), (hop,), (channels,) = config.conv_kernel, config.conv_stride, config.conv_dim
+    """The MACs of the light front end for one frame."""
+    (window,) = config.conv_kernel
+    (hop,) = config.conv_stride
+    (channels,) = config.conv_dim
     long = spectral.LONG_STRIDE * _spectrum_macs(window, config.mel_bins)
     short = spectral.SHORT_STRIDE * _spectrum_macs(spectral.short_window(hop), config.short_mel_bins)
     inputs = spectral.count_inputs(config.mel_bins, config.short_mel_bins)
@@ -152,5 +164,5 @@ def _spectral_macs(config: CompactConfig) -> float:
 
 
 def _spectrum_macs(fft_size: int, bins: int) -> float:
-    """For one spectrum: the window, a real FFT, the squares and the mel filters."""
+    """The MACs of one spectrum: the window, a real FFT, the squares and the mel filters."""
     return fft_size * (2 + math.log2(fft_size)) + (fft_size // 2 + 1) * bins

@@ -20,7 +20,7 @@ from ..groups import kinds, rows_per_unit, widths, with_widths
 from .cost import Cost, mac_cost
 
 SHARES = (0.0, 0.1, 0.3, 0.6, 1.0)
-RANK_SHARES = (0.125, 0.25, 0.5)  # of the stream's width
+RANK_SHARES = (0.125, 0.25, 0.5)  # of the residual stream's width
 MAX_WEIGHT_SHARE = 0.98
 SOFTMAX_SHARE = 0.2  # of a head's time besides its weights: a narrower head does not save it
 REFERENCE_SHARE = 0.1  # of the clip: the teacher on all of it would take most of a table's time
@@ -36,7 +36,9 @@ class LatencyMeter:
     def __init__(self, teacher: CompactBackbone, timing: Timing) -> None:
         if device_of(teacher) != timing.device:
             teacher = copy.deepcopy(teacher).to(timing.device)
-        self.teacher, self.timing, self.audio = to_stock(teacher), timing, timing.noise()
+        self.teacher = to_stock(teacher)
+        self.timing = timing
+        self.audio = timing.noise()
         self._layers: dict[Hashable, LayerTimes] = {}
         self._ranks: dict[Hashable, tuple[float, float]] = {}
         self._stems: dict[Hashable, StemTimes] = {}
@@ -59,7 +61,7 @@ class LatencyMeter:
         return cost.with_ranks(config)
 
     def _whole_table(self, config: CompactConfig) -> Cost:
-        """For a config with whole heads, as if it had no bottlenecks."""
+        """Fit the latency table of a config with whole heads, as if it had no bottlenecks."""
         pooled = [config.is_pooled(layer + 1) for layer in range(config.num_hidden_layers)]
         cost = self._fit(config, [self._layer_times(config, slow) for slow in pooled], self._stem_times(config))
         prices = np.array(
@@ -67,16 +69,15 @@ class LatencyMeter:
         )
         # A unit also pays for its activation, so its weights cannot account for all of its time.
         ceiling = MAX_WEIGHT_SHARE * cost.per_unit / np.maximum(rows_per_unit(config).sum(1) * config.stream_width, 1)
-        cost.per_weight, cost.per_bottleneck = np.minimum(prices[:, 0], ceiling), prices[:, 1]
+        cost.per_weight = np.minimum(prices[:, 0], ceiling)
+        cost.per_bottleneck = prices[:, 1]
         return cost
 
     def _rank_prices(self, config: CompactConfig, pooled: bool) -> tuple[float, float]:
-        """The time of one weight, and of one more map whatever its size, from FFNs with bottlenecks."""
-        key, width, units = (
-            (config.stream_width, config.intermediate_size, pooled),
-            config.stream_width,
-            config.intermediate_size,
-        )
+        """Time one weight, and one more linear layer whatever its size, on FFNs with bottlenecks."""
+        key = (config.stream_width, config.intermediate_size, pooled)
+        width = config.stream_width
+        units = config.intermediate_size
         if key not in self._ranks:
             sizes = {0, *(max(1, round(share * width / 8) * 8) for share in RANK_SHARES)}
             times = self._relative({rank: self._sublayers(config, pooled, 0, units, rank)[1] for rank in sorted(sizes)})
@@ -91,7 +92,8 @@ class LatencyMeter:
         model = self._one_layer(config, heads, ffn, [1] * len(config.conv_dim), rank)
         frames = -(-model.count_frames(self.audio.shape[1]) // (1 + pooled))
         hidden = torch.randn(len(self.audio), frames, config.stream_width).to(self.timing.device)
-        layer, offsets = model.encoder.layers[0], model.encoder.position_offsets(hidden)
+        layer = model.encoder.layers[0]
+        offsets = model.encoder.position_offsets(hidden)
         return partial(layer.attend, hidden, None, offsets), partial(layer.transform, hidden)
 
     def _layer_times(self, config: CompactConfig, pooled: bool) -> LayerTimes:
@@ -136,19 +138,20 @@ class LatencyMeter:
         )
 
     def _fit(self, config: CompactConfig, layer_times: Sequence[LayerTimes], stems: StemTimes) -> Cost:
-        cost, kind = Cost.zero(config), kinds(config)
+        cost = Cost.zero(config)
+        kind = kinds(config)
         for name in ("heads", "ffn"):
             for group, table in zip(np.flatnonzero(kind == name), layer_times):
                 rows = {count: time for (part, count), time in table.items() if part == name}
                 floor, fixed, slope = _relative_fit([[1, count > 0, count] for count in rows], list(rows.values()))
-                cost.per_group[group], cost.per_unit[group] = fixed, slope
+                cost.per_group[group] = fixed
+                cost.per_unit[group] = slope
                 cost.constant += floor
         # A conv layer pays for its MACs, and for each value that it writes and activates.
-        layers, macs = (
-            len(config.conv_dim),
-            mac_cost(compact_config(config, attention_ranks=None, ffn_ranks=None), self.timing.seconds),
-        )
-        values, pairs = 1 / np.cumprod(config.conv_stride), macs.per_pair[: layers - 1]
+        layers = len(config.conv_dim)
+        macs = mac_cost(compact_config(config, attention_ranks=None, ffn_ranks=None), self.timing.seconds)
+        values = 1 / np.cumprod(config.conv_stride)
+        pairs = macs.per_pair[: layers - 1]
         features = []
         for counts in map(np.array, stems):
             features.append([1, values @ counts, pairs @ (counts[:-1] * counts[1:]) + macs.per_unit[:layers] @ counts])

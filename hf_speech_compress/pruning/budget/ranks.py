@@ -13,7 +13,7 @@ from .cost import Cost
 
 WIDTH_CHOICES = 48  # for each group; the widths are settled to the unit afterwards
 BISECTIONS = 24
-MIN_SAVING = 0.1  # of its map's cost: a bottleneck that saves less is not worth another kernel
+MIN_SAVING = 0.1  # of its layer's cost: a bottleneck that saves less is not worth another kernel
 
 
 def rank_multiple(width: int) -> int:

@@ -48,7 +48,8 @@ class Subnet(NamedTuple):
     def skeleton_and_weights(self, supernet: CompactBackbone) -> tuple[CompactBackbone, dict[str, Tensor]]:
         """A model without weights of its own, and views of the supernet's that fit it."""
         model = skeleton(self.config(supernet.config))
-        whole, weights = supernet.state_dict(keep_vars=True), {}
+        whole = supernet.state_dict(keep_vars=True)
+        weights = {}
         for name, empty in model.state_dict().items():
             weights[name] = whole[source_name(name, self.layers)][tuple(slice(size) for size in empty.shape)]
         return model.train(supernet.training), weights
@@ -75,7 +76,8 @@ class Space:
         require(
             config.head_size is not None and not config.has_read_outs, "A supernet needs `student: {supernet: true}`."
         )
-        whole, groups = config.num_hidden_layers, config.num_conv_pos_embedding_groups
+        whole = config.num_hidden_layers
+        groups = config.num_conv_pos_embedding_groups
         width = min(
             config.hidden_size, groups * math.ceil(pick([resolve(n, config.hidden_size) for n in self.widths]) / groups)
         )
@@ -139,8 +141,9 @@ def search(
     count: int,
     batches: Iterable[Tensor],
 ) -> CompactBackbone:
-    """The subnet from whose last state a linear map best gives the mean of the teacher's upper hidden states."""
-    audio, first = list(batches), math.ceil(teacher.config.num_hidden_layers / 3)
+    """The subnet from whose last state a linear projection best gives the mean of the teacher's upper hidden states."""
+    audio = list(batches)
+    first = math.ceil(teacher.config.num_hidden_layers / 3)
     targets = [torch.stack(teacher.encode(batch).hidden_states[first:]) for batch in audio]
     targets = [F.layer_norm(states, states.shape[-1:]).mean(0) for states in targets]
     extracted = [supernet.feature_extractor(batch) for batch in audio]

@@ -1,1 +1,1 @@
-"""Repairing a student by regression, one kind of map a file."""
+"""Refit a pruned student to its teacher by regression, one kind of layer a file."""

@@ -18,10 +18,10 @@ from ...numerics.moments import Affine, Moments, sandwich
 from .trace import Sublayer
 
 
-def _best_after(inner: Affine, inputs: Moments, metric: Tensor, rank: int) -> tuple[Bottleneck, Tensor]:
-    """For the outputs of `inner`; and their mean."""
+def _best_after(inner: Affine, inputs: Moments, fisher: Tensor, rank: int) -> tuple[Bottleneck, Tensor]:
+    """The best bottleneck for the outputs of `inner`, and their mean."""
     covariance = sandwich(inner.weight, inputs.covariance())
-    return bottleneck(covariance, metric, rank), inner.weight @ inputs.mean() + inner.bias
+    return bottleneck(covariance, fisher, rank), inner.weight @ inputs.mean() + inner.bias
 
 
 def _deviations(square: Tensor) -> Tensor:
@@ -30,30 +30,37 @@ def _deviations(square: Tensor) -> Tensor:
     return (diagonal + 0.1 * diagonal.median() + 1e-30).sqrt()
 
 
-def add_reading_bottleneck(module: Bottlenecked, inner: Affine, inputs: Moments, metric: Tensor, rank: int) -> Affine:
-    """The one that best stands for `inner` on these inputs. Returns the map from it to the outputs of `inner`."""
-    (best, output_mean), shortcut, mean = _best_after(inner, inputs, metric, rank), shortcut_width(rank), inputs.mean()
+def add_reading_bottleneck(module: Bottlenecked, inner: Affine, inputs: Moments, fisher: Tensor, rank: int) -> Affine:
+    """Add the input bottleneck that best stands for `inner`. Returns its projection to the outputs."""
+    best, output_mean = _best_after(inner, inputs, fisher, rank)
+    shortcut = shortcut_width(rank)
+    mean = inputs.mean()
     worth = (best.importances / best.least_importance).sqrt()
     encoder = worth[:, None] * best.encoder @ in_fp64(inner.weight)
     basis, rest = factor_shortcut(encoder, _deviations(inputs.covariance()), shortcut)
-    rest, decoder = rest.to(mean), (best.decoder / worth @ basis).to(mean)
+    rest = rest.to(mean)
+    decoder = (best.decoder / worth @ basis).to(mean)
     centring = -rest @ mean[shortcut:] - F.pad(mean[:shortcut], (0, rank - shortcut))
-    module.read_proj, module.read_shortcut = Affine(rest, centring).as_linear(), shortcut
+    module.read_proj = Affine(rest, centring).as_linear()
+    module.read_shortcut = shortcut
     return Affine(decoder, output_mean)
 
 
-def add_writing_bottleneck(module: Bottlenecked, inner: Affine, inputs: Moments, metric: Tensor, rank: int) -> Affine:
-    """The one that best stands for `inner` on these inputs. Returns the map from those inputs to it."""
-    (best, mean), shortcut = _best_after(inner, inputs, metric, rank), shortcut_width(rank)
-    basis, rest = factor_shortcut(best.decoder.t(), _deviations(metric) / best.least_importance.sqrt(), shortcut)
-    rest, encoder = rest.t().to(mean), (basis.t() @ best.encoder @ in_fp64(inner.weight)).to(mean)
+def add_writing_bottleneck(module: Bottlenecked, inner: Affine, inputs: Moments, fisher: Tensor, rank: int) -> Affine:
+    """Add the output bottleneck that best stands for `inner`. Returns the projection into it."""
+    best, mean = _best_after(inner, inputs, fisher, rank)
+    shortcut = shortcut_width(rank)
+    basis, rest = factor_shortcut(best.decoder.t(), _deviations(fisher) / best.least_importance.sqrt(), shortcut)
+    rest = rest.t().to(mean)
+    encoder = (basis.t() @ best.encoder @ in_fp64(inner.weight)).to(mean)
     offset = F.pad(mean[:shortcut], (0, rank - shortcut))
-    module.write_proj, module.write_shortcut = Affine(rest, mean[shortcut:] - rest @ offset).as_linear(), shortcut
+    module.write_proj = Affine(rest, mean[shortcut:] - rest @ offset).as_linear()
+    module.write_shortcut = shortcut
     return Affine(encoder, offset - encoder @ inputs.mean())
 
 
 def reading_map(module: Bottlenecked) -> Affine | None:
-    """From the stream to its reading bottleneck, with the shortcut as weights."""
+    """The projection from the residual stream to the input bottleneck, with the shortcut as weights."""
     if module.read_proj is None:
         return None
     weight, bias = Affine.of(module.read_proj)
@@ -61,15 +68,19 @@ def reading_map(module: Bottlenecked) -> Affine | None:
 
 
 def writing_map(module: Bottlenecked) -> Affine | None:
-    """From its writing bottleneck to the stream, with the shortcut as weights."""
+    """The projection from the output bottleneck to the residual stream, with the shortcut as weights."""
     if module.write_proj is None:
         return None
-    (weight, bias), shortcut = Affine.of(module.write_proj), module.write_shortcut
+    weight, bias = Affine.of(module.write_proj)
+    shortcut = module.write_shortcut
     return Affine(torch.cat([torch.eye(shortcut, weight.shape[1]).to(weight), weight]), F.pad(bias, (shortcut, 0)))
 
 
 def with_maps(model: CompactBackbone, maps: Mapping[nn.Module, Affine], **changes: object) -> CompactBackbone:
-    """With these linear maps replaced, no other bottlenecks, and these changes to its config. The rest is shared."""
+    """A model with these linear layers, no other bottlenecks, and these changes to its config.
+
+    All other weights are shared.
+    """
     names = {module: name for name, module in model.named_modules()}
     weights = {
         name: value
@@ -83,13 +94,13 @@ def with_maps(model: CompactBackbone, maps: Mapping[nn.Module, Affine], **change
 
 @torch.no_grad()
 def without_bottlenecks(model: CompactBackbone) -> CompactBackbone:
-    """The same function with whole maps. Other weights are shared."""
+    """The same function with each bottleneck multiplied out. Other weights are shared."""
     if not (model.config.attention_ranks or model.config.ffn_ranks):
         return model
     merged: dict[nn.Module, Affine] = {}
     for sublayer in Sublayer.all_of(model):
         if reading := reading_map(sublayer.module):
-            merged.update({own: Affine.of(own).after(reading) for own in sublayer.readers.values()})
+            merged.update({reader: Affine.of(reader).after(reading) for reader in sublayer.readers.values()})
         if (writing := writing_map(sublayer.module)) and sublayer.output is not None:
             merged[sublayer.output] = writing.after(Affine.of(sublayer.output))
     return with_maps(model, merged, attention_ranks=None, ffn_ranks=None)

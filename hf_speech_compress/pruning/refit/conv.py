@@ -33,19 +33,22 @@ def row_spacing(config: CompactConfig, position: int) -> int:
 
 
 class ConvInputs:
-    """What each of a model's conv layers reads, asked for from the bottom up."""
+    """The inputs of each of a model's conv layers, which must be asked for from the bottom up."""
 
     def __init__(self, model: CompactBackbone, audio: Iterable[Tensor]) -> None:
-        self.config, self.layers = model.config, conv_layers(model)
+        self.config = model.config
+        self.layers = conv_layers(model)
         self.samples = sum(batch.numel() for batch in audio)
-        self._known, self._known_position = audio, 0
+        self._known = audio
+        self._known_position = 0
 
     def at(self, position: int) -> Iterator[Tensor]:
         """(batch, frames, channels) for each batch. The layers below `position` must not change after this."""
         values = self.samples / prod(self.config.conv_stride[:position]) * self.config.conv_dim[position - 1]
         if values > MAX_CACHED_VALUES:
             return self._computed(position)
-        self._known, self._known_position = ActivationCache(self._computed(position)), position
+        self._known = ActivationCache(self._computed(position))
+        self._known_position = position
         return iter(self._known)
 
     def _computed(self, position: int) -> Iterator[Tensor]:
@@ -67,19 +70,22 @@ def refit_conv_layers(
     student: CompactBackbone, original: CompactBackbone, plan: PruningPlan, audio: Iterable[Tensor], damping: float
 ) -> None:
     """Change, in place, each conv layer that has a pruned one below it. `audio` is read several times."""
-    ours, theirs = ConvInputs(student, audio), ConvInputs(original, audio)
+    ours = ConvInputs(student, audio)
+    theirs = ConvInputs(original, audio)
     for position in range(1, len(plan.conv)):
         if list(student.config.conv_dim[:position]) != list(original.config.conv_dim[:position]):
             _refit_conv(ours, theirs, position, plan.conv[position], damping)
 
 
 def _refit_conv(ours: ConvInputs, theirs: ConvInputs, position: int, kept: Units | None, damping: float) -> None:
-    own, target = ours.layers[position], theirs.layers[position]
-    errors, every = Moments(centred=own.conv.bias is not None), max(1, row_spacing(ours.config, position) // 4)
+    student_layer = ours.layers[position]
+    target = theirs.layers[position]
+    errors = Moments(centred=student_layer.conv.bias is not None)
+    every = max(1, row_spacing(ours.config, position) // 4)
     for done, (inputs, original_inputs) in enumerate(zip(ours.at(position), theirs.at(position)), 1):
         wanted = target.convolve(original_inputs)
         wanted = wanted if kept is None else wanted.index_select(2, kept.index)
-        errors.add(conv_windows(inputs, own, every), (wanted - own.convolve(inputs))[:, ::every])
-        if done >= 2 and errors.count >= ROWS_PER_COLUMN * own.conv.weight[0].numel():
+        errors.add(conv_windows(inputs, student_layer, every), (wanted - student_layer.convolve(inputs))[:, ::every])
+        if done >= 2 and errors.count >= ROWS_PER_COLUMN * student_layer.conv.weight[0].numel():
             break
-    correct(own.conv, errors, damping)
+    correct(student_layer.conv, errors, damping)

@@ -19,7 +19,7 @@ INPUT_DAMPING = 1e-2
 
 
 class Neurons(NamedTuple):
-    """What a sublayer's output layer reads: each batch (batch, frames, neurons), and their moments."""
+    """The inputs of a sublayer's output layer: each batch (batch, frames, neurons), and their moments."""
 
     activations: ActivationCache
     moments: Moments
@@ -77,7 +77,7 @@ def _refit_output(linear: nn.Linear, moments: Moments, fisher: Tensor, damping: 
 def _wanted_shifts(
     ffn: FeedForward, inputs: ActivationCache, wanted: ActivationCache, fisher: Tensor
 ) -> tuple[float, Moments]:
-    """Compute the mean error, less that of an output of zero, and the shift of each pre-activation that would remove it.
+    """Compute the mean error, less that of an output of zero, and the pre-activation shifts that remove it.
 
     The shifts come as the moments of a regression on the inputs.
     """

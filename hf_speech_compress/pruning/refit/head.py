@@ -18,12 +18,14 @@ FIRST_MAPS = ("projector", "lm_head", "classifier")
 def refitted_head(
     head: TaskHead, original: CompactBackbone, student: CompactBackbone, batches: Iterable[Tensor]
 ) -> TaskHead:
-    """`head`, whose first map now reads the best linear guess, from `student`, of what it read from `original`."""
+    """A copy of `head` whose first layer reads, from `student`, a linear guess of the `original`'s states."""
     weights = head.weights()
     fitted = head.fitted_to(student.config).to(student.device)
     pairs = ((fitted.input(student.encode(audio)), head.input(original.encode(audio))) for audio in batches)
-    guess, first = regress(pairs, 1e-3), next(name for name in FIRST_MAPS if f"{name}.weight" in weights)
-    weight, bias = weights[f"{first}.weight"], weights[f"{first}.bias"]
+    guess = regress(pairs, 1e-3)
+    first = next(name for name in FIRST_MAPS if f"{name}.weight" in weights)
+    weight = weights[f"{first}.weight"]
+    bias = weights[f"{first}.bias"]
     composed = {"weight": weight @ guess.weight, "bias": weight @ guess.bias + bias}
     fitted.model.get_submodule(first).load_state_dict(composed)
     return fitted

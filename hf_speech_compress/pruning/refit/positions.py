@@ -26,7 +26,7 @@ def _sums(module: PositionalConv, features: Tensor) -> Tensor:
 
 
 def refit_positions(
-    own: PositionalConv,
+    student_conv: PositionalConv,
     original: PositionalConv,
     features: Iterable[tuple[Tensor, Tensor]],
     narrowed: Callable[[Tensor], Tensor],
@@ -38,23 +38,25 @@ def refit_positions(
         features: The inputs (batch, frames, width) of the two.
         narrowed: Takes the student's channels from the original's.
     """
-    weight = own.conv.weight
+    weight = student_conv.conv.weight
     columns = weight[0].numel()
     if weight.shape == original.conv.weight.shape or columns > MAX_COLUMNS:
         return
-    groups = [Moments() for _ in range(own.groups)]
+    groups = [Moments() for _ in range(student_conv.groups)]
     for ours, theirs in features:
-        missing = narrowed(_sums(original, theirs)) - _sums(own, ours)
-        padded = F.pad(_input(own, ours), (own.kernel // 2, (own.kernel - 1) // 2))
-        windows = padded.unfold(2, own.kernel, 1).transpose(1, 2)
-        for errors, inputs, wanted in zip(groups, windows.chunk(own.groups, 2), missing.chunk(own.groups, 2)):
+        missing = narrowed(_sums(original, theirs)) - _sums(student_conv, ours)
+        padded = F.pad(_input(student_conv, ours), (student_conv.kernel // 2, (student_conv.kernel - 1) // 2))
+        windows = padded.unfold(2, student_conv.kernel, 1).transpose(1, 2)
+        for errors, inputs, wanted in zip(
+            groups, windows.chunk(student_conv.groups, 2), missing.chunk(student_conv.groups, 2)
+        ):
             errors.add(inputs.flatten(2), wanted)
         if groups[0].count >= FRAMES_PER_COLUMN * columns:
             break
     changes = [errors.regress(10 * damping) for errors in groups]
-    own.conv.get_parameter("bias").add_(torch.cat([change.bias for change in changes]))
+    student_conv.conv.get_parameter("bias").add_(torch.cat([change.bias for change in changes]))
     fitted = weight + torch.cat([change.weight for change in changes]).view_as(weight)
-    own.conv.load_state_dict(conv_weights(fitted, own.batch_norm is None), strict=False)
+    student_conv.conv.load_state_dict(conv_weights(fitted, student_conv.batch_norm is None), strict=False)
 
 
 def conv_weights(weight: Tensor, is_normed: bool) -> dict[str, Tensor]:

@@ -26,27 +26,27 @@ from .trace import Step, Sublayer, Trace, project
 GAUSS_NEWTON_BELOW = 0.5  # an FFN that kept more of its units than this gains too little from it for its time
 
 
-class Metrics(NamedTuple):
-    """G (width, width) for what a sublayer reads, and for what it writes."""
+class Fishers(NamedTuple):
+    """The Fisher matrices (width, width) at a sublayer's input and at its output."""
 
     read: Tensor
     write: Tensor
 
 
 class Origin(NamedTuple):
-    """Where a student comes from.
+    """The model and the choices that a student is cut from.
 
     Attributes:
         wide: The student before it was reshaped: the same units, at the original's width and depth.
         channels: (width,) the original's channels that the student's stream holds; None for all.
         layers: For each of the student's layers, the original's that it stands for.
-        metrics: For the original's sublayers that have units, by their group.
+        fishers: For the original's sublayers that have units, by their group.
     """
 
     wide: CompactBackbone
     channels: Tensor | None
     layers: list[int]
-    metrics: Mapping[int, Metrics]
+    fishers: Mapping[int, Fishers]
 
 
 class Refit:
@@ -65,9 +65,12 @@ class Refit:
         damping: float,
         gauss_newton_steps: int,
     ) -> None:
-        self.student, self.trace, self.ranks = student, trace, ranks
-        self.wide, self.channels, self.layers, self.metrics = origin
-        self.damping, self.gauss_newton_steps = damping, gauss_newton_steps
+        self.student = student
+        self.trace = trace
+        self.ranks = ranks
+        self.wide, self.channels, self.layers, self.fishers = origin
+        self.damping = damping
+        self.gauss_newton_steps = gauss_newton_steps
         self._stream = ActivationCache()
         self._pair_steps: ActivationCache | None = None  # set once the student has pooled and the original has not
 
@@ -101,8 +104,10 @@ class Refit:
         return (self._slowed(self._narrowed(values)) for values in theirs)
 
     def _embed(self) -> None:
-        encoder, projection = self.student.encoder, self.student.feature_projection.projection
-        inputs, errors = ActivationCache(), Moments(cautious=True)
+        encoder = self.student.encoder
+        projection = self.student.feature_projection.projection
+        inputs = ActivationCache()
+        errors = Moments(cautious=True)
         for audio, wanted in zip(self.trace.audio, self._targets(self.trace.features)):
             features, extracted = project(self.student, audio)
             errors.add(extracted, wanted - features)
@@ -123,70 +128,77 @@ class Refit:
             self._pair_steps = ActivationCache(pool_pairs(hidden)[1].steps for hidden in self._stream)
         self._stream = ActivationCache(pool_pairs(hidden)[0] for hidden in self._stream)
 
-    def _sublayer(self, own: Sublayer, step: Step) -> None:
-        """Bring the sublayer's residual sums close to the original's, then advance the stream through it."""
-        if own.output is None:
-            moments, activations = Moments(), ActivationCache(map(own.units, self._stream))
+    def _sublayer(self, sublayer: Sublayer, step: Step) -> None:
+        """Bring the sublayer's residual sums close to the original's, then advance the residual stream through it."""
+        if sublayer.output is None:
+            moments = Moments()
+            activations = ActivationCache(map(sublayer.units, self._stream))
             for hidden, wanted in zip(self._stream, self._targets(step.sums)):
                 moments.add(wanted - hidden)
-            own.module.get_parameter("bias").copy_(moments.mean())
+            sublayer.module.get_parameter("bias").copy_(moments.mean())
         else:
-            self._readers(own, step)
-            fit, activations = ValidatedRidge(len(self._stream)), ActivationCache()
+            self._readers(sublayer, step)
+            fit = ValidatedRidge(len(self._stream))
+            activations = ActivationCache()
             for hidden, wanted in zip(self._stream, self._targets(step.sums)):
-                activations.append(units := own.units(hidden))
+                activations.append(units := sublayer.units(hidden))
                 fit.add(units, wanted - hidden)
-            fitted, moments = fit.toward(own.output.weight, self._write_metric(own, step), self.damping), fit.fitted
-            own.output.load_state_dict(fitted._asdict())
-            activations, moments = self._refit_both_layers(own, step) or (activations, moments)
-            if rank := int(self.ranks[own.group, 1]):
-                whole, metric = Affine.of(own.output), self._write_metric(own, step)
-                narrowed = add_writing_bottleneck(own.module, whole, moments, metric, rank)
-                setattr(own.module, own.output_name, narrowed.as_linear())
-        sums: Iterable[Tensor] = map(own.residual_sum, self._stream, activations)
-        if self.channels is not None and not own.layer.pre_norm:
+            fitted = fit.toward(sublayer.output.weight, self._write_fisher(sublayer, step), self.damping)
+            moments = fit.fitted
+            sublayer.output.load_state_dict(fitted._asdict())
+            activations, moments = self._refit_both_layers(sublayer, step) or (activations, moments)
+            if rank := int(self.ranks[sublayer.group, 1]):
+                whole = Affine.of(sublayer.output)
+                fisher = self._write_fisher(sublayer, step)
+                narrowed = add_writing_bottleneck(sublayer.module, whole, moments, fisher, rank)
+                setattr(sublayer.module, sublayer.output_name, narrowed.as_linear())
+        sums: Iterable[Tensor] = map(sublayer.residual_sum, self._stream, activations)
+        if self.channels is not None and not sublayer.layer.pre_norm:
             sums = ActivationCache(sums)
-            self._norm(own.norm, sums, step.after)
-        self._stream = ActivationCache(map(own.next_state, sums))
+            self._norm(sublayer.norm, sums, step.after)
+        self._stream = ActivationCache(map(sublayer.next_state, sums))
 
-    def _write_metric(self, own: Sublayer, step: Step) -> Tensor:
-        metric = self.metrics[Sublayer(self.wide, step.position, step.is_attention).group].write
-        return self._narrowed(self._narrowed(metric).t())
+    def _write_fisher(self, sublayer: Sublayer, step: Step) -> Tensor:
+        fisher = self.fishers[Sublayer(self.wide, step.position, step.is_attention).group].write
+        return self._narrowed(self._narrowed(fisher).t())
 
-    def _refit_both_layers(self, own: Sublayer, step: Step) -> Neurons | None:
+    def _refit_both_layers(self, sublayer: Sublayer, step: Step) -> Neurons | None:
         """Refit an FFN that has lost most of its neurons. Returns its new activations, if it has any."""
-        ffn = own.layer.feed_forward
+        ffn = sublayer.layer.feed_forward
         whole = self.trace.model.config.intermediate_sizes[step.position]
-        if own.is_attention or not self.gauss_newton_steps or ffn.width > GAUSS_NEWTON_BELOW * whole:
+        if sublayer.is_attention or not self.gauss_newton_steps or ffn.width > GAUSS_NEWTON_BELOW * whole:
             return None
-        inputs = ActivationCache(ffn.read(own.input(hidden)) for hidden in self._stream)
+        inputs = ActivationCache(ffn.read(sublayer.input(hidden)) for hidden in self._stream)
         wanted = ActivationCache(map(torch.sub, self._targets(step.sums), self._stream))
-        fisher = self._write_metric(own, step)
+        fisher = self._write_fisher(sublayer, step)
         return gauss_newton_refit(ffn, inputs, wanted, fisher, self.gauss_newton_steps, self.damping)
 
-    def _readers(self, own: Sublayer, step: Step) -> None:
-        """Let the maps that read the stream read a guess of the original's input, through their bottleneck."""
+    def _readers(self, sublayer: Sublayer, step: Step) -> None:
+        """Let the sublayer's input layers read a guess of the original's input, through their bottleneck."""
         wide = Sublayer(self.wide, step.position, step.is_attention)
-        guess, inputs = self._guess_of_input(own, wide, step)
-        ours, theirs = own.module, wide.module
+        guess, inputs = self._guess_of_input(sublayer, wide, step)
+        ours = sublayer.module
+        theirs = wide.module
         if isinstance(ours, WavLMAttention) and isinstance(theirs, WavLMAttention) and ours.gate_proj is not None:
             _compose(ours.gate_proj, lambda rows: theirs.gate_logits(rows[None])[0].flatten(1), guess)
-        if rank := int(self.ranks[own.group, 0]):
-            guess = add_reading_bottleneck(ours, guess, inputs, self.metrics[wide.group].read, rank)
+        if rank := int(self.ranks[sublayer.group, 0]):
+            guess = add_reading_bottleneck(ours, guess, inputs, self.fishers[wide.group].read, rank)
         for name, linear in wide.readers.items():
             setattr(ours, name, Affine.of(linear).after(guess).as_linear())
 
-    def _guess_of_input(self, own: Sublayer, wide: Sublayer, step: Step) -> tuple[Affine, Moments]:
-        """The map from the student's input to the original's, and the moments of the former."""
-        pairs = zip(map(own.input, self._stream), map(self._slowed, map(wide.input, step.before)))
+    def _guess_of_input(self, sublayer: Sublayer, wide: Sublayer, step: Step) -> tuple[Affine, Moments]:
+        """Fit the projection from the student's input to the original's. Also returns the former's moments."""
+        pairs = zip(map(sublayer.input, self._stream), map(self._slowed, map(wide.input, step.before)))
         same = torch.diag(torch.ones_like(wide.norm.bias))  # which is right where the audio shows nothing
         if self._is_reshaped:
             fit = ValidatedRidge(len(self._stream))
             for ours, theirs in pairs:
                 fit.add(ours, theirs)
-            return fit.toward(self._narrowed(same), self.metrics[wide.group].read, self.damping), fit.fitted
-        # Here a regression would lower the held-out error under G, and still cost a real recogniser words.
-        inputs, missing = Moments(), torch.zeros_like(wide.norm.bias)
+            return fit.toward(self._narrowed(same), self.fishers[wide.group].read, self.damping), fit.fitted
+        # Here a regression would lower the held-out error under the Fisher matrix, and still cost a real recogniser
+        # words.
+        inputs = Moments()
+        missing = torch.zeros_like(wide.norm.bias)
         for ours, theirs in pairs:
             inputs.add(ours)
             missing += (theirs - ours).sum((0, 1))

@@ -21,14 +21,16 @@ READERS = ("q_proj", "k_proj", "v_proj", "intermediate_dense")
 
 
 class Sublayer:
-    """One attention or FFN sublayer, seen as: input -> units -> output map -> residual sum -> next state.
+    """One attention or FFN sublayer: input -> units -> output layer -> residual sum -> next state.
 
     Attributes:
         group: Its place among the model's groups of units.
     """
 
     def __init__(self, model: CompactBackbone, position: int, is_attention: bool) -> None:
-        self.encoder, self.layer, self.is_attention = model.encoder, model.encoder.layers[position], is_attention
+        self.encoder = model.encoder
+        self.layer = model.encoder.layers[position]
+        self.is_attention = is_attention
         self.module: Bottlenecked = self.layer.attention if is_attention else self.layer.feed_forward
         self.norm = self.layer.layer_norm if is_attention else self.layer.final_layer_norm
         self.output_name = "out_proj" if is_attention else "output_dense"
@@ -41,7 +43,7 @@ class Sublayer:
 
     @property
     def output(self) -> nn.Linear | None:
-        """The map that reads the units, if there are any."""
+        """The linear layer that reads the units, if there are any."""
         return getattr(self.module, self.output_name, None)
 
     @property
@@ -52,7 +54,7 @@ class Sublayer:
         return self.norm(hidden) if self.layer.pre_norm else hidden
 
     def units(self, hidden: Tensor) -> Tensor:
-        """(batch, frames, width) -> what the output map reads, (batch, frames, units)."""
+        """(batch, frames, width) -> what the output layer reads, (batch, frames, units)."""
         if self.output is None:
             return torch.zeros_like(hidden[..., :1])
         if not self.is_attention:
@@ -66,7 +68,7 @@ class Sublayer:
         return hidden + self.module.write(call_linear(self.output, units))
 
     def next_state(self, total: Tensor) -> Tensor:
-        """From the residual sum (batch, frames, width)."""
+        """Turn the residual sum (batch, frames, width) into the next sublayer's input."""
         if not self.layer.pre_norm:
             return self.norm(total)
         if self.is_attention or self.layer.adapter_layer is None:
@@ -136,5 +138,6 @@ class Trace:
                     sums = ActivationCache(sublayer.residual_sum(hidden, sublayer.units(hidden)) for hidden in stream)
                 else:
                     sums = ActivationCache(map(torch.add, stream, branches))
-                before, stream = stream, ActivationCache(map(sublayer.next_state, sums))
+                before = stream
+                stream = ActivationCache(map(sublayer.next_state, sums))
                 yield Step(position, is_attention, before, sums, stream)

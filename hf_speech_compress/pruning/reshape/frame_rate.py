@@ -1,4 +1,4 @@
-"""What half the frame rate loses: the part of each pair's difference that no read-out can restore."""
+"""The error of half the frame rate: the part of each pair's difference that no read-out can restore."""
 
 from __future__ import annotations
 
@@ -12,15 +12,16 @@ from ...numerics.moments import fit_channels
 
 
 @torch.no_grad()
-def pooling_error(states: Sequence[Tensor], probes: Mapping[int, Tensor], after: int) -> Tensor:
+def pooling_error(states: Sequence[Tensor], sampled: Mapping[int, Tensor], after: int) -> Tensor:
     """() for one batch, if the layers after this many ran on pairs of frames.
 
     Args:
         states: The original's hidden states, (batch, frames, hidden) each.
-        probes: From `OutputError.probes`.
+        sampled: From `OutputError.probes`.
     """
-    earlier, total = pool_pairs(states[after])[1].steps, states[0].new_zeros(())
-    for position, gradient in probes.items():
+    earlier = pool_pairs(states[after])[1].steps
+    total = states[0].new_zeros(())
+    for position, gradient in sampled.items():
         if position > after:
             pooled, pairs = pool_pairs(states[position])
             slope = trend(pooled, None)

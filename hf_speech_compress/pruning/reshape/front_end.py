@@ -19,10 +19,19 @@ from ...numerics.moments import Affine, Moments, regress, with_ridge
 from ..refit.trace import Trace
 from .shape import Shape
 
-EPOCHS, FRAMES_PER_STEP, MAX_FRAMES = 4, 256, 250_000  # more epochs only learn the frames by heart
-MIN_STEPS, MAX_EPOCHS = 2000, 24  # little audio is heard more often, within reason
-RATE, RATE_CHANNELS = 4e-3, 128  # the rate falls with the square root of the width
-DECAY, DECAY_CHANNELS = 0.3, 512  # the weight decay rises with the width
+# more epochs only learn the frames by heart
+EPOCHS = 4
+FRAMES_PER_STEP = 256
+MAX_FRAMES = 250_000
+# little audio is heard more often, within reason
+MIN_STEPS = 2000
+MAX_EPOCHS = 24
+# the rate falls with the square root of the width
+RATE = 4e-3
+RATE_CHANNELS = 128
+# the weight decay rises with the width
+DECAY = 0.3
+DECAY_CHANNELS = 512
 TARGET_DIRECTIONS = 256  # of the features, those that matter most; the closing regression gives all
 CHUNK_FRAMES = 4096
 
@@ -36,8 +45,8 @@ def fit_mel_statistics(front_end: MelFrontEnd, batches: Iterable[Tensor]) -> Non
 
 
 @torch.no_grad()
-def with_light_front_end(traces: Sequence[Trace], channels: int, metric: Tensor) -> CompactBackbone:
-    """The traced model with a light front end, fitted under `metric` on its features. The other weights are shared."""
+def with_light_front_end(traces: Sequence[Trace], channels: int, fisher: Tensor) -> CompactBackbone:
+    """The traced model with a light front end, fitted under `fisher` on its features. The other weights are shared."""
     model = traces[0].model
     config = Shape(front_end=channels).applied_to(model.config)
     with torch.random.fork_rng(devices=[]):
@@ -46,7 +55,7 @@ def with_light_front_end(traces: Sequence[Trace], channels: int, metric: Tensor)
         inputs, features = _frames(front_end, traces)
         whiten = _whitening(inputs)
         whitened = _in_chunks(lambda rows: F.linear(rows, *whiten), inputs)
-        _descend(front_end, whitened, _weighted_targets(features, metric))
+        _descend(front_end, whitened, _weighted_targets(features, fisher))
     front_end.input_dense = Affine.of(front_end.input_dense).after(whiten).as_linear()
     pairs = zip(map(front_end.refine, inputs.split(CHUNK_FRAMES)), features.split(CHUNK_FRAMES))
     weights = {name: value for name, value in model.state_dict().items() if not name.startswith("feature_")}
@@ -89,10 +98,10 @@ def _whitening(inputs: Tensor) -> Affine:
     return Affine(weight, -weight @ moments.mean())
 
 
-def _weighted_targets(features: Tensor, metric: Tensor) -> Tensor:
-    """(frames, n) of unit mean square, whose squared error is the features' error under `metric`."""
+def _weighted_targets(features: Tensor, fisher: Tensor) -> Tensor:
+    """(frames, n) of unit mean square, whose squared error is the features' error under `fisher`."""
     moments = _moments_of(features)
-    root = torch.linalg.cholesky(with_ridge(metric / (metric.diagonal().mean() + 1e-30), 0.02))
+    root = torch.linalg.cholesky(with_ridge(fisher / (fisher.diagonal().mean() + 1e-30), 0.02))
     variances, axes = torch.linalg.eigh(root.t() @ in_fp64(moments.covariance()) @ root)
     basis = root @ axes[:, -TARGET_DIRECTIONS:] * (variances[-TARGET_DIRECTIONS:].mean() + 1e-12).rsqrt()
     basis = basis.float().to(features.device)
@@ -100,11 +109,13 @@ def _weighted_targets(features: Tensor, metric: Tensor) -> Tensor:
 
 
 def _descend(front_end: SpectralFrontEnd, inputs: Tensor, targets: Tensor) -> None:
-    """Least squares from inputs (frames, n) to targets (frames, m), through a linear map that is then dropped."""
+    """Train on the squared error from inputs (frames, n) to targets (frames, m), through a temporary layer."""
     channels = front_end.input_dense.out_features
     last = nn.Linear(channels, targets.shape[1]).to(inputs.device)
-    parameters, rate = [*front_end.parameters(), *last.parameters()], RATE * (RATE_CHANNELS / channels) ** 0.5
-    decay, fused = DECAY * channels / DECAY_CHANNELS, inputs.device.type in ("cpu", "cuda")
+    parameters = [*front_end.parameters(), *last.parameters()]
+    rate = RATE * (RATE_CHANNELS / channels) ** 0.5
+    decay = DECAY * channels / DECAY_CHANNELS
+    fused = inputs.device.type in ("cpu", "cuda")
     optimizer = torch.optim.AdamW(parameters, rate, (0.9, 0.98), weight_decay=decay, fused=fused)
     per_epoch = math.ceil(len(inputs) / FRAMES_PER_STEP)
     steps = min(max(EPOCHS * per_epoch, MIN_STEPS), MAX_EPOCHS * per_epoch)

@@ -20,7 +20,7 @@ MIN_LIGHT_WINDOW = 200
 
 @dataclass(frozen=True)
 class Shape:
-    """None keeps an axis as it is in the teacher.
+    """A student's architecture, axis by axis. None keeps an axis as it is in the teacher.
 
     Attributes:
         front_end: The channels of a light front end.
@@ -42,7 +42,7 @@ class Shape:
         return Shape(**{**asdict(self), axis: choice})
 
     def teacher_layers(self, config: CompactConfig) -> list[int]:
-        """For each of the student's layers, the teacher's that it starts from. They are evenly spaced."""
+        """The teacher's layer that each of the student's starts from. They are evenly spaced."""
         whole = config.num_hidden_layers
         depth = self.depth or whole
         return [resolve(f"{layer}/{depth}", whole) - 1 for layer in range(1, depth + 1)]
@@ -86,7 +86,7 @@ class Shape:
 
 @dataclass(frozen=True)
 class SearchSpace:
-    """What a budget may change.
+    """The axes and the kinds of unit that a budget may change.
 
     Attributes:
         axes: Names of `Shape`'s fields.
@@ -116,8 +116,9 @@ def light_channels(config: CompactConfig, weights: float) -> int:
 
 
 def choices(config: CompactConfig, space: SearchSpace, light: int) -> dict[str, list[Choice]]:
-    """For each axis that this model can change, its choices from the mildest to the boldest."""
-    depth, (window, hop) = config.num_hidden_layers, frame_geometry(config)
+    """List the choices, from the mildest to the boldest, of each axis that this model can change."""
+    depth = config.num_hidden_layers
+    window, hop = frame_geometry(config)
     stock = space.stock
     found: dict[str, list[Choice]] = {axis: [] for axis in ("front_end", "rank", "frame_rate", "width", "depth")}
     if config.front_end == "conv" and hop % 8 == 0 and window >= MIN_LIGHT_WINDOW and not stock:

@@ -17,9 +17,15 @@ def with_whole_heads(model: CompactBackbone) -> CompactBackbone:
         return model
     maps: dict[nn.Module, Affine] = {}
     whole = model.config.head_width
-    for own in (layer.attention for layer in model.encoder.layers if layer.attention.heads):
-        padding = torch.block_diag(*[torch.eye(whole, own.head_dim)] * own.num_heads).to(own.out_proj.weight)
-        for linear, scale in ((own.q_proj, (whole / own.head_dim) ** 0.5), (own.k_proj, 1.0), (own.v_proj, 1.0)):
+    for attention in (layer.attention for layer in model.encoder.layers if layer.attention.heads):
+        padding = torch.block_diag(*[torch.eye(whole, attention.head_dim)] * attention.num_heads).to(
+            attention.out_proj.weight
+        )
+        for linear, scale in (
+            (attention.q_proj, (whole / attention.head_dim) ** 0.5),
+            (attention.k_proj, 1.0),
+            (attention.v_proj, 1.0),
+        ):
             maps[linear] = Affine(scale * padding @ linear.weight, scale * padding @ linear.bias)
-        maps[own.out_proj] = Affine(own.out_proj.weight @ padding.t(), own.out_proj.bias.detach())
+        maps[attention.out_proj] = Affine(attention.out_proj.weight @ padding.t(), attention.out_proj.bias.detach())
     return with_maps(model, maps, head_sizes=None)

@@ -25,24 +25,25 @@ MIN_STATE_WEIGHT = 0.2  # of the largest: every state passes through the same ch
 
 
 class Signal(NamedTuple):
-    """Of what is read from the stream at one place: its covariance, and G. Both are (width, width)."""
+    """The covariance and the Fisher matrix, both (width, width), at one place in the residual stream."""
 
     covariance: Tensor
-    metric: Tensor
+    fisher: Tensor
 
 
 def rank_channels(signals: Sequence[Signal], groups: int) -> Tensor:
-    """(width,) the stream's channels, each the one that explains most of what those before it leave.
+    """(width,) the residual stream's channels, each the one that explains most of what those before it leave.
 
     The positional convolution's `groups` take turns, so that any prefix has about as many of each.
     """
     scales = [signal.covariance.trace() + 1e-30 for signal in signals]
     residual = torch.stack([with_ridge(each.covariance / scale, 1e-3).float() for each, scale in zip(signals, scales)])
-    shares = torch.stack([(signal.covariance * signal.metric).sum() for signal in signals]).to(residual.device)
+    shares = torch.stack([(signal.covariance * signal.fisher).sum() for signal in signals]).to(residual.device)
     shares = shares.clamp(min=MIN_STATE_WEIGHT * shares.max())
     width = residual.shape[1]
     channel = torch.arange(width, device=residual.device)
-    group, taken = channel // (width // groups), torch.zeros_like(channel, dtype=torch.bool)
+    group = channel // (width // groups)
+    taken = torch.zeros_like(channel, dtype=torch.bool)
     order: list[Tensor] = []
     for _ in range(width // groups):
         waiting = ~taken
@@ -52,25 +53,28 @@ def rank_channels(signals: Sequence[Signal], groups: int) -> Tensor:
             best = explained.masked_fill(~waiting, -1.0).argmax(keepdim=True, dim=0)
             row = residual.index_select(1, best)
             residual.baddbmm_(row.transpose(1, 2) / variances.index_select(1, best)[..., None], row, alpha=-1)
-            taken, waiting = taken | (channel == best), waiting & (group != group[best])
+            taken = taken | (channel == best)
+            waiting = waiting & (group != group[best])
             order.append(best)
     return torch.cat(order).to(signals[0].covariance.device)
 
 
 def narrowing_errors(signal: Signal, ranked: Tensor) -> np.ndarray:
     """(width + 1,) the error of the signal's best linear guess from each number of the `ranked` channels."""
-    covariance, metric = (matrix[ranked][:, ranked] for matrix in signal)
+    covariance, fisher = (matrix[ranked][:, ranked] for matrix in signal)
     factor = torch.linalg.cholesky(with_ridge(covariance, 1e-3))  # each column is what one more channel explains
-    explained = (in_fp64(metric) @ factor * factor).sum(0)
+    explained = (in_fp64(fisher) @ factor * factor).sum(0)
     return remaining_error(explained.flip(0).cpu().numpy())
 
 
 @torch.no_grad()
 def reshaped(wide: CompactBackbone, shape: Shape, channels: Tensor | None) -> CompactBackbone:
-    """`wide` in this shape, with its weights cut to fit. It already has the shape's front end. A refit must follow."""
-    config, layers = shape.applied_to(wide.config), shape.teacher_layers(wide.config)
+    """Cut `wide`, which already has the shape's front end, to this shape. A refit must follow."""
+    config = shape.applied_to(wide.config)
+    layers = shape.teacher_layers(wide.config)
     wanted = skeleton(config).state_dict()
-    source, weights = wide.state_dict(), {}
+    source = wide.state_dict()
+    weights = {}
     if channels is not None:
         positions = wide.encoder.pos_conv_embed
         assert isinstance(positions, PositionalConv)

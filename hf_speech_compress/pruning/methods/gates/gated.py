@@ -54,7 +54,7 @@ class Gated(CompactBackbone):
         return self.gates.sampled_plan() if self.training else self.gates.settled_plan()
 
     def encode(self, *args: Any, plan: PruningPlan | None = None, **kwargs: Any) -> EncoderStates:
-        """As `CompactBackbone.encode`, on the weights that `plan` leaves. Default: the gates' own plan."""
+        """Run `CompactBackbone.encode` on the weights that `plan` leaves. Default: the gates' own plan."""
         return super().encode(*args, call=self._caller(plan or self.current_plan()), **kwargs)
 
     def _caller(self, plan: PruningPlan) -> Caller:
@@ -72,8 +72,10 @@ class Gated(CompactBackbone):
 
         def call(part: nn.Module, *args: object, **kwargs: object) -> object:
             prefix = prefixes[part]
-            own = {name.removeprefix(prefix): value for name, value in sliced.items() if name.startswith(prefix)}
-            return torch.func.functional_call(part, own, args, kwargs, tie_weights=False)
+            module_weights = {
+                name.removeprefix(prefix): value for name, value in sliced.items() if name.startswith(prefix)
+            }
+            return torch.func.functional_call(part, module_weights, args, kwargs, tie_weights=False)
 
         return call
 

@@ -18,7 +18,8 @@ from ...groups import keep_best, kinds, prunable, to_plan, widths
 from ...plan import PruningPlan, Units
 
 TEMPERATURE = 2 / 3
-LOW, HIGH = -0.1, 1.1
+LOW = -0.1
+HIGH = 1.1
 NEARLY_OPEN = math.log(0.99 / 0.01)
 SURELY_OPEN = 9.0  # a real model feels each conv channel or head that the noise turns down
 NEARLY_CLOSED = -NEARLY_OPEN + 2 * TEMPERATURE * math.log(-LOW / HIGH)
@@ -52,17 +53,21 @@ def pruned_kinds(gated_units: Collection[str]) -> list[str]:
 
 
 class Gates(nn.Module):
-    """Attributes:
-    log_alpha: (gates,) in fp32: each gated group's units, then the gates on whole sublayers.
-    unit_slices, sublayer_slots: For each group, where its gates are in `log_alpha`, or None.
-    generator: The CPU generator of the noise. Ranks that seed it alike draw the same gates.
+    """Hard Concrete gates (Louizos et al., 2018) on the prunable units of a model.
+
+    Attributes:
+        log_alpha: (gates,) in fp32: each gated group's units, then the gates on whole sublayers.
+        unit_slices, sublayer_slots: For each group, where its gates are in `log_alpha`, or None.
+        generator: The CPU generator of the noise. Ranks that seed it alike draw the same gates.
     """
 
     def __init__(self, config: CompactConfig, gated_units: Collection[str]) -> None:
         super().__init__()
         if not gated_units or set(gated_units) - set(GATE_KINDS):
             raise ValueError(f"gated_units: expected some of {GATE_KINDS}, found {list(gated_units)}.")
-        self.config, self.widths, self.kinds = config, widths(config), kinds(config)
+        self.config = config
+        self.widths = widths(config)
+        self.kinds = kinds(config)
         self.unit_slices: list[slice | None] = []
         self.sublayer_slots: list[int | None] = []
         total = 0
@@ -97,7 +102,9 @@ class Gates(nn.Module):
     def expected_widths(self) -> tuple[Tensor, Tensor]:
         """Each group's expected width (groups,), and its chance (groups,) of having any unit."""
         chance = open_probability(self.log_alpha.float())
-        one, counts, present = chance.new_ones(()), [], []
+        one = chance.new_ones(())
+        counts = []
+        present = []
         for width, where, slot in zip(self.widths.tolist(), self.unit_slices, self.sublayer_slots):
             whole = one if slot is None else chance[slot]
             counts.append(whole * (width if where is None else chance[where].sum()))
@@ -156,12 +163,13 @@ class Gates(nn.Module):
         scores: list[Tensor | None] = []
         priorities: list[np.ndarray | None] = []
         for width, where, slot in zip(self.widths, self.unit_slices, self.sublayer_slots):
-            own = log_alpha.new_zeros(width) if where is None else log_alpha[where]
+            group_log_alpha = log_alpha.new_zeros(width) if where is None else log_alpha[where]
             gated = where is not None or slot is not None
-            scores.append(own if gated else None)
+            scores.append(group_log_alpha if gated else None)
             priorities.append(self._priorities(log_alpha.cpu(), width, where, slot) if gated else None)
         counts = budget.spend(self.config, partial(allocate, self.config, priorities))
-        kept, scale = keep_best(self.config, scores, counts), mean_when_open(log_alpha)
+        kept = keep_best(self.config, scores, counts)
+        scale = mean_when_open(log_alpha)
         groups: list[Units | None] = []
         for units, where, slot in zip([*kept.conv, *kept.heads, *kept.ffn], self.unit_slices, self.sublayer_slots):
             if units is not None and where is not None:

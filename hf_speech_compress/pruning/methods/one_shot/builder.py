@@ -1,4 +1,4 @@
-"""From sensitivities to a student of a given shape that meets a budget."""
+"""Build a student of a given shape that meets a budget, from the teacher's sensitivities."""
 
 from __future__ import annotations
 
@@ -25,7 +25,7 @@ from ...reshape.shape import Shape
 from ...reshape.width import reshaped
 from .sensitivity import Removals, Sensitivity
 
-# e' G e takes an error to be small and spread over all frames, as a bottleneck's is. A lost unit's is large, on the few
+# e' F e takes an error to be small and spread over all frames, as a bottleneck's is. A lost unit's is large, on the few
 # frames where it fired, and a rare unit may not have fired in calibration at all.
 UNIT_HARM = 6.0
 # On a real model, a few lost conv channels changed the features some fifty times more than predicted.
@@ -34,10 +34,12 @@ CONV_HARM = 60.0
 
 @dataclass(frozen=True)
 class Builder:
-    """Attributes:
-    base: The model to cut from, with whole maps and heads. It has the front end that the student will have.
-    sensitivity: For its groups.
-    given_ranks: (groups, 2), as the model came. They stay where no new ones may be chosen.
+    """Allocates a budget over ranks and widths, and then slices and refits the model.
+
+    Attributes:
+        base: The model to cut from, at full rank and with whole heads. It has the front end that the student will have.
+        sensitivity: For its groups.
+        given_ranks: (groups, 2), as the model came. They stay where no new ones may be chosen.
     """
 
     base: CompactBackbone
@@ -47,13 +49,15 @@ class Builder:
     damping: float
 
     def with_front_end(self, model: CompactBackbone) -> Builder:
-        """For `model`, which differs from the base in a front end that stays as it is."""
-        before, after, old = len(self.base.config.conv_dim), len(model.config.conv_dim), self.sensitivity
+        """A builder for `model`, which differs from the base in a front end that is not pruned."""
+        before = len(self.base.config.conv_dim)
+        after = len(model.config.conv_dim)
+        old = self.sensitivity
         sensitivity = replace(
             old,
             removals=[*[None] * after, *old.removals[before:]],
             tails=[*[None] * after, *old.tails[before:]],
-            metrics={group - before + after: metrics for group, metrics in old.metrics.items()},
+            fishers={group - before + after: fishers for group, fishers in old.fishers.items()},
             reads={group - before + after: signal for group, signal in old.reads.items()},
         )
         given_ranks = np.concatenate([self.given_ranks[:after], self.given_ranks[before:]])
@@ -61,14 +65,18 @@ class Builder:
 
     def _groups(self, shape: Shape) -> list[int]:
         """The base's groups that a student of this shape has."""
-        conv, depth = len(self.base.config.conv_dim), self.base.config.num_hidden_layers
+        conv = len(self.base.config.conv_dim)
+        depth = self.base.config.num_hidden_layers
         layers = shape.teacher_layers(self.base.config)
         return [*range(conv), *(conv + layer for layer in layers), *(conv + depth + layer for layer in layers)]
 
     def _unit_errors(self) -> list[np.ndarray | None]:
-        """For each of the base's groups, (units,) the error that each removal adds."""
+        """The error (units,) that each removal adds, for each of the base's groups."""
         harms = np.where(kinds(self.base.config) == "conv", CONV_HARM, UNIT_HARM)
-        return [None if own is None else harm * own.errors for harm, own in zip(harms, self.sensitivity.removals)]
+        return [
+            None if removals is None else harm * removals.errors
+            for harm, removals in zip(harms, self.sensitivity.removals)
+        ]
 
     def allocation(self, shape: Shape, budget: Budget) -> Allocation | None:
         """The ranks and widths that spend the budget; None if nothing of this shape is small enough."""
@@ -92,8 +100,10 @@ class Builder:
 
     def predicted_errors(self, shape: Shape, allocation: Allocation) -> np.ndarray:
         """(base's groups, 3): the error of each group's lost units, and of its two bottlenecks."""
-        kept, sizes = np.zeros_like(widths(self.base.config)), np.zeros_like(self.given_ranks)
-        kept[self._groups(shape)], sizes[self._groups(shape)] = allocation.counts, ranks(allocation.config)
+        kept = np.zeros_like(widths(self.base.config))
+        sizes = np.zeros_like(self.given_ranks)
+        kept[self._groups(shape)] = allocation.counts
+        sizes[self._groups(shape)] = ranks(allocation.config)
         found = np.zeros((len(kept), 3))
         for group, (added, tails) in enumerate(zip(self._unit_errors(), self.sensitivity.tails)):
             if added is not None:
@@ -104,9 +114,13 @@ class Builder:
 
     def plan(self, shape: Shape, counts: np.ndarray) -> PruningPlan:
         """The base's units that stay at these widths."""
-        config, kept, device = self.base.config, widths(self.base.config), self.base.device
+        config = self.base.config
+        kept = widths(self.base.config)
+        device = self.base.device
         kept[self._groups(shape)] = counts
-        scores = [None if own is None else own.places.float().to(device) for own in self.sensitivity.removals]
+        scores = [
+            None if removals is None else removals.places.float().to(device) for removals in self.sensitivity.removals
+        ]
         if shape.stock:
             is_heads = kinds(config) == "heads"
             kept[is_heads] = (shape.width or config.hidden_size) // config.head_width
@@ -127,8 +141,10 @@ class Builder:
         """(heads,). The layers of a stock WavLM share one bias table, so they all keep the same heads."""
         config = self.base.config
         groups = np.flatnonzero(kinds(config) == "heads").tolist() if config.family == "WavLM" else [group]
-        found: list[Removals] = [own for each in groups if (own := self.sensitivity.removals[each]) is not None]
-        total = sum((own.error_until() for own in found), torch.zeros(config.num_attention_heads))
+        found: list[Removals] = [
+            removals for each in groups if (removals := self.sensitivity.removals[each]) is not None
+        ]
+        total = sum((removals.error_until() for removals in found), torch.zeros(config.num_attention_heads))
         return total.float().to(self.base.device)
 
     def build(
@@ -139,7 +155,7 @@ class Builder:
         sizes = ranks(allocation.config)
         student = reshaped(wide, shape, channels)
         sizes[widths(student.config) == 0] = 0
-        origin = Origin(wide, channels, shape.teacher_layers(wide.config), self.sensitivity.metrics)
+        origin = Origin(wide, channels, shape.teacher_layers(wide.config), self.sensitivity.fishers)
         Refit(student, origin, trace, sizes, self.damping, gauss_newton_steps).run()
         config = compact_config(student.config, **with_ranks(student.config, sizes))
         return assemble(type(student), config, student.state_dict(), copy=False)
@@ -148,9 +164,10 @@ class Builder:
 def _allocate_evenly(
     config: CompactConfig, errors: list[np.ndarray | None], cost: Cost, limit: float, tolerance: float, multiple: int
 ) -> np.ndarray:
-    """As the stock class needs it: every head stays, and all FFNs have one width, which is above zero."""
-    kind, ffn = kinds(config), np.flatnonzero(kinds(config) == "ffn")
-    tied = [added if own == "conv" else None for added, own in zip(errors, kind)]
+    """Allocate for the stock class: every head stays, and all FFNs have one width, which is above zero."""
+    kind = kinds(config)
+    ffn = np.flatnonzero(kinds(config) == "ffn")
+    tied = [added if group_kind == "conv" else None for added, group_kind in zip(errors, kind)]
     curves = [added for group in ffn if (added := errors[group]) is not None]
     per_unit = np.where(kind == "ffn", 0.0, cost.per_unit)
     per_unit[ffn[0]] = cost.per_unit[ffn].sum()

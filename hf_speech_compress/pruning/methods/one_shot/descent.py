@@ -17,8 +17,10 @@ from ...reshape.shape import Choice, SearchSpace, Shape, choices, light_channels
 FRONT_END_SHARE = 0.15  # of the budget, at most, for a light front end
 NEGLIGIBLE_ERROR = 1e-4  # below it, the teacher's shape stays
 MIN_GAIN = 0.02  # of the error, for leaving the teacher's shape on one axis
-# In a stream up to this wide, low-rank maps are slower than whole ones at equal MACs, so they must gain this factor.
-NARROW_STREAM, RANK_PREMIUM = 256, 1.5
+# In a residual stream up to this wide, low-rank layers are slower than whole ones at equal MACs, so they must gain this
+# factor.
+NARROW_STREAM = 256
+RANK_PREMIUM = 1.5
 
 
 def shape_choices(config: CompactConfig, budget: Budget, space: SearchSpace) -> dict[str, list[Choice]]:
@@ -90,7 +92,7 @@ class Descent:
         return shape
 
     def record(self, shape: Shape) -> ShapeRecord:
-        """What the report says of this shape: each choice, and the predicted error without it."""
+        """Describe this shape for the report: each choice, and the predicted error without it."""
 
         def shown(each: Shape) -> float | None:
             return float(f"{self.error(each):.4g}") if self.error(each) < math.inf else None

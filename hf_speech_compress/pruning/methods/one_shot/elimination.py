@@ -1,4 +1,4 @@
-"""Greedy second-order elimination (Optimal Brain Surgeon) of the inputs of one linear map."""
+"""Greedy second-order elimination (Optimal Brain Surgeon) of the inputs of one linear layer."""
 
 from __future__ import annotations
 
@@ -15,8 +15,8 @@ def eliminate(covariance: Tensor, importance: Tensor, size: int, damping: float)
     """Remove units one by one, each time the one whose loss the remaining inputs repair best.
 
     Args:
-        covariance: (columns, columns) of the map's inputs. A unit owns `size` adjacent columns.
-        importance: (columns, columns), W^T G W for the map W and the metric G on its output.
+        covariance: (columns, columns) of the layer's inputs. A unit owns `size` adjacent columns.
+        importance: (columns, columns), W' F W for the weights W and the Fisher matrix F on its output.
         damping: Added to the covariance's diagonal, as a share of its mean.
 
     Returns:
@@ -24,7 +24,9 @@ def eliminate(covariance: Tensor, importance: Tensor, size: int, damping: float)
     """
     inverse = torch.cholesky_inverse(torch.linalg.cholesky(with_ridge(covariance, damping)))
     importance = in_fp64(importance).clone()
-    alive, order, errors = torch.arange(len(inverse) // size, device=inverse.device), [], []
+    alive = torch.arange(len(inverse) // size, device=inverse.device)
+    order = []
+    errors = []
     pool_size = max(POOL_COLUMNS // size, 16)
     while len(alive):
         # Exact greedy steps among the cheapest candidates, then one update of the large matrices.
@@ -32,7 +34,8 @@ def eliminate(covariance: Tensor, importance: Tensor, size: int, damping: float)
         columns = _columns(pool, size)
         # These steps are tiny and each waits for the last, so they run on the host.
         small_inverse, small_importance = (matrix[columns][:, columns].cpu() for matrix in (inverse, importance))
-        pool, removed = pool.cpu(), []
+        pool = pool.cpu()
+        removed = []
         for _ in range(len(pool) if len(pool) == len(alive) else len(pool) // 2):
             error, best = _removal_errors(small_inverse, small_importance, size).min(0)
             removed.append(pool[best])

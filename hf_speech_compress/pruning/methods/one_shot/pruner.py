@@ -41,7 +41,10 @@ MAX_UNSEEN_BATCHES = 4
 
 
 class OneShotPruner(Pruner):
-    """It has no scores of its own: `prepare` gives a search, which then meets any budget."""
+    """Prunes by Optimal Brain Surgeon and low-rank factorisation, without training.
+
+    It has no scores: `prepare` gives a search, which then meets any budget.
+    """
 
     name = "one-shot"
 
@@ -53,7 +56,7 @@ class OneShotPruner(Pruner):
         damping: float = 1e-3
         width_multiple: int = 8
         refit: bool = True
-        realign_steps: int = 3  # 0 refits only the maps that read the kept units
+        realign_steps: int = 3  # 0 refits only the layers that read the kept units
         augment: float = 0.0  # the share of the calibration clips that are made harder
         augment_without_head: float | None = None  # in place of `augment`, for a bare encoder
         at_head: bool = False  # with a task head, its outputs count in place of the hidden states
@@ -84,7 +87,8 @@ class OneShotPruner(Pruner):
         return 4 * SAMPLING_RATE / model.hop * (seconds * per_frame + of_spare)
 
     def _state_shares(self, model: CompactBackbone, head: Head | None) -> list[float]:
-        states, wanted = model.config.num_hidden_layers + 1, self.options.layers
+        states = model.config.num_hidden_layers + 1
+        wanted = self.options.layers
         require(max(wanted or [0]) < states, f"layers: expected some of 0 to {states - 1}, found {wanted}.")
         return [0.0] * states if head and not wanted else state_shares(states, wanted, self.options.depth_power)
 

@@ -50,7 +50,7 @@ class Plan(NamedTuple):
 
 
 class ShapeSearch:
-    """All that one-shot pruning knows of a model. It does not depend on the budget, so it serves several.
+    """A model's calibration statistics, from which a student of any budget can be planned and built.
 
     Args:
         trace: Of the model, on the calibration audio.
@@ -86,16 +86,19 @@ class ShapeSearch:
         """The builder for this shape's front end, and the error of that front end alone."""
         if shape.front_end is not None and shape.front_end not in self._front_ends:
             logger.info("Fitting a light front end.")
-            metric = self.builder.sensitivity.features
-            model = with_light_front_end([self.trace, self._spare_trace], shape.front_end, metric)
+            fisher = self.builder.sensitivity.features
+            model = with_light_front_end([self.trace, self._spare_trace], shape.front_end, fisher)
             pairs = zip(self.unseen.audio, self.unseen.features)
-            errors = [quadratic(project(model, audio)[0] - wanted, metric) for audio, wanted in pairs]
+            errors = [quadratic(project(model, audio)[0] - wanted, fisher) for audio, wanted in pairs]
             self._front_ends[shape.front_end] = (self.builder.with_front_end(model), float(torch.stack(errors).mean()))
         return self._front_ends[shape.front_end]
 
     @cached_property
     def _ranked_channels(self) -> Tensor:
-        """(width,) the residual stream's channels, the most useful first. Attention's inputs stand for the stream."""
+        """(width,) the residual stream's channels, the most useful first.
+
+        Attention's inputs stand for the residual stream.
+        """
         sensitivity = self.builder.sensitivity
         config = self.model.config
         first_ffn = len(config.conv_dim) + config.num_hidden_layers
@@ -104,7 +107,7 @@ class ShapeSearch:
 
     @cached_property
     def _narrowing(self) -> tuple[np.ndarray, np.ndarray]:
-        """For each width, the error of what each sublayer reads (sublayers, width + 1), and of the outputs."""
+        """The error at each width of what each sublayer reads (sublayers, width + 1), and of the outputs."""
         sensitivity = self.builder.sensitivity
         config = self.model.config
         reads = np.zeros((2 * config.num_hidden_layers, config.stream_width + 1))
@@ -175,4 +178,4 @@ class ShapeSearch:
 
 
 class OutOfReach(UserError):
-    """No student of the allowed shapes meets a budget."""
+    """Raised when no student of the allowed shapes meets a budget."""

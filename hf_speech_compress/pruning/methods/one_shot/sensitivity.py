@@ -1,4 +1,4 @@
-"""From statistics to the error of each way to prune a model: fewer units, or a lower rank."""
+"""Predict the error of each way to prune a model, fewer units or a lower rank, from its statistics."""
 
 from __future__ import annotations
 
@@ -12,14 +12,14 @@ from torch import Tensor
 from ....log import progress
 from ....numerics.low_rank import rank_errors
 from ....numerics.moments import sandwich
-from ...refit.stream import Metrics
+from ...refit.stream import Fishers
 from ...reshape.width import Signal
 from .elimination import eliminate
 from .statistics import Statistics, StreamStatistics
 
 
 class Removals(NamedTuple):
-    """For one group, on the CPU.
+    """The order in which one group's units are removed, and the error of each step. On the CPU.
 
     Attributes:
         places: (units,) each unit's place in the order of removal.
@@ -36,18 +36,20 @@ class Removals(NamedTuple):
 
 @dataclass(frozen=True)
 class Sensitivity:
-    """Attributes:
-    removals: For each group; None where its units stay.
-    tails: For each group, (2, width + 1) the error of a reading and a writing bottleneck of each rank, or None.
-    metrics, reads: For each sublayer with units, by its group.
-    states: Of the hidden states that the error depends on directly.
-    features: G at the projected features.
-    poolings: The error of half the frame rate after each number of layers that was asked for.
+    """The predicted error of every way to prune a model, and the Fisher matrices that its refit needs.
+
+    Attributes:
+        removals: For each group; None where its units stay.
+        tails: For each group, (2, width + 1) the error of a reading and a writing bottleneck of each rank, or None.
+        fishers, reads: For each sublayer with units, by its group.
+        states: Of the hidden states that the error depends on directly.
+        features: The Fisher matrix at the projected features.
+        poolings: The error of half the frame rate after each number of layers that was asked for.
     """
 
     removals: list[Removals | None]
     tails: list[np.ndarray | None]
-    metrics: dict[int, Metrics]
+    fishers: dict[int, Fishers]
     reads: dict[int, Signal]
     states: list[Signal]
     features: Tensor
@@ -62,24 +64,24 @@ def analyse(statistics: Statistics, groups: np.ndarray, damping: float) -> Sensi
     """
     removals: list[Removals | None] = [None] * len(groups)
     tails: list[np.ndarray | None] = [None] * len(groups)
-    metrics = {}
+    fishers = {}
     reads = {group: _signal(stream) for group, stream in statistics.reads.items()}
     for group in progress(sorted(statistics.units), "Ranking the units"):
         units = statistics.units.pop(group)
         weight = units.weight
-        metric = units.metric()
+        fisher = units.fisher()
         covariance = units.inputs.covariance()
         if groups[group]:
-            order, errors = eliminate(covariance, sandwich(weight.t(), metric), units.size, damping)
+            order, errors = eliminate(covariance, sandwich(weight.t(), fisher), units.size, damping)
             removals[group] = Removals(order.argsort(), errors.numpy())
         if group in reads:
-            metrics[group] = Metrics(reads[group].metric, metric)
+            fishers[group] = Fishers(reads[group].fisher, fisher)
             reading = rank_errors(*reads[group]) * units.rows_per_frame
-            writing = rank_errors(sandwich(weight, covariance), metric)
+            writing = rank_errors(sandwich(weight, covariance), fisher)
             tails[group] = torch.stack([reading, writing]).numpy()
     states = [_signal(stream) for _, stream in sorted(statistics.states.items())]
     features = statistics.features.matrix()
-    return Sensitivity(removals, tails, metrics, reads, states, features, statistics.pooling_errors())
+    return Sensitivity(removals, tails, fishers, reads, states, features, statistics.pooling_errors())
 
 
 def _signal(stream: StreamStatistics) -> Signal:

@@ -1,4 +1,4 @@
-"""All that one-shot pruning knows of a model: the covariance of what each map reads, and what an error there costs."""
+"""Calibration statistics: each linear layer's input covariance, and the Fisher matrix at its output."""
 
 from __future__ import annotations
 
@@ -13,7 +13,7 @@ from torch import Tensor, nn
 
 from ....modeling.compact_backbone import CompactBackbone, EncoderStates
 from ....numerics.moments import Moments
-from ....numerics.output_error import Curvature, OutputError
+from ....numerics.output_error import Fisher, OutputError
 from ....numerics.strided_conv import fast_conv_backward
 from ...groups import conv_layers
 from ...refit.conv import conv_windows, row_spacing
@@ -23,34 +23,34 @@ from ...reshape.frame_rate import pooling_error
 
 @dataclass
 class UnitStatistics:
-    """Of the linear map that reads one group's units.
+    """The statistics of the linear layer that reads one group's units.
 
     Attributes:
         weight: (out, units * size), each unit's columns adjacent.
-        rows_per_frame: How many rows the map makes for each frame of the model's output.
+        rows_per_frame: How many rows the layer makes for each frame of the model's output.
     """
 
     weight: Tensor
     size: int
     rows_per_frame: float = 1.0
     inputs: Moments = field(default_factory=Moments)
-    curvature: Curvature = field(default_factory=Curvature)
+    curvature: Fisher = field(default_factory=Fisher)
 
-    def metric(self) -> Tensor:
-        """G at the map's output."""
+    def fisher(self) -> Tensor:
+        """The Fisher matrix at the layer's output."""
         return self.curvature.matrix() * self.rows_per_frame
 
 
 @dataclass
 class StreamStatistics:
-    """Of one tensor: its values, and G there."""
+    """The moments of one tensor's values, and the Fisher matrix there."""
 
     values: Moments = field(default_factory=Moments)
-    curvature: Curvature = field(default_factory=Curvature)
+    curvature: Fisher = field(default_factory=Fisher)
 
 
 def encode_features(model: CompactBackbone, features: Tensor) -> EncoderStates:
-    """As `model.encode`, from the projected features (batch, frames, width) on."""
+    """Run `model.encode` from the projected features (batch, frames, width) on."""
     outputs = model.encoder(features, output_hidden_states=True, drop_layers=False)
     return EncoderStates(features, features, outputs.hidden_states, outputs.last_hidden_state, ())
 
@@ -63,18 +63,20 @@ class Statistics:
 
     Attributes:
         units, reads: By group: of its units, and of a sublayer's input.
-        states: Of the hidden states that the error depends on directly, with that direct part of G.
-        features: G at the projected features.
+        states: Of the hidden states that the error depends on directly, with that direct part of the Fisher matrix.
+        features: The Fisher matrix at the projected features.
     """
 
     def __init__(self, model: CompactBackbone, error: OutputError, poolings: Collection[int] = ()) -> None:
-        self.model, self.error, self.generator = model, error, torch.Generator().manual_seed(0)
+        self.model = model
+        self.error = error
+        self.generator = torch.Generator().manual_seed(0)
         self.units: dict[int, UnitStatistics] = {}
         self.reads: dict[int, StreamStatistics] = {}
         self.states: dict[int, StreamStatistics] = defaultdict(StreamStatistics)
-        self.features = Curvature()
+        self.features = Fisher()
         self._poolings: dict[int, list[Tensor]] = {after: [] for after in poolings}
-        self._taps: list[tuple[Curvature, Tensor, tuple[int, int]]] = []  # with the axis of time, and a step along it
+        self._taps: list[tuple[Fisher, Tensor, tuple[int, int]]] = []  # with the axis of time, and a step along it
 
     def pooling_errors(self) -> dict[int, float]:
         return {after: float(torch.stack(errors).mean()) for after, errors in self._poolings.items()}
@@ -89,19 +91,20 @@ class Statistics:
                 features = trace.add(audio).detach().requires_grad_()
                 self._taps.append((self.features, features, (1, 1)))
                 states = encode_features(self.model, features)
-                probes = self._backward(states)
-                for position, gradient in probes.items():
+                sampled = self._backward(states)
+                for position, gradient in sampled.items():
                     self.states[position].values.add(states.hidden_states[position])
                     self.states[position].curvature.add(gradient)
                 for after, errors in self._poolings.items():
-                    errors.append(pooling_error(states.hidden_states, probes, after))
+                    errors.append(pooling_error(states.hidden_states, sampled, after))
 
     @torch.enable_grad()
     def add_convolutions(self, batches: Iterable[Tensor]) -> None:
-        """From batches of audio (batch, samples). They make so many rows that little is needed."""
+        """Measure the conv layers on batches (batch, samples). They make so many rows that little is needed."""
         with ExitStack() as hooks:
             hooks.enter_context(fast_conv_backward(self.model))
-            last, projection = len(self.model.config.conv_dim) - 1, self.model.feature_projection.projection
+            last = len(self.model.config.conv_dim) - 1
+            projection = self.model.feature_projection.projection
             for group in range(last):
                 self._watch_conv(hooks, group)
             self.units[last] = UnitStatistics(projection.weight.detach(), 1)
@@ -111,16 +114,16 @@ class Statistics:
                 self._backward(self.model.encode(audio))
 
     def _backward(self, states: EncoderStates) -> dict[int, Tensor]:
-        probes, gradients = self.error.backward(states, self.generator, [tensor for _, tensor, _ in self._taps])
+        sampled, gradients = self.error.backward(states, self.generator, [tensor for _, tensor, _ in self._taps])
         for (curvature, _, (time, every)), gradient in zip(self._taps, gradients):
             curvature.add(gradient.transpose(1, time)[:, ::every])
         self._taps.clear()
-        return probes
+        return sampled
 
     def _watch_input(self, hooks: ExitStack, module: nn.Module, moments: Moments) -> None:
         hooks.enter_context(module.register_forward_pre_hook(lambda _, inputs: moments.add(inputs[0])))
 
-    def _tap_output(self, hooks: ExitStack, module: nn.Module, curvature: Curvature) -> None:
+    def _tap_output(self, hooks: ExitStack, module: nn.Module, curvature: Fisher) -> None:
         hooks.enter_context(module.register_forward_hook(lambda *call: self._taps.append((curvature, call[2], (1, 1)))))
 
     def _watch_sublayer(self, hooks: ExitStack, sublayer: Sublayer, trace: Trace) -> None:
@@ -128,15 +131,15 @@ class Statistics:
             return
         size = self.model.config.head_width if sublayer.is_attention else 1
         units = self.units[sublayer.group] = UnitStatistics(
-            sublayer.output.weight.detach(), size, 1 / sublayer.step, curvature=Curvature(evened=True)
+            sublayer.output.weight.detach(), size, 1 / sublayer.step, curvature=Fisher(evened=True)
         )
-        read = self.reads[sublayer.group] = StreamStatistics(curvature=Curvature(evened=True))
+        read = self.reads[sublayer.group] = StreamStatistics(curvature=Fisher(evened=True))
 
         def branch(module: nn.Module, inputs: tuple[Tensor, ...]) -> tuple[Tensor, ...]:
-            own = inputs[0].view_as(inputs[0])  # its gradient leaves the residual path out
-            read.values.add(own)
-            self._taps.append((read.curvature, own, (1, 1)))
-            return (own, *inputs[1:])
+            branch_input = inputs[0].view_as(inputs[0])  # its gradient leaves the residual path out
+            read.values.add(branch_input)
+            self._taps.append((read.curvature, branch_input, (1, 1)))
+            return (branch_input, *inputs[1:])
 
         hooks.enter_context(sublayer.module.register_forward_pre_hook(branch))
         self._watch_input(hooks, sublayer.output, units.inputs)
@@ -145,8 +148,10 @@ class Statistics:
         hooks.enter_context(sublayer.output.register_forward_hook(lambda *call: branches.append(call[2])))
 
     def _watch_conv(self, hooks: ExitStack, group: int) -> None:
-        config, layer = self.model.config, conv_layers(self.model)[group + 1]
-        every, rows = row_spacing(config, group + 1), math.prod(config.conv_stride[group + 2 :])
+        config = self.model.config
+        layer = conv_layers(self.model)[group + 1]
+        every = row_spacing(config, group + 1)
+        rows = math.prod(config.conv_stride[group + 2 :])
         inputs = Moments(centred=layer.conv.bias is not None)
         units = self.units[group] = UnitStatistics(layer.conv.weight.detach().flatten(1), layer.kernel, rows, inputs)
         after, time = (layer.activation, 2) if layer.layer_norm is None else (layer.layer_norm, 1)

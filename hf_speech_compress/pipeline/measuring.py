@@ -19,7 +19,7 @@ from ..deploy.exported import EXPORT_REPORT, Exported
 from ..deploy.runtimes import open_runtime
 from ..errors import UserError, first_line
 from ..evaluation.profile import config_figures
-from ..evaluation.quality import Assessment, Judge
+from ..evaluation.quality import Assessment, Evaluator
 from ..evaluation.subjects import OUTPUT, InPyTorch, Subject
 from ..evaluation.timing import TIMED_SECONDS, time_models
 from ..files import read_json, remove, write_json
@@ -29,11 +29,17 @@ from .candidates import Candidate
 from .context import Context
 
 # Seconds of audio for each job, and the share of a time limit that one pass of the teacher over it may take.
-TEST_SECONDS, TEST_SHARE, TEST_SHARE_IN_SEARCH = 1800.0, 0.04, 0.12
-PROBE_SECONDS, PROBE_SHARE = 600.0, 0.04
-INT8_SECONDS, INT8_SHARE = 160.0, 0.015
-GATE_SECONDS, GATE_SHARE = 450.0, 0.02
-HARDER_SECONDS, HARDER_SHARE = 75.0, 0.005
+TEST_SECONDS = 1800.0
+TEST_SHARE = 0.04
+TEST_SHARE_IN_SEARCH = 0.12
+PROBE_SECONDS = 600.0
+PROBE_SHARE = 0.04
+INT8_SECONDS = 160.0
+INT8_SHARE = 0.015
+GATE_SECONDS = 450.0
+GATE_SHARE = 0.02
+HARDER_SECONDS = 75.0
+HARDER_SHARE = 0.005
 TIMED_SHARE = 0.01
 CLUSTER_SECONDS = 60.0  # whatever the limit, so that a resumed run has the same clusters
 GATE_AUGMENT = 0.3
@@ -45,17 +51,21 @@ class ExportFailed(UserError):
     """The exporter or the runtime raised an error. Whoever lets this pass has saved the student."""
 
 
-def judge_of(context: Context, student: SpeechModel) -> Judge:
-    """The run's judge for students with or without a head. The first call runs the teacher on the held-out audio."""
+def evaluator_of(context: Context, student: SpeechModel) -> Evaluator:
+    """The run's evaluator for students with or without a head.
+
+    The first call runs the teacher on the held-out audio.
+    """
     has_head = student.head is not None and context.codebook is None
-    if has_head in context.judges:
-        return context.judges[has_head]
-    config, speech = context.config, context.speech
+    if has_head in context.evaluators:
+        return context.evaluators[has_head]
+    config = context.config
+    speech = context.speech
     teacher = context.teacher if has_head else replace(context.teacher, head=None)
     if config.runtime is not None and context.clock.is_limited:
         teacher = teacher.on("cpu")  # an export runs there, so that is the pace which the limit must allow for
     share = TEST_SHARE_IN_SEARCH if context.searches else TEST_SHARE
-    judge = Judge(
+    evaluator = Evaluator(
         InPyTorch(teacher),
         _timed(context, _in_time(context, "test", speech.test.first(TEST_SECONDS), share)),
         partial(speech.sample, CLUSTER_SECONDS),
@@ -65,8 +75,8 @@ def judge_of(context: Context, student: SpeechModel) -> Judge:
         codebook=context.codebook,
         probe_clips=_in_time(context, "probes", speech.labelled().first(PROBE_SECONDS), PROBE_SHARE),
     )
-    context.judges[has_head] = judge
-    return judge
+    context.evaluators[has_head] = evaluator
+    return evaluator
 
 
 def _in_time(context: Context, name: str, clips: HeldOut, share: float) -> Iterator[Clip]:
@@ -105,7 +115,7 @@ def measure(context: Context, candidate: Candidate, student: SpeechModel, same_s
         if context.config.runtime is not None and not (candidate.export / EXPORT_REPORT).is_file():
             export(context, candidate, student, context.config.int8)
         subject = subject_of(context, candidate, student)
-        assessment = judge_of(context, student).assess(subject, same_space)
+        assessment = evaluator_of(context, student).assess(subject, same_space)
         if not candidate.is_measured:
             candidate.teacher_seconds, candidate.seconds = speed_of(context, subject)
     except Exception as error:
@@ -183,8 +193,8 @@ def on_harder_speech(context: Context, assessment: Assessment, subject: Subject)
     clips = first_seconds(assessment.counted, context.affordable(HARDER_SECONDS, HARDER_SHARE))
     found: dict[str, HarderSpeech] = {}
     for name, change in HARDER_SPEECH.items():
-        judge = assessment.judge.on(_changed(clip, change, number) for number, clip in enumerate(clips))
-        quality = judge.assess(subject, assessment.same_space).quality()
+        evaluator = assessment.evaluator.on(_changed(clip, change, number) for number, clip in enumerate(clips))
+        quality = evaluator.assess(subject, assessment.same_space).quality()
         found[name] = {key: quality[key] for key in HarderSpeech.__annotations__}  # type: ignore[literal-required,assignment]
     return found
 
