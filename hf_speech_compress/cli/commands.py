@@ -9,13 +9,14 @@ from contextlib import redirect_stdout
 from pathlib import Path
 from typing import Any
 
-from ..files import atomic
+from ..files import atomic, require_empty
 from ..options import require
 from ..pipeline.config import CompressionConfig
 from . import tables
 from .closing import print_result
 
-JUDGED_SECONDS = 320.0
+EXPORT_SECONDS = 320.0  # of speech: half calibrates int8, and half evaluates it
+GATE_CLIP_SECONDS = 10.0
 
 
 def run_compress(began: float, **flags: Any) -> None:
@@ -141,9 +142,10 @@ def run_export(
     runtime: str = "onnx",
     layers: Sequence[int] = (),
     target_lang: str | None = None,
+    keep: Sequence[str] = (),
 ) -> None:
     from ..checkpoints.speech_model import load_model
-    from ..data.batches import utterances
+    from ..data.batches import Batches, cut_windows, utterances
     from ..data.corpus import Corpus
     from ..demo import SPEECH
     from ..deploy.runtimes import open_runtime
@@ -153,12 +155,20 @@ def run_export(
         "--int8 is calibrated on speech. Give a few minutes like those that the model will hear, with --data.",
     )
     engine = open_runtime(runtime)
+    from ..deploy import merging
     from ..deploy.export import export_model
 
     loaded = load_model(model, target_lang)
-    speech = utterances(Corpus(data or SPEECH), JUDGED_SECONDS)
+    require_empty(output_dir)
+    corpus = Corpus(data or SPEECH)
+    speech = utterances(corpus, EXPORT_SECONDS)
+    gate = None
+    if int8 and runtime == "onnx" and not layers and not keep and merging.can_merge(loaded):
+        windows = cut_windows(corpus.lengths, GATE_CLIP_SECONDS)
+        batches = Batches(corpus, windows, GATE_CLIP_SECONDS, loaded.normalize, augment=merging.GATE_AUGMENT)
+        gate = merging.fit_gate(loaded, batches.sample(merging.GATE_SECONDS))
     words = "the given audio" if data else "synthetic speech"
-    report = export_model(loaded, output_dir, speech, int8, attention_mask, engine, layers, words)
+    report = export_model(loaded, output_dir, speech, int8, attention_mask, engine, layers, words, gate, merges=True)
     tables.print_export(report)
     print(f"Saved {output_dir / report['file']}")
     for warning in report["warnings"]:

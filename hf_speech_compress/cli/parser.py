@@ -141,6 +141,8 @@ def build_parser() -> tuple[Parser, dict[str, Parser]]:
     export.add_argument("--runtime", choices=RUNTIMES, help=files)
     export.add_argument("--layers", type=int, nargs="+", metavar="N", help="further outputs, such as hidden_state_6")
     export.add_argument("--int8", action="store_true", help="quantise, and report what that costs")
+    no_merging = "with --int8, do not let a recogniser merge neighbouring frames"
+    export.add_argument("--keep", nargs=1, choices=("frame_rate",), help=no_merging)
     export.add_argument("--attention_mask", choices=("optional", "required", "none"), help="default: optional")
     export.add_argument(
         "--data", nargs="+", metavar="D", help="a few minutes of speech, on which int8 is chosen and evaluated"

@@ -11,7 +11,7 @@ from rich.table import Table
 from rich.text import Text
 
 from ..report.verdicts import quality_sentence
-from ..report.wording import amount, megabytes
+from ..report.wording import MERGES, amount, megabytes
 
 if TYPE_CHECKING:
     from ..deploy.export import ExportReport
@@ -67,6 +67,8 @@ def print_export(report: ExportReport) -> None:
     if quality := report.get("int8_quality"):
         print(f"{report['int8_share_of_macs']:.0%} of the weights' arithmetic is in int8. On {report['audio']}:")
         print(quality_sentence(quality))
+    if report.get("merged_frames", 1) > 1:
+        print(f"Note: {MERGES.format(report['merged_frames'])}")
     for note in report["notes"]:
         print(f"Note: {note}")
     if "padding_value" in report:

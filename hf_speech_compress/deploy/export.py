@@ -57,7 +57,6 @@ class ExportReport(Int8Report, total=False):
     least_samples: int
     normalize: bool
     vocabulary: dict[str, object]
-    merged_frames: int
     audio: str
     largest_relative_error: float
     default_precision_cosine: float
@@ -128,6 +127,7 @@ def export_model(
     layers: Sequence[int] = (),
     audio_words: str = "the given audio",
     gate: ChangeGate | None = None,
+    merges: bool = False,
 ) -> ExportReport:
     """Write the graph, the config, the processor's files and `export_report.json`, and return that report.
 
@@ -136,6 +136,7 @@ def export_model(
         mask: Whether the graph's `attention_mask` is "optional", "required", or absent ("none").
         layers: Hidden states that become further outputs.
         gate: Goes into the graph, with its merging off.
+        merges: An int8 file with a gate then merges as many frames as `speech` shows to be harmless.
     """
     runtime = runtime or OnnxRuntime()
     layers = sorted(set(layers))
@@ -182,7 +183,8 @@ def export_model(
             f"The export differs from PyTorch by {error:.2g} of its largest output. Nothing is kept.",
         )
         if quantise:
-            of_int8 = Quantiser(model, module, graph, runtime, layers, opened, weights).write(files["int8"], speech)
+            quantiser = Quantiser(model, module, graph, runtime, layers, opened, weights)
+            of_int8 = quantiser.write(files["int8"], speech, merges and gate is not None)
             report.update(of_int8 or Int8Report())
             if of_int8 is None:
                 report["precision"] = "fp32"

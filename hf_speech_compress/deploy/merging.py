@@ -24,6 +24,9 @@ from ..files import read_json, write_json
 from ..modeling.compact_layer import CompactEncoderLayer
 from ..transcription.loaded import EXPORT_REPORT
 
+GATE_SECONDS = 450.0  # of audio to train a gate on
+GATE_AUGMENT = 0.3  # the share of it that is made harder
+# The other figures were chosen on students of wav2vec 2.0 Base.
 GATE_DEPTH = 1 / 6  # of the layers. An earlier gate knows too little of the labels
 # longer training makes it too sure of itself
 GATE_CHANNELS = 64
@@ -169,13 +172,18 @@ def _examples(model: SpeechModel, layer: int, speech: Iterable[Tensor]) -> list[
     ]
 
 
-def turn_on(export: Path, most_frames: int) -> None:
-    """Let an ONNX export that has a gate merge up to so many frames."""
-    report = read_json(export / EXPORT_REPORT)
-    graph = onnx.load(export / report["file"], load_external_data=False)
+def set_most_frames(file: Path, most_frames: int) -> None:
+    """Let an ONNX graph that has a gate merge up to so many frames. With 1, it merges none."""
+    graph = onnx.load(file, load_external_data=False)
     constants = {each.name: each for each in graph.graph.initializer}
     values = {"gate.most_frames": np.array([most_frames], np.int64), "gate.chance": np.array([MOST_CHANCE], np.float32)}
     for name, value in values.items():
         constants[name].CopyFrom(onnx.numpy_helper.from_array(value, name))
-    onnx.save(graph, export / report["file"])
+    onnx.save(graph, file)
+
+
+def turn_on(export: Path, most_frames: int) -> None:
+    """Set the merging of a finished export, in its graph and in its report."""
+    report = read_json(export / EXPORT_REPORT)
+    set_most_frames(export / report["file"], most_frames)
     write_json(export / EXPORT_REPORT, {**report, "merged_frames": most_frames})

@@ -27,8 +27,10 @@ from . import int8
 from .bottlenecks import fit_for_int8
 from .exported import Exported
 from .graph import Traceable
+from .merging import set_most_frames
 from .rounding import Mode
 from .runtime import Runtime
+from .runtimes import MERGED_FRAMES
 
 QUIET_LEVEL = 1 / 20
 CALIBRATION_SECONDS = 78
@@ -47,6 +49,7 @@ class Int8Report(TypedDict, total=False):
     int8_cosine_quiet: float
     int8_share_of_macs: float
     int8_operators: dict[str, str]
+    merged_frames: int
 
 
 def is_tolerable(quality: Quality, good: float) -> bool:
@@ -122,8 +125,11 @@ class Quantiser:
         return [self._cosine(exported, [level * audio for audio in clips]) for level in (1.0, QUIET_LEVEL)]
 
     @torch.no_grad()
-    def write(self, file: Path, speech: Sequence[Tensor]) -> Int8Report | None:
+    def write(self, file: Path, speech: Sequence[Tensor], merges: bool = False) -> Int8Report | None:
         """Write the int8 file. Half of the clips (1, samples) choose the operators, and the others evaluate it.
+
+        Args:
+            merges: Also merge as many frames as pass the same evaluation. The graph must have a gate.
 
         Returns:
             None if all must stay in float.
@@ -157,7 +163,7 @@ class Quantiser:
         else:
             return None
         names = {name: name.removeprefix("backbone.").removesuffix(".matrix") for name in operators}
-        return {
+        report: Int8Report = {
             "int8_quality": quality,
             "int8_cosine": cosines[0],
             "int8_cosine_quiet": cosines[1],
@@ -165,3 +171,16 @@ class Quantiser:
             / max(1, sum(s.macs for s in operators.values())),
             "int8_operators": {short: tried[-1].get(name, "float") for name, short in names.items()},
         }
+        if merges:
+            report.update(self._merge_frames(file, evaluator))
+        return report
+
+    def _merge_frames(self, file: Path, evaluator: Evaluator) -> Int8Report:
+        """Give the file the boldest merging that is tolerable, together with its int8."""
+        for frames in reversed(MERGED_FRAMES):
+            set_most_frames(file, frames)
+            quality = evaluator.assess(self.open(file)).quality()
+            if is_tolerable(quality, evaluator.limits.good):
+                return {"merged_frames": frames, "int8_quality": quality}
+        set_most_frames(file, 1)
+        return {"merged_frames": 1}

@@ -11,6 +11,7 @@ if TYPE_CHECKING:
     from .runtime import Runtime
 
 RUNTIME_FILES = {"onnx": "model.onnx", "openvino": "openvino_model.xml"}
+MERGED_FRAMES = (2, 4, 8)  # into one, at most: the settings that a recogniser's ONNX export may have
 
 
 def open_runtime(name: str) -> Runtime:

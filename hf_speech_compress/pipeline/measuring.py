@@ -36,13 +36,11 @@ PROBE_SECONDS = 600.0
 PROBE_SHARE = 0.04
 INT8_SECONDS = 160.0
 INT8_SHARE = 0.015
-GATE_SECONDS = 450.0
 GATE_SHARE = 0.02
 HARDER_SECONDS = 75.0
 HARDER_SHARE = 0.005
 TIMED_SHARE = 0.01
 CLUSTER_SECONDS = 60.0  # whatever the limit, so that a resumed run has the same clusters
-GATE_AUGMENT = 0.3
 MOST_MISSES = 12
 HARDER_SPEECH = {"noisy": with_noise, "8_khz": at_8_khz}
 
@@ -146,18 +144,20 @@ def timed_audio(context: Context) -> list[torch.Tensor]:
 def export(context: Context, candidate: Candidate, student: SpeechModel, int8: bool) -> None:
     """Write the candidate's export. int8 is calibrated on training audio, so that the held-out audio stays unseen."""
     from ..deploy.export import export_model  # these need an extra
-    from ..deploy.merging import fit_gate, turn_on
+    from ..deploy.merging import GATE_AUGMENT, GATE_SECONDS, fit_gate, turn_on
 
     logger.info("Exporting, and choosing the layers that bear int8." if int8 else "Exporting.")
     remove(candidate.export)
     batches = context.speech.sample(context.affordable(INT8_SECONDS, INT8_SHARE))
     speech = [clip[None] for batch in batches for clip in batch.cpu()]
     gate = None
-    if candidate.merged_frames is not None:
+    # A search evaluates each merging like a size. Under a budget in size, the export chooses as it does for int8.
+    merges = int8 and not context.searches and may_merge(context, student)
+    if merges or candidate.merged_frames is not None:
         gate = fit_gate(student, context.speech.sample(context.affordable(GATE_SECONDS, GATE_SHARE), GATE_AUGMENT))
     runtime = open_runtime(str(context.config.runtime))
     layers = context.config.wanted_layers
-    export_model(student, candidate.export, speech, int8, "optional", runtime, layers, "training audio", gate)
+    export_model(student, candidate.export, speech, int8, "optional", runtime, layers, "training audio", gate, merges)
     if candidate.merged_frames is not None and candidate.merged_frames > 1:
         turn_on(candidate.export, candidate.merged_frames)
     record = read_json(candidate.export / EXPORT_REPORT)

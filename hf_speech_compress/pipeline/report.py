@@ -22,7 +22,7 @@ from ..log import logger
 from ..publish.card import RECIPE_FILE, inherited_metadata, write_card
 from ..publish.contents import names_in
 from ..report.schema import REPORT_FILE, REPORT_FORMAT, BudgetRecord, DataRecord, Figures, Report
-from ..report.wording import MAX_NAMED_FILES, RAN_OVER, budget_notes, points, short_name, skipped_record
+from ..report.wording import MAX_NAMED_FILES, MERGES, RAN_OVER, budget_notes, points, short_name, skipped_record
 from . import measuring
 from .candidates import Candidate
 from .config import GOOD
@@ -83,6 +83,8 @@ def write_report(context: Context, target: Target, result: Result, faults: list[
             "speedup": candidate.speedup,
         }
         report["notes"] += [*exported["notes"], *exported["warnings"]]
+        if exported.get("merged_frames", 1) > 1:
+            report["notes"].append(MERGES.format(exported["merged_frames"]))
         shutil.copytree(candidate.export, folder.staged / "export")
     report["notes"] += [*budget_notes(report), *_fit_notes(result.student, context.teacher), *faults]
     report["notes"] += [RAN_OVER] * (clock.used() > clock.limit)

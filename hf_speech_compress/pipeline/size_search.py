@@ -7,10 +7,10 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
+from ..deploy.runtimes import MERGED_FRAMES
 from .candidates import Candidate
 
 MAX_SIZES = 6
-MERGED_FRAMES = (2, 4, 8)  # into one, at most: what a recogniser's export tries in turn
 # On wav2vec 2.0 Base, near a point of loss, the loss about doubles with each such factor in cost. For another model
 # that only sets how far the search strides before it has a size on either side of the budget.
 DOUBLING = 1.12

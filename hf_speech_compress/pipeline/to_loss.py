@@ -20,7 +20,7 @@ from ..pruning.budget.budget import Budget
 from ..pruning.groups import widths
 from ..pruning.methods.one_shot.search import OutOfReach, ShapeSearch
 from ..report.schema import CandidateRecord, StageRecord
-from ..report.wording import MERGES, minutes, points
+from ..report.wording import minutes, points
 from . import measuring
 from .candidates import Candidate, stored_in
 from .config import GOOD
@@ -41,7 +41,7 @@ LARGEST = 0.97
 # The predicted error at which the search begins for a loss of one point: at a task head, and in hidden states. Set on
 # wav2vec 2.0 Base. For another model, a wrong guess costs a step of the search and nothing else.
 FIRST_ERROR_AT_HEAD = 1.6e-3
-FIRST_ERROR = 3e-2
+FIRST_ERROR = 1.3e-2
 LOSS_IN_BOUND = 0.6  # on half an hour of speech, about so much of a bound is the loss, and the rest its margin
 CLOSE_ENOUGH_TO_GOOD = 0.3  # above it, another size would add a third to the run's time for a tenth more speed
 
@@ -253,8 +253,6 @@ class _Run:
         if best is None:
             return replace(self._unpruned, rows=rows)
         candidate = best.candidate
-        if (candidate.merged_frames or 1) > 1:
-            candidate.notes.append(MERGES.format(candidate.merged_frames))
         if self.candidates[-1].trained and not candidate.trained:
             candidate.notes.append("The trained student was no better, so this one is untrained.")
         student = self._student(candidate)

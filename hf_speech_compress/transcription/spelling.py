@@ -69,7 +69,10 @@ class Alphabet:
         return cls(vocabulary.spelled(form) for token in written for form in (token, 2 * token))
 
     def count_errors(self, heard: str, reference: str) -> tuple[int, int]:
-        """The WER in its own output, and the reference's words. A word that it cannot spell is an error."""
+        """Count the word errors in its own output, and the reference's words.
+
+        A word that it cannot spell is an error.
+        """
         words = str(self.spelled(reference, heard, keeps_unspellable=True)).split()
         return word_edits(words, self.bare_words(heard)), len(words)
 

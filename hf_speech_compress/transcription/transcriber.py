@@ -49,7 +49,7 @@ class Transcriber(Runner):
         return Alphabet.of(self._vocabulary)
 
     def score(self, text: str, reference: str) -> tuple[int, int]:
-        """The WER of a text, and the reference's number of words. Case and punctuation do not count."""
+        """Count the word errors of a text, and the reference's number of words. Case and punctuation do not count."""
         try:
             return self._alphabet.count_errors(text, reference)
         except ImportError as error:

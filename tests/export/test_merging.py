@@ -4,6 +4,7 @@ import json
 import shutil
 
 import numpy as np
+import onnx
 import pytest
 import torch
 
@@ -91,6 +92,23 @@ def test_only_a_compact_recogniser_with_even_frames_merges():
     others = [recogniser("WavLM"), recogniser(task="ForSequenceClassification"), recogniser(half_rate_after=1)]
     assert merging.can_merge(recogniser()) and merging.can_merge(recogniser("Hubert"))
     assert not any(map(merging.can_merge, [*others, load_model(stock_model(task="ForCTC"))]))
+
+
+def test_export_int8_takes_the_boldest_merging_that_changes_no_words(cli, clips, tmp_path, monkeypatch):
+    def spoiling(file, most_frames):
+        with monkeypatch.context() as patch:
+            patch.setattr(merging, "MOST_CHANCE", 2.0 if most_frames > 2 else 0.0)
+            merging.set_most_frames(file, most_frames)
+
+    monkeypatch.setattr("hf_speech_compress.deploy.quantise.set_most_frames", spoiling)
+    monkeypatch.setattr("hf_speech_compress.deploy.quantise.is_tolerable", lambda quality, good: quality["loss"] < 10)
+    monkeypatch.setattr("hf_speech_compress.deploy.int8.MIN_WEIGHTS", 1)
+    monkeypatch.setattr("hf_speech_compress.deploy.quantise.ALLOWED_DIVERGENCES", (1.0,))
+    recogniser().save(tmp_path / "model")
+    code, output, error = cli("export", tmp_path / "model", "--int8", "--data", clips, "--output_dir", tmp_path / "out")
+    assert code == 0 and "merges up to 2 frames" in output, error
+    constants = {each.name: each for each in onnx.load(tmp_path / "out/model.onnx").graph.initializer}
+    assert onnx.numpy_helper.to_array(constants["gate.most_frames"]) == [2]
 
 
 @pytest.mark.usefixtures("time_follows_macs")

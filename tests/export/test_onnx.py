@@ -98,7 +98,7 @@ def trained(tmp_path_factory):
 @pytest.mark.parametrize("runtime", ["onnx", "openvino"])
 @torch.no_grad()
 def test_int8_keeps_trained_weights_on_whole_utterances(cli, request, trained, tmp_path, monkeypatch, runtime):
-    monkeypatch.setattr("hf_speech_compress.cli.commands.JUDGED_SECONDS", 20)
+    monkeypatch.setattr("hf_speech_compress.cli.commands.EXPORT_SECONDS", 20)
     core = request.getfixturevalue("openvino") if runtime == "openvino" else None
     code, output, error = cli(
         "export", trained, "--output_dir", tmp_path, "--int8", "--runtime", runtime, "--data", demo.SPEECH
@@ -118,7 +118,7 @@ def test_int8_keeps_trained_weights_on_whole_utterances(cli, request, trained, t
 
 
 def test_a_large_loss_in_int8_leaves_the_file_in_float(cli, trained, tmp_path, monkeypatch):
-    monkeypatch.setattr("hf_speech_compress.cli.commands.JUDGED_SECONDS", 5)
+    monkeypatch.setattr("hf_speech_compress.cli.commands.EXPORT_SECONDS", 5)
     monkeypatch.setattr(quantise, "ALLOWED_ERRORS", [np.inf])
     monkeypatch.setattr(rounding, "WEIGHT_LEVELS", 2)
     output = cli(
