@@ -106,8 +106,7 @@ class Criterion:
         """The teacher's own error: counted, or roughly estimated; 0 where neither is possible."""
         if self.basis == "labels":
             return self.labelled_errors
-        margins = self.measure.margins(self.teachers) if self.basis == "confidence" else None
-        return 0.0 if margins is None else estimate.error_share(margins, self.noise) * self.measure.chance
+        return self.measure.teacher_errors(self.teachers, self.noise) if self.basis == "confidence" else 0.0
 
     @property
     def limits(self) -> Limits:

@@ -12,15 +12,14 @@ import torch
 from torch import Tensor
 from torch.nn import functional as F
 
-# The next five were chosen on students of wav2vec 2.0 Base; `benchmarks/estimate.py` checks them against transcripts.
+# The next six were chosen on students of wav2vec 2.0 Base; `benchmarks/estimate.py` checks them against transcripts.
 SURE_MARGIN = 4.0  # in units of noise: a changed answer that had this margin counts as a whole error
 DOUBT = 4.5  # units of noise that margins are discounted by, for a teacher that is sure of nothing
-UNSURE_ERRORS = 1.0  # of the teacher, for each answer that it is unsure of
 # What each word costs that a student adds or drops on balance, beyond its margin. A dropped one was often wrong anyway.
 ADDED_WORD, DROPPED_WORD = 0.8, 0.2
-LEAST_SURE_SHARE = 0.25
+LEAST_SURE_SHARE = 0.35  # below this, no loss is estimated
 ERROR_OF_LIMIT, ERROR_OF_LOSS = 0.5, 0.3  # the estimator's error, as shares of the good limit and of the estimate
-POOLED_NOISE_DECIBELS = 25.0
+POOLED_NOISE_DECIBELS = 40.0  # below the speech; chosen on speaker classifiers of the demo's teacher
 
 
 def disturbed(audio: Tensor, delay: int, adds_noise: bool, seed: int) -> Tensor:
@@ -57,9 +56,15 @@ def harm(margins: np.ndarray, teacher_margins: np.ndarray, noise: float) -> np.n
     return np.asarray(((margins / max(noise, 1e-12) - discount) / SURE_MARGIN).clip(0, 1))
 
 
-def error_share(margins: np.ndarray, noise: float) -> float:
-    """Roughly, the share of the teacher's answers that are wrong."""
-    return UNSURE_ERRORS * (1 - sure_share(margins, noise))
+def temperature(margins: np.ndarray, noise: float) -> float:
+    """The temperature at which a classifier's softmax gives the chances of its classes, from its margins (items,).
+
+    It is the geometric mean of two guesses: the noise, and the scale at which the margins' variance is twice their
+    mean, as that of a Gaussian log-likelihood ratio is.
+    """
+    margins = margins[np.isfinite(margins)]
+    by_moments = margins.var() / (2 * margins.mean()) if margins.any() else 0.0
+    return max(float(np.sqrt(noise * by_moments)), 1e-12)
 
 
 def estimator_error(loss: float, good: float) -> float:

@@ -7,6 +7,7 @@ from collections.abc import Callable, Mapping, Sequence
 from typing import Any, Generic, NamedTuple, TypeVar
 
 import numpy as np
+from scipy.special import expit, softmax
 from torch import Tensor
 
 from ..report.schema import Basis
@@ -86,6 +87,11 @@ class Measure(Generic[Decision]):
         """(items,) the margin of each of the teacher's decisions; None if they have none."""
         return None
 
+    def teacher_errors(self, teachers: Sequence[Decision], noise: Any) -> float:
+        """Estimate the teacher's own error, roughly; 0 where its decisions have no margins."""
+        margins = self.margins(teachers)
+        return 0.0 if margins is None else self.chance * (1 - estimate.sure_share(margins, noise))
+
     def estimate(self, decisions: Sequence[Decision], teachers: Sequence[Decision], noise: Any) -> Score:
         """The loss that labels would show."""
         raise NotImplementedError
@@ -154,16 +160,30 @@ class Classes(Measure[np.ndarray]):
         return self._lead(logits, self.chosen(logits))
 
     def noise(self, teachers: Sequence[np.ndarray], disturbed: Sequence[np.ndarray]) -> float:
+        """The softmax's temperature, which is the unit of a classifier's margins."""
+        margins = self.margins(teachers)
         after = np.concatenate([resampled(moved, len(logits)) for logits, moved in zip(teachers, disturbed)])
-        return estimate.noise_of(self.margins(teachers), self._lead(after, self.chosen(np.concatenate(teachers))))
+        before = np.concatenate(teachers)
+        return estimate.temperature(margins, estimate.noise_of(margins, self._lead(after, self.chosen(before))))
+
+    def _chance_of(self, logits: np.ndarray, labels: np.ndarray, temperature: float) -> np.ndarray:
+        """(rows,) the chance that these labels are right, by the teacher's logits."""
+        scaled = logits.astype(np.float64) / temperature
+        if self.several:
+            return np.asarray(expit(np.where(labels, scaled, -scaled)).prod(1))
+        return np.asarray(np.take_along_axis(softmax(scaled, 1), labels, 1)[:, 0])
+
+    def teacher_errors(self, teachers: Sequence[np.ndarray], noise: float) -> float:
+        logits = np.concatenate(teachers)
+        return 100 * float(1 - self._chance_of(logits, self.chosen(logits), noise).mean())
 
     def estimate(self, decisions: Sequence[np.ndarray], teachers: Sequence[np.ndarray], noise: float) -> Score:
-        """Each changed label counts by how far the teacher puts the student's choice behind its own."""
-        margins = self.margins(teachers)
+        """A changed label costs the chance that the teacher's was right, less the chance that the student's is."""
         counts = []
         for ours, theirs in zip(decisions, teachers):
-            behind = -self._lead(theirs, self.chosen(resampled(ours, len(theirs))))
-            counts.append((estimate.harm(behind[behind > 0], margins, noise).sum(), len(theirs)))
+            before = self._chance_of(theirs, self.chosen(theirs), noise)
+            after = self._chance_of(theirs, self.chosen(resampled(ours, len(theirs))), noise)
+            counts.append(((before - after).sum(), len(theirs)))
         return rate(counts)
 
 
