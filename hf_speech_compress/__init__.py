@@ -8,7 +8,7 @@ from typing import Any
 
 import wrapt
 
-__version__ = "0.6.0"
+__version__ = "0.7.0"
 
 _PUBLIC = {
     "pipeline.compress": ("compress", "CompressionResult"),
