@@ -12,6 +12,7 @@ from typing import IO, NamedTuple
 
 import av
 import numpy as np
+from av.stream import Disposition
 
 from ..errors import first_line
 
@@ -33,7 +34,6 @@ LEAST_GAP = 0.04
 LONGEST_GAP = 3600.0
 LONGEST_BROADCAST_GAP = 10.0
 MAX_FAILED_READS = 100
-DEFAULT_DISPOSITION = 1
 Note = Callable[[str], None]
 
 
@@ -80,7 +80,7 @@ def opened(stream: Stream) -> Iterator[tuple[av.container.InputContainer, av.Aud
             tracks = container.streams.audio
             if not tracks:
                 raise BadAudio("has no audio track")
-            yield container, max(tracks, key=lambda track: int(track.disposition) & DEFAULT_DISPOSITION)
+            yield container, max(tracks, key=lambda track: Disposition.default in track.disposition)
     except av.FFmpegError as error:
         raise BadAudio(f"broken ({error.strerror or first_line(error)})") from None
 
