@@ -31,6 +31,13 @@ class UserError(ValueError):
     """Bad input or a fault outside the program. The command line prints it without a traceback."""
 
 
+class NothingCompressed(UserError):
+    """Raised when no student is within a budget in quality."""
+
+    def __init__(self, reason: str) -> None:
+        super().__init__(f"Nothing was compressed. {reason}")
+
+
 class Stopped(KeyboardInterrupt):
     """A signal asked the program to stop."""
 

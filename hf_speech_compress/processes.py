@@ -13,7 +13,7 @@ import torch.distributed as dist
 from torch import Tensor
 
 from .devices import pick_device
-from .errors import UserError
+from .errors import NothingCompressed, UserError
 from .log import logger
 
 Item = TypeVar("Item")
@@ -82,8 +82,10 @@ def on_main(work: Callable[..., Item], *arguments: object) -> Item | None:
         result = work(*arguments) if is_main() else None
     except UserError as error:
         failure = error
-    if largest(failure is not None)[0]:
-        raise failure or UserError("The first process stopped, and says why.")
+    has_failed, found_no_student = largest(failure is not None, isinstance(failure, NothingCompressed))
+    if has_failed:
+        kind = NothingCompressed if found_no_student else UserError
+        raise failure or kind("The first process stopped, and says why.")
     return result
 
 

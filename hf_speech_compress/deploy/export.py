@@ -198,7 +198,7 @@ def export_model(
         if quantise:
             report["int8_largest_relative_error"] = checks.largest_error(sessions["int8"])
         rivals: dict[str, Subject] = {"pytorch": InPyTorch(model), **sessions}
-        seconds = time_models(list(rivals.values()), timing, timing.batches(speech, TIMED_SECONDS))
+        seconds = time_models(list(rivals.values()), timing, timing.batches(speech or [timing.noise()], TIMED_SECONDS))
         report["seconds_for_10_s"] = dict(zip(rivals, seconds))
         report["bytes"] = {
             name: sum(each.stat().st_size for each in file.parent.glob(f"{file.stem}.*"))

@@ -59,12 +59,12 @@ def harm(margins: np.ndarray, teacher_margins: np.ndarray, noise: float) -> np.n
 def temperature(margins: np.ndarray, noise: float) -> float:
     """The temperature at which a classifier's softmax gives the chances of its classes, from its margins (items,).
 
-    It is the geometric mean of two guesses: the noise, and the scale at which the margins' variance is twice their
-    mean, as that of a Gaussian log-likelihood ratio is.
+    It is the noise. A model that a disturbance shakes badly would be flattered by that, so a second guess pulls it
+    down: the scale at which the margins' variance is twice their mean, as that of a Gaussian log-likelihood ratio is.
     """
     margins = margins[np.isfinite(margins)]
     by_moments = margins.var() / (2 * margins.mean()) if margins.any() else 0.0
-    return max(float(np.sqrt(noise * by_moments)), 1e-12)
+    return max(float(np.sqrt(noise * min(noise, by_moments))), 1e-12)
 
 
 def estimator_error(loss: float, good: float) -> float:

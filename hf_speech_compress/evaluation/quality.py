@@ -83,14 +83,15 @@ class Evaluator:
         if codebook is not None:
             return [Codebook(codebook)]
         measures = [] if self.teacher.head is None else [_measure_of_head(self.teacher)]
+        if not self.states:
+            return measures
         states_of = partial(self.teacher.hidden_states, self.states)
         if self.teacher.head is None and self.use_labels:
             from .probed import fit_probes  # its metrics take seconds to import
 
             measures += fit_probes(states_of, probe_clips, frame_geometry(self.teacher.config)[1] / SAMPLING_RATE)
-        if self.states:
-            measures.append(Clusters(fit_centroids(list(states_of(audio)) for audio in self.other_audio())))
-        return measures
+        centroids = fit_centroids(list(states_of(audio)) for audio in self.other_audio())
+        return [*measures, Clusters(centroids)]
 
     def _hear(self, clips: Iterable[Clip]) -> None:
         """Run the teacher on the clips, one by one as they come."""

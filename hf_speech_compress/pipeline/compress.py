@@ -20,7 +20,7 @@ from ..checkpoints.speech_model import load_model
 from ..clock import Clock
 from ..data.sources import Data
 from ..devices import explain_out_of_memory
-from ..errors import UserError, first_line
+from ..errors import NothingCompressed, UserError, first_line
 from ..files import read_json, remove
 from ..hub_access import reading_as
 from ..log import logger
@@ -39,7 +39,6 @@ from .loading import identity, load
 from .report import finish
 from .stages.stage import Job
 from .targets import Target, plan, targets_of
-from .to_loss import NothingCompressed
 
 
 @dataclass

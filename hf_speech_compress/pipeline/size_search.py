@@ -46,7 +46,7 @@ class SizeSearch:
 
     Attributes:
         most_loss, most_bound: What a student's loss, and the upper end of its interval, may be.
-        close_enough: A student that takes this share of the budget ends the search.
+        close_enough: A student that has this share of the loss that it could have ends the search.
         training_gain: What training is trusted to divide the loss by; 1 without training.
     """
 
@@ -108,7 +108,9 @@ class SizeSearch:
             mildest = max(ratings, key=lambda rating: rating.candidate.limit)
             return min(mildest.candidate.limit * _stride(mildest.spent / AIM), largest)
         boldest = min(passed, key=lambda rating: (rating.candidate.limit, -rating.spent))
-        if boldest.spent >= self.close_enough and not wants_near_miss:
+        loss = boldest.candidate.loss
+        most_loss = min(self.most_loss, self.most_bound - (boldest.bound - loss))  # with its interval as wide
+        if loss >= self.close_enough * most_loss and not wants_near_miss:
             return None
         aim = (1 + self.training_gain) / 2 if wants_near_miss else AIM
         limit = boldest.candidate.limit

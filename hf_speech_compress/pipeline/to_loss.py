@@ -11,7 +11,7 @@ from pathlib import Path
 from .. import processes
 from ..checkpoints.families import count_parameters
 from ..checkpoints.speech_model import SpeechModel
-from ..errors import UserError
+from ..errors import NothingCompressed
 from ..evaluation.bootstrap import items_needed
 from ..evaluation.profile import config_figures
 from ..files import remove
@@ -42,15 +42,10 @@ LARGEST = 0.97
 # wav2vec 2.0 Base. For another model, a wrong guess costs a step of the search and nothing else.
 FIRST_ERROR_AT_HEAD = 1.6e-3
 FIRST_ERROR = 1.3e-2
+# A teacher with more errors changes more outputs at the same loss, and the predicted error counts those changes too.
+ERRORS_OF_A_SURE_TEACHER = 8.0
 LOSS_IN_BOUND = 0.6  # on half an hour of speech, about so much of a bound is the loss, and the rest its margin
-CLOSE_ENOUGH_TO_GOOD = 0.3  # above it, another size would add a third to the run's time for a tenth more speed
-
-
-class NothingCompressed(UserError):
-    """Raised when no student is within a budget in quality."""
-
-    def __init__(self, reason: str) -> None:
-        super().__init__(f"Nothing was compressed. {reason}")
+CLOSE_ENOUGH_TO_GOOD = 0.25  # above it, another size would add a third to the run's time for little more speed
 
 
 def shrink(context: Context, target: Target, trains: bool) -> Result | None:
@@ -135,6 +130,7 @@ class _Run:
             1.0 if self.target.value == GOOD else LOSS_IN_BOUND * self.search.most_bound / evaluator.limits.good
         )
         error = FIRST_ERROR if self.measured.error.head is None else FIRST_ERROR_AT_HEAD
+        error *= max(1.0, evaluator.criteria[0].teacher_errors / ERRORS_OF_A_SURE_TEACHER)
         smallest = replace(self.whole, limit=SMALLEST_FIRST * self.whole.limit)
         return self.measured.limit_for(times_good * error, smallest)
 
@@ -278,9 +274,10 @@ class _Run:
 
     def _why_nothing(self) -> str:
         built = [rating for rating in self.search.rate(self.candidates) if rating.candidate.folder]
-        more_time = (
-            f"Run the command again with --max_minutes {math.ceil(2.5 * self.context.clock.limit / 60)} or more."
-        )
+        more_time = ""
+        if self.is_out_of_time:
+            enough = math.ceil(2.5 * self.context.clock.limit / 60)
+            more_time = f"Run the command again with --max_minutes {enough} or more."
         if not built and self.is_out_of_time:
             return f"--max_minutes {self.context.config.max_minutes:g} left no time to build a student. {more_time}"
         if not built:

@@ -82,7 +82,7 @@ def test_its_outputs_guide_the_work_and_it_comes_back_whole(run, name):
 def test_a_head_that_cannot_be_followed_is_named_at_the_start_and_still_comes_back(run, capsys):
     result = run(teacher=HearsTheLevel().eval(), sparsity=0.5, max_steps=0)
     assert "more than the encoder's outputs" in capsys.readouterr().err.partition("Stage 1")[0]
-    assert "k-means" in result.report["quality"]["measure"] and result.model(AUDIO).shape == (2,)
+    assert result.report["quality"]["basis"] == "shift" and result.model(AUDIO).shape == (2,)
 
 
 def test_an_encoder_that_computes_something_else_is_refused():

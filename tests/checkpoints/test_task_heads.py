@@ -33,7 +33,7 @@ def test_the_head_is_kept_distilled_and_loaded_by_its_auto_class(run, family, ta
     model, info = auto.from_pretrained(result.output_dir, output_loading_info=True)
     assert not info["missing_keys"] and not info["unexpected_keys"] and model.config.id2label[2] == "maybe"
     assert model(audio).logits.shape == teacher(audio).logits.shape and size(model) < size(teacher)
-    assert "loss_task" in result.report["stages"][-1]["curve"][0] and result.report["similarity"]["agreement"]
+    assert "loss_task" in result.report["stages"][-1]["curve"][0] and result.report["quality"]["evaluated"] == ["head"]
     assert_close(teacher.state_dict(), before, 0)
     assert not any("saved student" in note for note in result.report["notes"])
 

@@ -218,9 +218,12 @@ def test_the_papers_recipes_take_data2vec(run, recipe):
 
 
 def test_a_teacher_is_compared_without_tf32_and_the_users_setting_still_works():
-    model, seen = stock_model(), []
+    def when_tf32_is_off():
+        with torch.backends.flags(fp32_precision="ieee"):  # what --tf32 false sets
+            return torch.backends.cudnn.conv.fp32_precision
+
+    before, model, seen = when_tf32_is_off(), stock_model(), []
     model.feature_extractor.register_forward_hook(lambda *_: seen.append(torch.backends.cudnn.enabled))
     load_teacher(model)
     assert set(seen) == {False} and torch.backends.cudnn.enabled
-    with torch.backends.flags(fp32_precision="ieee"):  # what --tf32 false sets
-        assert torch.backends.cudnn.conv.fp32_precision == "ieee"
+    assert when_tf32_is_off() == before

@@ -25,7 +25,7 @@ def test_a_datasets_class_numbers_index_its_own_names(here, form):
         Corpus({"in memory": rows, "streamed": rows.to_iterable_dataset()}.get(form, here / "rows.parquet"))
     )
     evaluator = Evaluator(classifier(HEADS, [*THEIRS * 2, "sad"]), clips_with(labels))
-    found = evaluator.quality(evaluator.decisions(classifier(HEADS, ["sad", *THEIRS[1:], *THEIRS, "sad"])))
+    found = evaluator.assess(classifier(HEADS, ["sad", *THEIRS[1:], *THEIRS, "sad"])).quality()
     assert (found["measure"], found["teacher"], found["loss"], found["clips"]) == ("errors", 0, 16.67, 6)
     assert [class_index(own, {n: f"LABEL_{n}" for n in range(3)}) for own in labels[:3]] == [0, 1, 2]
     assert class_index(labels[0], dict(enumerate("xyz"))) is None

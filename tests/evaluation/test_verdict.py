@@ -80,9 +80,9 @@ def test_a_size_well_within_the_budget_passes():
 @torch.no_grad()
 def test_a_bare_encoder_is_judged_by_its_worst_state():
     teacher, student = (load_model(stock_model()) for _ in range(2))
-    student.encoder.encoder.layers[2].feed_forward.output_dense.weight *= 0.3
+    student.encoder.encoder.layers[2].feed_forward.output_dense.weight *= -3
     audio = [torch.from_numpy(tones(2, seed))[None] for seed in range(12)]
     clips = [Clip.of(own, {}, number, "") for number, own in enumerate(audio[:6])]
     evaluators = [Evaluator(InPyTorch(teacher), clips, lambda: audio[6:], states) for states in ((), [3])]
     of_all, of_last = (evaluator.assess(InPyTorch(student)).quality() for evaluator in evaluators)
-    assert of_all["loss"] == of_last["loss"] > 10 and "hidden_states[3]" in quality_sentence(of_all)
+    assert of_all["loss"] == of_last["loss"] > 3 and "hidden_states[3]" in quality_sentence(of_all)

@@ -55,7 +55,8 @@ def test_each_axis_alone_keeps_most_of_the_teacher_about_as_predicted(case, shap
     student = built(search, shape)
     assert 0 < error(student, search.model, unseen) < 0.3
     measured = float(search.error.between(student.encode(unseen), search.model.encode(unseen)))
-    assert measured / 5 < search.predicted_error(shape, ROOMY) < measured * 5
+    predicted = search.predicted_error(shape, ROOMY) * (shape_search.UNDERESTIMATE if shape.front_end else 1)
+    assert measured / 5 < predicted < measured * 5
 
 
 @pytest.mark.parametrize("style", STYLES)

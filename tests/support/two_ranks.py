@@ -48,6 +48,7 @@ if __name__ == "__main__":
 
     DistributedDataParallel.__init__ = noting
     compress(teacher, clips, output_dir=Path(folder, "both"), recipe="dphubert", max_steps=4, **options)
+    options["eval_data"] = [tones(2, seed) for seed in range(100, 108)]
     compress(teacher, clips, output_dir=Path(folder, "quality"), max_loss=60, max_steps=2, **options)
     assert searching == [True, False, False], "only the stage with gates needs DDP's search"
     if torch.distributed.get_rank():  # a rank on a slow disk must still find the model that a stage starts from

@@ -32,6 +32,7 @@ from .descent import Descent
 # layers is predicted, about ten times too low. Pooling also harms the later layers, which no prediction sees.
 UNDERESTIMATE = 10.0
 POOLING_HARM = 6.0
+MOST_UNEXPLAINED = 0.5  # of the features' variance. A front end that misses more is a last resort
 BISECTIONS = 7
 
 
@@ -88,10 +89,17 @@ class ShapeSearch:
             logger.info("Fitting a light front end.")
             fisher = self.builder.sensitivity.features
             model = with_light_front_end([self.trace, self._spare_trace], shape.front_end, fisher)
-            pairs = zip(self.unseen.audio, self.unseen.features)
-            errors = [quadratic(project(model, audio)[0] - wanted, fisher) for audio, wanted in pairs]
-            self._front_ends[shape.front_end] = (self.builder.with_front_end(model), float(torch.stack(errors).mean()))
+            self._front_ends[shape.front_end] = (self.builder.with_front_end(model), self._error_of_front_end(model))
         return self._front_ends[shape.front_end]
+
+    def _error_of_front_end(self, model: CompactBackbone) -> float:
+        """Measure it on unseen audio, and put it on the scale of the Transformer's predicted errors."""
+        fisher = self.builder.sensitivity.features
+        ours = torch.cat([project(model, audio)[0].flatten(0, 1) for audio in self.unseen.audio])
+        theirs = torch.cat([features.flatten(0, 1) for features in self.unseen.features])
+        error = float(quadratic(ours - theirs, fisher))
+        has_failed = error > MOST_UNEXPLAINED * float(quadratic(theirs - theirs.mean(0), fisher))
+        return error * UNDERESTIMATE if has_failed else error / UNDERESTIMATE
 
     @cached_property
     def _ranked_channels(self) -> Tensor:
@@ -119,11 +127,10 @@ class ShapeSearch:
     @torch.no_grad()
     def predicted_error(self, shape: Shape, budget: Budget) -> float:
         """The output error of the best student of this shape; infinite if none meets the budget."""
-        builder, of_front_end = self.front_end(shape)
+        builder, total = self.front_end(shape)
         allocation = builder.allocation(shape, budget.by_table(shape.applied_to(self.model.config)))
         if allocation is None:
             return math.inf
-        total = of_front_end / UNDERESTIMATE
         errors = builder.predicted_errors(shape, allocation)
         if shape.width is not None:  # a narrow stream is itself a bottleneck, so the two errors overlap
             reads, outputs = (table[..., shape.width] for table in self._narrowing)
@@ -142,7 +149,7 @@ class ShapeSearch:
         The shape is the mildest that `budget` calls for, and the error of its front end is not counted.
         """
         shape = replace(self._descent(budget).best(), frame_rate=None, width=None, depth=None)
-        allowed = error + self.front_end(shape)[1] / UNDERESTIMATE
+        allowed = error + self.front_end(shape)[1]
         low = budget.limit
         high = budget.reference
         for _ in range(BISECTIONS):
