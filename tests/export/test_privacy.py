@@ -86,7 +86,7 @@ def test_a_users_file_in_an_unfinished_run_is_not_replaced(run, tmp_path, monkey
         raise KeyboardInterrupt
 
     with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
-        patch.setattr("hf_speech_compress.pipeline.compress.write_report", stopped)
+        patch.setattr("hf_speech_compress.pipeline.report.write_report", stopped)
         run(max_steps=0)
     (mine := tmp_path / "out" / name).write_text("mine")
     with pytest.raises(UserError, match=f"{name} is not this run's"):

@@ -36,7 +36,7 @@ def test_a_model_that_int8_harms_stays_in_float_and_has_one_verdict(cli, recogni
     code, output, error = cli("compress", "--teacher", recogniser, *flags)
     report = json.loads((out / "compression_report.json").read_text())
     assert code == 0 and (report["export"]["runtime"], report["export"]["precision"]) == ("ONNX Runtime", "fp32")
-    assert report["quality"]["verdict"] == "good" and "the export is in float" in output
+    assert report["quality"]["disagreement"]["percent"] == 0 and "the export is in float" in output
     assert (output + error).count("Verdict") == 1 and "verdict" not in (out / "export/export_report.json").read_text()
 
 

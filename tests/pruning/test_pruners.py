@@ -119,12 +119,13 @@ def test_the_maps_that_read_an_unreshaped_stream_keep_the_teachers_weights():
     assert not torch.equal(ours.out_proj.weight, theirs.out_proj.weight)
 
 
-@pytest.mark.parametrize(("batches", "read"), [(10, 8), (24, 9), (44, 16)])
-def test_the_statistics_read_17_frames_an_ffn_unit_or_two_fifths_of_much_audio(monkeypatch, batches, read):
-    teacher, seen, add = to_compact(stock_model()), [], Statistics.add_transformer
-    monkeypatch.setattr(Statistics, "add_transformer", lambda own, given: add(own, seen.extend(given) or seen))
-    OneShotPruner().prepare(teacher, None, Calibration(lambda _: speech(0, batches)), SearchSpace((), ("ffn",)))
-    assert len(seen) == read  # 96 units want 33 s, which is nine batches; up to four are held out
+@pytest.mark.parametrize(("batches", "read"), [(10, 8), (44, 16)])
+def test_the_statistics_read_the_calibration_seconds_but_for_a_fifth(monkeypatch, batches, read):
+    seen, add = [], Statistics.add_transformer
+    monkeypatch.setattr(Statistics, "add_transformer", lambda *call: add(*call[:2], seen.extend(call[2]) or seen))
+    pruner, calibration = OneShotPruner(calibration_seconds=80), Calibration(lambda _: speech(0, batches))
+    pruner.prepare(to_compact(stock_model()), None, calibration, SearchSpace((), ("ffn",)))
+    assert len(seen) == read  # a batch has 4 s
 
 
 def test_one_shot_prunes_conv_channels_of_a_trained_teacher_better_than_magnitude():
