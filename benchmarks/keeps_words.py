@@ -1,19 +1,24 @@
-"""CI's check on a real recogniser: it fails if thinning or int8 starts to ruin transcripts. It takes a few minutes."""
+"""CI's check on a real recogniser: the default search, with int8 and without text, must keep the words and gain speed.
+
+It reads little audio and builds one size, so that it takes minutes.
+"""
 
 import argparse
 import sys
 import tempfile
 from pathlib import Path
 
-from hf_speech_compress import compress, demo
+from hf_speech_compress import compress
+from hf_speech_compress.pipeline import measuring, to_loss
 from hf_speech_compress.recipes.catalog import read_recipe
 
 from .speech import TEACHER, recogniser, utterances, word_errors
 
-MACS = "6.5G"
 CALIBRATION_SECONDS = 120
-JUDGED_SECONDS = 300
+HELD_OUT_SECONDS = 200
+TESTED_SECONDS = 200
 MOST_LOST = 2.0  # points
+LEAST_SPEEDUP = 1.2
 
 
 def main() -> None:
@@ -21,20 +26,24 @@ def main() -> None:
     parser.add_argument("data", type=Path)
     parser.add_argument("eval_data", type=Path, help="JSON lines with audio and text, of speakers new to the teacher")
     args = parser.parse_args()
-    speech = utterances(args.eval_data, JUDGED_SECONDS)
+    speech = utterances(args.eval_data, TESTED_SECONDS)
     before = word_errors(recogniser(TEACHER), speech)
     recipe = read_recipe("fast")[0]
     recipe["stages"] = recipe["stages"][:1]
     recipe["stages"][0]["prune"]["pruner"]["calibration_seconds"] = CALIBRATION_SECONDS
     recipe["stages"][0]["prune"].update(units=["heads"], reshape=["rank"])  # the other parts take minutes each
-    options = {"macs": MACS, "int8": True, "eval_data": min(demo.SPEECH.iterdir())}
+    to_loss.MAX_SIZES = 1
+    measuring.TEST_SECONDS = HELD_OUT_SECONDS
+    measuring.HARDER_SECONDS = measuring.TIMED_SECONDS = 15.0
     with tempfile.TemporaryDirectory() as folder:
-        compress(TEACHER, args.data, output_dir=folder, recipe=recipe, **options)
-        students = {"thinned": folder, "thinned, in int8": Path(folder, "export")}
-        lost = {name: word_errors(recogniser(path), speech) - before for name, path in students.items()}
-    for name, points in lost.items():
-        print(f"{name}: {points:.1f} points lost, of at most {MOST_LOST:g}")
-    sys.exit(max(lost.values()) > MOST_LOST)
+        options = {"recipe": recipe, "int8": True, "keep": ["frame_rate"]}
+        report = compress(TEACHER, args.data, output_dir=folder, **options).report
+        lost = word_errors(recogniser(Path(folder, "export")), speech) - before
+    speedup = report["export"]["speedup"]
+    verdict = report["quality"]["verdict"]
+    print(f"{verdict}, {speedup:.2f}x, and {lost:.1f} points lost, of at most {MOST_LOST:g}")
+    is_pruned = report["sparsity"] > 0
+    sys.exit(not (verdict == "good" and is_pruned and speedup >= LEAST_SPEEDUP and lost <= MOST_LOST))
 
 
 if __name__ == "__main__":

@@ -16,6 +16,7 @@ from hf_speech_compress.distillation.objective import Objective
 from hf_speech_compress.evaluation import probes
 from hf_speech_compress.options import find_subclasses
 from hf_speech_compress.pipeline import recipe as schema
+from hf_speech_compress.pipeline.size_search import SizeSearch
 from hf_speech_compress.pipeline.stages.train import Space, WeightSchedule
 from hf_speech_compress.pipeline.stages.train_options import BareOptions, GateOptions
 from hf_speech_compress.pruning.pruner import Pruner
@@ -33,8 +34,9 @@ def workplace(hub, teacher, clips, time_follows_macs, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     monkeypatch.setenv("HF_TOKEN", WRITE_TOKEN)
     monkeypatch.setattr(probes, "MIN_UPDATES", 20)
-    monkeypatch.setattr("hf_speech_compress.pipeline.to_loss.MAX_SIZES", 1)
-    files = sorted(write_clips(Path("speech"), 24, 15.1).iterdir())
+    anything_passes = SizeSearch(1e3, 1e3, most_sizes=1)  # random weights meet no real budget
+    monkeypatch.setattr("hf_speech_compress.pipeline.to_loss._search_for", lambda *_: anything_passes)
+    files = sorted(write_clips(Path("speech"), 24, 3.0).iterdir())
     rows = [{"audio": str(file), "text": "AB CD", "speaker": number // 3} for number, file in enumerate(files)]
     write_lines(Path("train.jsonl"), rows[:6])
     write_lines(Path("dev.jsonl"), rows[6:])

@@ -15,7 +15,7 @@ from types import TracebackType
 from typing import Any
 
 from safetensors.torch import load_file
-from transformers import PreTrainedModel, TrainingArguments
+from transformers import PreTrainedModel, TrainingArguments, set_seed
 
 from .. import processes
 from ..checkpoints.loading import ModelSource
@@ -94,6 +94,7 @@ class CompressionRun:
             folder.require_usable()
             self._open(stack, folder)
             self._stack = stack.pop_all()
+        set_seed(self.args.seed)  # gates and projections are drawn before any Trainer sets it
         return self
 
     def __exit__(

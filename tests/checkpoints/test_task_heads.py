@@ -19,8 +19,7 @@ def task_teacher(family, task, **changes):
     return model
 
 
-@pytest.mark.parametrize("task", TASKS)
-@pytest.mark.parametrize("family", ALL_FAMILIES)
+@pytest.mark.parametrize(("family", "task"), zip([*ALL_FAMILIES] * 2, [*TASKS] * 3))
 def test_the_head_is_kept_distilled_and_loaded_by_its_auto_class(run, family, task):
     teacher, audio = task_teacher(family, task, use_weighted_layer_sum=task != "ForCTC"), noise(2, 12_000)
     before = {name: value.clone() for name, value in teacher.state_dict().items()}

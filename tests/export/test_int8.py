@@ -79,6 +79,6 @@ def test_attention_in_blocks_equals_the_model_on_a_long_padded_batch(tmp_path):
 
 
 def test_layers_may_differ_in_heads(tmp_path):
-    config = CompactHubertConfig(**TINY, kept_heads=[[0, 1], [2], [1, 3]])
+    config = CompactHubertConfig(**{**TINY, "num_hidden_layers": 2}, kept_heads=[[0, 1], [2]])
     report = export_model(load_model(CompactHubertModel(config).eval()), tmp_path, [])
     assert report["largest_relative_error"] < 1e-3

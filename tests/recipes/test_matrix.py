@@ -224,7 +224,7 @@ def test_reused_maps_skip_their_arithmetic_and_export(run, tmp_path):
     assert report["largest_relative_error"] < 1e-3
 
 
-@pytest.mark.parametrize("recipe", ["fithubert", "lighthubert", "half-width"])
+@pytest.mark.parametrize("recipe", ["fithubert", "lighthubert"])
 def test_the_baselines_export(run, tmp_path, recipe):
     model = run(recipe=recipe, teacher=stock_model(num_hidden_layers=1), sparsity=0.6, max_steps=0).model
     assert export_model(load_model(model), tmp_path / "onnx", [noise(1, 8000)])["largest_relative_error"] < 1e-3

@@ -77,11 +77,12 @@ def test_a_run_that_resumes_on_a_slower_machine_keeps_its_measure(run, audio, ma
 
     options = {"data": audio, "max_loss": 90, "max_steps": 0, "max_minutes": 60}
     machine["pace"] = 1e-3
+    monkeypatch.setattr("hf_speech_compress.pipeline.to_loss.MAX_SIZES", 2)
     with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
         patch.setattr(pipeline, "finish", killed)
         run(**options)
     stored = [json.loads(file.read_text())["loss"] for file in (tmp_path / "out").rglob("candidate.json")]
     machine["pace"] = 8.0
-    monkeypatch.setattr(report.evaluator, "on_harder_speech", lambda *_: {})
+    monkeypatch.setattr(report.measuring, "on_harder_speech", lambda *_: {})
     resumed = run(**options).report["quality"]
     assert resumed["loss"] in [round(loss, 2) for loss in stored] and resumed["clips"] >= 19

@@ -76,7 +76,7 @@ class Line(torch.nn.Linear):
 if __name__ == "__main__":
     teacher, clips, folder, *recipes = sys.argv[1:]
     quick.shorten_runs()
-    quick.evaluator.CLUSTER_SECONDS = quick.report.SIMILARITY_SECONDS = 4.0  # each operator is slow here
+    quick.measuring.CLUSTER_SECONDS = quick.report.SIMILARITY_SECONDS = 4.0  # each operator is slow here
     transformers.Trainer.training_step = counting(transformers.Trainer.training_step)
     arguments = DistillPruneArguments(folder, max_steps=4, dataloader_pin_memory=False, **QUIET).on(DEVICE)
     stock = transformers.Trainer(Line(3, 1), arguments, train_dataset=[{"input_values": torch.ones(3)}] * 64)

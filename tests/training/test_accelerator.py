@@ -57,8 +57,8 @@ def test_the_batch_follows_the_devices_free_memory(monkeypatch):
 
 def test_an_accelerator_is_timed_on_a_large_batch_and_gets_aligned_widths():
     plain, named = (CompressionConfig("t", "d", "out", timing_device=name) for name in (None, "cpu"))
-    timing = timing_of(plain, torch.device("cuda"), "bf16")
-    assert timing.batch_size == 16 and timing_of(named, torch.device("cuda"), "bf16") == Timing(torch.device("cpu"))
+    timing = timing_of(plain, torch.device("cuda"))
+    assert timing.batch_size == 16 and timing_of(named, torch.device("cuda")) == Timing(torch.device("cpu"))
     teacher = to_compact(stock_model(conv_dim=[32] * 7))
     budget, config = Budget.from_speedup(teacher, 2), teacher.config
     budget.meter.timing, budget.meter.fit_table, budget.meter.time_shape = timing, mac_cost, lambda *shape: 0.5

@@ -21,6 +21,7 @@ from ...groups import kinds, prunable, ranks
 from ...plan import PruningPlan
 from ...pruner import Calibration, Pruner
 from ...refit.bottlenecks import without_bottlenecks
+from ...refit.conv import MAX_CACHED_VALUES
 from ...refit.trace import Trace
 from ...reshape.shape import SearchSpace, Shape, choices
 from ...reshape.whole_heads import with_whole_heads
@@ -36,6 +37,7 @@ FRONT_END_FACTOR = 4.0  # a light front end is fitted on so many times the calib
 MAX_FRONT_END_SECONDS = 5000.0
 CONV_SECONDS = 40.0
 CACHED_STREAMS = 9
+CACHED_CONV_INPUTS = 2.5  # times the first layer's output: the teacher's, the student's, and the next layer's
 UNSEEN_SHARE = 0.2  # of the first batches, which test the front end
 MAX_UNSEEN_BATCHES = 4
 
@@ -78,13 +80,14 @@ class OneShotPruner(Pruner):
         return bare if head is None and bare is not None else self.options.augment
 
     def cache_bytes(self, model: CompactBackbone, available_seconds: float) -> float:
-        """The most disk that cached activations take: each sublayer's outputs, one FFN's units, and the spare audio."""
+        """The most disk that cached activations take: those of the Transformer, the conv layers and the spare audio."""
         config = model.config
         seconds = min(self.seconds(model), available_seconds)
         streams = CACHED_STREAMS + 2 * config.num_hidden_layers
         per_frame = model.hop + streams * config.stream_width + 2 * max(config.intermediate_sizes)
         of_spare = min(_spare_seconds(seconds), available_seconds - seconds) * (model.hop + config.stream_width)
-        return 4 * SAMPLING_RATE / model.hop * (seconds * per_frame + of_spare)
+        of_convs = min(seconds * SAMPLING_RATE / config.conv_stride[0] * config.conv_dim[0], MAX_CACHED_VALUES)
+        return 4 * (SAMPLING_RATE / model.hop * (seconds * per_frame + of_spare) + CACHED_CONV_INPUTS * of_convs)
 
     def _state_shares(self, model: CompactBackbone, head: Head | None) -> list[float]:
         states = model.config.num_hidden_layers + 1
