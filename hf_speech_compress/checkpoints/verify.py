@@ -22,9 +22,8 @@ from .task_head import Head
 from .teachers import Parts
 
 SECONDS = 1.5
-# of an output's size; the second for a model in half precision
-TOLERANCE = 2e-3
-HALF_TOLERANCE = 1e-1
+TOLERANCE = 2e-3  # of an output's size
+HALF_TOLERANCE = 1e-1  # for a model in half precision
 SWAP = "`hf_speech_compress.swap_encoder(model, output_dir)` puts the student into it"
 
 

@@ -29,7 +29,7 @@ FORMATS = ",".join(sorted(name for name in av.formats_available if not REFERRING
 UNTIMED_FORMATS = ("aac", "mp3", "wav")  # their time stamps are only counted up, and go wrong where the rate changes
 BROADCAST_FORMATS = ("mpegts", "mpeg", "ogg")  # a long jump in their time stamps is a new stream, and no gap
 SIZED_FORMATS = ("mov", "flac")  # they state their length exactly
-# seconds
+# In seconds.
 LEAST_GAP = 0.04
 LONGEST_GAP = 3600.0
 LONGEST_BROADCAST_GAP = 10.0

@@ -16,8 +16,7 @@ from .corpus import Corpus
 from .overlap import shared_windows
 from .speakers import Speakers, in_turns
 
-# a longer recording is evaluated in parts, without its labels
-MAX_WHOLE_SECONDS = 60.0
+MAX_WHOLE_SECONDS = 60.0  # a longer recording is evaluated in parts, without its labels
 PART_SECONDS = 20.0
 ENOUGH_OWNERS = 30  # none of the speakers counts for more than this part of the wanted audio
 MIN_OWNERS = 4

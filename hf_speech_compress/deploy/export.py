@@ -16,7 +16,7 @@ from transformers import PreTrainedConfig
 from ..checkpoints.own_head import call
 from ..checkpoints.speech_model import OTHER_WEIGHTS_FILE, SpeechModel
 from ..data.batches import normalize
-from ..devices import Timing
+from ..devices import Timing, release_host_memory
 from ..evaluation.subjects import InPyTorch, Subject
 from ..evaluation.timing import time_models
 from ..files import move_files, new_folder, remove, require_empty, write_json
@@ -146,6 +146,7 @@ def export_model(
     require(all(0 <= layer <= depth for layer in layers), f"--layers: expected some of 0 to {depth}, found {layers}.")
     mask = mask if model.head is None or model.head.takes_mask else "none"
     model = model.on("cpu")
+    release_host_memory()
     form = form_to_quantise(model, speech) if quantise else model
     module = Traceable(form, layers, runtime.native_convs, gate)
     report: ExportReport = {"format": 1, "runtime": runtime.title, "file": runtime.file_name, "attention_mask": mask}
@@ -182,9 +183,11 @@ def export_model(
             error <= TOLERANCE,
             f"The export differs from PyTorch by {error:.2g} of its largest output. Nothing is kept.",
         )
+        release_host_memory()
         if quantise:
             quantiser = Quantiser(model, module, graph, runtime, layers, opened, weights)
             of_int8 = quantiser.write(files["int8"], speech, merges and gate is not None)
+            del quantiser
             report.update(of_int8 or Int8Report())
             if of_int8 is None:
                 report["precision"] = "fp32"
@@ -192,6 +195,8 @@ def export_model(
                 files = {"fp32": files["int8"]}
                 quantise = False
                 notes = [STAYS_IN_FLOAT]
+        del graph
+        release_host_memory()
         sessions = {name: opened(file) for name, file in files.items()}
         timing = Timing(torch.device("cpu"))
         report["default_precision_cosine"] = checks.cosine(sessions["fp32"])

@@ -16,7 +16,7 @@ from .operators import Matmul, Weighted
 from .rewriting import nodes_of
 from .rounding import Mode, Operator
 
-ALIKE_FRAMES = 8
+ALIKE_FRAMES = 8  # neighbouring frames whose rounding errors are taken to add up
 MIN_WEIGHTS = 4096  # below this, quantising the input costs more than the product saves
 
 

@@ -28,7 +28,7 @@ from .operators import Matmul
 from .rounding import Operator
 from .runtime import Runtime
 
-TIMED_MAPS = 4
+TIMED_LAYERS = 4
 
 
 class RuntimeLatencyMeter(LatencyMeter):
@@ -67,7 +67,7 @@ class RuntimeLatencyMeter(LatencyMeter):
         """The runtime's time for a chain of linear layers, over PyTorch's."""
         generator = torch.Generator().manual_seed(0)
         rows = torch.randn(len(self.audio), self.audio.shape[1] // 320, self.width, generator=generator)
-        sizes = [self.width, 2 * self.width] * TIMED_MAPS
+        sizes = [self.width, 2 * self.width] * TIMED_LAYERS
         weights = [torch.randn(out, size, generator=generator) / size**0.5 for size, out in pairwise(sizes)]
         operators = {f"w{n}": Operator(Matmul(weight.t(), None)) for n, weight in enumerate(weights)}
 

@@ -18,7 +18,7 @@ from ..modeling.compact_front_end import ConvFrontEnd, ConvLayer, valid_mean
 from .looped_attention import DOMAIN
 from .operators import Conv, Matmul, frames_of, windows_of
 
-PIECE_FRAMES = 25
+PIECE_FRAMES = 25  # half a second
 
 
 class FirstConv(nn.Module):

@@ -28,9 +28,8 @@ GATE_SECONDS = 450.0  # of audio to train a gate on
 GATE_AUGMENT = 0.3  # the share of it that is made harder
 # The other figures were chosen on students of wav2vec 2.0 Base.
 GATE_DEPTH = 1 / 6  # of the layers. An earlier gate knows too little of the labels
-# longer training makes it too sure of itself
 GATE_CHANNELS = 64
-GATE_EPOCHS = 8
+GATE_EPOCHS = 8  # longer training makes it too sure of itself
 GATE_RATE = 2e-3
 MOST_CHANCE = 0.02  # of a change. The few more frames that a higher one would merge hold letters
 TEMPERATURE = 1.5  # so that a frame whose label is a close call counts as a change

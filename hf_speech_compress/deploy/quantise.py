@@ -16,6 +16,7 @@ from torch.nn import functional as F
 from ..checkpoints.speech_model import SpeechModel
 from ..data.batches import normalize
 from ..data.held_out import Clip
+from ..devices import release_host_memory
 from ..evaluation.quality import Evaluator
 from ..evaluation.subjects import InPyTorch
 from ..modeling.configuration_compact import SAMPLING_RATE
@@ -32,7 +33,7 @@ from .rounding import Mode
 from .runtime import Runtime
 from .runtimes import MERGED_FRAMES
 
-QUIET_LEVEL = 1 / 20
+QUIET_LEVEL = 1 / 20  # of a clip's amplitude, in the quiet copies
 CALIBRATION_SECONDS = 78
 CLIP_SECONDS = 6
 FITTED_SHARE = 0.6  # of those clips; the rounding errors are measured on the others
@@ -149,6 +150,7 @@ class Quantiser:
             if not chosen or chosen in tried:
                 continue
             tried.append(chosen)
+            release_host_memory()
             runtime.save(runtime.quantised(self.graph, operators, chosen), file, self.weights)
             exported = self.open(file)
             evaluated = [Clip.of(audio, {}, number) for number, audio in enumerate(unseen)]

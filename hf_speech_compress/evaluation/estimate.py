@@ -12,13 +12,15 @@ import torch
 from torch import Tensor
 from torch.nn import functional as F
 
-# The next six were chosen on students of wav2vec 2.0 Base; `benchmarks/estimate.py` checks them against transcripts.
+# The next seven were chosen on students of wav2vec 2.0 Base; `benchmarks/estimate.py` checks them against transcripts.
 SURE_MARGIN = 4.0  # in units of noise: a changed answer that had this margin counts as a whole error
 DOUBT = 4.5  # units of noise that margins are discounted by, for a teacher that is sure of nothing
 # What each word costs that a student adds or drops on balance, beyond its margin. A dropped one was often wrong anyway.
-ADDED_WORD, DROPPED_WORD = 0.8, 0.2
+ADDED_WORD = 0.8
+DROPPED_WORD = 0.2
 LEAST_SURE_SHARE = 0.35  # below this, no loss is estimated
-ERROR_OF_LIMIT, ERROR_OF_LOSS = 0.5, 0.3  # the estimator's error, as shares of the good limit and of the estimate
+ERROR_OF_LIMIT = 0.5  # the estimator's error, as a share of the good limit
+ERROR_OF_LOSS = 0.3  # or of the estimate, if that is more
 POOLED_NOISE_DECIBELS = 40.0  # below the speech; chosen on speaker classifiers of the demo's teacher
 
 

@@ -10,7 +10,7 @@ from sklearn.discriminant_analysis import LinearDiscriminantAnalysis
 
 from .units import Units
 
-# of one speaker
+# The pieces of one speaker that a probe needs, and that it takes.
 MIN_PIECES = 8
 MAX_PIECES = 60
 MAX_SPEAKERS = 50

@@ -32,9 +32,9 @@ from .transcripts import Transcripts
 from .trials import Embeddings
 from .units import Clusters, Codebook
 
-# The teacher hears a quarter of the audio again with a harmless change, within these seconds; a head that decides once
+# The teacher hears a share of the audio again with a harmless change, within these seconds; a head that decides once
 # for a clip hears so many clips.
-DISTURBED_SHARE = 0.25
+DISTURBED_SHARE = 0.15
 LEAST_DISTURBED_SECONDS = 30.0
 MOST_DISTURBED_SECONDS = 150.0
 DISTURBED_CLIPS = 100

@@ -21,7 +21,7 @@ MOST_CHANGE = 0.4
 # The loss is the ratio of the odds of a change to this power. With it, students of wav2vec 2.0 Base's encoder get about
 # the points of WER that they lose under the teacher's own head.
 POWER = 2.0
-# of a codebook's units, or of as many as the held-out frames could show
+# The teacher must use this share of a codebook's units, or of as many as the held-out frames could show.
 LEAST_USED_SHARE = 0.1
 FRAMES_A_UNIT = 20
 

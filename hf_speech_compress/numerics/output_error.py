@@ -20,8 +20,8 @@ from .ctc import merge_timings
 from .moments import Moments
 
 TEMPERATURE = 3.0  # a trained head is so sure of most frames that at 1 a few frames would decide everything
-TRANSCRIPT_SHARE = 1 / 7  # of a real CTC model's error, frame by frame. The rest only moves the tokens' edges
-CLIP_PROBES = 8  # of a head that pools: each frame takes its own mixture of them
+TRANSCRIPT_SHARE = 1 / 7  # of the error, on wav2vec 2.0 Base. The rest only moves the tokens' edges
+CLIP_GRADIENTS = 8  # of a head that pools: each frame takes its own mixture of them
 MAX_BATCH_WEIGHT = 2.0  # times the median; the gradients of a few clips are thirty times the others'
 
 
@@ -148,14 +148,14 @@ class OutputError:
         if self.head.output_kind in ("one label", "several labels"):
             outputs = outputs / TEMPERATURE
         found: dict[int, Tensor] = {}
-        for _ in range(1 if self.head.is_framewise else CLIP_PROBES):
+        for _ in range(1 if self.head.is_framewise else CLIP_GRADIENTS):
             at_head = _head_gradient(self.head, outputs.detach(), generator)
             gradients = torch.autograd.grad(outputs, leaves, at_head, retain_graph=True, allow_unused=True)
             frames = states.last[..., :1]
             if self.head.is_framewise:  # an adapter gives fewer frames than it gets
                 mixture = (frames.shape[1] / outputs.shape[1]) ** 0.5
             else:
-                mixture = _noise(frames, generator) * frames.shape[1] / CLIP_PROBES**0.5
+                mixture = _noise(frames, generator) * frames.shape[1] / CLIP_GRADIENTS**0.5
             for position, gradient in enumerate(gradients):
                 if gradient is not None:
                     found[position] = found.get(position, 0.0) + mixture * gradient

@@ -11,19 +11,17 @@ from functools import cache
 import torch
 from torch import Tensor
 
-from ..devices import in_fp64
 from ..modeling.compact_matmul import matmul
 from .moments import Affine, Moments
 
 RIDGE_STEP = 5.0
 RIDGES = 7
 FIRST_TRIED = 3
-# with fewer rows, a wide fit costs seconds and gains nothing
+# With fewer rows for each of so many inputs, a fit costs seconds and gains nothing.
 MIN_ROWS_PER_INPUT = 2.5
 MANY_INPUTS = 1024
-# batches
-HELD_OUT_EVERY = 7
-MAX_HELD_OUT = 12
+HELD_OUT_EVERY = 7  # batches
+MAX_HELD_OUT = 12  # batches
 
 
 def ridge_scales(covariance: Tensor) -> Tensor:
@@ -62,8 +60,7 @@ class ValidatedRidge:
         target_mean, cross = self.fitted.target_moments()
         if len(covariance) > max(MANY_INPUTS, self.fitted.count / MIN_ROWS_PER_INPUT):
             return Affine(prior, target_mean - prior @ self.fitted.mean())
-        exact = in_fp64(covariance)
-        missing = in_fp64(cross - matmul(covariance, prior, None))
+        missing = cross - matmul(covariance, prior, None)
         held_covariance = self._held_out.covariance()
         held_mean, held_cross = self._held_out.target_moments()
         held_missing = held_cross.t() - matmul(prior, held_covariance, None)
@@ -73,9 +70,10 @@ class ValidatedRidge:
         def change(step: int) -> Tensor:
             if step == RIDGES:
                 return torch.zeros_like(prior)
-            ridge = least_ridge * RIDGE_STEP**step * ridge_scales(exact)
-            factor, _ = torch.linalg.cholesky_ex(exact + torch.diag(ridge))
-            return torch.cholesky_solve(missing, factor).t().float().to(prior.device)
+            ridge = least_ridge * RIDGE_STEP**step * ridge_scales(covariance)
+            # fp32 will do: a solution that rounding has spoilt loses on the held-out rows.
+            factor, _ = torch.linalg.cholesky_ex(covariance + torch.diag(ridge))
+            return torch.cholesky_solve(missing, factor).t()
 
         @cache
         def error(step: int) -> float:

@@ -30,9 +30,8 @@ from .context import Context
 from .targets import Target
 from .to_size import Result
 
-# of audio; of a time limit for the teacher's pass
-SIMILARITY_SECONDS = 30.0
-SIMILARITY_SHARE = 0.002
+SIMILARITY_SECONDS = 30.0  # of audio
+SIMILARITY_SHARE = 0.002  # of a time limit, for the teacher's pass
 
 
 def finish(context: Context, target: Target, result: Result) -> None:

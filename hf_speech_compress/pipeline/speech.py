@@ -23,7 +23,7 @@ from .config import CompressionConfig
 from .run_folder import FORMAT_VERSION, RunState
 
 CALIBRATION_BATCH_SECONDS = 16.0
-# set aside at most; a short run evaluates on less of it
+# The most audio that is set aside, in seconds and as a share. A short run evaluates on less of it.
 TEST_SECONDS = 1800.0
 TEST_SHARE = 0.2
 VALIDATION_SECONDS = 600.0

@@ -11,6 +11,7 @@ from pathlib import Path
 from .. import processes
 from ..checkpoints.families import count_parameters
 from ..checkpoints.speech_model import SpeechModel
+from ..devices import release_host_memory
 from ..errors import NothingCompressed
 from ..evaluation.bootstrap import items_needed
 from ..evaluation.profile import config_figures
@@ -35,7 +36,7 @@ from .to_size import Result, holds_states, record_job, run_jobs
 
 SHARE_BEFORE_TRAINING = 0.55  # of a time limit
 TRAINING_GAIN = 1.3  # training is trusted to divide the loss by this; the evaluation then says whether it did
-# of the whole model's cost
+# The smallest first size, and the largest size, as shares of the whole model's cost.
 SMALLEST_FIRST = 0.35
 LARGEST = 0.97
 # The predicted error at which the search begins for a loss of one point: at a task head, and in hidden states. Set on
@@ -159,6 +160,7 @@ class _Run:
         # A light front end alone may save more than a size asks for, and then several sizes have one student.
         if twin := next((each for each in self.candidates if each.macs == macs), None):
             return replace(twin, folder=None, limit=step.limit)
+        release_host_memory()
         student = self.one_shot.prune(measured, plan, self.context.start, self.context)
         candidate = Candidate(self._next_folder(), step.limit, plan.record, macs)
         if measuring.may_merge(self.context, student):

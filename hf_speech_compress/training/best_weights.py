@@ -22,10 +22,9 @@ from .schedule import Schedule
 
 # Margins are shares of a loss's size, since one that subtracts a cosine is below zero.
 RUINED = 2.0  # a loss so far above the best is no noise
-# steps; of the loss, for twice the steps; of the steps so far
-FIRST_DOUBLING = 200
-LEAST_GAIN = 0.03
-WIND_DOWN = 0.25
+FIRST_DOUBLING = 200  # steps
+LEAST_GAIN = 0.03  # of the loss, for twice the steps
+WIND_DOWN = 0.25  # of the steps so far
 TIE = 0.05  # of the best loss: within that, the last weights win, since the rate had fallen by then
 
 

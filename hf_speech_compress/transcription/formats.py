@@ -10,10 +10,10 @@ from typing import NamedTuple
 from .runner import Result
 
 SUFFIXES = {"text": ".txt", "jsonl": ".jsonl", "srt": ".srt", "vtt": ".vtt"}
-# as subtitlers have it
+# As subtitlers have it.
 LINE_CHARACTERS = 42
 CUE_LINES = 2
-# seconds
+# In seconds.
 SHORTEST_CUE = 0.5
 LONGEST_CUE = 6.0
 CUE_PAUSE = 0.7

@@ -10,9 +10,8 @@ PAUSE = 23
 SPEECH_REACH = 150
 LEAST_PIECE = 100
 QUIET_SHARE = 0.01  # of the energy of the speech on its softer side
-# in steps of 16-bit audio: from peak to peak, and as a deviation
-DITHER = 4.5 / 2**15
-FAINT = 3 / 2**15
+DITHER = 4.5 / 2**15  # from peak to peak
+FAINT = 3 / 2**15  # as a standard deviation
 STEADY = 2.0  # of the usual energy of a tenth of a second, at most
 
 

@@ -14,9 +14,9 @@ LONGEST_PIECE = 24 * SAMPLING_RATE  # a shorter recording is heard whole
 SEAM_STRETCH = 4 * SAMPLING_RATE  # at a piece's end, in which a seam is sought
 CONTEXT = SAMPLING_RATE  # what a piece hears beyond a seam
 TOKEN_REACH = SAMPLING_RATE // 5
-# no token is heard below both: three steps of 16-bit audio; of its piece's level
-SILENT_LEVEL = 1e-4
-SILENT_SHARE = 0.01
+# No token is heard below both of these.
+SILENT_LEVEL = 1e-4  # three steps of 16-bit audio
+SILENT_SHARE = 0.01  # of its piece's level
 
 
 class Pieces:

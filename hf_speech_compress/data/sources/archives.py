@@ -28,8 +28,7 @@ from .folders import MAX_SIDECAR_BYTES, METADATA_FILES, SIDECARS, sidecar_cells
 ARCHIVE_SUFFIXES = (".tar", ".tgz", ".tar.gz", ".tar.bz2", ".tbz2", ".tar.xz", ".txz", ".tar.zst", ".zip")
 LIMIT_VARIABLE = "HF_SPEECH_COMPRESS_ARCHIVE_CACHE_GB"
 DEFAULT_GB = 100.0
-# audio hardly shrinks, so more than this is no corpus
-MAX_RATIO = 100
+MAX_RATIO = 100  # audio hardly shrinks, so more than this is no corpus
 ALWAYS_ALLOWED_BYTES = 256 << 20
 MAX_MEMBERS = 5_000_000
 _in_use: set[Path] = set()

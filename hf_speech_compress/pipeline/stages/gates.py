@@ -20,7 +20,7 @@ from ..context import Context
 from .one_shot import OneShot
 from .stage import Job, required
 
-AUGMENT = 0.4
+AUGMENT = 0.4  # the share of calibration clips that are made harder, as in `fast`
 
 
 @dataclass

@@ -42,9 +42,8 @@ SEED_STEP = 1_000_003
 PAYING_HOURS = 10.0
 PAYING_STEPS_AT_A_SIZE = 20
 PATIENCE_SECONDS = 1800.0  # in which those hours of audio must fit, without a time limit
-# of audio for a check; of a time limit for the teacher's pass
-VALIDATION_SECONDS = 120.0
-VALIDATION_SHARE = 0.008
+VALIDATION_SECONDS = 120.0  # of audio for a check
+VALIDATION_SHARE = 0.008  # of a time limit, for the teacher's pass
 EARLY_WARMUP_STEPS = 20  # a share of the stage would be most of a training that ends early
 UNEVEN = "prunes each layer differently, which the stock class cannot express. Use --stock with the recipe fast."
 
@@ -130,11 +129,15 @@ class Train(Stage, OptimiserOptions, BatchOptions, ModelOptions):
             return True
         args = context.settings.base
         is_limited = context.clock.is_limited
-        steps = (_training_seconds(context, 1.0, 0.0) if is_limited else PATIENCE_SECONDS) / context.step_seconds
+        seconds = _training_seconds(context, 1.0, 0.0) if is_limited else PATIENCE_SECONDS
         if is_limited and not context.searches:
-            return steps >= PAYING_STEPS_AT_A_SIZE
-        step_audio = args.seconds_per_batch * args.gradient_accumulation_steps * args.world_size
-        return steps * step_audio >= 3600 * PAYING_HOURS
+            return seconds / context.step_seconds >= PAYING_STEPS_AT_A_SIZE
+        wanted_audio = 3600 * PAYING_HOURS / args.world_size
+        if args.device.type == "cpu" and context.pace * wanted_audio > seconds:
+            return False  # the teacher alone is too slow, so no step need be timed
+        return (
+            seconds / context.step_seconds * args.seconds_per_batch * args.gradient_accumulation_steps >= wanted_audio
+        )
 
     def _ends_early(self, context: Context) -> bool:
         return self.while_it_pays and context.config.max_steps is None

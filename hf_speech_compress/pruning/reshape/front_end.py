@@ -19,18 +19,15 @@ from ...numerics.moments import Affine, Moments, regress, with_ridge
 from ..refit.trace import Trace
 from .shape import Shape
 
-# more epochs only learn the frames by heart
-EPOCHS = 4
+# The training was tuned on the front end of wav2vec 2.0 Base.
+EPOCHS = 4  # more only learn the frames by heart
 FRAMES_PER_STEP = 256
 MAX_FRAMES = 250_000
-# little audio is heard more often, within reason
-MIN_STEPS = 2000
+MIN_STEPS = 2000  # so little audio is heard more often
 MAX_EPOCHS = 24
-# the rate falls with the square root of the width
-RATE = 4e-3
+RATE = 4e-3  # at so many channels; it falls with the square root of the width
 RATE_CHANNELS = 128
-# the weight decay rises with the width
-DECAY = 0.3
+DECAY = 0.3  # at so many channels; it rises with the width
 DECAY_CHANNELS = 512
 TARGET_DIRECTIONS = 256  # of the features, those that matter most; the closing regression gives all
 CHUNK_FRAMES = 4096

@@ -21,6 +21,7 @@ from ..refit.trace import READERS
 from .shape import Shape
 
 POSITIONS = "encoder.pos_conv_embed.conv."
+RANKING_PASSES = 128  # over all covariances, about. A wide model takes several channels in each
 MIN_STATE_WEIGHT = 0.2  # of the largest: every state passes through the same channels, wanted or not
 
 
@@ -44,18 +45,22 @@ def rank_channels(signals: Sequence[Signal], groups: int) -> Tensor:
     channel = torch.arange(width, device=residual.device)
     group = channel // (width // groups)
     taken = torch.zeros_like(channel, dtype=torch.bool)
+    at_once = max(1, width // RANKING_PASSES)
     order: list[Tensor] = []
     for _ in range(width // groups):
         waiting = ~taken
-        for _ in range(groups):
+        for first in range(0, groups, at_once):
             variances = residual.diagonal(0, 1, 2).clamp(min=1e-12)
             explained = shares @ (torch.linalg.vector_norm(residual, dim=2).square() / variances)
-            best = explained.masked_fill(~waiting, -1.0).argmax(keepdim=True, dim=0)
-            row = residual.index_select(1, best)
-            residual.baddbmm_(row.transpose(1, 2) / variances.index_select(1, best)[..., None], row, alpha=-1)
-            taken = taken | (channel == best)
-            waiting = waiting & (group != group[best])
-            order.append(best)
+            for _ in range(min(at_once, groups - first)):
+                best = explained.masked_fill(~waiting, -1.0).argmax(keepdim=True, dim=0)
+                taken = taken | (channel == best)
+                waiting = waiting & (group != group[best])
+                order.append(best)
+            chosen = torch.cat(order[-min(at_once, groups - first) :])
+            rows = residual.index_select(1, chosen)
+            weights = torch.linalg.solve_ex(rows.index_select(2, chosen), rows)[0]
+            residual.baddbmm_(rows.transpose(1, 2), weights, alpha=-1)
     return torch.cat(order).to(signals[0].covariance.device)
 
 

@@ -26,9 +26,9 @@ from ...reshape.width import reshaped
 from .sensitivity import Removals, Sensitivity
 
 # e' F e takes an error to be small and spread over all frames, as a bottleneck's is. A lost unit's is large, on the few
-# frames where it fired, and a rare unit may not have fired in calibration at all.
+# frames where it fired, and a rare unit may not have fired in calibration at all. Tuned on wav2vec 2.0 Base.
 UNIT_HARM = 6.0
-# On a real model, a few lost conv channels changed the features some fifty times more than predicted.
+# On wav2vec 2.0 Base, a few lost conv channels changed the features some fifty times more than predicted.
 CONV_HARM = 60.0
 
 

@@ -31,9 +31,9 @@ from .sensitivity import analyse
 from .statistics import Statistics, encode_features
 
 # On few frames an FFN's units seem to stand in for each other, and too many are removed. Set on wav2vec 2.0 Base.
-FRAMES_PER_FFN_UNIT = 11
+FRAMES_PER_FFN_UNIT = 9
 MIN_SECONDS = 400.0
-FRONT_END_FACTOR = 4.0  # a light front end is fitted on so many times the calibration audio
+FRONT_END_FACTOR = 3.5  # a light front end is fitted on so many times the calibration audio
 MAX_FRONT_END_SECONDS = 5000.0
 CONV_SECONDS = 40.0
 CACHED_STREAMS = 9

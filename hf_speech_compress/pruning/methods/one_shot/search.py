@@ -13,6 +13,7 @@ import torch
 from torch import Tensor
 
 from ....checkpoints.families import compact_config
+from ....devices import release_host_memory
 from ....errors import UserError
 from ....log import logger
 from ....modeling.compact_backbone import CompactBackbone
@@ -87,6 +88,7 @@ class ShapeSearch:
         """The builder for this shape's front end, and the error of that front end alone."""
         if shape.front_end is not None and shape.front_end not in self._front_ends:
             logger.info("Fitting a light front end.")
+            release_host_memory()
             fisher = self.builder.sensitivity.features
             model = with_light_front_end([self.trace, self._spare_trace], shape.front_end, fisher)
             self._front_ends[shape.front_end] = (self.builder.with_front_end(model), self._error_of_front_end(model))

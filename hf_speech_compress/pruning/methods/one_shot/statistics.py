@@ -20,6 +20,10 @@ from ...refit.conv import conv_windows, row_spacing
 from ...refit.trace import Sublayer, Trace
 from ...reshape.frame_rate import pooling_error
 
+# A Fisher matrix has a quarter of the rows of an FFN's covariance, and needs fewer frames. So after these batches,
+# only every second one is propagated back.
+ALWAYS_BACKWARD = 8
+
 
 @dataclass
 class UnitStatistics:
@@ -56,7 +60,7 @@ def encode_features(model: CompactBackbone, features: Tensor) -> EncoderStates:
 
 
 class Statistics:
-    """Streamed by one forward and one backward pass a batch.
+    """Streams the calibration statistics of a model, by forward and backward passes.
 
     Args:
         poolings: The numbers of layers after which the frame rate might be halved.
@@ -87,7 +91,12 @@ class Statistics:
         with ExitStack() as hooks:
             for sublayer in Sublayer.all_of(self.model):
                 self._watch_sublayer(hooks, sublayer, trace)
-            for audio in batches:
+            for number, audio in enumerate(batches):
+                if number >= ALWAYS_BACKWARD and number % 2:
+                    with torch.no_grad():
+                        encode_features(self.model, trace.add(audio))
+                    self._taps.clear()
+                    continue
                 features = trace.add(audio).detach().requires_grad_()
                 self._taps.append((self.features, features, (1, 1)))
                 states = encode_features(self.model, features)
