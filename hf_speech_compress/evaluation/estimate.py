@@ -12,9 +12,10 @@ import torch
 from torch import Tensor
 from torch.nn import functional as F
 
-# The next seven were chosen on students of wav2vec 2.0 Base; `benchmarks/estimate.py` checks them against transcripts.
-SURE_MARGIN = 4.0  # in units of noise: a changed answer that had this margin counts as a whole error
+# The next eight were chosen on students of wav2vec 2.0 Base; `benchmarks/estimate.py` checks them against transcripts.
+SURE_MARGIN = 4.0  # in units of noise: the teacher is wholly sure of an answer with this margin
 DOUBT = 4.5  # units of noise that margins are discounted by, for a teacher that is sure of nothing
+LUCKY_SHARE = 0.3  # of the teacher's doubtful answers: the most that a student's changes put right
 # What each word costs that a student adds or drops on balance, beyond its margin. A dropped one was often wrong anyway.
 ADDED_WORD = 0.8
 DROPPED_WORD = 0.2
@@ -55,7 +56,16 @@ def harm(margins: np.ndarray, teacher_margins: np.ndarray, noise: float) -> np.n
     The less of all its answers the teacher is sure of, the likelier that one with a given margin was wrong anyway.
     """
     discount = DOUBT * (1 - sure_share(teacher_margins, noise))
-    return np.asarray(((margins / max(noise, 1e-12) - discount) / SURE_MARGIN).clip(0, 1))
+    return np.asarray((margins / max(noise, 1e-12) - discount).clip(0, 1))
+
+
+def net_loss(harmed: float, sure: float) -> float:
+    """The points that a student loses, from the percent of answers that it harms and the teacher's `sure_share`.
+
+    A student that is close to its teacher puts about as many answers right as it spoils. A distant one does not, and
+    the doubtful answers bound what it can put right.
+    """
+    return harmed**2 / (harmed + 100 * LUCKY_SHARE * (1 - sure) + 1e-12)
 
 
 def temperature(margins: np.ndarray, noise: float) -> float:

@@ -170,6 +170,7 @@ class Transcripts(Measure[Heard]):
         words = [len(heard.words) for heard in teachers]
         margins = self.margins(teachers)
         harms = [estimate.harm(np.r_[each.replaced, each.dropped], margins, noise).sum() for each in found]
+        sure = estimate.sure_share(margins, noise)
         changed = rate(list(zip(harms, words)))
         added = np.array([len(each.added) for each in found])
         dropped = np.array([len(each.dropped) for each in found])
@@ -177,8 +178,8 @@ class Transcripts(Measure[Heard]):
         def loss(weights: np.ndarray) -> float:
             surplus = weights @ (added - dropped)
             by_chance = weights @ (added + dropped)  # the variance of that surplus, if neither is the likelier
-            price = estimate.ADDED_WORD if surplus > 0 else estimate.DROPPED_WORD
-            errors = price * math.sqrt(max(surplus**2 - by_chance, 0.0))
-            return min(changed(weights) + 100 * errors / max(float(weights @ words), 1.0), 100.0)
+            on_balance = 100 * math.sqrt(max(surplus**2 - by_chance, 0.0)) / max(float(weights @ words), 1.0)
+            harmed = changed(weights) + estimate.DROPPED_WORD * on_balance * (surplus < 0)
+            return min(estimate.net_loss(harmed, sure) + estimate.ADDED_WORD * on_balance * (surplus > 0), 100.0)
 
         return loss

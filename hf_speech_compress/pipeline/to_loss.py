@@ -44,7 +44,8 @@ LARGEST = 0.97
 FIRST_ERROR_AT_HEAD = 1.6e-3
 FIRST_ERROR = 1.3e-2
 # A teacher with more errors changes more outputs at the same loss, and the predicted error counts those changes too.
-ERRORS_OF_A_SURE_TEACHER = 8.0
+# Set on wav2vec 2.0 Base and accented speech.
+ERRORS_OF_A_SURE_TEACHER = 30.0
 LOSS_IN_BOUND = 0.6  # on half an hour of speech, about so much of a bound is the loss, and the rest its margin
 CLOSE_ENOUGH_TO_GOOD = 0.25  # above it, another size would add a third to the run's time for little more speed
 

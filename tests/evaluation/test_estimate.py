@@ -97,7 +97,7 @@ def heard(words, margins):
 
 @pytest.mark.parametrize(
     ("words", "least", "most"),
-    [("abcdefghiX", 0, 0), ("Xbcdefghij", 10, 10), ("bcdefghij", 10, 13), ("abcdefghijX", 7, 10), ("", 90, 100)],
+    [("abcdefghiX", 0, 0), ("Xbcdefghij", 7, 10), ("bcdefghij", 7, 12), ("abcdefghijX", 7, 10), ("", 90, 100)],
     ids=["an unsure word changes", "a sure one changes", "one is dropped", "one is added", "all are dropped"],
 )
 def test_a_changed_word_counts_by_the_teachers_margin(words, least, most):

@@ -34,6 +34,7 @@ from .descent import Descent
 UNDERESTIMATE = 10.0
 POOLING_HARM = 6.0
 MOST_UNEXPLAINED = 0.5  # of the features' variance. A front end that misses more is a last resort
+LAST_RESORT = 1e3  # its error then counts so many times
 BISECTIONS = 7
 
 
@@ -101,7 +102,7 @@ class ShapeSearch:
         theirs = torch.cat([features.flatten(0, 1) for features in self.unseen.features])
         error = float(quadratic(ours - theirs, fisher))
         has_failed = error > MOST_UNEXPLAINED * float(quadratic(theirs - theirs.mean(0), fisher))
-        return error * UNDERESTIMATE if has_failed else error / UNDERESTIMATE
+        return error * LAST_RESORT if has_failed else error / UNDERESTIMATE
 
     @cached_property
     def _ranked_channels(self) -> Tensor:
