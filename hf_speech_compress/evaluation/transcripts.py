@@ -180,6 +180,7 @@ class Transcripts(Measure[Heard]):
             by_chance = weights @ (added + dropped)  # the variance of that surplus, if neither is the likelier
             on_balance = 100 * math.sqrt(max(surplus**2 - by_chance, 0.0)) / max(float(weights @ words), 1.0)
             harmed = changed(weights) + estimate.DROPPED_WORD * on_balance * (surplus < 0)
-            return min(estimate.net_loss(harmed, sure) + estimate.ADDED_WORD * on_balance * (surplus > 0), 100.0)
+            inserted = estimate.ADDED_WORD * on_balance * (surplus > 0)
+            return min(float(estimate.net_loss(harmed, sure) + inserted), 100.0)
 
         return loss

@@ -43,9 +43,6 @@ LARGEST = 0.97
 # wav2vec 2.0 Base. For another model, a wrong guess costs a step of the search and nothing else.
 FIRST_ERROR_AT_HEAD = 1.6e-3
 FIRST_ERROR = 1.3e-2
-# A teacher with more errors changes more outputs at the same loss, and the predicted error counts those changes too.
-# Set on wav2vec 2.0 Base and accented speech.
-ERRORS_OF_A_SURE_TEACHER = 30.0
 LOSS_IN_BOUND = 0.6  # on half an hour of speech, about so much of a bound is the loss, and the rest its margin
 CLOSE_ENOUGH_TO_GOOD = 0.25  # above it, another size would add a third to the run's time for little more speed
 
@@ -132,7 +129,6 @@ class _Run:
             1.0 if self.target.value == GOOD else LOSS_IN_BOUND * self.search.most_bound / evaluator.limits.good
         )
         error = FIRST_ERROR if self.measured.error.head is None else FIRST_ERROR_AT_HEAD
-        error *= max(1.0, evaluator.criteria[0].teacher_errors / ERRORS_OF_A_SURE_TEACHER)
         smallest = replace(self.whole, limit=SMALLEST_FIRST * self.whole.limit)
         return self.measured.limit_for(times_good * error, smallest)
 
