@@ -9,13 +9,13 @@ from ..pipeline.compress import CompressionResult, compress
 
 TEACHER = Path(__file__).parent / "teacher"
 SPEECH = Path(__file__).parent / "speech"
-STEPS = 200
+MACS = "90M"  # of the teacher's 348M
 DESCRIPTION = (
     "The teacher is a 3.8M-parameter stand-in with HuBERT's architecture, not HuBERT. The audio is synthetic "
-    "(espeak-ng). The pipeline is the real one: the recipe `fast`, at a tenth of the arithmetic."
+    "(espeak-ng). The pipeline is the real one: the recipe `fast`, at a quarter of the arithmetic."
 )
 
 
 def compress_demo(output_dir: str | os.PathLike[str]) -> CompressionResult:
-    result: CompressionResult = compress(TEACHER, SPEECH, output_dir=output_dir, macs="35M", max_steps=STEPS)
+    result: CompressionResult = compress(TEACHER, SPEECH, output_dir=output_dir, macs=MACS, max_steps=0)
     return result

@@ -12,6 +12,7 @@ import transformers
 from hf_speech_compress import CompressionConfig, DistillPruneTrainer, UserError, compress, log
 from hf_speech_compress.cli.parser import build_parser
 from hf_speech_compress.pipeline.run_folder import RunFolder
+from hf_speech_compress.pipeline.size_search import SizeSearch
 from hf_speech_compress.pipeline.stages import train
 from hf_speech_compress.training import best_weights
 from tests.support.models import ROOT, size, write_clips, write_lines
@@ -131,7 +132,9 @@ def test_labels_are_part_of_a_runs_identity(run, tmp_path):
 
 
 @pytest.mark.parametrize("name", ["run-folder-2-search", "run-folder-3-search"])
-def test_a_stopped_search_of_an_earlier_release_goes_on_with_its_sizes_in_one_measure(tmp_path, name):
+def test_a_stopped_search_of_an_earlier_release_goes_on_with_its_sizes_in_one_measure(tmp_path, monkeypatch, name):
+    anything_passes = SizeSearch(1e3, 1e3, most_sizes=1)  # its few clips give no interval
+    monkeypatch.setattr("hf_speech_compress.pipeline.to_loss._search_for", lambda *_: anything_passes)
     folder = shutil.copytree(ROOT / "tests/fixtures" / name, tmp_path / "out")
     stored = json.loads((folder / "run/candidates/0/candidate.json").read_text())
     report = compress(

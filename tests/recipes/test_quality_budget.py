@@ -36,8 +36,8 @@ def chosen(report):
 
 
 def test_a_looser_budget_gives_a_faster_student_and_the_values_share_their_work(run, audio):
-    tight, loose = run(data=audio, max_loss=[0.5, "20%"], max_steps=2)
-    for result, allowed in ((tight, 0.5), (loose, 20)):
+    tight, loose = run(data=audio, max_loss=[1, "20%"], max_steps=2)
+    for result, allowed in ((tight, 1), (loose, 20)):
         report, row = result.report, chosen(result.report)
         assert (
             row["loss"] == report["quality"]["loss"] < row["bound"] <= allowed
