@@ -105,7 +105,7 @@ def test_a_full_cache_disk_is_named_though_the_outputs_has_room(run, tmp_path, m
     assert str(cache) in warning and "HF_SPEECH_COMPRESS_CACHE" in warning
 
 
-@pytest.mark.parametrize("budget", [5, [0.5, 20]], ids=str)
+@pytest.mark.parametrize("budget", [5, [1, 20]], ids=str)
 def test_a_killed_search_repeats_no_size_and_ends_alike(run, audio, tmp_path, monkeypatch, budget):
     def rows(**options):
         found = run(data=audio, max_loss=budget, max_steps=0, **options)
