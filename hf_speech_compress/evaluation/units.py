@@ -18,8 +18,8 @@ PIECE_FRAMES = 20  # a speaker is told from the mean of so many frames
 # The share of units that the yardstick is taken to change: a smaller one is mostly noise, and a larger is not harmless.
 LEAST_CHANGE = 0.02
 MOST_CHANGE = 0.4
-# The loss is the ratio of the odds of a change to this power. With it, students of wav2vec 2.0 Base's encoder get about
-# the points of WER that they lose under the teacher's own head.
+# The loss is the ratio of the odds of a change to this power. With it, good students of wav2vec 2.0 Base's encoder get
+# about the points of WER that they lose under the teacher's own head. Poorer ones get fewer.
 POWER = 2.0
 # The teacher must use this share of a codebook's units, or of as many as the held-out frames could show.
 LEAST_USED_SHARE = 0.1
