@@ -115,6 +115,7 @@ def test_a_front_end_that_is_hard_to_imitate_is_pruned_instead(case, monkeypatch
         return model
 
     monkeypatch.setattr(shape_search, "with_light_front_end", deaf)
+    monkeypatch.setattr(case[0], "_front_ends", {None: case[0]._front_ends[None]})  # other tests have fitted some
     monkeypatch.setattr(front_end, "MAX_EPOCHS", 1)
     assert searched(case, "30M", ("front_end",))[0] == {}
 
