@@ -6,7 +6,7 @@ import numpy as np
 
 from ..data.decoding import SAMPLING_RATE
 from .loaded import LoadedModel
-from .pauses import first_pause, is_silent
+from .pauses import is_silent, next_cut
 from .words import Span, read_tokens
 
 PIECE = 16 * SAMPLING_RATE
@@ -43,7 +43,7 @@ class Pieces:
         self._wave = np.concatenate([self._wave, wave])
         while len(self._wave) > LONGEST_PIECE:
             self._is_long = True
-            pause = first_pause(self._wave[:LONGEST_PIECE])
+            pause = next_cut(self._wave[:LONGEST_PIECE], must_cut=True)
             if pause is None:
                 self._settle_up_to_a_seam()
             else:
@@ -52,7 +52,7 @@ class Pieces:
     def finish(self) -> list[Span]:
         """All the recording's tokens, timed in samples."""
         while len(self._wave):
-            pause = first_pause(self._wave) if self._is_long else None
+            pause = next_cut(self._wave, must_cut=False) if self._is_long else None
             self._settle(pause or len(self._wave))
         return self._tokens
 

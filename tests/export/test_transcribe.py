@@ -28,7 +28,7 @@ from hf_speech_compress.transcription.formats import formatted
 from hf_speech_compress.transcription.loaded import LoadedModel
 from hf_speech_compress.transcription.pieces import Pieces
 from hf_speech_compress.transcription.words import Span, Vocabulary, frame_margins, join_words, text_of
-from tests.support.models import ROOT, ctc_processor, noise, run_python, stock_model, tones, write_lines
+from tests.support.models import ROOT, ctc_processor, noise, run_python, stock_model, tones, voice, write_lines
 
 LETTERS = "abcd"
 
@@ -257,10 +257,11 @@ def test_no_word_is_lost_or_doubled_at_a_seam(seed):
 
 
 def test_a_long_recording_is_heard_one_utterance_at_a_time_at_any_level():
-    """A breath of 0.3 s is no pause, and a soft voice between two loud ones is no silence."""
+    """A breath of 0.3 s ends no utterance, and a soft voice between two loud ones is no silence."""
     utterances = [
-        level * np.concatenate([np.zeros(6400), tones(seconds), np.zeros(4800), tones(2), np.zeros(6400)])
-        for level, seconds in zip([1, 0.03, 1, 0.3, 1], [3, 8, 5, 12, 4])
+        level
+        * np.concatenate([np.zeros(6400), voice(seconds, hertz, 1), np.zeros(4800), voice(4, hertz, 2), np.zeros(6400)])
+        for level, seconds, hertz in zip([1, 0.03, 1, 0.3, 1], [3, 8, 5, 12, 4], [400, 1000, 400, 3000, 700])
     ]
     lengths = []
 

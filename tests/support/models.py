@@ -11,6 +11,7 @@ import pytest
 import soundfile
 import torch
 import transformers
+from scipy import signal
 
 ROOT = Path(__file__).resolve().parents[2]
 SHARED = ROOT.parent / "shared"
@@ -63,6 +64,15 @@ def tones(seconds, seed=0, rate=16_000):
     random, samples = np.random.default_rng(seed), round(seconds * rate)
     pitch = random.uniform(150, 2500, samples // (rate // 10) + 1).repeat(rate // 10)[:samples]
     return (0.3 * np.sin(2 * np.pi * pitch.cumsum() / rate) + 0.01 * random.standard_normal(samples)).astype("float32")
+
+
+def voice(seconds, hertz, seed):
+    """Syllables of noise, with a resonance of the speaker's own."""
+    random = np.random.default_rng(seed)
+    samples = round(seconds * 16_000)
+    noise = random.standard_normal(samples)
+    wave = 0.1 * noise + 3 * signal.lfilter(*signal.iirpeak(hertz, 4, 16_000), noise)
+    return wave * random.uniform(0.3, 1, samples // 1600 + 1).repeat(1600)[:samples]
 
 
 def write_clips(folder, count=12, seconds=2.0, seed=0):
