@@ -16,7 +16,7 @@ from onnx import TensorProto, helper, numpy_helper
 
 from .looped_attention import with_attention_loops
 from .operators import Matmul, Weighted
-from .rewriting import WHOLE_MASK, Patch, rewritten, with_mask_from
+from .rewriting import WHOLE_MASK, Patch, nodes_of, rewritten, with_mask_from
 from .rounding import Mode, Operator
 from .runtime import Session
 
@@ -75,7 +75,9 @@ class OnnxRuntime:
                 patch.add("Mul", [floats, patch.add("Mul", [step, scale], f"{target}.scales")], target)
             return patch
 
-        return with_attention_loops(rewritten(graph, chosen, rewrite), fused=True)
+        model = rewritten(graph, chosen, rewrite)
+        _approximate_gelus(model.graph)
+        return with_attention_loops(model, fused=True)
 
     def save(self, graph: onnx.ModelProto, file: Path, weights: Path | None = None) -> None:
         graph = with_attention_loops(graph)
@@ -105,6 +107,14 @@ def require_mask(graph: onnx.ModelProto) -> bool:
     by_output["mask.any"].CopyFrom(helper.make_node("Identity", [masks[0].name], ["mask.any"]))
     graph.graph.node.remove(by_output["mask.is_given"])
     return True
+
+
+def _approximate_gelus(graph: onnx.GraphProto) -> None:
+    """Take GELU's tanh form, in place. It is quicker, and its error of 0.0005 is far below one step of int8."""
+    for node in nodes_of(graph):
+        if node.op_type == "Gelu":
+            del node.attribute[:]
+            node.attribute.append(helper.make_attribute("approximate", "tanh"))
 
 
 def _by_tensor(patch: Patch, source: str, prefix: str) -> tuple[str, str, str]:

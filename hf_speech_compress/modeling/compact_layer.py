@@ -6,11 +6,11 @@ import copy
 
 import torch
 from torch import Tensor, nn
-from transformers.activations import ACT2FN
+from transformers.activations import ACT2FN, GELUActivation
 from transformers.models.wav2vec2.modeling_wav2vec2 import Wav2Vec2AttnAdapterLayer
 
 from .compact_attention import Attention, ReusingAttention, WavLMAttention
-from .compact_calls import Part
+from .compact_calls import Part, is_eager_cpu, is_plain
 from .compact_low_rank import Bottlenecked
 from .compact_matmul import call_linear
 from .compact_stock import CONVENTIONS
@@ -31,11 +31,18 @@ class FeedForward(Bottlenecked):
         self.intermediate_dropout = nn.Dropout(config.activation_dropout)
         self.output_dropout = nn.Dropout(config.hidden_dropout)
 
+    def _activate(self, sums: Tensor) -> Tensor:
+        """Apply GELU in place where nothing else needs its input. A second tensor of that size costs page faults."""
+        is_unseen = is_eager_cpu(sums) and not torch.is_grad_enabled() and is_plain(self.intermediate_dense, nn.Linear)
+        if is_unseen and is_plain(self.intermediate_act_fn, GELUActivation):
+            return torch.ops.aten.gelu_(sums)
+        return self.intermediate_act_fn(sums)
+
     def forward(self, hidden_states: Tensor) -> Tensor:
         """(batch, frames, width) -> the same shape. Without units, that is the output bias."""
         if not self.width:
             return self.output_dropout(self.bias.clone().expand_as(hidden_states))
-        units = self.intermediate_act_fn(call_linear(self.intermediate_dense, self.read(hidden_states)))
+        units = self._activate(call_linear(self.intermediate_dense, self.read(hidden_states)))
         return self.output_dropout(self.write(call_linear(self.output_dense, self.intermediate_dropout(units))))
 
 

@@ -35,6 +35,16 @@ def test_empty_sublayers_do_no_matmul_and_add_their_bias():
     assert_close(output, layer.final_layer_norm(layer.layer_norm(hidden + bias)))
 
 
+@torch.no_grad()
+def test_a_hook_keeps_the_sums_that_gelu_would_overwrite():
+    stock, audio, seen = stock_model(), noise(1, 8000), []
+    for model in (stock, to_compact(stock)):
+        dense = model.encoder.layers[0].feed_forward.intermediate_dense
+        dense.register_forward_hook(lambda *call: seen.append(call[2]))
+        model(audio)
+    assert_close(*seen)
+
+
 @pytest.mark.parametrize("change", ["step", "data", "load", "dtype"])
 @pytest.mark.parametrize("kernel", [8, 64])
 def test_the_cached_weight_or_spectrum_follows_the_weights(change, kernel):
