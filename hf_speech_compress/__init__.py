@@ -15,7 +15,7 @@ _PUBLIC = {
     "pipeline.script": ("CompressionRun",),
     "pipeline.config": ("CompressionConfig",),
     "checkpoints.loading": ("swap_encoder",),
-    "training.trainer": ("DistillPruneTrainer",),
+    "pipeline.trainer": ("DistillPruneTrainer",),
     "training.arguments": ("DistillPruneArguments",),
     "distillation.objective": ("Objective",),
     "distillation.layerwise": ("LayerwiseObjective",),

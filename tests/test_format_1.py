@@ -7,8 +7,9 @@ import pytest
 import transformers
 from safetensors.torch import load_file
 
-from hf_speech_compress import DistillPruneTrainer, compress
+from hf_speech_compress import compress
 from hf_speech_compress.pipeline.recipe import load_recipe
+from hf_speech_compress.training.trainer import DistillationTrainer
 from tests.support.models import ROOT, assert_close
 
 STORED = ROOT / "tests/fixtures/format-1"
@@ -33,7 +34,7 @@ def test_the_recipe_keeps_its_values():
 def test_the_run_goes_on_from_its_second_step(tmp_path, monkeypatch):
     folder, step, started = (
         shutil.copytree(STORED / "unfinished", tmp_path / "out"),
-        DistillPruneTrainer.training_step,
+        DistillationTrainer.training_step,
         [],
     )
 
@@ -41,6 +42,6 @@ def test_the_run_goes_on_from_its_second_step(tmp_path, monkeypatch):
         started.append(trainer.state.global_step)
         return step(trainer, *args, **kwargs)
 
-    monkeypatch.setattr(DistillPruneTrainer, "training_step", counted)
+    monkeypatch.setattr(DistillationTrainer, "training_step", counted)
     report = compress(STORED / "checkpoint", CLIPS, output_dir=folder, **OPTIONS).report
     assert started == [2, 3] and report["sparsity"] >= 0.3

@@ -7,8 +7,9 @@ import pytest
 import torch
 from safetensors.torch import load_file
 
-from hf_speech_compress import DistillPruneTrainer, Objective, compress
+from hf_speech_compress import Objective, compress
 from hf_speech_compress.pruning.pruner import Pruner
+from hf_speech_compress.training.trainer import DistillationTrainer
 from tests.support.models import ROOT, assert_close, noise
 from tests.test_format_1 import CLIPS, STORED
 
@@ -84,7 +85,7 @@ def test_a_stopped_run_of_the_default_recipe_ends_as_that_release_ended_it(tmp_p
     stored = ROOT / "tests/fixtures" / name
     folder, step, started = (
         shutil.copytree(stored / "unfinished", tmp_path / "out"),
-        DistillPruneTrainer.training_step,
+        DistillationTrainer.training_step,
         [],
     )
 
@@ -92,7 +93,7 @@ def test_a_stopped_run_of_the_default_recipe_ends_as_that_release_ended_it(tmp_p
         started.append(trainer.state.global_step)
         return step(trainer, *args, **kwargs)
 
-    monkeypatch.setattr(DistillPruneTrainer, "training_step", counted)
+    monkeypatch.setattr(DistillationTrainer, "training_step", counted)
     # On so little held-out audio, rounding could decide which step is kept. The stored runs kept their last.
     monkeypatch.setattr("hf_speech_compress.pipeline.stages.train._held_out_error", lambda *_: lambda: 0.0)
     options = {"output_dir": folder, "sparsity": 0.3, "max_steps": 4, "seconds_per_batch": 1, **flags}

@@ -12,7 +12,7 @@ from contextlib import ExitStack
 from dataclasses import asdict, replace
 from pathlib import Path
 from types import TracebackType
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from safetensors.torch import load_file
 from transformers import PreTrainedModel, TrainingArguments, set_seed
@@ -31,7 +31,7 @@ from ..options import require
 from ..pruning.budget.budget import Budget
 from ..publish.contents import checkpoint_files
 from ..report.schema import REPORT_FILE, Option
-from ..training.trainer import DistillPruneTrainer
+from ..training.trainer import DistillationTrainer
 from .candidates import Candidate
 from .compress import CompressionResult, explaining_faults, require_pushable, result_of
 from .config import CompressionConfig
@@ -45,6 +45,9 @@ from .stages.stage import Job, LearnedObjective, Outcome
 from .stages.train import Train, training_record
 from .targets import Target, budget_of
 from .to_size import OBJECTIVE_FILE, Result, record_job
+
+if TYPE_CHECKING:
+    from .trainer import DistillPruneTrainer
 
 OWN_METHOD = "a script on DistillPruneTrainer"
 EARLIER_FOLDERS = {"step-1": "training-1", "step-2": "training-2", "sliced": "model-1"}  # of the example, in 0.6
@@ -79,7 +82,7 @@ class CompressionRun:
         **budget: float | str | None,
     ) -> None:
         self._sources: dict[str, Any] = {"teacher": teacher, "data": data, "eval_data": eval_data, **budget}
-        self.args = DistillPruneTrainer.complete_arguments(args)
+        self.args = DistillationTrainer.complete_arguments(args)
         self.method = method
         self.reference = reference
         self._steps = 0
@@ -120,7 +123,7 @@ class CompressionRun:
         stack.enter_context(explaining_faults(config))
         flag, values = config.budget()
         require(flag != "max_loss" and len(values) <= 1, "A script takes one budget in size.")
-        repository = (args.hub_model_id or folder.output_dir.resolve().name) if args.push_to_hub else None
+        repository = repository_of(args, folder.output_dir) if args.push_to_hub else None
         target = self._target = Target(load_recipe("dphubert"), flag, values[0] if flag else 0.0, folder, repository, 0)
         context = self._context = load(config, [target], time.monotonic())
         target.budget = budget_of(context, target)
@@ -235,6 +238,11 @@ class CompressionRun:
         objective = trainer.objective
         same_space = objective.keeps_space and not (student.head is not None and objective.follows_head)
         return Result(Candidate(latest), replace(student, encoder=objective.finish(student.encoder)), same_space)
+
+
+def repository_of(args: TrainingArguments, output_dir: Path) -> str:
+    """The Hub repository of a script. As in `Trainer`, its folder names it by default."""
+    return args.hub_model_id or output_dir.resolve().name
 
 
 def finish_alone(trainer: DistillPruneTrainer, method: str, reference: str) -> CompressionResult:

@@ -10,12 +10,12 @@ from .. import processes
 from ..devices import OutOfMemory, explain_out_of_memory
 from ..log import logger
 from .arguments import DistillPruneArguments
-from .trainer import DistillPruneTrainer
+from .trainer import DistillationTrainer
 
 MIN_BACK_OFF_SECONDS = 1.0
 
 
-def trains_to_the_end(trainer: DistillPruneTrainer) -> bool:
+def trains_to_the_end(trainer: DistillationTrainer) -> bool:
     """False if memory ran out, and a smaller pass can still be tried from the last saved state."""
     can_shrink = trainer.args.seconds_per_batch / 2 >= MIN_BACK_OFF_SECONDS
     if trainer.args.world_size > 1:  # the other ranks would wait for one that fails in a step, so all try a pass first
@@ -31,7 +31,7 @@ def trains_to_the_end(trainer: DistillPruneTrainer) -> bool:
     return True
 
 
-def _a_pass_fits(trainer: DistillPruneTrainer) -> bool:
+def _a_pass_fits(trainer: DistillationTrainer) -> bool:
     assert trainer.batches is not None
     try:
         with explain_out_of_memory(trainer.args.seconds_per_batch), trainer.accelerator.autocast():

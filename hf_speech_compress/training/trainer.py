@@ -9,7 +9,7 @@ from contextlib import contextmanager
 from dataclasses import replace
 from itertools import count
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import torch
@@ -58,10 +58,6 @@ from .schedule import ENDLESS, Schedule, rate_schedule
 from .teacher import Teacher
 from .watchdog import Watchdog
 
-if TYPE_CHECKING:
-    from ..pipeline.compress import CompressionResult
-    from ..pipeline.script import CompressionRun
-
 Dataset = Data | Corpus | Batches | None
 
 
@@ -77,24 +73,10 @@ def _as_student(model: PreTrainedModel) -> SpeechModel:
     return load_model(model)
 
 
-class DistillPruneTrainer(Trainer):
-    """Distils `teacher` into `model`, and prunes it to `budget` if it has gates.
-
-    Args:
-        model: The student: a gated model or a compact encoder, which trains in place, or any other model or a path.
-        teacher: A model, a folder or a Hub id. It stays frozen.
-        args: `DistillPruneArguments`, or plain `TrainingArguments` for their defaults.
-        train_dataset, eval_dataset: Anything that `compress` takes as `data`.
-        objective: Default: DPHuBERT's layer-to-layer loss.
-        budget: Required for a gated student.
-        **kwargs: Passed to `Trainer`, such as `callbacks`.
-
-    Attributes:
-        student: The encoder that trains. `finalized()` and `save_model()` give it sliced to the budget.
-    """
+class DistillationTrainer(Trainer):
+    """The training loop of every stage, and the base of `DistillPruneTrainer`, which describes its arguments."""
 
     loss_is_scaled_for_ga = False
-    run: CompressionRun | None = None  # the one that has trained it, if any
 
     def __init__(
         self,
@@ -150,7 +132,6 @@ class DistillPruneTrainer(Trainer):
         if self.pop_callback(ProgressCallback):  # our bar follows the clock too, and the log is printed above it
             self.add_callback(PrinterCallback)
         self.saved_files: set[Path] = set()
-        self._result: tuple[int, CompressionResult] | None = None
         self._watchdog = Watchdog(self.schedule, self.loss_meter)
         self._bar = ProgressBar(self.schedule)
         self.callback_handler.callbacks.insert(1, self._watchdog)
@@ -392,75 +373,6 @@ class DistillPruneTrainer(Trainer):
     def head(self) -> Head | None:
         """The student's task head, if it has one."""
         return self._student.head
-
-    def finish(self, method: str | None = None, reference: str = "") -> CompressionResult:
-        """End as `compress` does: save the student, measure it, and write its report and its model card.
-
-        They go to `args.output_dir`, or to the folder of the `CompressionRun` that trained it. The verdict is taken on
-        the `eval_dataset`. Every process must call it. With `push_to_hub`, it also pushes.
-
-        Args:
-            method, reference: The method's name and its paper, for the card. A `CompressionRun` has its own.
-        """
-        result = self._finished(method, reference)
-        if self.args.push_to_hub and self.args.should_save and result.url is None:
-            result.url = self._push(result.output_dir)
-        return result
-
-    def _finished(self, method: str | None = None, reference: str = "") -> CompressionResult:
-        from ..pipeline.script import OWN_METHOD, finish_alone
-
-        is_current = self._result is not None and self._result[0] == self.state.global_step and method is None
-        if self._result is None or not is_current:
-            result = finish_alone(self, method or OWN_METHOD, reference) if self.run is None else self.run.finish(self)
-            self._result = (self.state.global_step, result)
-        return self._result[1]
-
-    def create_model_card(self, *args: object, **kwargs: object) -> None:
-        """Write the card, with the student and the report that it describes. Its facts are measured, and not given."""
-        self._finished()
-
-    def push_to_hub(
-        self,
-        commit_message: str | None = "End of training",
-        blocking: bool = True,
-        token: str | None = None,
-        revision: str | None = None,
-        **kwargs: object,
-    ) -> str | None:
-        """Upload the student, its report and its card, and no training state. Returns its address."""
-        folder = self._finished().output_dir
-        return self._push(folder, commit_message, token, revision) if self.args.should_save else None
-
-    def _push(
-        self, folder: Path, message: str | None = None, token: str | None = None, revision: str | None = None
-    ) -> str:
-        from ..publish.hub import push
-
-        args = self.args
-        repository = args.hub_model_id or folder.resolve().name
-        token = token or args.hub_token
-        return push(
-            folder,
-            repository,
-            args.hub_private_repo,
-            token,
-            message or "End of training",
-            revision or args.hub_revision,
-        )
-
-    def init_hf_repo(self, *args: object, **kwargs: object) -> None:
-        """Check that the Hub will take the result, before any training."""
-        from ..publish.card import inherited_metadata
-        from ..publish.hub import require_access, require_valid_metadata
-
-        if self.is_world_process_zero():
-            repository = self.args.hub_model_id or Path(self.args.output_dir).resolve().name
-            self.hub_model_id = require_access(repository, self.args.hub_private_repo, self.args.hub_token)
-            require_valid_metadata(inherited_metadata(self.teacher.name), self.args.hub_token)
-
-    def _push_from_checkpoint(self, checkpoint_folder: str) -> None:
-        """Nothing to push: a training state holds the gates and the objective, and is no model that loads."""
 
     def save_model(self, output_dir: str | None = None, _internal_call: bool = False) -> None:
         """Save a checkpoint that `AutoModel` loads, with the teacher's preprocessor."""

@@ -13,7 +13,7 @@ from ..errors import UserError
 from ..modeling.compact_backbone import CompactBackbone
 from ..options import require
 from ..pruning.budget.budget import Budget
-from .trainer import DistillPruneTrainer
+from .trainer import DistillationTrainer
 
 PAPER_SCHEDULE = ((0.2, 0.8), (0.1, 0.5), (0.05, 0.35), (0.025, 0.3), (0.01, 0.1), (0.005, 0.05))
 PRUNING_SHARE = 0.8  # the rest of the run recovers at the final density
@@ -68,7 +68,7 @@ def final_density(model: CompactBackbone, budget: Budget) -> float:
 class WeightPruning(TrainerCallback):
     """Prunes when the loss levels off, or else when the level's share of the run is over."""
 
-    def __init__(self, trainer: DistillPruneTrainer, options: WeightSchedule, budget: Budget) -> None:
+    def __init__(self, trainer: DistillationTrainer, options: WeightSchedule, budget: Budget) -> None:
         self.trainer = trainer
         self.student = trainer.student
         self.options = options

@@ -85,5 +85,7 @@ def test_a_failed_export_leaves_the_student_and_a_rerun_without_it_finishes(run,
     with pytest.raises(UserError, match=r"No such operator\. The student is saved"):
         run(runtime="onnx")
     saved = transformers.AutoModel.from_pretrained(tmp_path / "out").state_dict()
-    monkeypatch.setattr("hf_speech_compress.DistillPruneTrainer.train", lambda *_: pytest.fail("It trained again."))
+    monkeypatch.setattr(
+        "hf_speech_compress.training.trainer.DistillationTrainer.train", lambda *_: pytest.fail("It trained again.")
+    )
     assert_close(run().model.state_dict(), saved, 0)

@@ -4,7 +4,7 @@ import pytest
 import torch
 import transformers
 
-from hf_speech_compress import Budget, DistillPruneTrainer, UserError
+from hf_speech_compress import Budget, UserError
 from hf_speech_compress.checkpoints.families import compact_config
 from hf_speech_compress.data.speech import Speech
 from hf_speech_compress.devices import Timing
@@ -16,6 +16,7 @@ from hf_speech_compress.pipeline.recipe import load_recipe
 from hf_speech_compress.pipeline.stages.student import student_config
 from hf_speech_compress.pruning.methods.one_shot.pruner import OneShotPruner
 from hf_speech_compress.recipes.catalog import read_recipe
+from hf_speech_compress.training.trainer import DistillationTrainer
 from tests.support.models import ROOT, size, stock_model, write_clips
 
 TEACHER_SIZE = size(stock_model())
@@ -122,15 +123,14 @@ def test_steps_and_rates_scale_in_proportion(run):
 
 
 def test_minutes_are_shared_between_stages_by_the_clock(run, monkeypatch):
-    from hf_speech_compress import DistillPruneTrainer
 
-    now, step = [0.0], DistillPruneTrainer.training_step
+    now, step = [0.0], DistillationTrainer.training_step
 
     def slow_step(*args, **kwargs):
         now[0] += 20
         return step(*args, **kwargs)
 
-    monkeypatch.setattr(DistillPruneTrainer, "training_step", slow_step)
+    monkeypatch.setattr(DistillationTrainer, "training_step", slow_step)
     monkeypatch.setattr("time.monotonic", lambda: now[0])
     monkeypatch.setattr(Context, "step_seconds", 20.0)
     report = run(recipe="dphubert", max_steps=None, max_minutes=10).report
@@ -138,15 +138,14 @@ def test_minutes_are_shared_between_stages_by_the_clock(run, monkeypatch):
 
 
 def test_step_two_goes_on_with_the_learned_projections(run, monkeypatch):
-    from hf_speech_compress import DistillPruneTrainer
 
-    starts, train = [], DistillPruneTrainer.train
+    starts, train = [], DistillationTrainer.train
 
     def note_start(trainer, **options):
         starts.append(torch.equal(trainer.objective.projections["1"].weight, torch.eye(32)))
         return train(trainer, **options)
 
-    monkeypatch.setattr(DistillPruneTrainer, "train", note_start)
+    monkeypatch.setattr(DistillationTrainer, "train", note_start)
     run(recipe="dphubert")
     assert starts == [True, False]
 
@@ -208,22 +207,22 @@ def test_mistakes_are_refused_before_anything_is_written(run, tmp_path, options,
 
 
 def test_each_training_stage_hears_other_audio(run, monkeypatch):
-    heard, step = [], DistillPruneTrainer.training_step
+    heard, step = [], DistillationTrainer.training_step
 
     def listening(trainer, model, inputs, *args):
         heard.append(inputs["input_values"].sum().item())
         return step(trainer, model, inputs, *args)
 
-    monkeypatch.setattr(DistillPruneTrainer, "training_step", listening)
+    monkeypatch.setattr(DistillationTrainer, "training_step", listening)
     run(recipe={"stages": [{"train": {"steps": 1}}] * 3}, max_steps=3)
     assert len(set(heard)) == 3
 
 
 @pytest.mark.parametrize(("task", "wanted"), [("Model", (0.15, 4, 4)), ("ForCTC", (0.4, 2, 8))])
 def test_a_bare_encoder_hears_shorter_and_cleaner_clips(run, tmp_path, monkeypatch, task, wanted):
-    seen, train, shares, sample = [], DistillPruneTrainer.train, [], Speech.sample
+    seen, train, shares, sample = [], DistillationTrainer.train, [], Speech.sample
     monkeypatch.setattr(Speech, "sample", lambda own, s, augment=0: shares.append(augment) or sample(own, s, augment))
-    monkeypatch.setattr(DistillPruneTrainer, "train", lambda own, **k: seen.append(own.batches) or train(own, **k))
+    monkeypatch.setattr(DistillationTrainer, "train", lambda own, **k: seen.append(own.batches) or train(own, **k))
     getattr(transformers, f"Hubert{task}")(stock_model().config).save_pretrained(tmp_path / "teacher")
     data = write_clips(tmp_path / "long", 8, 7.9)
     run(teacher=tmp_path / "teacher", data=data, sparsity=0.3, max_steps=1, seconds_per_batch=16)

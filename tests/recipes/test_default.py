@@ -9,12 +9,13 @@ from dataclasses import fields
 import pytest
 import transformers
 
-from hf_speech_compress import CompressionConfig, DistillPruneTrainer, UserError, compress, log
+from hf_speech_compress import CompressionConfig, UserError, compress, log
 from hf_speech_compress.cli.parser import build_parser
 from hf_speech_compress.pipeline.run_folder import RunFolder
 from hf_speech_compress.pipeline.size_search import SizeSearch
 from hf_speech_compress.pipeline.stages import train
 from hf_speech_compress.training import best_weights
+from hf_speech_compress.training.trainer import DistillationTrainer
 from tests.support.models import ROOT, size, write_clips, write_lines
 from tests.test_format_1 import CLIPS, STORED
 
@@ -89,7 +90,7 @@ def test_the_checks_see_a_change_that_a_count_of_units_would_not(run):
 
 def test_a_slow_device_trains_only_when_asked(run, slow_device, student, tmp_path, monkeypatch):
     assert run(sparsity=0.5, max_steps=None).report["training"]["steps"] == 0
-    monkeypatch.setattr(DistillPruneTrainer, "train", lambda *_, **__: 1 / 0)
+    monkeypatch.setattr(DistillationTrainer, "train", lambda *_, **__: 1 / 0)
     with pytest.raises(ZeroDivisionError):
         run(student=student, max_steps=None, output_dir=tmp_path / "more")
 
@@ -97,7 +98,7 @@ def test_a_slow_device_trains_only_when_asked(run, slow_device, student, tmp_pat
 def test_whether_to_train_follows_from_real_steps(run, monkeypatch, tmp_path):
     for seconds, trains in ((0.01, True), (10.0, False)):
         monkeypatch.setattr("hf_speech_compress.pipeline.context.time_training_pass", lambda *_, s=seconds: s)
-        monkeypatch.setattr(DistillPruneTrainer, "train", lambda *_, **__: 1 / 0)
+        monkeypatch.setattr(DistillationTrainer, "train", lambda *_, **__: 1 / 0)
         with pytest.raises(ZeroDivisionError) if trains else nullcontext():
             run(sparsity=0.5, max_steps=None, output_dir=tmp_path / str(trains))
 

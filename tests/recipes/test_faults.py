@@ -11,9 +11,10 @@ import torch
 from filelock import FileLock
 from safetensors.torch import load_file
 
-from hf_speech_compress import DistillPruneTrainer, LayerwiseObjective, UserError
+from hf_speech_compress import LayerwiseObjective, UserError
 from hf_speech_compress.devices import Timing
 from hf_speech_compress.training import safety
+from hf_speech_compress.training.trainer import DistillationTrainer
 from tests.support.models import assert_close
 
 OFTEN = {"recipe": "dphubert", "max_steps": 6, "save_minutes": 0}
@@ -66,7 +67,7 @@ def test_kill_9_again_and_again_ends_with_the_same_weights(run, tmp_path, recipe
 
 def test_ctrl_c_saves_first_and_says_how_to_go_on(cli, teacher, clips, tmp_path, monkeypatch):
     fail_on_call(
-        monkeypatch, DistillPruneTrainer, "floating_point_ops", 2, lambda: os.kill(os.getpid(), signal.SIGINT) or 0
+        monkeypatch, DistillationTrainer, "floating_point_ops", 2, lambda: os.kill(os.getpid(), signal.SIGINT) or 0
     )
     code, _, error = cli(
         "compress",
@@ -115,12 +116,12 @@ def test_a_non_finite_loss_names_its_step_and_is_not_saved(run, tmp_path, monkey
     "error", [torch.OutOfMemoryError("CUDA out of memory"), RuntimeError("DefaultCPUAllocator: not enough memory")]
 )
 def test_out_of_memory_in_a_later_step_backs_off_too(run, monkeypatch, capsys, error):
-    fail_on_call(monkeypatch, DistillPruneTrainer, "compute_loss", 2, throw(error))
+    fail_on_call(monkeypatch, DistillationTrainer, "compute_loss", 2, throw(error))
     assert run().report["training"]["steps"] == 4 and "2 s of audio x 2 passes" in capsys.readouterr().err
 
 
 def test_out_of_memory_at_the_smallest_pass_names_the_flag_and_the_run_goes_on_with_others(run, monkeypatch):
-    fail_on_call(monkeypatch, DistillPruneTrainer, "compute_loss", 2, throw(MemoryError()))
+    fail_on_call(monkeypatch, DistillationTrainer, "compute_loss", 2, throw(MemoryError()))
     with pytest.raises(UserError, match="--seconds_per_batch 1"):
         run(seconds_per_batch=1)
     with pytest.raises(UserError, match=r"unfinished run with other settings \(seconds_per_batch was 1; seed was"):
@@ -187,7 +188,7 @@ def test_an_unfinished_run_goes_on_under_another_bound_with_moved_audio(
     options = {"recipe": {"stages": [{"train": {"steps": 9}}]}, "data": shutil.copytree(clips, tmp_path / "a")}
     with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
         fail_on_call(
-            patch, DistillPruneTrainer, "floating_point_ops", 2, lambda: os.kill(os.getpid(), signal.SIGINT) or 0
+            patch, DistillationTrainer, "floating_point_ops", 2, lambda: os.kill(os.getpid(), signal.SIGINT) or 0
         )
         run(**options)
     monkeypatch.setenv("HF_SPEECH_COMPRESS_CACHE", str(tmp_path / "new cache"))

@@ -12,7 +12,6 @@ import yaml
 from safetensors.torch import load_file
 from torch.utils.flop_counter import FlopCounterMode
 
-from hf_speech_compress import DistillPruneTrainer
 from hf_speech_compress.checkpoints.families import compact_config
 from hf_speech_compress.checkpoints.speech_model import load_model
 from hf_speech_compress.deploy.export import export_model
@@ -24,6 +23,7 @@ from hf_speech_compress.pruning.budget.cost import parameter_cost
 from hf_speech_compress.pruning.groups import widths
 from hf_speech_compress.pruning.methods.supernet import Space, Subnet
 from hf_speech_compress.recipes.catalog import packaged, read_recipe
+from hf_speech_compress.training.trainer import DistillationTrainer
 from tests.support.models import FAMILIES, assert_close, noise, size, stock_model
 from tests.support.quick import DISTINCT_RECIPES
 
@@ -33,7 +33,7 @@ RECIPES = list(packaged())
 @pytest.mark.parametrize("recipe", sorted(set(RECIPES) - set(DISTINCT_RECIPES)))
 def test_any_other_recipe_plans_all_its_stages_and_takes_a_step(run, recipe, monkeypatch):
     """Its stages, objectives and pruners run to their end in the distinct recipes."""
-    losses, step = [], DistillPruneTrainer.training_step
+    losses, step = [], DistillationTrainer.training_step
 
     def first_step(*args, **kwargs):
         losses.append(step(*args, **kwargs))
@@ -41,7 +41,7 @@ def test_any_other_recipe_plans_all_its_stages_and_takes_a_step(run, recipe, mon
 
     turn = RECIPES.index(recipe)
     teacher = stock_model(FAMILIES[turn % 3], ["base", "large"][turn % 2], num_hidden_layers=4, conv_dim=[20] * 7)
-    monkeypatch.setattr(DistillPruneTrainer, "training_step", first_step)
+    monkeypatch.setattr(DistillationTrainer, "training_step", first_step)
     with suppress(KeyboardInterrupt):
         run(teacher=teacher, recipe=recipe, max_steps=100)
     assert len(losses) == (recipe != "truncate") and all(loss.isfinite() for loss in losses)
@@ -66,14 +66,14 @@ def test_runs_loads_shrinks_and_resumes_exactly(run, recipe, tmp_path, monkeypat
 
 
 def stopped_twice(run, monkeypatch):
-    steps, step = iter(range(1, 1000)), DistillPruneTrainer.training_step
+    steps, step = iter(range(1, 1000)), DistillationTrainer.training_step
 
     def interrupting_step(*args, **kwargs):
         if next(steps) in (3, 7):
             os.kill(os.getpid(), signal.SIGTERM)
         return step(*args, **kwargs)
 
-    monkeypatch.setattr(DistillPruneTrainer, "training_step", interrupting_step)
+    monkeypatch.setattr(DistillationTrainer, "training_step", interrupting_step)
     for _ in range(2):
         with pytest.raises(KeyboardInterrupt, match="saved at step"):
             run()
@@ -198,8 +198,8 @@ def test_lighthuberts_small_subnet_at_base_scale():
 
 
 def test_one_supernet_serves_every_budget_and_later_commands(run, tmp_path, monkeypatch):
-    steps, step = [], DistillPruneTrainer.training_step
-    monkeypatch.setattr(DistillPruneTrainer, "training_step", lambda *args: steps.append(1) or step(*args))
+    steps, step = [], DistillationTrainer.training_step
+    monkeypatch.setattr(DistillationTrainer, "training_step", lambda *args: steps.append(1) or step(*args))
     large, small = run(recipe="lighthubert", sparsity=[0.6, 0.8], max_steps=5)
     supernet = large.output_dir / "run" / "supernet"
     later = run(recipe="lighthubert", student=supernet, sparsity=0.7, max_steps=0, output_dir=tmp_path / "later")
@@ -237,8 +237,8 @@ def test_a_random_students_mask_vector_is_as_large_as_its_features(run):
 
 
 def test_a_recipes_adam_settings_reach_the_optimiser(run, monkeypatch):
-    seen, train = [], DistillPruneTrainer.train
-    monkeypatch.setattr(DistillPruneTrainer, "train", lambda own, **options: seen.append(own) or train(own, **options))
+    seen, train = [], DistillationTrainer.train
+    monkeypatch.setattr(DistillationTrainer, "train", lambda own, **options: seen.append(own) or train(own, **options))
     run(recipe="dicehubert", max_steps=1)
     group = seen[0].optimizer.param_groups[0]
     assert (tuple(group["betas"]), group["eps"], group["weight_decay"]) == ((0.9, 0.98), 1e-6, 0.01)

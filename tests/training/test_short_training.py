@@ -4,9 +4,9 @@ import pytest
 import torch
 from safetensors.torch import load_file
 
-from hf_speech_compress import DistillPruneTrainer
 from hf_speech_compress.training import rate
 from hf_speech_compress.training.best_weights import BestWeights
+from hf_speech_compress.training.trainer import DistillationTrainer
 from hf_speech_compress.training.whitened_adam import WhitenedAdam
 from tests.support.models import assert_close, noise
 
@@ -77,7 +77,7 @@ def test_noise_in_the_loss_does_not_mislead_the_rate(noise_at_small_steps):
 
 
 def test_after_a_ruinous_third_training_goes_on_from_the_best_weights_more_slowly(run, monkeypatch):
-    step, seen = DistillPruneTrainer.training_step, []
+    step, seen = DistillationTrainer.training_step, []
 
     def ruining_once(trainer, *args):
         bias = trainer.student.encoder.layers[0].layer_norm.bias.data
@@ -85,21 +85,21 @@ def test_after_a_ruinous_third_training_goes_on_from_the_best_weights_more_slowl
         bias += noise(32) * 10 * (len(seen) == 1)
         return step(trainer, *args)
 
-    monkeypatch.setattr(DistillPruneTrainer, "training_step", ruining_once)
+    monkeypatch.setattr(DistillationTrainer, "training_step", ruining_once)
     first, ruined, *later = (loss for _, loss in run(sparsity=0.1, max_steps=6).report["stages"][-1]["checks"])
     assert max(first, *later) < ruined / 2
     assert torch.equal(seen[2][0], seen[0][0]) and seen[2][1] == seen[0][1] / 4
 
 
 def test_training_that_ruins_the_student_hands_over_the_one_shot_start(run, tmp_path, monkeypatch):
-    step = DistillPruneTrainer.training_step
+    step = DistillationTrainer.training_step
 
     def ruining(trainer, *args):
         trainer.student.encoder.layers[0].layer_norm.bias.data += noise(32) * 10
         return step(trainer, *args)
 
     start = run(sparsity=0.3, max_steps=0, output_dir=tmp_path / "start")
-    monkeypatch.setattr(DistillPruneTrainer, "training_step", ruining)
+    monkeypatch.setattr(DistillationTrainer, "training_step", ruining)
     result = run(sparsity=0.3, max_steps=6)
     stage = result.report["stages"][-1]
     assert [check[0] for check in stage["checks"]] == [0, 2, 4, 6] and stage["kept_step"] == 0

@@ -27,7 +27,7 @@ from ...training.back_off import trains_to_the_end, with_halved_passes
 from ...training.best_weights import BestWeights
 from ...training.forecast import Forecast
 from ...training.schedule import ENDLESS
-from ...training.trainer import DistillPruneTrainer
+from ...training.trainer import DistillationTrainer
 from ...training.weight_pruning import WeightPruning, WeightSchedule, final_density
 from ..config import CompressionConfig
 from ..context import Context
@@ -229,18 +229,18 @@ class Train(Stage, OptimiserOptions, BatchOptions, ModelOptions):
         job: Job,
         args: DistillPruneArguments,
         context: Context,
-    ) -> DistillPruneTrainer:
+    ) -> DistillationTrainer:
         speech = context.speech
         batches = self.batches(context.speech, student, args)
         student = replace(student, head=None) if self.subnets else student
         budget = job.budget if self.gates else None
-        trainer = DistillPruneTrainer(student, teacher, args, batches, speech.test_batches, objective, budget)
+        trainer = DistillationTrainer(student, teacher, args, batches, speech.test_batches, objective, budget)
         trainer.learner.subnets = self.subnets
         if "logging_steps" not in context.settings.flags:  # the bar is enough, unless a log was asked for
             trainer.remove_callback(PrinterCallback)
         return trainer
 
-    def _best_weights(self, trainer: DistillPruneTrainer, job: Job, context: Context) -> BestWeights | None:
+    def _best_weights(self, trainer: DistillationTrainer, job: Job, context: Context) -> BestWeights | None:
         if not self.checks or not any(context.speech.validation):  # its files may have gone
             return None
         folder = context.folder.training(job.position)
@@ -258,7 +258,7 @@ def _training_seconds(context: Context, share: float, spent: float) -> float:
     return max(0.0, share * (processes.smallest(clock.left()) + spent - reserved))
 
 
-def _held_out_error(trainer: DistillPruneTrainer, context: Context) -> Callable[[], float]:
+def _held_out_error(trainer: DistillationTrainer, context: Context) -> Callable[[], float]:
     """Training's own error, at the head if there is one. A count of words is too coarse to see a small change."""
     assert trainer.batches is not None
     held = context.speech.validation
@@ -276,7 +276,7 @@ def _held_out_error(trainer: DistillPruneTrainer, context: Context) -> Callable[
 
 
 def training_record(
-    trainer: DistillPruneTrainer, pruning: WeightPruning | None, best: BestWeights | None
+    trainer: DistillationTrainer, pruning: WeightPruning | None, best: BestWeights | None
 ) -> StageRecord:
     curve = [row for row in trainer.state.log_history if "loss" in row or "eval_loss" in row]
     every = max(1, math.ceil(len(curve) / CURVE_POINTS))
