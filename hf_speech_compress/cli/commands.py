@@ -163,7 +163,7 @@ def run_export(
     corpus = Corpus(data or SPEECH)
     speech = utterances(corpus, EXPORT_SECONDS)
     gate = None
-    if int8 and runtime == "onnx" and not layers and not keep and merging.can_merge(loaded):
+    if int8 and merging.can_merge(loaded, runtime, layers, keep):
         windows = cut_windows(corpus.lengths, GATE_CLIP_SECONDS)
         batches = Batches(corpus, windows, GATE_CLIP_SECONDS, loaded.normalize, augment=merging.GATE_AUGMENT)
         gate = merging.fit_gate(loaded, batches.sample(merging.GATE_SECONDS))

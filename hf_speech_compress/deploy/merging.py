@@ -6,7 +6,7 @@ Most of them are pauses. The graph is written and checked with merging off, and 
 from __future__ import annotations
 
 import math
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from itertools import count
 from pathlib import Path
 from typing import Any
@@ -38,11 +38,16 @@ OFF_FRAMES = 99_991
 OFF_CHANCE = -0.37
 
 
-def can_merge(model: SpeechModel) -> bool:
+def can_merge(model: SpeechModel, runtime: str = "onnx", layers: Sequence[int] = (), keep: Sequence[str] = ()) -> bool:
     """Whether this model's export can merge frames.
 
     WavLM's bias, pairs of frames and reused attention maps need evenly spaced frames. A stock student stays stock.
+
+    Args:
+        runtime, layers, keep: The flags of those names. Hidden states that are outputs need every frame.
     """
+    if runtime != "onnx" or layers or "frame_rate" in keep:
+        return False
     head = model.head
     config = model.encoder.config
     if not isinstance(head, TaskHead) or head.task != "ForCTC" or head.has_adapter:

@@ -144,6 +144,7 @@ class Quantiser:
             fitted = math.ceil(FITTED_SHARE * len(clips))
             int8.fit_ranges(self.module, list(operators.values()), clips[:fitted])
             int8.measure_errors(self.module, list(operators.values()), clips[fitted:] or clips, runtime.modes, error)
+        evaluated = [Clip.of(audio, {}, number) for number, audio in enumerate(unseen)]
         evaluator: Evaluator | None = None
         tried: list[dict[str, Mode]] = []
         for chosen in (int8.choose(operators, runtime.modes, allowed) for allowed in ladder):
@@ -153,7 +154,6 @@ class Quantiser:
             release_host_memory()
             runtime.save(runtime.quantised(self.graph, operators, chosen), file, self.weights)
             exported = self.open(file)
-            evaluated = [Clip.of(audio, {}, number) for number, audio in enumerate(unseen)]
             evaluator = evaluator or Evaluator(
                 InPyTorch(self.model), evaluated, lambda: speech[::2], exported.states, False
             )

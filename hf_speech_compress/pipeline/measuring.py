@@ -168,11 +168,11 @@ def export(context: Context, candidate: Candidate, student: SpeechModel, int8: b
 
 def may_merge(context: Context, student: SpeechModel) -> bool:
     config = context.config
-    if config.runtime != "onnx" or config.wanted_layers or "frame_rate" in config.kept_axes:
+    if config.runtime is None:
         return False
-    from ..deploy.merging import can_merge
+    from ..deploy.merging import can_merge  # it needs an extra
 
-    return can_merge(student)
+    return can_merge(student, config.runtime, config.wanted_layers, config.kept_axes)
 
 
 def copy_export(source: Path, candidate: Candidate) -> None:
