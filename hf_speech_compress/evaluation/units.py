@@ -18,9 +18,10 @@ PIECE_FRAMES = 20  # a speaker is told from the mean of so many frames
 # The share of units that the yardstick is taken to change: a smaller one is mostly noise, and a larger is not harmless.
 LEAST_CHANGE = 0.02
 MOST_CHANGE = 0.4
-# The loss is the ratio of the odds of a change to this power. With it, good students of wav2vec 2.0 Base's encoder get
-# about the points of WER that they lose under the teacher's own head. Poorer ones get fewer.
-POWER = 2.0
+# A student loses one point where its odds of a change are this share of the yardstick's, and the loss grows with this
+# power. Both were fitted to the WER of students of wav2vec 2.0 Base's encoder, under the teacher's own head.
+ODDS_AT_ONE_POINT = 0.925
+POWER = 6.0
 # The teacher must use this share of a codebook's units, or of as many as the held-out frames could show.
 LEAST_USED_SHARE = 0.1
 FRAMES_A_UNIT = 20
@@ -75,7 +76,7 @@ class Clusters(Measure[Units]):
     def losses(self, changed: np.ndarray, noise: np.ndarray) -> np.ndarray:
         """(states,) in points, from the shares of units that the student and the yardstick change."""
         ratios = changed / np.maximum(1 - changed, 1e-9) / (noise / (1 - noise))
-        return np.asarray(np.minimum(ratios**POWER, 100.0))
+        return np.asarray(np.minimum((ratios / ODDS_AT_ONE_POINT) ** POWER, 100.0))
 
     def estimate(self, decisions: Sequence[Units], teachers: Sequence[Units], noise: np.ndarray) -> Score:
         counts, frames = _changes(decisions, teachers)
