@@ -38,7 +38,8 @@ def allocate(
         return least + np.bincount(owners[:units], minlength=len(full))
 
     def fill(counts: np.ndarray, steps: np.ndarray) -> np.ndarray:
-        counts, growing = counts.copy(), [g for g in ranked if counts[g] < full[g]]
+        counts = counts.copy()
+        growing = [g for g in ranked if counts[g] < full[g]]
         while growing:
             group = max(growing, key=lambda g: ranked[g][min(counts[g] + steps[g] // 2, full[g] - 1)])
             before = counts[group]
@@ -76,14 +77,18 @@ def allocate_by_error(
         errors: For each group, (units,) the error that each removal adds, in the order of removal.
     """
     counts = widths(config).astype(float)
-    for _ in range(8):  # a channel's cost depends on its neighbours' widths, so iterate to a fixed point
+
+    def priorities() -> Priorities:
         marginal = cost.marginal(counts)
-        priorities = [
+        return [
             None if added is None else _convex_slopes(added, marginal[group], cost.per_group[group])
             for group, added in enumerate(errors)
         ]
-        counts = (counts + allocate(config, priorities, cost, limit, np.inf)) / 2
-    return allocate(config, priorities, cost, limit, tolerance, multiple)
+
+    # A conv channel's cost depends on its neighbours' widths, so iterate to a fixed point.
+    for _ in range(7 if cost.per_pair.any() else 0):
+        counts = (counts + allocate(config, priorities(), cost, limit, np.inf)) / 2
+    return allocate(config, priorities(), cost, limit, tolerance, multiple)
 
 
 def _convex_slopes(added: np.ndarray, unit_cost: float, group_cost: float) -> np.ndarray:

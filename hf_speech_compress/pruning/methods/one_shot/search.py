@@ -149,12 +149,11 @@ class ShapeSearch:
     def limit_for(self, error: float, budget: Budget) -> float:
         """The least limit, from that of `budget` up, at which pruning is predicted to add this error.
 
-        The shape is the mildest that `budget` calls for. The error of its front end is not counted, but where that is
-        the larger one, as on accented speech, it leaves pruning so many times less room.
+        The shape is the mildest that `budget` calls for. The error of its front end is not counted: it is mostly the
+        teacher's own response to the audio's phase, which costs little.
         """
         shape = replace(self._descent(budget).best(), frame_rate=None, width=None, depth=None)
-        of_front_end = self.front_end(shape)[1]
-        allowed = of_front_end + error**2 / max(error, of_front_end)
+        allowed = error + self.front_end(shape)[1]
         low = budget.limit
         high = budget.reference
         for _ in range(BISECTIONS):

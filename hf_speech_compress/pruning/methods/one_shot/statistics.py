@@ -78,7 +78,7 @@ class Statistics:
         self.units: dict[int, UnitStatistics] = {}
         self.reads: dict[int, StreamStatistics] = {}
         self.states: dict[int, StreamStatistics] = defaultdict(StreamStatistics)
-        self.features = Fisher()
+        self.features = Fisher(evened=True)
         self._poolings: dict[int, list[Tensor]] = {after: [] for after in poolings}
         self._taps: list[tuple[Fisher, Tensor, tuple[int, int]]] = []  # with the axis of time, and a step along it
 
