@@ -77,9 +77,24 @@ class Criterion:
         return "disagreement" if self.measure.basis == "confidence" and self._is_unsure else self.measure.basis
 
     @cached_property
+    def disturbed(self) -> Decisions:
+        return self._disturbed()
+
+    @cached_property
     def noise(self) -> Any:
-        disturbed = self._disturbed()
-        return self.measure.noise(self.teachers[: len(disturbed)], disturbed)
+        return self.measure.noise(self.teachers[: len(self.disturbed)], self.disturbed)
+
+    @property
+    def is_estimate(self) -> bool:
+        return self.basis in ("confidence", "shift")
+
+    def least_provable(self) -> float:
+        """The loss that an estimate cannot get below, even for a student as close as the disturbed teacher."""
+        if not self.is_estimate:
+            return 0.0
+        count = len(self.disturbed)
+        changed = self.measure.disagreement(self.disturbed, self.teachers[:count])(np.ones(count))
+        return min(estimate.estimator_error(0.0, self.limits.good), changed)
 
     @cached_property
     def _sure_share(self) -> float | None:
@@ -155,17 +170,13 @@ class Comparison:
     def disagreement(self) -> float:
         return self._disagreement(np.ones(len(self.decisions)))
 
-    @property
-    def is_estimate(self) -> bool:
-        return self.criterion.basis in ("confidence", "shift")
-
     @cached_property
     def _bootstrap(self) -> Bootstrap:
         criterion = self.criterion
         if criterion.basis == "labels":
             return self._by_labels
         loss = self._disagreement
-        if self.is_estimate:
+        if criterion.is_estimate:
             loss = criterion.measure.estimate(self.decisions, criterion.teachers, criterion.noise)
         return Bootstrap(loss, [clip.owner for clip in criterion.clips], criterion.items)
 
@@ -173,7 +184,7 @@ class Comparison:
         """The loss's bootstrap interval, widened by the estimator's error if it is an estimate."""
         loss = self._bootstrap.estimate
         low, high = self._bootstrap.interval(misses)
-        if not self.is_estimate:
+        if not self.criterion.is_estimate:
             return low, high
         error = min(estimate.estimator_error(loss, self.criterion.limits.good), self.disagreement)
         return loss - math.hypot(loss - low, error), loss + math.hypot(high - loss, error)
@@ -182,7 +193,7 @@ class Comparison:
     def check(self) -> LabelCheck | None:
         """The true loss on the few clips that have labels, and whether it contradicts the estimate."""
         criterion = self.criterion
-        if not self.is_estimate or not criterion.labels_fit_teacher or self._by_labels.owners < MIN_OWNERS:
+        if not criterion.is_estimate or not criterion.labels_fit_teacher or self._by_labels.owners < MIN_OWNERS:
             return None
         low, high = self._by_labels.interval()
         return {

@@ -60,10 +60,10 @@ def load(config: CompressionConfig, targets: Sequence[Target], began: float) -> 
         logger.info("Note: %s", note)
     stored = next(filter(None, (target.folder.stored_state() for target in targets)), RunState())
     validates = any(stage.training and stage.training.checks for stage in recipe.stages)
-    speech = open_speech(config, settings.base, original.normalize, validates, stored)
+    searches = targets[0].flag == "max_loss"
+    speech = open_speech(config, settings.base, original.normalize, validates, searches, stored)
     clock = Clock(60 * (config.max_minutes or math.inf), time.monotonic() - began)
     folder = targets[0].folder
-    searches = targets[0].flag == "max_loss"
     return Context(
         config, settings, timing, original, teacher, start, speech, searches, clock, folder, folder, codebook
     )

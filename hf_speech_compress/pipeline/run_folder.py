@@ -27,7 +27,7 @@ from ..report.schema import REPORT_FILE, StageRecord
 from ..training import safety
 
 Equivalents = Mapping[str, Callable[[Any], bool]]
-FORMAT_VERSION = 4
+FORMAT_VERSION = 5
 MEMORY_FLAGS = (
     "seconds_per_batch",
     "gradient_accumulation_steps",

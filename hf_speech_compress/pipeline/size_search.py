@@ -47,6 +47,7 @@ class SizeSearch:
     Attributes:
         most_loss, most_bound: What a student's loss, and the upper end of its interval, may be.
         close_enough: A student that has this share of the loss that it could have ends the search.
+        least_gain: A smaller size is tried only if it cuts the cost by this factor.
         training_gain: What training is trusted to divide the loss by; 1 without training.
     """
 
@@ -55,6 +56,7 @@ class SizeSearch:
     close_enough: float = 0.7
     training_gain: float = 1.0
     most_sizes: int = MAX_SIZES
+    least_gain: float = 1.0
 
     def rate(self, candidates: Sequence[Candidate]) -> list[Rating]:
         """Test the candidates in the order in which they were tried."""
@@ -115,7 +117,8 @@ class SizeSearch:
         aim = (1 + self.training_gain) / 2 if wants_near_miss else AIM
         limit = boldest.candidate.limit
         halfway = [math.sqrt(limit * rating.candidate.limit) for rating in ratings if rating.candidate.limit < limit]
-        return max([limit / _stride(aim / max(boldest.spent, 1e-9)), *halfway])
+        smaller = max([limit / _stride(aim / max(boldest.spent, 1e-9)), *halfway])
+        return smaller if limit / smaller >= self.least_gain or wants_near_miss else None
 
     def run(
         self,

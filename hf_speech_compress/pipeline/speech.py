@@ -9,7 +9,7 @@ import numpy as np
 from .. import processes
 from ..data.batches import Batches, cut_windows, hold_out
 from ..data.corpus import Corpus, open_corpora
-from ..data.held_out import HeldOut, set_aside, whole_clips
+from ..data.held_out import ENOUGH_OWNERS, HeldOut, set_aside, whole_clips
 from ..data.overlap import shared_windows
 from ..data.sources import DataOptions
 from ..data.speakers import Speakers
@@ -26,6 +26,7 @@ CALIBRATION_BATCH_SECONDS = 16.0
 # The most audio that is set aside, in seconds and as a share. A short run evaluates on less of it.
 TEST_SECONDS = 1800.0
 TEST_SHARE = 0.2
+SHARE_OF_FEW_SPEAKERS = 1 / 3  # in a search, whose result hangs on an interval that only more speakers narrow
 VALIDATION_SECONDS = 600.0
 VALIDATION_SHARE = 0.05
 STREAMED_HOURS_A_MINUTE = {"cpu": 0.1, "other": 0.4}
@@ -33,12 +34,18 @@ MIN_STREAMED_HOURS = 1.0
 
 
 def open_speech(
-    config: CompressionConfig, args: DistillPruneArguments, normalize: bool, validates: bool, stored: RunState
+    config: CompressionConfig,
+    args: DistillPruneArguments,
+    normalize: bool,
+    validates: bool,
+    searches: bool,
+    stored: RunState,
 ) -> Speech:
     """Open `--data` and `--eval_data`, and split them into training and held-out audio.
 
     Args:
         validates: Whether a stage needs validation audio. Otherwise it trains on that too.
+        searches: The budget is one in quality.
         stored: Of the run that is resumed, if any. It goes on with the audio that its format took.
     """
     assert config.data is not None
@@ -58,7 +65,10 @@ def open_speech(
         test = HeldOut.of(corpus, held, speakers, False if speakers.names else None)
         words = "held-out audio"
     else:
-        windows, test = set_aside(corpus, speakers, windows, TEST_SECONDS, TEST_SHARE, args.seed)
+        share = TEST_SHARE
+        if searches and speakers.names and version >= 5:
+            share = min(max(ENOUGH_OWNERS / len(speakers.names), TEST_SHARE), SHARE_OF_FEW_SPEAKERS)
+        windows, test = set_aside(corpus, speakers, windows, TEST_SECONDS, share, args.seed)
         words = "held-out speakers" if test.unseen_speakers else "held-out audio"
     validation = test
     if validates:

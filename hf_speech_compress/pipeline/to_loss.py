@@ -44,7 +44,9 @@ LARGEST = 0.97
 FIRST_ERROR_AT_HEAD = 1.6e-3
 FIRST_ERROR = 1.3e-2
 LOSS_IN_BOUND = 0.6  # on half an hour of speech, about so much of a bound is the loss, and the rest its margin
-CLOSE_ENOUGH_TO_GOOD = 0.25  # above it, another size would add a third to the run's time for little more speed
+# Without a budget of the user's own, another size must be worth the third that it adds to the run's time.
+CLOSE_ENOUGH_TO_GOOD = 0.25
+LEAST_GAIN_IF_GOOD = 1.1
 
 
 def shrink(context: Context, target: Target, trains: bool) -> Result | None:
@@ -302,6 +304,12 @@ def _search_for(context: Context, target: Target, trains: bool) -> SizeSearch:
     held_out = evaluator.seconds / 60
     if target.value != GOOD:
         loss = float(target.value)
+        least = max(criterion.least_provable() for criterion in evaluator.deciding)
+        if loss <= least:
+            raise NothingCompressed(
+                f"Without labels, a loss on this audio is only known to within {points(round(least, 1))}, so no "
+                f"student can be shown to meet --max_loss {loss:g}. Allow more, or give labels in --eval_data."
+            )
         if evaluator.items < items_needed(loss):
             _warn_of_little_audio(context, loss, held_out, held_out * items_needed(loss) / max(evaluator.items, 1))
         return SizeSearch(loss, loss, training_gain=gain, most_sizes=most_sizes)
@@ -314,7 +322,7 @@ def _search_for(context: Context, target: Target, trains: bool) -> SizeSearch:
         )
     good, fair = evaluator.limits
     logger.info("%s", f"A good student loses at most {points(good)} ({evaluator.description}).")
-    return SizeSearch(good, fair, CLOSE_ENOUGH_TO_GOOD, gain, most_sizes)
+    return SizeSearch(good, fair, CLOSE_ENOUGH_TO_GOOD, gain, most_sizes, LEAST_GAIN_IF_GOOD)
 
 
 def _warn_of_little_audio(context: Context, loss: float, used: float, wanted: float) -> None:

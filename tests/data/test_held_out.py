@@ -1,11 +1,13 @@
 import numpy as np
 import pytest
 
+from hf_speech_compress import CompressionConfig, DistillPruneArguments
 from hf_speech_compress.data.augment import degrade
 from hf_speech_compress.data.batches import cut_windows
 from hf_speech_compress.data.corpus import Corpus
 from hf_speech_compress.data.held_out import set_aside
 from hf_speech_compress.data.speakers import Speakers, balanced, spread
+from hf_speech_compress.pipeline.speech import open_speech
 from tests.support.models import tones, write_clips, write_lines
 
 
@@ -17,6 +19,15 @@ def files(tmp_path_factory):
 def corpus_of(tmp_path, rows):
     corpus = Corpus(write_lines(tmp_path / "all.jsonl", rows))
     return corpus, Speakers.of(corpus), cut_windows(corpus.lengths, 0.6)
+
+
+@pytest.mark.parametrize(("searches", "version", "speakers"), [(True, 5, 6), (False, 5, 4), (True, 4, 4)])
+def test_a_new_search_holds_out_a_third_of_few_speakers(files, tmp_path, searches, version, speakers):
+    data = write_lines(tmp_path / "all.jsonl", [{"audio": str(f), "speaker": n // 3} for n, f in enumerate(files)])
+    config = CompressionConfig.from_keywords(teacher="t", data=data, output_dir=tmp_path)
+    args = DistillPruneArguments(str(tmp_path), use_cpu=True)
+    speech = open_speech(config, args, False, False, searches, {"format": version, "settings": {}})
+    assert len(set(speech.test.owners)) == speakers
 
 
 @pytest.mark.parametrize("seed", range(3))

@@ -66,6 +66,14 @@ def test_a_first_size_that_takes_most_of_the_budget_is_the_only_one():
     assert len(searched(SizeSearch(1.0, 3.0), lambda step: candidate(step.limit, 0.8))) == 1
 
 
+@pytest.mark.parametrize(("bound", "sizes"), [(1.5, 1), (0.6, 2)])
+def test_another_size_must_promise_enough_speed(bound, sizes):
+    def attempt(step):
+        return Candidate(Path(), step.limit, None, 0, False, None, 1 / step.limit, 1.0, 0.4, (bound,))
+
+    assert len(searched(SizeSearch(2.0, 3.0, 0.25, most_sizes=2, least_gain=1.1), attempt)) == sizes
+
+
 def test_where_even_the_smallest_student_is_good_it_still_ends():
     def attempt(step):
         return candidate(step.limit, 0.0) if step.limit > 0.3 else Candidate(None, step.limit)
