@@ -28,11 +28,11 @@ def write_manifests(root: Path, folder: Path) -> None:
         if not (root / part).is_dir():
             raise SystemExit(f"{root} has no {part}. It is at openslr.org/12; train-clean-5 is at openslr.org/31.")
         rows = []
-        for speaker in speakers or sorted(own.name for own in (root / part).iterdir() if own.is_dir()):
-            own = root.resolve() / part / str(speaker)
-            lines = (line for file in own.glob("*/*.trans.txt") for line in file.read_text().splitlines())
+        for speaker in speakers or sorted(path.name for path in (root / part).iterdir() if path.is_dir()):
+            chapters = root.resolve() / part / str(speaker)
+            lines = (line for file in chapters.glob("*/*.trans.txt") for line in file.read_text().splitlines())
             texts = dict(line.split(" ", 1) for line in lines)
-            for file in chosen(sorted(own.glob("*/*.flac"))):
+            for file in chosen(sorted(chapters.glob("*/*.flac"))):
                 rows.append({"audio": str(file), "speaker": str(speaker), "text": texts[file.stem]})
         (folder / f"{name}.jsonl").write_text("".join(json.dumps(row) + "\n" for row in rows))
 

@@ -61,7 +61,7 @@ def main() -> None:
         if kind in INT8_PRODUCTS:  # by the shapes that ran, since merging frames shortens them
             (read,), (written,) = (event["args"][f"{end}_type_shape"][0].values() for end in ("input", "output"))
             macs += np.prod(read) * written[-1]
-    print_table(["", "Share"], [[name, f"{own / seconds.total():.1%}"] for name, own in seconds.most_common(14)])
+    print_table(["", "Share"], [[name, f"{time / seconds.total():.1%}"] for name, time in seconds.most_common(14)])
     print(f"{INT8}: {macs / seconds[INT8] / 1e9:.0f} GMAC a second, of {best_int8_rate() / 1e9:.0f} at best")
 
 

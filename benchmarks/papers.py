@@ -21,9 +21,9 @@ HELD_OUT_SECONDS = 40  # these passes count toward the minutes
 
 def papers_hours(recipe: dict) -> float:
     trainings = [
-        (own.get("recovery", own).get("steps", 0), own.get("rounds", 1))
+        (options.get("recovery", options).get("steps", 0), options.get("rounds", 1))
         for stage in recipe["stages"]
-        for own in stage.values()
+        for options in stage.values()
     ]
     return sum(steps * rounds for steps, rounds in trainings) * recipe["seconds_per_step"] / 3600
 

@@ -16,6 +16,23 @@ os.environ.update(ORT_DISABLE_TELEMETRY="1")
 os.environ.update(HF_UPDATE_DOWNLOAD_COUNTS="0", NO_PROXY="127.0.0.1", OMP_NUM_THREADS="1", MKL_NUM_THREADS="1")
 
 
+# Each worker takes whole files, so that a file's fixtures are made once. These long ones must not come last.
+LONGEST = ("test_onnx.py", "test_two_processes.py", "test_accelerator.py", "test_quality_budget.py", "test_matrix.py")
+
+
+def pytest_collection_modifyitems(items):
+    items.sort(key=lambda item: item.path.name not in LONGEST)
+
+
+@pytest.fixture(scope="module")
+def shared_traces():
+    from tests.support.traces import shared_export
+
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr("torch.onnx.export", shared_export)
+        yield
+
+
 @pytest.fixture(autouse=True, scope="module")
 def cheap_collections():
     """Trainer collects garbage before each stage, and would walk all of torch and Transformers every time."""
@@ -77,6 +94,19 @@ def teacher(tmp_path_factory):
     stock_model().save_pretrained(folder)
     Wav2Vec2FeatureExtractor(do_normalize=False).save_pretrained(folder)
     (folder / "README.md").write_text("---\nlicense: cc-by-4.0\nlanguage: en\n---\nA teacher for tests.\n")
+    return folder
+
+
+@pytest.fixture(scope="session")
+def quick_teacher(tmp_path_factory):
+    """For tests that make many runs, and are not about the conv layers."""
+    from transformers import Wav2Vec2FeatureExtractor
+
+    from tests.support.models import THREE_CONVS, stock_model
+
+    folder = tmp_path_factory.mktemp("models") / "teacher"
+    stock_model(**THREE_CONVS).save_pretrained(folder)
+    Wav2Vec2FeatureExtractor(do_normalize=False).save_pretrained(folder)
     return folder
 
 

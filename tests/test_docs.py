@@ -22,7 +22,7 @@ from hf_speech_compress.pipeline.stages.train_options import BareOptions, GateOp
 from hf_speech_compress.pruning.pruner import Pruner
 from hf_speech_compress.recipes.catalog import packaged
 from tests.support.hub import WRITE_TOKEN
-from tests.support.models import ROOT, ctc_processor, run_python, stock_model, write_clips, write_lines
+from tests.support.models import ROOT, THREE_CONVS, ctc_processor, run_python, stock_model, write_clips, write_lines
 
 PAGES = {file.name: file for file in [*ROOT.glob("*.md"), *ROOT.glob("docs/*.md")]}
 BLOCK = re.compile(r"^```(bash|python|yaml)\n(.*?)^```", re.DOTALL | re.MULTILINE)
@@ -36,18 +36,18 @@ def workplace(hub, teacher, clips, time_follows_macs, tmp_path, monkeypatch):
     monkeypatch.setattr(probes, "MIN_UPDATES", 20)
     anything_passes = SizeSearch(1e3, 1e3, most_sizes=1)  # random weights meet no real budget
     monkeypatch.setattr("hf_speech_compress.pipeline.to_loss._search_for", lambda *_: anything_passes)
-    files = sorted(write_clips(Path("speech"), 24, 3.0).iterdir())
+    files = sorted(write_clips(Path("speech"), 24, 1.5).iterdir())
     rows = [{"audio": str(file), "text": "AB CD", "speaker": number // 3} for number, file in enumerate(files)]
     write_lines(Path("train.jsonl"), rows[:6])
     write_lines(Path("dev.jsonl"), rows[6:])
-    stock_model("Wav2Vec2", task="ForCTC", vocab_size=8).save_pretrained("ctc")
+    stock_model("Wav2Vec2", task="ForCTC", vocab_size=8, num_hidden_layers=2, **THREE_CONVS).save_pretrained("ctc")
     ctc_processor(Path("ctc"))
     audio = [{"audio": {"bytes": file.read_bytes(), "path": file.name}} for file in files]
     datasets.Dataset.from_list(audio).to_parquet("dataset/a.parquet")
     Path("dataset/README.md").write_text(DATASET_CARD)
     hub.add("facebook/hubert-base-ls960", teacher)
     hub.add("facebook/wav2vec2-base-960h", "ctc")
-    stock_model("Wav2Vec2", "large", "ForCTC", vocab_size=8).save_pretrained("ctc")
+    stock_model("Wav2Vec2", "large", "ForCTC", vocab_size=8, **THREE_CONVS).save_pretrained("ctc")
     hub.add("facebook/wav2vec2-large-960h-lv60-self", "ctc")
     hub.add("openslr/librispeech_asr", "dataset", "datasets")
 

@@ -85,7 +85,8 @@ class Operator:
         if self.balance is not None:
             inputs = inputs / self.module.along_channels(self.balance)
         if mode == "fixed":
-            inputs, step = inputs.clamp(self.low, self.high), inputs.new_tensor(self.high - self.low) / 255
+            inputs = inputs.clamp(self.low, self.high)
+            step = inputs.new_tensor(self.high - self.low) / 255
         elif mode == "frame":
             step = inputs.abs().amax(-1, keepdim=True) / 127
         else:

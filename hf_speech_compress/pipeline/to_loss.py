@@ -199,6 +199,7 @@ class _Run:
                 self.target.folder.keep(student)
             raise
         candidate.store()
+        release_host_memory()  # of a runtime's session, which would else add up over the candidates
 
     def _holds_states(self, candidate: Candidate, student: SpeechModel) -> bool:
         return holds_states(self.context, self.target.jobs[: None if candidate.trained else 1], student)

@@ -98,7 +98,8 @@ def harder_speech_sentence(report: Report) -> str:
 def _harder(condition: str, figures: HarderSpeech) -> str:
     if figures.get("basis") == "disagreement":
         return f"cannot be estimated {condition}, where the teacher is too unsure"
-    return f"is about {round(figures['loss'], 1) + 0.0:.1f} points {condition}"
+    loss, low, high = (round(value, 1) + 0.0 for value in (figures["loss"], *figures["interval"]))  # without "-0.0"
+    return f"is about {loss:.1f} points {condition} (95% interval {low:.1f} to {high:.1f})"
 
 
 def drop_in_sentence(report: Report) -> str:

@@ -142,8 +142,10 @@ def test_mms_keeps_the_chosen_language_and_names_the_others(run, tmp_path):
         save_file({k: v.detach() for k, v in model._get_adapters().items()}, folder / f"adapter.{language}.safetensors")
     model.save_pretrained(folder)
     nested = {key: {token: n for n, token in enumerate(["<pad>", "<unk>", *own])} for key, own in vocabularies.items()}
+    nested["eng"].update({"<unk>": 5, "C": 1})  # as an added token, its id would hide a Persian letter
     (folder / "vocab.json").write_text(json.dumps(nested))
     settings = json.loads((folder / "tokenizer_config.json").read_text())
+    settings["added_tokens_decoder"]["5"] = settings["added_tokens_decoder"].pop("1")
     (folder / "tokenizer_config.json").write_text(json.dumps({**settings, "target_lang": "eng"}))
     persian = transformers.Wav2Vec2ForCTC.from_pretrained(folder, target_lang="fas", ignore_mismatched_sizes=True)
     assert_close(load_model(persian).whole()(AUDIO).logits, persian(AUDIO).logits)
@@ -152,6 +154,7 @@ def test_mms_keeps_the_chosen_language_and_names_the_others(run, tmp_path):
     assert "language fas only" in result.report["notes"][0] and "alone: eng." in result.report["notes"][0]
     assert "language eng only" in load_model(folder).notes[0]
     by_flag = run(teacher=folder, target_lang="fas", sparsity=0.4, max_steps=0, output_dir=tmp_path / "flag")
+    assert transformers.AutoTokenizer.from_pretrained(by_flag.output_dir).decode([3, 4, 5, 6]) == "پچژگ"
     student = transformers.AutoModelForCTC.from_pretrained(by_flag.output_dir, target_lang="fas")
     student.lm_head.weight.data.zero_()
     student.load_adapter("fas")

@@ -28,7 +28,6 @@ from tests.support.models import (
     tiny,
 )
 
-pytestmark = pytest.mark.xdist_group("without the package")
 SHAPE = {
     "kept_heads": [[], [1, 3], [2]],
     "intermediate_sizes": [7, 0, 20],

@@ -66,6 +66,13 @@ def test_kaldi_segments_and_labels(folder):
     assert np.array_equal(corpus.read(0), soundfile.read(folder / B, dtype="float32")[0][4000:16_000])
 
 
+@pytest.mark.parametrize("below", ["train", "data/train"])
+def test_kaldi_paths_may_start_above_their_folder(folder, below):
+    (folder / below).mkdir(parents=True)
+    (folder / below / "wav.scp").write_text(MANIFESTS["wav.scp"], "utf-8")
+    assert Corpus(folder / below).lengths.tolist() == LENGTHS
+
+
 def test_a_piped_command_is_refused_and_not_run(folder):
     (folder / "wav.scp").write_text(f"a touch {folder}/ran |\n")
     with pytest.raises(UserError, match="never run"):

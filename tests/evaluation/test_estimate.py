@@ -119,6 +119,7 @@ def stand_in():
 
     def states(damage, waves):
         model = load_model(demo.TEACHER)
+        del model.encoder.encoder.layers[4:]
         torch.manual_seed(0)
         for weight in (each for each in model.encoder.encoder.layers.parameters() if each.dim() == 2):
             weight += damage * weight.std() * torch.randn_like(weight)

@@ -72,7 +72,8 @@ def test_with_skewed_speakers_four_sizes_just_over_the_budget_seldom_pass(monkey
     assert np.mean(passed) <= 0.07
 
 
-def test_a_size_well_within_the_budget_passes():
+def test_a_size_well_within_the_budget_passes(monkeypatch):
+    monkeypatch.setattr(bootstrap, "DRAWS", 600)
     random = np.random.default_rng(0)
     assert np.mean([handed_over(random, 30, 150, [0.7]) is not None for _ in range(100)]) > 0.85
 

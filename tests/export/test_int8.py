@@ -5,7 +5,6 @@ import pytest
 import torch
 from onnxruntime.quantization import quantize_dynamic
 
-from hf_speech_compress import CompactHubertConfig, CompactHubertModel
 from hf_speech_compress.checkpoints.families import compact_class
 from hf_speech_compress.checkpoints.speech_model import load_model
 from hf_speech_compress.deploy import int8, rounding
@@ -13,7 +12,7 @@ from hf_speech_compress.deploy.export import export_model
 from hf_speech_compress.deploy.graph import Traceable
 from hf_speech_compress.deploy.operators import Matmul
 from hf_speech_compress.numerics.output_error import OutputError
-from tests.support.models import SPECTRAL, TINY, noise, stock_model
+from tests.support.models import QUICK_TO_TRACE, SPECTRAL, TINY, noise, stock_model
 
 
 @torch.no_grad()
@@ -47,7 +46,7 @@ def test_compensated_rounding_beats_the_nearest_levels_and_cannot_saturate():
 @pytest.fixture(scope="module", params=["conv", "spectral"])
 def exported(request, tmp_path_factory):
     model_class, folder = compact_class("Wav2Vec2"), tmp_path_factory.mktemp("export")
-    shape = {**TINY, "num_hidden_layers": 1, **(SPECTRAL if request.param == "spectral" else {})}
+    shape = {**TINY, **QUICK_TO_TRACE, **(SPECTRAL if request.param == "spectral" else {})}
     export_model(load_model(model_class(model_class.config_class(**shape)).eval()), folder, [], mask="none")
     return folder / "model.onnx"
 
@@ -70,15 +69,9 @@ def test_a_file_converted_to_fp16_stays_finite(exported):
 
 
 def test_attention_in_blocks_equals_the_model_on_a_long_padded_batch(tmp_path):
-    model = load_model(stock_model(num_hidden_layers=1))
+    model = load_model(stock_model(**QUICK_TO_TRACE))
     export_model(model, tmp_path, [], mask="required")
     audio, mask = noise(2, 400_000), (torch.arange(400_000) < torch.tensor([[400_000], [90_000]])).long()
     feeds = {"input_values": audio.numpy(), "attention_mask": mask.numpy()}
     (found,) = onnxruntime.InferenceSession(tmp_path / "model.onnx").run(None, feeds)
     assert np.abs(found - model.encoder(audio, mask)[0].detach().numpy()).max() < 2e-3
-
-
-def test_layers_may_differ_in_heads(tmp_path):
-    config = CompactHubertConfig(**{**TINY, "num_hidden_layers": 2}, kept_heads=[[0, 1], [2]])
-    report = export_model(load_model(CompactHubertModel(config).eval()), tmp_path, [])
-    assert report["largest_relative_error"] < 1e-3

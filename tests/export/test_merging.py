@@ -13,9 +13,7 @@ from hf_speech_compress.checkpoints.speech_model import load_model
 from hf_speech_compress.deploy import merging
 from hf_speech_compress.deploy.export import export_model
 from hf_speech_compress.deploy.exported import Exported
-from tests.support.models import SPECTRAL, TINY, assert_close, noise, stock_model, tones, write_clips
-
-pytestmark = pytest.mark.xdist_group("merging")
+from tests.support.models import SPECTRAL, THREE_CONVS, TINY, assert_close, noise, stock_model, tones, write_clips
 
 
 def recogniser(family="Wav2Vec2", task="ForCTC", **changes):
@@ -104,7 +102,7 @@ def test_export_int8_takes_the_boldest_merging_that_changes_no_words(cli, clips,
     monkeypatch.setattr("hf_speech_compress.deploy.quantise.is_tolerable", lambda quality, good: quality["loss"] < 10)
     monkeypatch.setattr("hf_speech_compress.deploy.int8.MIN_WEIGHTS", 1)
     monkeypatch.setattr("hf_speech_compress.deploy.quantise.ALLOWED_DIVERGENCES", (1.0,))
-    recogniser().save(tmp_path / "model")
+    recogniser(num_hidden_layers=2).save(tmp_path / "model")
     code, output, error = cli("export", tmp_path / "model", "--int8", "--data", clips, "--output_dir", tmp_path / "out")
     assert code == 0 and "merges up to 2 frames" in output, error
     constants = {each.name: each for each in onnx.load(tmp_path / "out/model.onnx").graph.initializer}
@@ -124,7 +122,7 @@ def test_a_search_merges_until_a_step_fails_and_hands_over_the_file_that_it_judg
     speeds = iter([1.5, 1.6, 1.7, 1.2])
     monkeypatch.setattr("hf_speech_compress.pipeline.measuring.speed_of", lambda *_: (next(speeds), 1.0))
     monkeypatch.setattr("hf_speech_compress.pipeline.to_loss.MAX_SIZES", 1)
-    stock_model("Wav2Vec2", task="ForCTC", vocab_size=8, num_hidden_layers=2).save_pretrained(
+    stock_model("Wav2Vec2", task="ForCTC", vocab_size=8, num_hidden_layers=2, **THREE_CONVS).save_pretrained(
         teacher := tmp_path / "ctc"
     )
     result = run(teacher=teacher, eval_data=audio, max_loss=30, runtime="onnx", max_steps=0)

@@ -27,11 +27,13 @@ from hf_speech_compress.pruning.reshape.shape import SearchSpace
 from hf_speech_compress.transcription.exports import openvino_core
 from tests.checkpoints.test_teachers import HubertWithFinalProj
 from tests.support.models import (
+    QUICK_TO_TRACE,
     RESHAPED,
     ROOT,
     SHORTCUTS,
     SPECTRAL,
     STYLES,
+    THREE_CONVS,
     TINY,
     assert_close,
     ctc_processor,
@@ -40,6 +42,7 @@ from tests.support.models import (
     stock_model,
 )
 
+pytestmark = pytest.mark.usefixtures("shared_traces")
 SHAPE = {**TINY, "num_hidden_layers": 2, "kept_heads": [[], [1, 3]], "intermediate_sizes": [7, 0]}
 LOG_MEL = {"front_end": "log_mel", "conv_kernel": [400, 2], "conv_stride": [160, 2], "conv_dim": [40, 80]}
 
@@ -55,12 +58,12 @@ def openvino():
 @pytest.mark.parametrize(
     ("family", "task", "changes"),
     [
-        ("WavLM", "Model", {"front_end_scale": True}),
+        ("WavLM", "Model", {**THREE_CONVS, "front_end_scale": True}),
         ("WavLM", "Model", {**STYLES["large"], **RESHAPED, "num_conv_pos_embeddings": 64}),
         ("WavLM", "Model", {**SPECTRAL, **SHORTCUTS, "head_sizes": [8, 6]}),
         ("Hubert", "ForCTC", {**LOG_MEL, "num_conv_pos_embeddings": 128, "head_sizes": [8, 4]}),
         ("Wav2Vec2", "ForSequenceClassification", {**STYLES["large"], "use_weighted_layer_sum": True}),
-        ("Hubert", "ForXVector", {"conv_pos_batch_norm": True}),
+        ("Hubert", "ForXVector", {**THREE_CONVS, "conv_pos_batch_norm": True, "kept_heads": [[0, 1], [2]]}),
     ],
 )
 @torch.no_grad()
@@ -121,9 +124,7 @@ def test_a_large_loss_in_int8_leaves_the_file_in_float(cli, trained, tmp_path, m
     monkeypatch.setattr("hf_speech_compress.cli.commands.EXPORT_SECONDS", 5)
     monkeypatch.setattr(quantise, "ALLOWED_ERRORS", [np.inf])
     monkeypatch.setattr(rounding, "WEIGHT_LEVELS", 2)
-    output = cli(
-        "export", trained, "--output_dir", tmp_path, "--int8", "--attention-mask", "none", "--data", demo.SPEECH
-    )[1]
+    output = cli("export", trained, "--output_dir", tmp_path, "--int8", "--data", demo.SPEECH)[1]
     assert (
         "the export is in float" in output
         and json.loads((tmp_path / "export_report.json").read_text())["precision"] == "fp32"
@@ -151,7 +152,7 @@ def test_int8_is_given_up_only_for_more_changed_words_than_chance_explains(chang
 
 @torch.no_grad()
 def test_a_file_without_a_mask_runs_in_openvino_and_has_the_layout_of_transformers_js(openvino, tmp_path):
-    model = stock_model("WavLM", task="ForCTC", vocab_size=8, num_hidden_layers=1)
+    model = stock_model("WavLM", task="ForCTC", vocab_size=8, **QUICK_TO_TRACE)
     model.save_pretrained(tmp_path / "ctc")
     ctc_processor(tmp_path / "ctc")
     export.export_model(load_model(tmp_path / "ctc"), tmp_path / "out", [noise(1, 9000)], mask="none")
@@ -191,7 +192,7 @@ def test_onnxruntimes_telemetry_is_off_before_it_is_imported(tmp_path):
 
 
 def test_a_wrong_graph_is_not_kept(tmp_path, monkeypatch):
-    traceable, small = export.Traceable, {"num_hidden_layers": 1}
+    traceable, small = export.Traceable, QUICK_TO_TRACE
     other = load_model(stock_model(seed=1, **small))
     monkeypatch.setattr(export, "Traceable", lambda model, *args: traceable(other, *args))
     with pytest.raises(UserError, match="differs from PyTorch"):
@@ -200,7 +201,7 @@ def test_a_wrong_graph_is_not_kept(tmp_path, monkeypatch):
 
 
 def test_an_empty_folder_is_filled_in_place_and_a_head_of_ones_own_goes_along(cli, tmp_path, monkeypatch):
-    HubertWithFinalProj(stock_model(num_hidden_layers=1).config).save_pretrained(tmp_path / "teacher")
+    HubertWithFinalProj(stock_model(**QUICK_TO_TRACE).config).save_pretrained(tmp_path / "teacher")
     (tmp_path / "here").mkdir()
     monkeypatch.chdir(tmp_path / "here")
     code, output, _ = cli("export", tmp_path / "teacher", "--output_dir", ".")

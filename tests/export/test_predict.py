@@ -10,13 +10,13 @@ import transformers
 from hf_speech_compress import Predictor, UserError
 from hf_speech_compress.checkpoints.speech_model import load_model
 from hf_speech_compress.deploy.export import export_model
-from tests.support.models import ROOT, run_python, stock_model, tones
+from tests.support.models import QUICK_TO_TRACE, ROOT, run_python, stock_model, tones
 
 NAMES = {0: "yes", 1: "no", 2: "<maybe>"}
 
 
 def saved(folder, task="ForSequenceClassification", **changes):
-    model = stock_model("Wav2Vec2", task=task, num_hidden_layers=1, **changes)
+    model = stock_model("Wav2Vec2", task=task, **QUICK_TO_TRACE, **changes)
     model.save_pretrained(folder)
     transformers.Wav2Vec2FeatureExtractor().save_pretrained(folder)
     return model.requires_grad_(False)

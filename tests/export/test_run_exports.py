@@ -13,15 +13,16 @@ from hf_speech_compress.checkpoints.speech_model import load_model
 from hf_speech_compress.deploy import export, rounding
 from hf_speech_compress.deploy.runtimes import open_runtime
 from hf_speech_compress.transcription.exports import openvino_core
-from tests.support.models import assert_close, ctc_processor, stock_model, tones, write_clips
+from tests.support.models import QUICK_TO_TRACE, assert_close, ctc_processor, stock_model, tones, write_clips
 
+pytestmark = pytest.mark.usefixtures("shared_traces")
 WAVES = [tones(2.0), tones(0.7, seed=1) + 0.2]
 
 
 @pytest.fixture(scope="module")
 def recogniser(tmp_path_factory):
     folder = tmp_path_factory.mktemp("ctc")
-    stock_model("Wav2Vec2", task="ForCTC", hidden_size=64, num_hidden_layers=1, vocab_size=8).save_pretrained(folder)
+    stock_model("Wav2Vec2", task="ForCTC", hidden_size=64, vocab_size=8, **QUICK_TO_TRACE).save_pretrained(folder)
     ctc_processor(folder)
     return folder
 

@@ -28,16 +28,27 @@ from hf_speech_compress.transcription.formats import formatted
 from hf_speech_compress.transcription.loaded import LoadedModel
 from hf_speech_compress.transcription.pieces import Pieces
 from hf_speech_compress.transcription.words import Span, Vocabulary, frame_margins, join_words, text_of
-from tests.support.models import ROOT, ctc_processor, noise, run_python, stock_model, tones, voice, write_lines
+from tests.support.models import (
+    QUICK_TO_TRACE,
+    ROOT,
+    ctc_processor,
+    noise,
+    run_python,
+    stock_model,
+    tones,
+    voice,
+    write_lines,
+)
 
+pytestmark = pytest.mark.usefixtures("shared_traces")
 LETTERS = "abcd"
 
 
 @pytest.fixture(scope="module")
-def run_folder(tmp_path_factory):
+def run_folder(tmp_path_factory, shared_traces):
     """A checkpoint with its export beside it."""
     folder = tmp_path_factory.mktemp("asr")
-    model = stock_model("Wav2Vec2", task="ForCTC", vocab_size=8, num_hidden_layers=1, hidden_size=64)
+    model = stock_model("Wav2Vec2", task="ForCTC", vocab_size=8, hidden_size=64, **QUICK_TO_TRACE)
     model.lm_head.bias.data[1:3] = torch.tensor([-100, 0.6])  # no <unk>, and short words
     model.save_pretrained(folder)
     ctc_processor(folder)

@@ -21,7 +21,6 @@ from hf_speech_compress.pruning.reshape.shape import SearchSpace, Shape
 from hf_speech_compress.report.schema import AXES
 from tests.support.models import FAMILIES, STYLES, noise, stock_model
 
-pytestmark = pytest.mark.xdist_group("reshaping")
 ROOMY = Budget("macs", 1e12, 1e12)
 
 

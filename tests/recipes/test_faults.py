@@ -43,9 +43,9 @@ def throw(error):
 @pytest.mark.skipif(torch.cuda.is_available(), reason="forks, and compares bit for bit")
 @pytest.mark.filterwarnings("ignore:.*fork")
 @pytest.mark.parametrize("recipe", ["dphubert", "fast"])
-def test_kill_9_again_and_again_ends_with_the_same_weights(run, tmp_path, recipe):
+def test_kill_9_again_and_again_ends_with_the_same_weights(run, quick_teacher, tmp_path, recipe):
     """Each attempt dies at a later rename or sync, so kills land inside saves and between all of their parts."""
-    options = {**OFTEN, "recipe": recipe}
+    options = {**OFTEN, "recipe": recipe, "teacher": quick_teacher}
     unbroken = run(**options, output_dir=tmp_path / "unbroken")
 
     def attempt(number):
@@ -160,7 +160,7 @@ def test_two_commands_cannot_share_a_folder(run, tmp_path):
 
 def test_a_run_of_a_later_format_is_refused(run, tmp_path):
     (tmp_path / "out" / "run").mkdir(parents=True)
-    (tmp_path / "out" / "run" / "state.json").write_text(json.dumps({"format": 5}))
+    (tmp_path / "out" / "run" / "state.json").write_text(json.dumps({"format": 99}))
     with pytest.raises(UserError, match="Upgrade"):
         run()
 

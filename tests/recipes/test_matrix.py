@@ -24,7 +24,7 @@ from hf_speech_compress.pruning.groups import widths
 from hf_speech_compress.pruning.methods.supernet import Space, Subnet
 from hf_speech_compress.recipes.catalog import packaged, read_recipe
 from hf_speech_compress.training.trainer import DistillationTrainer
-from tests.support.models import FAMILIES, assert_close, noise, size, stock_model
+from tests.support.models import FAMILIES, THREE_CONVS, assert_close, noise, size, stock_model
 from tests.support.quick import DISTINCT_RECIPES
 
 RECIPES = list(packaged())
@@ -214,7 +214,7 @@ def test_one_supernet_serves_every_budget_and_later_commands(run, tmp_path, monk
 
 
 def test_reused_maps_skip_their_arithmetic_and_export(run, tmp_path):
-    result = run(recipe="armhubert", teacher=stock_model(num_hidden_layers=2))
+    result = run(recipe="armhubert", teacher=stock_model(num_hidden_layers=2, **THREE_CONVS))
     model = result.model.requires_grad_(False)
     with FlopCounterMode(display=False) as counter:
         maps = model(noise(1, 160_000), output_attentions=True).attentions

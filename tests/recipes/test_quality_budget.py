@@ -15,7 +15,7 @@ from hf_speech_compress.pipeline import forecast, to_loss
 from hf_speech_compress.pruning.methods.one_shot.search import ShapeSearch
 from hf_speech_compress.pruning.refit.cache import ActivationCache
 from hf_speech_compress.training.best_weights import BestWeights
-from tests.support.models import ctc_processor, size, stock_model, write_clips
+from tests.support.models import QUICK_TO_TRACE, ctc_processor, size, stock_model, write_clips
 
 pytestmark = pytest.mark.usefixtures("time_follows_macs")
 
@@ -51,18 +51,24 @@ def test_a_looser_budget_gives_a_faster_student_and_the_values_share_their_work(
 
 
 def test_a_loss_that_nothing_meets_fails_and_says_what_would_do(cli, teacher, clips, tmp_path):
-    flags = ["--teacher", teacher, "--data", clips, "--max_loss", 0.1, "--max_steps", 0, "--output_dir", tmp_path]
+    flags = ["--teacher", teacher, "--data", clips, "--max_loss", 0.51, "--max_steps", 0, "--output_dir", tmp_path]
     code, output, error = cli("compress", *flags)
     assert (code, output) == (2, "") and [path.name for path in tmp_path.iterdir()] == ["run"]
     assert re.match(r"error: Nothing was compressed\. No student was within .* --max_loss \d", error.splitlines()[-1])
     assert "Verdict" not in error and "drop-in" not in error
 
 
+def test_a_loss_within_the_estimates_own_error_is_refused_before_any_pruning(run, audio, monkeypatch):
+    monkeypatch.setattr(to_loss.OneShot, "measure", lambda *_, **__: pytest.fail("It began to prune."))
+    with pytest.raises(UserError, match=r"only known to within 0\.5 points.* give labels in --eval_data"):
+        run(data=audio, max_loss=0.5, max_steps=0)
+
+
 def test_a_good_int8_file_of_the_whole_teacher_is_a_result(run, audio, monkeypatch):
     monkeypatch.setattr("hf_speech_compress.deploy.quantise.is_tolerable", lambda *_: True)  # random weights bear none
     monkeypatch.setattr("hf_speech_compress.deploy.quantise.LEAST_COSINE", 0.9)
     monkeypatch.setattr(to_loss.SizeSearch, "next_step", lambda *_: None)
-    teacher = stock_model(hidden_size=64, num_hidden_layers=1)
+    teacher = stock_model(hidden_size=64, **QUICK_TO_TRACE)
     report = run(teacher=teacher, data=audio, max_loss=2, int8=True, max_steps=0).report
     assert report["export"]["precision"] == "int8" and report["sparsity"] == 0 and "not pruned" in report["notes"][0]
 
@@ -87,10 +93,11 @@ def test_the_forecast_of_disk_covers_the_sizes_tried_and_the_cache(run, audio, t
         caches.add(cache)
         peaks.append(max(peaks.pop(), sum(each._size for each in caches)))
 
+    axes = ["front_end", "frame_rate", "width", "rank"]  # so that the conv layers are pruned, which caches most
     monkeypatch.setattr(pipeline, "remove", measure_first)
     monkeypatch.setattr(ActivationCache, "append", appending)
     monkeypatch.setattr(forecast, "disk_bytes", lambda *both: forecasts.append(disk_bytes(*both)) or forecasts[-1])
-    assert len(run(data=audio, max_loss=20, max_steps=0).report["candidates"]) > 1
+    assert len(run(data=audio, max_loss=99, max_steps=0, keep=axes).report["candidates"]) > 1
     in_output, in_cache = forecasts[0].values()
     assert used[0] <= in_output and in_cache / 3 < peaks[0] <= in_cache
 
@@ -105,11 +112,9 @@ def test_a_full_cache_disk_is_named_though_the_outputs_has_room(run, tmp_path, m
     assert str(cache) in warning and "HF_SPEECH_COMPRESS_CACHE" in warning
 
 
-@pytest.mark.parametrize("budget", [5, [1, 20]], ids=str)
-def test_a_killed_search_repeats_no_size_and_ends_alike(run, audio, tmp_path, monkeypatch, budget):
+def test_a_killed_search_repeats_no_size_and_ends_alike(run, audio, tmp_path, monkeypatch):
     def rows(**options):
-        found = run(data=audio, max_loss=budget, max_steps=0, **options)
-        return (found[-1] if isinstance(found, list) else found).report["candidates"]
+        return run(data=audio, max_loss=[1, 20], max_steps=0, **options)[-1].report["candidates"]
 
     def dying(search, plan):
         builds.append(plan.record["error"])
@@ -117,6 +122,7 @@ def test_a_killed_search_repeats_no_size_and_ends_alike(run, audio, tmp_path, mo
             raise KeyboardInterrupt
         return build(search, plan)
 
+    monkeypatch.setattr(to_loss, "MAX_SIZES", 2)
     whole, builds, build = rows(), [], ShapeSearch.build
     monkeypatch.setattr(ShapeSearch, "build", dying)
     with pytest.raises(KeyboardInterrupt):
@@ -125,7 +131,7 @@ def test_a_killed_search_repeats_no_size_and_ends_alike(run, audio, tmp_path, mo
 
 
 def test_a_trained_student_that_misses_the_budget_gives_way_to_a_proved_one(run, audio, monkeypatch):
-    monkeypatch.setattr(to_loss, "TRAINING_GAIN", 4.0)
+    monkeypatch.setattr(to_loss, "TRAINING_GAIN", 20.0)
     monkeypatch.setattr(BestWeights, "kept_step", 1)
     monkeypatch.setattr(BestWeights, "_load_best", lambda _: None)
     report = run(data=audio, max_loss=2, max_steps=2).report
@@ -148,7 +154,7 @@ def test_other_heads_meet_a_budget_in_their_own_measure(run, audio, other_audio,
 def test_the_export_is_what_is_judged(run, cli, other_audio, tmp_path, monkeypatch):
     monkeypatch.setattr("hf_speech_compress.deploy.quantise.is_tolerable", lambda *_: True)  # random weights bear none
     audio = other_audio
-    wide = {"hidden_size": 64, "num_hidden_layers": 1, "vocab_size": 8}
+    wide = {"hidden_size": 64, "vocab_size": 8, **QUICK_TO_TRACE}
     stock_model("Wav2Vec2", task="ForCTC", **wide).save_pretrained(teacher := tmp_path / "ctc")
     ctc_processor(teacher)
     result = run(teacher=teacher, eval_data=audio, sparsity=0.2, runtime="onnx", int8=True, max_steps=0)

@@ -17,6 +17,11 @@ pytestmark = pytest.mark.usefixtures("time_follows_macs")
 
 
 @pytest.fixture(scope="module")
+def teacher(quick_teacher):
+    return quick_teacher
+
+
+@pytest.fixture(scope="module")
 def audio(tmp_path_factory):
     return write_clips(tmp_path_factory.mktemp("audio"), 100, 4.0)
 

@@ -31,6 +31,8 @@ TINY = {
     "xvector_output_dim": 12,
     "classifier_proj_size": 16,
 }
+THREE_CONVS = {"conv_dim": [12] * 3, "conv_kernel": [20, 7, 9], "conv_stride": [10, 4, 8]}  # the usual window and hop
+QUICK_TO_TRACE = {**THREE_CONVS, "num_hidden_layers": 1}
 LIGHT = {"front_end": "light", "mel_bins": 32, "conv_dim": [16], "conv_kernel": [400], "conv_stride": [320]}
 SPECTRAL = {**LIGHT, "front_end": "spectral", "short_mel_bins": 4, "front_end_blocks": 2, "feat_proj_layer_norm": False}
 LOW_RANK = {"attention_ranks": [[8, 0], [8, 16], [0, 8]], "ffn_ranks": [[16, 8], [0, 8], [8, 0]]}

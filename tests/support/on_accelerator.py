@@ -91,7 +91,7 @@ if __name__ == "__main__":
         own = {"recipe": recipe, "max_steps": 2 * rounds + 2, **({"sparsity": 0.75} if recipe == "fast" else {})}
         compress(teacher, clips, output_dir=Path(folder, recipe), **own, **options)
         seen[recipe] = syncs_a_step()
-    wavlm = stock_model("WavLM", "large", "ForCTC", vocab_size=8, conv_dim=[32] * 7)
+    wavlm = stock_model("WavLM", "large", "ForCTC", vocab_size=8, conv_dim=[32] * 7, num_hidden_layers=2)
     student = compress(wavlm, clips, output_dir=Path(folder, "reshaped"), macs="0.8M", max_steps=4, **options)
     seen["reshaped"] = syncs_a_step()
     cut = compress(

@@ -1,5 +1,7 @@
 """Less of the work that every run repeats, and that most tests are not about."""
 
+from types import SimpleNamespace
+
 from matplotlib.figure import Figure
 
 from hf_speech_compress import devices
@@ -16,6 +18,7 @@ DISTINCT_RECIPES = (
 
 
 def shorten_runs(setattr=setattr):
+    setattr(devices, "gc", SimpleNamespace(collect=lambda: None))
     setattr(measuring, "HARDER_SECONDS", 2.0)
     setattr(measuring, "TIMED_SECONDS", 2.0)
     setattr(report, "SIMILARITY_SECONDS", 8.0)

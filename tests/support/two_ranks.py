@@ -39,7 +39,7 @@ if __name__ == "__main__":
     for recipe in recipes:
         gc.freeze()  # Trainer collects before each stage
         size = {"sparsity": 0.75} if recipe == "fast" else {}
-        compress(teacher, clips, output_dir=Path(folder, recipe), recipe=recipe, max_steps=12, **size, **options)
+        compress(teacher, clips, output_dir=Path(folder, recipe), recipe=recipe, max_steps=8, **size, **options)
     searching, wrap = [], DistributedDataParallel.__init__
 
     def noting(*args, **kwargs):

@@ -31,9 +31,9 @@ GATED = ("dphubert", "skill-warm")
 @pytest.mark.skipif(
     not hasattr(backend_registration, "_setup_privateuseone_for_python_backend"), reason="this torch is too old"
 )
-def test_a_training_step_waits_no_more_than_trainers_own(teacher, clips, tmp_path):
+def test_a_training_step_waits_no_more_than_trainers_own(quick_teacher, clips, tmp_path):
     script = ROOT / "tests/support/on_accelerator.py"
-    done = run_python(script, teacher, clips, tmp_path, *DISTINCT_RECIPES, env={"PYTHONPATH": str(ROOT)})
+    done = run_python(script, quick_teacher, clips, tmp_path, *DISTINCT_RECIPES, env={"PYTHONPATH": str(ROOT)})
     seen = json.loads(done.stdout.splitlines()[-1])
     stock = seen["syncs"].pop("stock")
     assert seen["off_the_cpu"] == {"operators": [], "syncs": 0}

@@ -29,13 +29,15 @@ def test_a_warm_start_computes_what_the_one_shot_student_does(family, style):
     assert float(Lagrangian(budget, teacher.config).expected_sparsity(gated.gates)) == pytest.approx(0.7, abs=0.01)
 
 
-def test_gates_reach_their_target_in_a_short_run_only_when_they_are_hurried(run, tmp_path):
+def test_gates_reach_their_target_in_a_short_run_only_when_they_are_hurried(run, quick_teacher, tmp_path):
     recipe, ends = read_recipe("dphubert")[0], []
     recipe["stages"] = recipe["stages"][:1]
     for least in (3000, 0):
         recipe["stages"][0]["train"]["gates"]["least_steps"] = least
         options = {"sparsity": 0.6, "max_steps": 200, "seconds_per_batch": 1, "output_dir": tmp_path / str(least)}
-        ends.append(run(recipe=recipe, data=demo.SPEECH, **options).report["stages"][0]["curve"][-1])
+        ends.append(
+            run(teacher=quick_teacher, recipe=recipe, data=demo.SPEECH, **options).report["stages"][0]["curve"][-1]
+        )
     assert ends[0]["expected_sparsity"] == pytest.approx(0.6, abs=0.02) and ends[1]["expected_sparsity"] < 0.45
 
 

@@ -11,8 +11,6 @@ from tests.support.models import ROOT, assert_close, noise, run_python, stock_mo
 from tests.support.quick import DISTINCT_RECIPES
 from tests.support.two_ranks import train_with_sgd
 
-pytestmark = pytest.mark.xdist_group("two processes")
-
 
 def launch(*arguments, **options):
     with socket.socket() as free:
@@ -25,9 +23,9 @@ def launch(*arguments, **options):
 
 
 @pytest.fixture(scope="module")
-def folder(teacher, clips, tmp_path_factory):
+def folder(quick_teacher, clips, tmp_path_factory):
     folder = tmp_path_factory.mktemp("ranks")
-    launch(ROOT / "tests/support/two_ranks.py", teacher, clips, folder, *DISTINCT_RECIPES)
+    launch(ROOT / "tests/support/two_ranks.py", quick_teacher, clips, folder, *DISTINCT_RECIPES)
     return folder
 
 
