@@ -23,11 +23,6 @@ pytestmark = pytest.mark.usefixtures("time_follows_macs")
 
 
 @pytest.fixture(scope="module")
-def teacher(quick_teacher):
-    return quick_teacher
-
-
-@pytest.fixture(scope="module")
 def audio(tmp_path_factory):
     return write_clips(tmp_path_factory.mktemp("audio"), 90, 4.0)
 
@@ -37,8 +32,10 @@ def slow_device(monkeypatch):
     monkeypatch.setattr(train, "PATIENCE_SECONDS", 0.0)
 
 
-def test_the_plain_command_gives_a_good_student_and_ends_on_one_screen(cli, teacher, audio, tmp_path, slow_device):
-    code, output, error = cli("compress", "--teacher", teacher, "--data", audio, "--output_dir", tmp_path)
+def test_the_plain_command_gives_a_good_student_and_ends_on_one_screen(
+    cli, quick_teacher, audio, tmp_path, slow_device
+):
+    code, output, error = cli("compress", "--teacher", quick_teacher, "--data", audio, "--output_dir", tmp_path)
     report = json.loads((tmp_path / "compression_report.json").read_text())
     (chosen,) = (row for row in report["candidates"] if row["chosen"])
     good = [row for row in report["candidates"] if row["loss"] <= 1 and row["bound"] <= 3]
@@ -62,8 +59,8 @@ def test_too_little_audio_is_refused_before_any_pruning(teacher, clips, tmp_path
     )
 
 
-def test_after_ctrl_c_the_best_so_far_loads_and_the_command_goes_on(cli, teacher, audio, tmp_path, monkeypatch):
-    command = ["compress", "--teacher", teacher, "--data", audio, "--output_dir", tmp_path, "--max_steps", 0]
+def test_after_ctrl_c_the_best_so_far_loads_and_the_command_goes_on(cli, quick_teacher, audio, tmp_path, monkeypatch):
+    command = ["compress", "--teacher", quick_teacher, "--data", audio, "--output_dir", tmp_path, "--max_steps", 0]
     keep, kept = RunFolder.keep, []
 
     def stopping(folder, student, export):
