@@ -149,8 +149,8 @@ class ShapeSearch:
     def limit_for(self, error: float, budget: Budget) -> float:
         """The least limit, from that of `budget` up, at which pruning is predicted to add this error.
 
-        The shape is the mildest that `budget` calls for. The error of its front end is not counted: it is mostly the
-        teacher's own response to the audio's phase, which costs little.
+        The shape is the mildest that `budget` calls for. The error of its front end is not counted, since no size
+        changes it.
         """
         shape = replace(self._descent(budget).best(), frame_rate=None, width=None, depth=None)
         allowed = error + self.front_end(shape)[1]
