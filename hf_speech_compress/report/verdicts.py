@@ -91,8 +91,23 @@ def verdict_sentence(report: Report) -> str:
 
 def harder_speech_sentence(report: Report) -> str:
     """The same kind of loss on harder copies of the audio; empty for a report that does not say."""
-    parts = [_harder(HARDER_WORDS[kind], figures) for kind, figures in report.get("harder_speech", {}).items()]
+    harder = report.get("harder_speech", {})
+    quality = report.get("quality")
+    if quality and any(figures.get("basis") == "shift" for figures in harder.values()):
+        return _harder_features(harder, quality["limits"][0])
+    parts = [_harder(HARDER_WORDS[kind], figures) for kind, figures in harder.items()]
     return f"On harder copies of a few of those clips, the loss {', and '.join(parts)}." if parts else ""
+
+
+def _harder_features(harder: dict[str, HarderSpeech], good: float) -> str:
+    """Say where a bare encoder's features drift. The yardstick's points hold only near the calibration audio."""
+    drifting = [HARDER_WORDS[kind] for kind, figures in harder.items() if figures["loss"] > good]
+    if not drifting:
+        return f"Its features stay close to the teacher's {' and '.join(HARDER_WORDS.values())} too."
+    return (
+        f"Its features lie further from the teacher's {' and '.join(drifting)}, at a cost that was not measured. "
+        "If it will meet such audio, give some in --data."
+    )
 
 
 def _harder(condition: str, figures: HarderSpeech) -> str:

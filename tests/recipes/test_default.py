@@ -14,6 +14,7 @@ from hf_speech_compress.cli.parser import build_parser
 from hf_speech_compress.pipeline.run_folder import RunFolder
 from hf_speech_compress.pipeline.size_search import SizeSearch
 from hf_speech_compress.pipeline.stages import train
+from hf_speech_compress.report.verdicts import harder_speech_sentence
 from hf_speech_compress.training import best_weights
 from hf_speech_compress.training.trainer import DistillationTrainer
 from tests.support.models import ROOT, size, write_clips, write_lines
@@ -45,7 +46,21 @@ def test_the_plain_command_gives_a_good_student_and_ends_on_one_screen(
     assert all(words in output for words in ("Speed:", "Size:", "Verdict: good", "A drop-in", f"Saved in {tmp_path}"))
     assert f"--data {audio} --output_dir {tmp_path}-2 --int8\n" in output
     assert set(report["harder_speech"]) == {"noisy", "8_khz"}
-    assert f"{report['harder_speech']['8_khz']['loss']:.1f} points at 8 kHz" in (tmp_path / "README.md").read_text()
+    assert harder_speech_sentence(report) in output and "Its features" in (tmp_path / "README.md").read_text()
+
+
+@pytest.mark.parametrize(
+    ("basis", "noisy", "words"),
+    [
+        ("confidence", 4.0, "about 4.0 points in noise (95% interval 0.0 to 9.0), and is about 0.5 points at 8 kHz"),
+        ("shift", 4.0, "lie further from the teacher's in noise, at a cost"),
+        ("shift", 0.5, "stay close to the teacher's in noise and at 8 kHz"),
+    ],
+)
+def test_harder_speech_is_given_in_points_only_where_they_hold(basis, noisy, words):
+    losses = {"noisy": noisy, "8_khz": 0.5}
+    harder = {kind: {"basis": basis, "loss": loss, "interval": [0, 9]} for kind, loss in losses.items()}
+    assert words in harder_speech_sentence({"quality": {"limits": [1, 3]}, "harder_speech": harder})
 
 
 def test_too_little_audio_is_refused_before_any_pruning(teacher, clips, tmp_path, capsys):
