@@ -84,15 +84,20 @@ def clips(tmp_path_factory):
     return write_clips(tmp_path_factory.mktemp("clips"))
 
 
-@pytest.fixture(scope="session")
-def teacher(tmp_path_factory):
+def saved_teacher(tmp_path_factory, **changes):
     from transformers import Wav2Vec2FeatureExtractor
 
     from tests.support.models import stock_model
 
     folder = tmp_path_factory.mktemp("models") / "teacher"
-    stock_model().save_pretrained(folder)
+    stock_model(**changes).save_pretrained(folder)
     Wav2Vec2FeatureExtractor(do_normalize=False).save_pretrained(folder)
+    return folder
+
+
+@pytest.fixture(scope="session")
+def teacher(tmp_path_factory):
+    folder = saved_teacher(tmp_path_factory)
     (folder / "README.md").write_text("---\nlicense: cc-by-4.0\nlanguage: en\n---\nA teacher for tests.\n")
     return folder
 
@@ -100,14 +105,9 @@ def teacher(tmp_path_factory):
 @pytest.fixture(scope="session")
 def quick_teacher(tmp_path_factory):
     """For tests that make many runs, and are not about the conv layers."""
-    from transformers import Wav2Vec2FeatureExtractor
+    from tests.support.models import THREE_CONVS
 
-    from tests.support.models import THREE_CONVS, stock_model
-
-    folder = tmp_path_factory.mktemp("models") / "teacher"
-    stock_model(**THREE_CONVS).save_pretrained(folder)
-    Wav2Vec2FeatureExtractor(do_normalize=False).save_pretrained(folder)
-    return folder
+    return saved_teacher(tmp_path_factory, **THREE_CONVS)
 
 
 @pytest.fixture(scope="session")

@@ -61,10 +61,18 @@ def quality_sentence(quality: Quality) -> str:
     return " ".join(sentences)
 
 
+def _tenths(value: float) -> str:
+    return f"{round(value, 1) + 0.0:.1f}"  # without "-0.0"
+
+
+def _interval_words(interval: list[float]) -> str:
+    low, high = map(_tenths, interval)
+    return f"(95% interval {low} to {high})"
+
+
 def _loss_sentence(quality: Quality) -> str:
-    low, high = (round(end, 1) + 0.0 for end in quality["interval"])  # without "-0.0"
-    loss = f"{round(quality['loss'], 1) + 0.0:.1f}"
-    interval = f"(95% interval {low:.1f} to {high:.1f})"
+    loss = _tenths(quality["loss"])
+    interval = _interval_words(quality["interval"])
     measure = measure_words(quality["measure"])
     basis = quality.get("basis")
     if basis == "labels":
@@ -113,8 +121,7 @@ def _harder_features(harder: dict[str, HarderSpeech], good: float) -> str:
 def _harder(condition: str, figures: HarderSpeech) -> str:
     if figures.get("basis") == "disagreement":
         return f"cannot be estimated {condition}, where the teacher is too unsure"
-    loss, low, high = (round(value, 1) + 0.0 for value in (figures["loss"], *figures["interval"]))  # without "-0.0"
-    return f"is about {loss:.1f} points {condition} (95% interval {low:.1f} to {high:.1f})"
+    return f"is about {_tenths(figures['loss'])} points {condition} {_interval_words(figures['interval'])}"
 
 
 def drop_in_sentence(report: Report) -> str:

@@ -1,5 +1,6 @@
 """Tracing a model to ONNX takes ten seconds, so tests that export the very same model share one trace."""
 
+import copy
 import hashlib
 
 import onnx_ir
@@ -17,5 +18,4 @@ def shared_export(module, inputs, **options):
     key = (hashlib.sha256(weights).digest(), repr(module), repr(sorted(config.items())), repr(options))
     if key not in TRACED:
         TRACED[key] = export(module, inputs, **options).model_proto
-    proto = type(TRACED[key]).FromString(TRACED[key].SerializeToString())
-    return torch.onnx.ONNXProgram(onnx_ir.from_proto(proto), None)
+    return torch.onnx.ONNXProgram(onnx_ir.from_proto(copy.deepcopy(TRACED[key])), None)
